@@ -1,0 +1,27 @@
+RUN := . .venv/bin/activate &&
+KERNELS := $(wildcard cython/*) setup.py
+
+.PHONY: demo test lint setup clean
+
+demo: setup
+	$(RUN) mpirun -n 2 python -m mak_mpi demo -o demo-output --overwrite
+
+test: setup
+	$(RUN) python -m pytest -q $(PYTEST_ARGS)
+
+lint: setup
+	$(RUN) ruff check . && cython-lint cython/*.pyx $(wildcard cython/*.pxd) && mypy
+
+setup: .venv/built
+
+.venv/installed: bootstrap.sh pyproject.toml
+	./bootstrap.sh
+	touch $@ .venv/built
+
+.venv/built: $(KERNELS) | .venv/installed
+	$(RUN) python setup.py -q build_ext --inplace
+	touch $@
+
+clean:
+	rm -rf .venv build dist *.egg-info demo-output
+	find mak_mpi -name '*.so' -delete

@@ -1,0 +1,3 @@
+from mak_mpi.cli.main import main
+
+raise SystemExit(main())

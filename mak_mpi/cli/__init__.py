@@ -1,0 +1,1 @@
+"""Command line: each module parses one subcommand and calls the library."""

@@ -1,0 +1,40 @@
+"""Shows the package's log: a progress bar on a terminal, plain lines in a batch log."""
+
+import logging
+import shutil
+import sys
+
+from mak_mpi.parallel.report import logger
+
+BAR_WIDTH = 20
+
+
+class ConsoleHandler(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self._bar_showing = False
+
+    def emit(self, record: logging.LogRecord) -> None:
+        text, progress = record.getMessage(), getattr(record, "progress", None)
+        if progress is not None and sys.stdout.isatty():
+            filled = round(BAR_WIDTH * min(max(progress, 0.0), 1.0))
+            line = f"[{'#' * filled:-<{BAR_WIDTH}}] {text}"[: shutil.get_terminal_size().columns - 1]
+            print(f"\r{line}\033[K", end="", flush=True)
+            self._bar_showing = True
+            return
+        self.end_bar()
+        if record.levelno >= logging.WARNING:
+            print(f"mak_mpi: {record.levelname.lower()}: {text}", file=sys.stderr, flush=True)
+        else:
+            print(text, flush=True)
+
+    def end_bar(self) -> None:
+        if self._bar_showing:
+            print(flush=True)
+            self._bar_showing = False
+
+
+def show_log(quiet: bool) -> None:
+    logger.handlers = [ConsoleHandler()]
+    logger.setLevel(logging.WARNING if quiet else logging.INFO)
+    logger.propagate = False

@@ -1,0 +1,85 @@
+"""Chooses the subcommand, and turns failures into one message and an exit status on every rank.
+
+A subcommand is a module of this package with `add_arguments(parser)` and `run(arguments, comm)`.
+"""
+
+import argparse
+import contextlib
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+from importlib import import_module
+
+from mak_mpi.errors import MakError
+from mak_mpi.version import __version__
+
+SUBCOMMANDS = {
+    "reconstruct": "MAK reconstruction of a snapshot or catalogue",
+    "remesh": "mesh a stored result again, without solving again",
+    "info": "show how an input file is understood",
+    "estimate": "memory and time that a reconstruction needs",
+    "simulate": "run a FastPM simulation",
+    "standard": "standard BAO reconstruction",
+    "power": "power spectra, cross-correlations and correlation functions",
+    "fit": "fit the BAO scale",
+    "covariance": "covariance of P(k) over a set of realisations",
+    "study": "the whole BAO analysis over pairs of simulations",
+    "plot": "pictures of results and spectra",
+    "demo": "simulate, reconstruct and plot a small box",
+}
+
+
+def _parser(chosen: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("mak_mpi", description="Undo gravitational collapse by optimal transport.")
+    parser.add_argument("--version", action="version", version=f"mak_mpi {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in SUBCOMMANDS.items():
+        # No abbreviations: a flag added later must not change what an existing script means.
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if name == chosen:  # importing them all would slow every start
+            module = import_module(f"mak_mpi.cli.{name}")
+            module.add_arguments(command)
+            command.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+            command.set_defaults(run=module.run)
+    return parser
+
+
+def _parse(argv: Sequence[str], rank: int) -> argparse.Namespace:
+    parser = _parser(argv[0] if argv else None)
+    if rank == 0:
+        return parser.parse_args(argv)
+    with open(os.devnull, "w") as silent, contextlib.redirect_stdout(silent), contextlib.redirect_stderr(silent):
+        return parser.parse_args(argv)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    # One thread a rank. This has to come before NumPy and hypre load.
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    from mpi4py import MPI
+
+    from mak_mpi.cli.console import show_log
+    from mak_mpi.parallel.report import logger
+
+    comm = MPI.COMM_WORLD
+    try:
+        arguments = _parse(sys.argv[1:] if argv is None else argv, comm.rank)
+        show_log(arguments.quiet)
+        arguments.run(arguments, comm)
+    except MakError as error:
+        if comm.rank == 0:
+            logger.error(str(error))
+        return error.exit_status
+    except KeyboardInterrupt:
+        if comm.size > 1:
+            comm.Abort(130)
+        return 130
+    except Exception as error:
+        # The other ranks may be waiting in a collective, and only an abort releases them.
+        message = f"mak_mpi: error: rank {comm.rank} failed with {type(error).__name__}: {error}"
+        print(traceback.format_exc() + message, file=sys.stderr, flush=True)
+        if comm.size > 1:
+            comm.Abort(1)
+        return 1
+    return 0

@@ -1,0 +1,73 @@
+"""Small collective operations, and errors that reach every rank."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from mak_mpi.errors import MakError
+
+T = TypeVar("T")
+Comm = MPI.Intracomm
+
+
+def comm_or_world(mpicomm: Comm | None) -> Comm:
+    return MPI.COMM_WORLD if mpicomm is None else mpicomm
+
+
+def _as_expected(error: Exception) -> MakError | None:
+    if isinstance(error, MakError):
+        return error
+    if isinstance(error, MemoryError):
+        return MakError(f"out of memory ({error}). Use more nodes, or fewer particles or mesh cells.")
+    if isinstance(error, OSError):
+        return MakError(f"{error}. Check the path, its permissions and the free space.")
+    return None
+
+
+@contextmanager
+def fail_together(comm: Comm) -> Iterator[None]:
+    """Collective. If the block fails on any rank, raise on all of them. The block itself must not communicate."""
+    error: Exception | None = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+    if first == comm.size:
+        return
+    shared = None
+    if comm.rank == first and error is not None:
+        expected = _as_expected(error)
+        if expected is None and comm.size == 1:
+            raise error
+        shared = expected or MakError(f"rank {first} failed with {type(error).__name__}: {error}")
+    raise comm.bcast(shared, root=first) from error
+
+
+def on_root(comm: Comm, work: Callable[[], T]) -> T:
+    """Collective. Run `work` on rank 0 and give its (small) result, or its error, to every rank."""
+    result = None
+    with fail_together(comm):
+        if comm.rank == 0:
+            result = work()
+    return comm.bcast(result)
+
+
+def even_share(total: int, comm: Comm) -> tuple[int, int]:
+    """This rank's [start, stop) of `total` rows dealt out in contiguous, nearly equal runs."""
+    return total * comm.rank // comm.size, total * (comm.rank + 1) // comm.size
+
+
+def offset_and_total(count: int, comm: Comm) -> tuple[int, int]:
+    """Collective. The number of rows on lower ranks, and on all of them."""
+    return comm.exscan(int(count)) or 0, comm.allreduce(int(count))
+
+
+def reduce_array(comm: Comm, local: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray:
+    """Collective. The element-wise reduction of a small array, on every rank."""
+    result = np.array(local, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, op)
+    return result

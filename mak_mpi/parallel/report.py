@@ -1,0 +1,51 @@
+"""What rank 0 tells the user: log lines, progress, and the time per phase."""
+
+import logging
+import resource
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mak_mpi.parallel.collective import Comm
+
+logger = logging.getLogger("mak_mpi")
+
+
+def log(comm: Comm, message: str, progress: float | None = None) -> None:
+    """Log on rank 0. A terminal shows messages that have a `progress` in [0, 1] as one moving bar."""
+    if comm.rank == 0:
+        logger.info(message, extra={"progress": progress})
+
+
+def warn(comm: Comm, message: str) -> None:
+    if comm.rank == 0:
+        logger.warning(message)
+
+
+def peak_memory_bytes() -> int:
+    """This process's peak resident size."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+class Timings:
+    """Wall time per phase on this rank. Time in a nested phase counts for the inner one only."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+        self._inner = 0.0
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        self.seconds.setdefault(name, 0.0)
+        start, outer, self._inner = time.perf_counter(), self._inner, 0.0
+        try:
+            yield
+        finally:
+            elapsed = time.perf_counter() - start
+            self.seconds[name] += elapsed - self._inner
+            self._inner = outer + elapsed
+
+    def summary(self) -> str:
+        rows = [*self.seconds.items(), ("total", sum(self.seconds.values()))]
+        return "\n".join(["time per phase:", *(f"  {name:<16}{seconds:10.2f} s" for name, seconds in rows)])

@@ -1,0 +1,112 @@
+"""Sending rows to the ranks that need them, and answers back. Only ranks with rows for each other communicate."""
+
+import numpy as np
+from mpi4py import MPI
+
+from mak_mpi.parallel.collective import Comm
+
+# MPI counts are 32-bit, so longer messages go in pieces.
+MAX_MESSAGE_BYTES = 1 << 30
+_COUNT_TAGS, _ROWS_TAG = (1, 2), 3
+
+_channel_key = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, channel: channel.comm.Free())
+
+
+class Channel:
+    """A private copy of a communicator, so that our messages never match the caller's, with traffic counters."""
+
+    def __init__(self, comm: Comm) -> None:
+        self.comm = comm.Dup()
+        self.plans = 0
+        self.bytes_sent = 0
+        self.messages_sent = 0
+
+
+def channel_of(comm: Comm) -> Channel:
+    """Collective on first use."""
+    channel = comm.Get_attr(_channel_key)
+    if channel is None:
+        channel = Channel(comm)
+        comm.Set_attr(_channel_key, channel)
+    return channel  # type: ignore[return-value]
+
+
+def _incoming_counts(channel: Channel, outgoing: dict[int, int]) -> dict[int, int]:
+    """Learn who sends how many rows here without an all-to-all: synchronous sends, then a non-blocking barrier."""
+    comm = channel.comm
+    # A fast rank can start the next plan while a slow one still listens for this one, so the tags alternate.
+    tag = _COUNT_TAGS[channel.plans % 2]
+    channel.plans += 1
+    incoming = {rank: count for rank, count in outgoing.items() if rank == comm.rank}
+    counts = {rank: np.array([count], np.int64) for rank, count in outgoing.items() if rank != comm.rank}
+    sends = [comm.Issend(count, rank, tag) for rank, count in counts.items()]
+    status, count, barrier = MPI.Status(), np.empty(1, np.int64), None
+    while barrier is None or not barrier.Test():
+        if comm.Iprobe(MPI.ANY_SOURCE, tag, status):
+            comm.Recv(count, status.source, tag)
+            incoming[status.source] = int(count[0])
+        elif barrier is None and MPI.Request.Testall(sends):
+            barrier = comm.Ibarrier()
+    return dict(sorted(incoming.items()))
+
+
+def _runs(rows: np.ndarray, counts: dict[int, int]) -> dict[int, np.ndarray]:
+    """The bytes of each rank's run of rows."""
+    runs, start = {}, 0
+    for rank, count in counts.items():
+        runs[rank] = rows[start : start + count].reshape(-1).view(np.uint8)
+        start += count
+    return runs
+
+
+def _pieces(run: np.ndarray) -> list[np.ndarray]:
+    return [run[start : start + MAX_MESSAGE_BYTES] for start in range(0, len(run), MAX_MESSAGE_BYTES)]
+
+
+def _exchange(channel: Channel, rows: np.ndarray, outgoing: dict[int, int], incoming: dict[int, int]) -> np.ndarray:
+    comm = channel.comm
+    received = np.empty((sum(incoming.values()), *rows.shape[1:]), rows.dtype)
+    sources, targets = _runs(np.ascontiguousarray(rows), outgoing), _runs(received, incoming)
+    if comm.rank in sources:
+        targets.pop(comm.rank)[:] = sources.pop(comm.rank)
+    requests = [comm.Irecv(piece, rank, _ROWS_TAG) for rank, run in targets.items() for piece in _pieces(run)]
+    requests += [comm.Isend(piece, rank, _ROWS_TAG) for rank, run in sources.items() for piece in _pieces(run)]
+    channel.bytes_sent += sum(len(run) for run in sources.values())
+    channel.messages_sent += len(sources)
+    MPI.Request.Waitall(requests)
+    return received
+
+
+class Route:
+    """A reusable plan that sends row i to rank `destination[i]`. Making and using one is collective.
+
+    Rows arrive ordered by sending rank, and in their original order within it.
+    """
+
+    def __init__(self, comm: Comm, destination: np.ndarray) -> None:
+        self._channel = channel_of(comm)
+        self._order = None
+        if np.any(destination[1:] < destination[:-1]):
+            # NumPy's stable sort is a radix sort for 16-bit keys.
+            self._order = np.argsort(destination.astype(np.uint16 if comm.size <= 65536 else np.int32), kind="stable")
+        counts = np.bincount(destination)
+        self.outgoing = {int(rank): int(counts[rank]) for rank in np.flatnonzero(counts)}
+        self.incoming = _incoming_counts(self._channel, self.outgoing)
+
+    def forward(self, rows: np.ndarray) -> np.ndarray:
+        """Send one row per entry of `destination`; return the rows that were sent here."""
+        ordered = rows if self._order is None else np.take(rows, self._order, axis=0)
+        return _exchange(self._channel, ordered, self.outgoing, self.incoming)
+
+    def backward(self, answers: np.ndarray) -> np.ndarray:
+        """Send one answer per received row to its sender; return the answers in the order of `destination`."""
+        ordered = _exchange(self._channel, answers, self.incoming, self.outgoing)
+        if self._order is None:
+            return ordered
+        restored = np.empty_like(ordered)
+        restored[self._order] = ordered
+        return restored
+
+    def sources(self) -> np.ndarray:
+        """The sending rank of each received row."""
+        return np.repeat(np.array(list(self.incoming), np.int32), list(self.incoming.values()))

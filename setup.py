@@ -1,0 +1,48 @@
+"""Builds the kernels in cython/ as mak_mpi._kernels.*; everything else is in pyproject.toml."""
+
+import os
+import platform
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+# These are compiled once per instruction set; mak_mpi._kernels chooses between the builds at run time.
+VECTORISED = {"cells", "deposit"}
+INSTRUCTION_SETS = {"portable": []}
+if platform.machine().lower() in ("x86_64", "amd64"):
+    INSTRUCTION_SETS["avx2"] = ["-mavx2", "-mfma", "-mbmi", "-mbmi2", "-mpopcnt"]
+
+CHECKED = os.environ.get("MAK_MPI_BOUNDSCHECK") == "1"
+DIRECTIVES = {
+    "language_level": 3,
+    "boundscheck": CHECKED,
+    "initializedcheck": CHECKED,
+    "wraparound": False,
+    "cdivision": True,
+}
+
+
+def kernel(source: Path, package: str, flags: list[str]) -> list[Extension]:
+    extension = Extension(
+        f"{package}.{source.stem}",
+        [str(source)],
+        include_dirs=["cython"],
+        depends=[str(header) for header in Path("cython").glob("*.h")],
+        extra_compile_args=["-O3", "-fno-math-errno", *flags],
+    )
+    return cythonize(extension, build_dir=f"build/{package}", include_path=["cython"], compiler_directives=DIRECTIVES)
+
+
+def kernels() -> list[Extension]:
+    extensions = []
+    for source in sorted(Path("cython").glob("*.pyx")):
+        if source.stem in VECTORISED:
+            for name, flags in INSTRUCTION_SETS.items():
+                extensions += kernel(source, f"mak_mpi._kernels.{name}", flags)
+        else:
+            extensions += kernel(source, "mak_mpi._kernels", [])
+    return extensions
+
+
+setup(ext_modules=kernels(), options={"build_ext": {"parallel": min(os.cpu_count() or 1, 8)}})
