@@ -87,7 +87,8 @@ if ! imports .venv/bin/python "mpi4py, petsc4py.PETSc"; then
     imports .venv/bin/python "mpi4py, petsc4py.PETSc" || fail "petsc4py does not import: see docs/installing.md"
 fi
 
-# petsc4py and mpi4py-fft were compiled against this NumPy, so pip must leave it alone.
+# petsc4py and mpi4py-fft were compiled against this NumPy, so pip must leave it alone, now and later.
 .venv/bin/python -c 'import numpy; print(f"numpy=={numpy.__version__}")' >.venv/constraints.txt
+printf '[install]\nconstraint = %s\n' "$PWD/.venv/constraints.txt" >.venv/pip.conf
 say "installing mak_mpi and its Python dependencies"
-.venv/bin/python -m pip install -q -c .venv/constraints.txt -e ".[dev]"
+.venv/bin/python -m pip install -q -e ".[dev]"

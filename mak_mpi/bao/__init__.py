@@ -1,0 +1,1 @@
+"""The BAO analysis: fits, covariances, the paired study and its figures."""

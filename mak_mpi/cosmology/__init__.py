@@ -1,0 +1,1 @@
+"""Growth of structure and linear power spectra."""

@@ -1,0 +1,42 @@
+"""Growth of linear perturbations in flat LambdaCDM, without radiation."""
+
+from dataclasses import dataclass
+
+from mak_mpi.checks import require_number
+
+PLANCK15_OMEGA_M = 0.307494
+PLANCK15_H = 0.6774
+
+
+@dataclass(frozen=True)
+class Background:
+    """Every method takes the scale factor a."""
+
+    omega_m: float = PLANCK15_OMEGA_M
+
+    def __post_init__(self) -> None:
+        require_number("Omega_m", self.omega_m, above=0, most=1)
+
+    def hubble(self, a: float) -> float:
+        """H / H0."""
+        return (self.omega_m / a**3 + 1 - self.omega_m) ** 0.5
+
+    def matter_fraction(self, a: float) -> float:
+        return self.omega_m / a**3 / self.hubble(a) ** 2
+
+    def _growing_mode(self, a: float) -> float:
+        from scipy.special import hyp2f1
+
+        return float(a * hyp2f1(1 / 3, 1, 11 / 6, a**3 * (1 - 1 / self.omega_m)))
+
+    def growth(self, a: float) -> float:
+        """D, which is 1 today."""
+        return self._growing_mode(a) / self._growing_mode(1)
+
+    def growth_rate(self, a: float) -> float:
+        """f = dlnD / dlna."""
+        return self.matter_fraction(a) * (2.5 * a / self._growing_mode(a) - 1.5)
+
+    def redshift_shift_per_velocity(self, a: float) -> float:
+        """Comoving Mpc/h along the line of sight for a peculiar velocity of 1 km/s."""
+        return 1 / (100 * a * self.hubble(a))

@@ -1,0 +1,1 @@
+"""Reading other codes' files, and reading and writing our own."""

@@ -1,0 +1,89 @@
+"""Painting points on a distributed mesh, and reading a mesh at points."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mak_mpi._kernels import painting
+from mak_mpi.checks import require_choice
+from mak_mpi.mesh.grid import WINDOW_ORDER, Field, Mesh
+from mak_mpi.parallel.arrays import checked_points
+from mak_mpi.parallel.collective import Comm, comm_or_world
+from mak_mpi.parallel.route import Route
+
+RESAMPLERS = [name for name, order in WINDOW_ORDER.items() if order]
+
+
+class Stencil:
+    """Points moved by `shift` cells, with copies on every rank that their windows touch. All collective."""
+
+    def __init__(self, mesh: Mesh, positions: np.ndarray, window: str = "cic", shift: float = 0.0) -> None:
+        self._mesh, self._order = mesh, WINDOW_ORDER[window]
+        self._layout = (mesh.start, np.array(mesh.shape, np.int64), self._order)
+        self._own = np.ascontiguousarray(positions / mesh.cell)
+        self._own += shift
+        self._lent, ranks = np.empty(0, np.int64), np.empty(0, np.int32)
+        if mesh.comm.size > 1:
+            owners = (mesh.row_of, mesh.column_of, mesh.pencil_rank)
+            self._lent, ranks = painting.ranks_touched(self._own, self._order, *owners, mesh.comm.rank)
+        self._route = Route(mesh.comm, ranks)
+        self._borrowed = self._route.forward(self._own[self._lent])
+
+    def paint(self, weights: np.ndarray | None = None) -> np.ndarray:
+        values, borrowed_weights = self._mesh.zeros(), None
+        if weights is not None:
+            weights = np.ascontiguousarray(weights, np.float64)
+            borrowed_weights = self._route.forward(weights[self._lent])
+        painting.paint(values, *self._layout, self._own, weights)
+        painting.paint(values, *self._layout, self._borrowed, borrowed_weights)
+        return values
+
+    def read(self, values: np.ndarray) -> np.ndarray:
+        result = painting.read(values, *self._layout, self._own)
+        parts = self._route.backward(painting.read(values, *self._layout, self._borrowed))
+        if len(parts):
+            result += np.bincount(self._lent, parts, len(result))
+        return result
+
+
+def interlaced_modes(mesh: Mesh, positions: np.ndarray, weights: np.ndarray | None, window: str) -> np.ndarray:
+    """Collective. The mean of two paintings half a cell apart, in which the odd aliases cancel."""
+    modes = mesh.forward(Stencil(mesh, positions, window, 0.5).paint(weights))
+    for k, cell in zip(mesh.wavenumbers(), mesh.cell, strict=True):
+        modes *= np.exp(0.5j * k * cell)
+    modes += mesh.forward(Stencil(mesh, positions, window).paint(weights))
+    modes /= 2
+    return modes
+
+
+def density_contrast(
+    mesh: Mesh, positions: np.ndarray, weights: np.ndarray | None, window: str = "tsc", interlacing: bool = True
+) -> Field:
+    """Collective."""
+    total = mesh.comm.allreduce(len(positions) if weights is None else weights.sum())
+    squares = total if weights is None else mesh.comm.allreduce(weights @ weights)
+    if interlacing:
+        values = mesh.backward(interlaced_modes(mesh, positions, weights, window))
+    else:
+        values = Stencil(mesh, positions, window).paint(weights)
+    values *= mesh.size / total
+    values -= 1
+    return Field(mesh, values, window, shotnoise=float(mesh.boxsize.prod() * squares / total**2))
+
+
+def paint(
+    positions: ArrayLike | None,
+    *,
+    boxsize: ArrayLike,
+    nmesh: ArrayLike,
+    masses: ArrayLike | None = None,
+    resampler: str = "tsc",
+    interlacing: bool = True,
+    fft: str = "mpi4py-fft",
+    mpicomm: Comm | None = None,
+    mpiroot: int | None = None,
+) -> Field:
+    """Collective. The density contrast of (N, 3) points, with `resampler` one of ngp, cic, tsc and pcs."""
+    require_choice("the resampler", resampler, RESAMPLERS)
+    comm = comm_or_world(mpicomm)
+    points, weights = checked_points(positions, masses, comm, mpiroot)
+    return density_contrast(Mesh(nmesh, boxsize, comm, fft), points, weights, resampler, interlacing)

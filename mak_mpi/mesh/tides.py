@@ -1,0 +1,18 @@
+"""The quadratic invariant that drives second-order Lagrangian perturbation theory."""
+
+from itertools import combinations
+
+import numpy as np
+
+from mak_mpi.mesh.grid import Mesh
+
+
+def second_invariant(mesh: Mesh, modes: np.ndarray) -> np.ndarray:
+    """Collective. (delta^2 - K_ij K_ij) / 2 in real space, where K_ij = k_i k_j delta / k^2."""
+    potential, k = modes * mesh.inverse_k_squared(), mesh.wavenumbers()
+    invariant = mesh.backward(modes * (mesh.k_squared() > 0)) ** 2 / 2
+    for axis in range(3):
+        invariant -= mesh.backward(potential * k[axis] ** 2) ** 2 / 2
+    for first, second in combinations(range(3), 2):
+        invariant -= mesh.backward(potential * (mesh.derivative(first) * mesh.derivative(second))) ** 2
+    return invariant

@@ -1,0 +1,1 @@
+"""From particles today to the linear density field."""

@@ -1,0 +1,1 @@
+"""Initial conditions, FastPM steps and mock tracers."""

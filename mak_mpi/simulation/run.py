@@ -1,0 +1,82 @@
+"""A whole simulation, from a seed to a snapshot."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mak_mpi.checks import require_count, require_number
+from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
+from mak_mpi.cosmology.linear import LinearSpectrum
+from mak_mpi.errors import InputError
+from mak_mpi.mesh.grid import Field, Mesh, compensated_modes, mesh_of, resized_modes
+from mak_mpi.parallel import seeded
+from mak_mpi.parallel.arrays import wrap
+from mak_mpi.parallel.collective import Comm, comm_or_world
+from mak_mpi.simulation.fastpm import evolve
+from mak_mpi.simulation.initial import gaussian_modes, perturbed_lattice
+
+START_REDSHIFT = 9.0
+
+
+@dataclass
+class Snapshot:
+    """This rank's particles, in Mpc/h and peculiar km/s, and the linear field at z = 9 that they grew from.
+
+    An ID is the row-major index on the initial lattice, whose nodes are those of `linear`.
+    """
+
+    positions: np.ndarray
+    velocities: np.ndarray
+    ids: np.ndarray
+    linear: Field
+    boxsize: np.ndarray
+    redshift: float
+    omega_m: float
+
+
+def simulate(
+    *,
+    boxsize: ArrayLike,
+    ngrid: ArrayLike,
+    seed: int,
+    spectrum: LinearSpectrum | None = None,
+    linear: Field | None = None,
+    redshift: float = 0.0,
+    omega_m: float = PLANCK15_OMEGA_M,
+    steps: int = 10,
+    force_mesh_factor: int = 2,
+    subsample: float = 1.0,
+    fft: str = "mpi4py-fft",
+    mpicomm: Comm | None = None,
+) -> Snapshot:
+    """Collective. 2LPT at z = 9, then FastPM steps that are even in the scale factor.
+
+    The linear field is drawn from `spectrum` (at z = 0; Planck 2015 by default), unless `linear` gives it:
+    `linear.values / linear.growth` is then the linear field at `redshift`.
+    """
+    require_count("the seed", seed, least=0)
+    require_count("the number of steps", steps)
+    require_count("the force mesh factor", force_mesh_factor)
+    require_number("the subsample", subsample, above=0, most=1)
+    require_number("the redshift", redshift, least=0, most=START_REDSHIFT)
+    comm, background = comm_or_world(mpicomm), Background(omega_m)
+    mesh = Mesh(ngrid, boxsize, comm, fft)
+    start, end = 1 / (1 + START_REDSHIFT), 1 / (1 + redshift)
+    if linear is None:
+        modes = gaussian_modes(mesh, spectrum or LinearSpectrum.planck15(), seed)
+    elif np.allclose(linear.boxsize, mesh.boxsize):
+        modes = resized_modes(compensated_modes(linear), mesh_of(linear), mesh) / linear.growth / background.growth(end)
+    else:
+        raise InputError(f"the linear field's box is {linear.boxsize}, not {mesh.boxsize}. Give the same box.")
+    ids = mesh.flat_indices().ravel()
+    kept = seeded.uniform(seed, "subsample", ids) < subsample
+    if comm.allreduce(int(kept.sum())) == 0:
+        raise InputError(f"a subsample of {subsample:g} leaves none of the {mesh.size} particles. Raise it.")
+    positions, momenta = perturbed_lattice(mesh, modes, background, start)
+    force_mesh = Mesh(force_mesh_factor * np.array(mesh.shape), boxsize, comm, fft, np.float32)
+    evolve(force_mesh, positions, momenta, background, np.linspace(start, end, steps + 1))
+    growth = background.growth(start)
+    initial = Field(mesh, mesh.backward(modes * growth), growth=growth / background.growth(end))
+    final = wrap(positions[kept], mesh.boxsize)
+    return Snapshot(final, momenta[kept] * (100 / end), ids[kept], initial, mesh.boxsize, redshift, omega_m)

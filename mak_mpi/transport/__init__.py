@@ -1,0 +1,1 @@
+"""Semi-discrete optimal transport in a periodic box. Nothing here knows about cosmology."""
