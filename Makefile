@@ -1,5 +1,5 @@
 RUN := . .venv/bin/activate &&
-KERNELS := $(wildcard cython/*) setup.py
+KERNELS := $(wildcard cython/* mak_mpi/_kernels/*.pxd) setup.py
 
 .PHONY: demo test lint setup clean
 
@@ -10,7 +10,7 @@ test: setup
 	$(RUN) python -m pytest -q $(PYTEST_ARGS)
 
 lint: setup
-	$(RUN) ruff check . && cython-lint cython/*.pyx $(wildcard cython/*.pxd) && mypy
+	$(RUN) ruff check . && cython-lint cython/*.pyx cython/*.pxd mak_mpi/_kernels/*.pxd && mypy
 
 setup: .venv/built
 

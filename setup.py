@@ -13,6 +13,7 @@ INSTRUCTION_SETS = {"portable": []}
 if platform.machine().lower() in ("x86_64", "amd64"):
     INSTRUCTION_SETS["avx2"] = ["-mavx2", "-mfma", "-mbmi", "-mbmi2", "-mpopcnt"]
 
+INCLUDE_PATH = ["cython", "."]
 CHECKED = os.environ.get("MAK_MPI_BOUNDSCHECK") == "1"
 DIRECTIVES = {
     "language_level": 3,
@@ -29,9 +30,9 @@ def kernel(source: Path, package: str, flags: list[str]) -> list[Extension]:
         [str(source)],
         include_dirs=["cython"],
         depends=[str(header) for header in Path("cython").glob("*.h")],
-        extra_compile_args=["-O3", "-fno-math-errno", *flags],
+        extra_compile_args=["-O3", "-g0", "-fno-math-errno", *flags],
     )
-    return cythonize(extension, build_dir=f"build/{package}", include_path=["cython"], compiler_directives=DIRECTIVES)
+    return cythonize(extension, build_dir=f"build/{package}", include_path=INCLUDE_PATH, compiler_directives=DIRECTIVES)
 
 
 def kernels() -> list[Extension]:

@@ -89,3 +89,10 @@ def spread_evenly(rows: np.ndarray, comm: Comm) -> np.ndarray:
 def return_to_root(rows: np.ndarray, comm: Comm, mpiroot: int | None) -> np.ndarray:
     """Collective. Undo `checked_points`' dealing: every row on `mpiroot` and none elsewhere. Without it, a no-op."""
     return rows if mpiroot is None else Route(comm, np.full(len(rows), mpiroot)).forward(rows)
+
+
+def in_index_order(arrays: list[np.ndarray], index: np.ndarray, bound: int, comm: Comm) -> list[np.ndarray]:
+    """Collective. The rows of each array, sorted across the ranks by an index that is below `bound`."""
+    route = Route(comm, index // -(-bound // comm.size))
+    order = np.argsort(route.forward(index), kind="stable")
+    return [np.take(route.forward(rows), order, axis=0) for rows in arrays]

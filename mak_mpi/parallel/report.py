@@ -48,4 +48,4 @@ class Timings:
 
     def summary(self) -> str:
         rows = [*self.seconds.items(), ("total", sum(self.seconds.values()))]
-        return "\n".join(["time per phase:", *(f"  {name:<16}{seconds:10.2f} s" for name, seconds in rows)])
+        return "\n".join(["time per phase:", *(f"  {name:<18}{seconds:10.2f} s" for name, seconds in rows)])

@@ -5,7 +5,7 @@ import zlib
 import numpy as np
 
 
-def _scramble(state: np.ndarray) -> np.ndarray:
+def scramble(state: np.ndarray) -> np.ndarray:
     """SplitMix64's output function, in place."""
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         state ^= state >> np.uint64(shift)
@@ -16,8 +16,8 @@ def _scramble(state: np.ndarray) -> np.ndarray:
 
 def uniform(seed: int, purpose: str, index: np.ndarray) -> np.ndarray:
     """One number in (0, 1) per index. Each `purpose` is an independent stream."""
-    start = _scramble(np.array([seed % 2**64], np.uint64)) + np.uint64(zlib.crc32(purpose.encode()))
-    bits = _scramble(index.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + _scramble(start))
+    start = scramble(np.array([seed % 2**64], np.uint64)) + np.uint64(zlib.crc32(purpose.encode()))
+    bits = scramble(index.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + scramble(start))
     return ((bits >> np.uint64(12)).astype(np.float64) + 0.5) / 2.0**52
 
 

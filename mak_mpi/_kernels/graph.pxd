@@ -1,0 +1,39 @@
+# Cython finds the declarations of an extension type by its module path, so they are here, not in cython/.
+cimport cython
+from libc.stdint cimport int64_t
+
+
+@cython.final
+cdef class IntList:
+    cdef int* items
+    cdef Py_ssize_t count, room
+
+    cdef int grow(self, Py_ssize_t room) except -1
+
+    cdef inline int reserve(self, Py_ssize_t extra) except -1:
+        return self.grow(2 * (self.count + extra)) if self.count + extra > self.room else 0
+
+    cdef inline int append(self, int item) except -1:
+        self.reserve(1)
+        self.items[self.count] = item
+        self.count += 1
+        return 0
+
+
+@cython.final
+cdef class Graph:
+    cdef readonly Py_ssize_t owned, size
+    cdef double[:, ::1] sites
+    cdef int64_t[::1] first
+    cdef int[::1] degree, room, owner
+    cdef int[::1] neighbours
+    cdef float[::1] couplings
+    cdef int64_t used
+
+    cdef int make_room(self, int site, int degree) except -1
+
+    cdef inline int* row(self, int site) noexcept:
+        return &self.neighbours[self.first[site]]
+
+    cdef inline float* weights(self, int site) noexcept:
+        return &self.couplings[self.first[site]]

@@ -1,0 +1,141 @@
+"""Newton's method for the psi that gives every cell its target volume.
+
+Steps act on log V, which needs few diagrams but has no proof of convergence. Whenever they stop making progress,
+the damped steps of Kitagawa, Merigot & Thibert (2019), which have one, take over.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from mak_mpi.errors import ConvergenceError
+from mak_mpi.parallel.report import Timings, log
+from mak_mpi.transport.diagram import Diagram
+from mak_mpi.transport.hessian import Hessian
+
+FLOOR = 0.05  # of the smaller of a cell's volume and its target
+REVIVABLE_SHARE = 0.01
+LARGEST_LOCAL_SHARE = 0.2
+LOCAL_RINGS = 2
+PATIENCE = 4
+SHORTEST_LOG_STEP, SHORTEST_DAMPED_STEP = 1e-4, 1e-10
+MOST_STEPS = 2000
+
+
+@dataclass
+class Counts:
+    """A local update is a step that moves only the cells around the worst ones, and costs in proportion."""
+
+    newton_steps: int = 0
+    diagrams: int = 0
+    local_updates: int = 0
+
+
+class Newton:
+    """Collective. The diagram must be valid; `run` leaves it at the solution."""
+
+    def __init__(self, diagram: Diagram, hessian: Hessian, target: np.ndarray, counts: Counts, timings: Timings) -> None:
+        self._diagram, self._hessian, self._target = diagram, hessian, target
+        self._counts, self._timings, self._comm = counts, timings, diagram.comm
+        self._size = self._comm.allreduce(len(target))
+        self._length = 1.0
+
+    def _mean(self, values: np.ndarray) -> float:
+        return self._comm.allreduce(float(values.sum())) / self._size
+
+    def _max(self, values: np.ndarray) -> float:
+        return self._comm.allreduce(float(values.max(initial=-np.inf)), MPI.MAX)
+
+    def worst_error(self) -> float:
+        return self._max(np.abs(self._diagram.volume / self._target - 1))
+
+    def _log_error(self) -> np.ndarray:
+        return np.log(self._target / self._diagram.volume)
+
+    def _try(self, psi: np.ndarray, floors: np.ndarray | None, revivals: int = 0, local: bool = False) -> bool:
+        self._counts.local_updates += local
+        self._counts.diagrams += not local
+        with self._timings.phase("cells"):
+            return self._diagram.update(psi if local else psi - self._mean(psi), floors, revivals)
+
+    def _worst_patches(self, error: np.ndarray, tol: float) -> np.ndarray | None:
+        """The cells around those that lag behind, if they are few."""
+        typical = np.sqrt(self._mean(error**2))
+        active = np.abs(error) > max(0.7 * tol, 8 * typical)
+        if typical > 0.1 or self._mean(active) == 0:
+            return None
+        for _ in range(LOCAL_RINGS):
+            if self._mean(active) > LARGEST_LOCAL_SHARE:
+                return None
+            active = self._diagram.grown(active)
+        return active if self._mean(active) <= LARGEST_LOCAL_SHARE else None
+
+    def _log_step(self, tol: float, may_be_local: bool) -> bool:
+        """Returns whether the step was local."""
+        volume, psi, error = self._diagram.volume, self._diagram.psi.copy(), self._log_error()
+        active = self._worst_patches(error, tol) if may_be_local else None
+        rhs = volume * (error - self._mean(volume * error) / self._mean(volume))
+        accuracy = np.clip(0.5 * self._mean(error**2), 0.3 * tol, 0.1)
+        direction = self._hessian.solve(rhs, accuracy * volume, active)
+        floors, local = FLOOR * np.minimum(volume, self._target), active is not None
+        revivals = 10 + int(REVIVABLE_SHARE * len(psi))
+        self._length = min(1.0, 4 * self._length)
+        while not self._try(psi + self._length * direction, floors, revivals, local):
+            self._length, local = self._length / 2, False
+            if self._length < SHORTEST_LOG_STEP:
+                self._restore(psi)
+                break
+        return active is not None
+
+    def _restore(self, psi: np.ndarray) -> None:
+        if not self._try(psi, None, local=True):
+            raise ConvergenceError("rounding has emptied a cell. Round the positions to single precision.")
+
+    def _damped_steps(self, tol: float, after_step: Callable[[], None]) -> None:
+        """Until the worst error is a tenth of what it was, or of 1."""
+        volume, target = self._diagram.volume, self._target
+        floors = np.full(len(target), -0.5 * self._max(-np.minimum(volume, target)))
+        goal = max(tol, 0.1 * min(1.0, self.worst_error()))
+        while (worst := self.worst_error()) > goal:
+            psi, residual = self._diagram.psi.copy(), np.sqrt(self._mean((volume - target) ** 2))
+            allowed = np.minimum(0.01 * residual, 0.1 * np.minimum(volume, worst * target))
+            direction = self._hessian.solve(target - volume - self._mean(target - volume), allowed)
+            self._length = min(1.0, 4 * self._length)
+            while not (
+                self._try(psi + self._length * direction, floors)
+                and np.sqrt(self._mean((volume - target) ** 2)) <= (1 - self._length / 2) * residual
+            ):
+                self._length /= 2
+                if self._length < SHORTEST_DAMPED_STEP:
+                    raise ConvergenceError(
+                        f"the volume error is stuck at {worst:.1e}, above the tolerance {tol:g}, most likely at the "
+                        "limit of double precision. Use a larger --tol."
+                    )
+            self._finish_step("damped step", tol, after_step)
+
+    def _finish_step(self, kind: str, tol: float, after_step: Callable[[], None]) -> None:
+        self._counts.newton_steps += 1
+        worst, typical = self.worst_error(), np.sqrt(self._mean(self._log_error() ** 2))
+        progress = np.log(10 / max(np.sqrt(worst * typical), tol)) / np.log(10 / tol)
+        errors = f"max |V/m - 1| = {worst:.2e}, rms {typical:.1e}, length {self._length:g}"
+        revived = f", {count} revived" if (count := self._diagram.revivals) else ""
+        log(self._comm, f"{kind} {self._counts.newton_steps}: {errors}{revived}", 1.0 if worst <= tol else progress)
+        if worst > tol:
+            after_step()
+            if self._counts.newton_steps >= MOST_STEPS:
+                raise ConvergenceError(f"the volume error is {worst:.1e} after {MOST_STEPS} steps. Use a larger --tol.")
+
+    def run(self, tol: float, after_step: Callable[[], None]) -> None:
+        best, idle, may_be_local = np.inf, 0, True
+        while (before := self.worst_error()) > tol:
+            if idle >= PATIENCE or self._length < SHORTEST_LOG_STEP:
+                self._damped_steps(tol, after_step)
+                idle = 0
+                continue
+            was_local = self._log_step(tol, may_be_local)
+            self._finish_step("local step" if was_local else "step", tol, after_step)
+            may_be_local = not was_local or self.worst_error() < 0.7 * before
+            merit = self._mean(self._log_error() ** 2)
+            best, idle = (merit, 0) if merit < 0.95 * best else (best, idle + (not was_local or not may_be_local))
