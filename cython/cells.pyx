@@ -9,7 +9,7 @@ they still contain their true cells and the closure carries on.
 """
 
 cimport cython
-from laguerre cimport Cell, clip_by_sites, finish, prepare, start
+from laguerre cimport Cell, clip_by_sites, clip_by_unlikely_sites, finish, prepare, start
 from libc.math cimport fabs
 from libc.string cimport memcmp, memcpy
 from polyhedron cimport BOX_FACES, Face, Polyhedron, mak_find, measure, release
@@ -29,9 +29,8 @@ cdef enum:  # flags of a site
     ARRIVED = 32
     RAISED = 64
 
-cdef enum:  # votes for a candidate, above a base that moves on with each cell
+cdef enum:  # votes for a candidate count from a base, which moves past them all for the next cell
     TAKEN = 7
-    VOTE_RANGE = 8
 
 cdef double AGREEMENT = 3e-7  # a few roundings of a float coupling; a corner missed at this level has no volume
 cdef double SMALLEST_FACET = 1e-13  # as a share of the cell's volume
@@ -47,7 +46,7 @@ cdef class Cells:
     cdef const double[::1] floors
     cdef unsigned char[::1] flags
     cdef unsigned int[::1] votes
-    cdef unsigned int base
+    cdef unsigned int base, ballots
     cdef int[::1] last_tip  # per cell, the head of its list in `tips`
     cdef IntList candidates, former, queue, tips, sources, replies
     cdef double noise
@@ -86,7 +85,8 @@ cdef class Cells:
         if self.base > 4000000000U:
             self.votes[:] = 0
             self.base = 0
-        self.base += VOTE_RANGE
+        self.base += TAKEN + self.ballots
+        self.ballots = 0
         self.candidates.count = 0
         self.candidates.reserve(degree)
         self.votes[site] = self.base + TAKEN
@@ -96,21 +96,21 @@ cdef class Cells:
         self.candidates.count = degree
         return 0
 
-    cdef int vote_for(self, const int* row, int length, unsigned int needed) except -1:
+    cdef inline int vote_for(self, const int* row, int length, unsigned int needed) except -1:
         """Take as candidates the sites that reach the needed number of votes with this row."""
         self.candidates.reserve(length + 1)
         cdef unsigned int* votes = &self.votes[0]
         cdef int* candidates = self.candidates.items
-        cdef Py_ssize_t count = self.candidates.count
-        cdef unsigned int tally, base = self.base
-        cdef int n, other
-        for n in range(length):
-            other = row[n]
+        cdef size_t n, other, count = self.candidates.count
+        cdef unsigned int tally, base = self.base, elected = base + needed
+        for n in range(<size_t>length):
+            other = <unsigned int>row[n]
             tally = max(votes[other], base) + 1
-            votes[other] = min(tally, base + TAKEN)
+            votes[other] = tally
             candidates[count] = other
-            count += tally == base + needed
+            count += tally == elected
         self.candidates.count = count
+        self.ballots += 1
         return 0
 
     cdef int take_second_ring(self, int site, unsigned int needed) except -1:
@@ -123,11 +123,12 @@ cdef class Cells:
     cdef int build(self, int site) except -1:
         """Clip by the candidates and measure. Whether one from outside the cell's own row may have cut."""
         cdef const double* sites = &self.graph.sites[0, 0]
-        cdef const int* candidates = self.candidates.items
+        self.candidates.reserve(8)
+        cdef int* candidates = self.candidates.items
         cdef int own = self.graph.degree[site], count = self.candidates.count, cuts
         start(&self.cell, sites + 4 * <Py_ssize_t>site)
         clip_by_sites(&self.cell, sites, candidates, own)
-        cuts = clip_by_sites(&self.cell, sites, candidates + own, count - own)
+        cuts = clip_by_unlikely_sites(&self.cell, sites, candidates + own, count - own)
         cuts += finish(&self.cell, sites, candidates, count)
         measure(&self.cell.shape)
         return cuts != 0
@@ -326,7 +327,7 @@ cdef class Cells:
         for site in range(self.graph.owned):
             if not chosen[site]:
                 continue
-            wide = ring_hits > 0.2 or site % 16 == 0
+            wide = ring_hits > 0.25 or site % 16 == 0
             self.take_own_row(site)
             if wide:
                 self.take_second_ring(site, votes_needed)

@@ -4,7 +4,7 @@
 # its nearest image; `finish` tries the other images only where the cell reaches far enough for them to matter.
 
 from libc.math cimport copysign, fabs
-from polyhedron cimport Polyhedron, allocate, clip, start_as_box, survey
+from polyhedron cimport Polyhedron, allocate, clip, lowest_bit, mak_may_cut, start_as_box, survey
 
 
 cdef struct Cell:
@@ -59,6 +59,22 @@ cdef inline int clip_by_sites(Cell* cell, const double* sites, const int* candid
         cell.reach[1] = max(cell.reach[1], fabs(y))
         cell.reach[2] = max(cell.reach[2], fabs(z))
         cuts += clip_by_image(cell, x, y, z, site[3], candidates[n])
+    return cuts
+
+
+cdef inline int clip_by_unlikely_sites(Cell* cell, const double* sites, int* candidates, int count) except -1:
+    """The same, where most will miss. Pads the candidates to a multiple of 8."""
+    cdef int n, batch, cuts = 0
+    cdef unsigned int mask
+    for n in range(7):
+        candidates[count + n] = candidates[0]
+    for batch in range((count + 7) // 8):
+        mask = mak_may_cut(cell.shape.x, cell.shape.y, cell.shape.z, cell.shape.slots, sites, candidates + 8 * batch,
+                           cell.centre, cell.box, cell.reach)
+        mask &= 0xFF >> max(8 * batch + 8 - count, 0)
+        while mask:
+            cuts += clip_by_sites(cell, sites, candidates + 8 * batch + lowest_bit(mask), 1)
+            mask &= mask - 1
     return cuts
 
 

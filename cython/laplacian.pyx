@@ -84,44 +84,50 @@ cdef int label_trees(int[::1] parent) noexcept:
     return count
 
 
-def aggregate(const index[::1] starts, const index[::1] columns, const double[::1] values, int rounds):
-    """Each row's aggregate, and their number. In each round every group joins the one it is most coupled to.
-
-    A row is never parted from its strongest neighbour, which is the error that a smoother could not mend.
-    """
-    cdef int rows = starts.shape[0] - 1, count, row, group, other, best, n, touched
+def aggregate(const index[::1] starts, const index[::1] columns, const double[::1] values):
+    """Each row's aggregate, and their number. A row is never parted from its strongest neighbour."""
+    cdef int row, best
     cdef Py_ssize_t entry
-    cdef int[::1] label = np.empty(rows, np.int32), parent, head, following, seen
-    cdef double[::1] total
+    cdef int[::1] label = np.empty(starts.shape[0] - 1, np.int32)
     cdef double strongest
-    for row in range(rows):
+    for row in range(label.shape[0]):
         best, strongest = row, 0
         for entry in range(starts[row], starts[row + 1]):
             best = columns[entry] if values[entry] < strongest else best
             strongest = min(strongest, values[entry])
         label[row] = best
     count = label_trees(label)
-    for _ in range(rounds - 1):
-        head, following = np.full(count, -1, np.int32), np.empty(rows, np.int32)
-        parent, seen, total = np.empty(count, np.int32), np.empty(count + 1, np.int32), np.zeros(count)
-        for row in range(rows):
-            following[row], head[label[row]] = head[label[row]], row
-        for group in range(count):
-            row, touched = head[group], 0
-            while row >= 0:
-                for entry in range(starts[row], starts[row + 1]):
-                    other = label[columns[entry]]
-                    seen[touched] = other
-                    touched += (total[other] == 0) & (values[entry] < 0)
-                    total[other] += min(values[entry], 0.0)
-                row = following[row]
-            best, strongest, total[group] = group, 0, 0
-            for n in range(touched):
-                best = seen[n] if total[seen[n]] < strongest else best
-                strongest = min(strongest, total[seen[n]])
-                total[seen[n]] = 0
-            parent[group] = best
-        count = label_trees(parent)
-        for row in range(rows):
-            label[row] = parent[label[row]]
     return np.asarray(label), count
+
+
+def coarsen(const index[::1] starts, const index[::1] columns, const double[::1] values, const int[::1] row_label,
+            int rows, const int[::1] column_label, int width, double scale):
+    """The CSR arrays of `scale` times the sums over the rows, and the columns, that share a label."""
+    kind = np.asarray(starts).dtype
+    cdef int[::1] head = np.full(rows, -1, np.int32), following = np.empty(row_label.shape[0], np.int32)
+    cdef int[::1] last_seen = np.full(width, -1, np.int32)
+    cdef double[::1] total = np.zeros(width), row_values = np.empty(width), sums = np.empty(values.shape[0] + 1)
+    cdef index[::1] row_columns = np.empty(width + 9, kind), new_starts = np.zeros(rows + 1, kind)
+    cdef index[::1] new_columns = np.empty(values.shape[0] + 1, kind)
+    cdef int row, group, other, n, count
+    cdef Py_ssize_t entry
+    for row in range(row_label.shape[0]):
+        following[row], head[row_label[row]] = head[row_label[row]], row
+    for group in range(rows):
+        row, count = head[group], 0
+        while row >= 0:
+            for entry in range(starts[row], starts[row + 1]):
+                other = column_label[columns[entry]]
+                row_columns[count] = other
+                count += last_seen[other] != group
+                last_seen[other] = group
+                total[other] += values[entry]
+            row = following[row]
+        for n in range(count):
+            row_values[n], total[row_columns[n]] = scale * total[row_columns[n]], 0
+        for n in range(8):
+            row_columns[count + n] = width
+        if count:
+            write_sorted(&row_columns[0], &row_values[0], count, &new_columns[new_starts[group]], &sums[new_starts[group]])
+        new_starts[group + 1] = new_starts[group] + count
+    return np.asarray(new_starts), np.asarray(new_columns)[:new_starts[rows]], np.asarray(sums)[:new_starts[rows]]

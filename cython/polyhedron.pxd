@@ -12,6 +12,9 @@ from libc.string cimport memcpy, memset
 cdef extern from "vector.h" nogil:
     int mak_vertices_beyond(const double* x, const double* y, const double* z, int slots, const double* plane,
                             double margin, double* excess, int* beyond)
+    unsigned int mak_may_cut(const double* x, const double* y, const double* z, int slots, const double* sites,
+                             const int* which, const double* centre, const double* box, double* reach)
+    int lowest_bit "__builtin_ctz"(unsigned int mask)
     int mak_find(const int* row, int length, int value)
 
 cdef enum:
@@ -25,11 +28,6 @@ cdef struct Face:
     double pyramid  # six times the volume between the face and `inside`
     Point corner
     int site  # whose plane this is
-    int waiting  # during a clip, the last new vertex that lacks an incoming edge on this face
-
-cdef struct Crossing:
-    Point point
-    int twin, left, right, vertex
 
 cdef struct Polyhedron:
     double* x
@@ -41,8 +39,9 @@ cdef struct Polyhedron:
     int* listed  # the vertices beyond the plane during a clip; the live ones after `survey`
     int* edges
     int* spare  # a stack of unused slots below `slots`
+    int* waiting  # during a clip, per face: the last new vertex that lacks an incoming edge there
     int* next_waiting
-    Crossing* crossings
+    Point* centred  # the vertices relative to `inside`
     Face* faces
     int slots, vertices, spares, vertex_room, face_count, face_room
     int box_twin[32]
@@ -72,10 +71,17 @@ cdef inline int grow_vertices(Polyhedron* p, int room) except -1:
     resize(&p.edges, 4 * room * sizeof(int))
     resize(&p.spare, room * sizeof(int))
     resize(&p.next_waiting, room * sizeof(int))
-    resize(&p.crossings, room * sizeof(Crossing))
+    resize(&p.centred, room * sizeof(Point))
     for v in range(p.vertex_room, room):
         p.x[v], p.y[v], p.z[v] = NAN, 0, 0
     p.vertex_room = room
+    return 0
+
+
+cdef inline int grow_faces(Polyhedron* p, int room) except -1:
+    resize(&p.faces, room * sizeof(Face))
+    resize(&p.waiting, room * sizeof(int))
+    p.face_room = room
     return 0
 
 
@@ -88,8 +94,7 @@ cdef inline int allocate(Polyhedron* p) except -1:
     cdef int v, edge, back, w, normal
     memset(p, 0, sizeof(Polyhedron))
     grow_vertices(p, 64)
-    p.face_room = 32
-    resize(&p.faces, p.face_room * sizeof(Face))
+    grow_faces(p, 32)
     for v in range(8):
         for edge in range(3):
             w, normal = v ^ (1 << box_axis(v, edge)), box_axis(v, edge + 1)
@@ -110,8 +115,9 @@ cdef inline void release(Polyhedron* p) noexcept nogil:
     free(p.listed)
     free(p.edges)
     free(p.spare)
+    free(p.waiting)
     free(p.next_waiting)
-    free(p.crossings)
+    free(p.centred)
     free(p.faces)
 
 
@@ -133,59 +139,56 @@ cdef inline int cut_off(Polyhedron* p, int count, const double* plane, double ma
     if p.slots + 3 * count > p.vertex_room:
         grow_vertices(p, 2 * (p.slots + 3 * count))
     if p.face_count == p.face_room:
-        p.face_room *= 2
-        resize(&p.faces, p.face_room * sizeof(Face))
+        grow_faces(p, 2 * p.face_room)
     cdef double* x = p.x
     cdef double* y = p.y
     cdef double* z = p.z
     cdef const double* excess = p.excess
+    cdef const int* listed = p.listed
     cdef int* twin = p.twin
     cdef int* left = p.left
     cdef int* edges = p.edges
     cdef int* spare = p.spare
+    cdef int* waiting = p.waiting
     cdef int* next_waiting = p.next_waiting
-    cdef Face* faces = p.faces
-    cdef Crossing* crossing
-    cdef int n, v, w, edge, partner, crossed = 0, spares = p.spares, slots = p.slots, new_face = p.face_count
-    cdef double t
-    memcpy(faces[new_face].plane, plane, 4 * sizeof(double))
-    faces[new_face].site = site
+    cdef size_t n, u, v, w, edge, back, face, partner, crossed = 0, spares = p.spares
+    cdef int new_face = p.face_count
+    cdef double t, kept
+    memcpy(p.faces[new_face].plane, plane, 4 * sizeof(double))
+    p.faces[new_face].site = site
 
-    for n in range(count):
-        v = p.listed[n]
-        spare[spares + n] = v
+    for n in range(<size_t>count):
+        v = 4 * <unsigned int>listed[n]
         for edge in range(3):
-            edges[crossed] = 4 * v + edge
-            crossed += excess[twin[4 * v + edge] >> 2] <= margin
-    spares += count
+            edges[crossed] = v + edge
+            crossed += excess[<unsigned int>twin[v + edge] >> 2] <= margin
+    while spares < crossed:
+        spare[spares] = p.slots
+        spares, p.slots = spares + 1, p.slots + 1
+    spare += spares - crossed
 
     for n in range(crossed):
-        edge, crossing = edges[n], &p.crossings[n]
-        crossing.twin = twin[edge]
-        v, w = edge >> 2, crossing.twin >> 2
-        t = min(excess[w], 0.0) / (excess[w] - excess[v])  # from the kept end, which is the more accurate
-        crossing.point.x = x[w] + t * (x[v] - x[w])
-        crossing.point.y = y[w] + t * (y[v] - y[w])
-        crossing.point.z = z[w] + t * (z[v] - z[w])
-        crossing.left, crossing.right = left[edge], left[crossing.twin]
-        v = spare[max(spares - 1 - n, 0)]
-        v = v if n < spares else slots + n - spares
-        crossing.vertex = v
-        next_waiting[v] = faces[crossing.left].waiting
-        faces[crossing.left].waiting = v
+        edge, u = <unsigned int>edges[n], <unsigned int>spare[n]
+        back, face = <unsigned int>twin[edge], <unsigned int>left[edge]
+        v, w = edge >> 2, back >> 2
+        kept = excess[w]
+        t = 0.5 * (kept - fabs(kept)) / (kept - excess[v])  # from the kept end, which may be within the margin
+        x[u], y[u], z[u] = x[w] + t * (x[v] - x[w]), y[w] + t * (y[v] - y[w]), z[w] + t * (z[v] - z[w])
+        twin[4 * u], twin[back] = back, 4 * u
+        left[4 * u], left[4 * u + 1], left[4 * u + 2] = face, left[back], new_face
+        next_waiting[u], waiting[face] = waiting[face], u
 
     for n in range(crossed):
-        crossing = &p.crossings[n]
-        v, partner = crossing.vertex, faces[crossing.right].waiting
-        faces[crossing.right].waiting = next_waiting[partner]
-        x[v], y[v], z[v] = crossing.point.x, crossing.point.y, crossing.point.z
-        twin[4 * v], twin[crossing.twin] = crossing.twin, 4 * v
-        twin[4 * v + 1], twin[4 * partner + 2] = 4 * partner + 2, 4 * v + 1
-        left[4 * v], left[4 * v + 1], left[4 * v + 2] = crossing.left, crossing.right, new_face
+        u = 4 * <unsigned int>spare[n]
+        face = <unsigned int>left[u + 1]
+        partner = <unsigned int>waiting[face]
+        waiting[face] = next_waiting[partner]
+        twin[u + 1], twin[4 * partner + 2] = 4 * partner + 2, u + 1
 
-    for n in range(p.spares, spares - crossed):
-        x[spare[n]] = NAN
-    p.slots, p.spares = slots + max(crossed - spares, 0), max(spares - crossed, 0)
+    for n in range(<size_t>count):
+        spare[n] = listed[n]
+        x[listed[n]] = NAN
+    p.spares = spares - crossed + count
     p.vertices += crossed - count
     p.face_count += 1
     return 0
@@ -230,7 +233,7 @@ cdef inline void measure(Polyhedron* p) noexcept nogil:
     for n in range(p.vertices):
         v = p.listed[n]
         a = Point(p.x[v] - inside.x, p.y[v] - inside.y, p.z[v] - inside.z)
-        p.crossings[v].point = a
+        p.centred[v] = a
         for edge in range(3):
             faces[p.left[4 * v + edge]].corner = a
             p.edges[edge_count] = 4 * v + edge
@@ -238,7 +241,7 @@ cdef inline void measure(Polyhedron* p) noexcept nogil:
     for n in range(edge_count):
         edge = p.edges[n]
         w = p.twin[edge]
-        a, b = p.crossings[edge >> 2].point, p.crossings[w >> 2].point
+        a, b = p.centred[edge >> 2], p.centred[w >> 2]
         first, second = &faces[p.left[edge]], &faces[p.left[w]]
         cross = Point(a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, a.x * b.y - a.y * b.x)
         forward, backward = dot(first.corner, cross), dot(second.corner, cross)

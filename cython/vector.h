@@ -1,4 +1,4 @@
-/* The two loops that are worth writing with intrinsics, each with a portable twin. */
+/* The loops that are worth writing with intrinsics, each with a portable twin. */
 #ifndef MAK_VECTOR_H
 #define MAK_VECTOR_H
 #include <stdint.h>
@@ -6,8 +6,8 @@
 #include <immintrin.h>
 #endif
 
-/* Sets excess[v] = plane . vertex - plane[3] and lists the vertices where that is above the margin.
-   The arrays are padded to a multiple of 8, and unused slots hold NaN, which is never above anything. */
+/* Sets excess[v] = plane . vertex - plane[3] and lists the vertices where that is above the margin; if there are
+   none, the list is left as it was. The arrays are padded to a multiple of 8, and unused slots hold NaN. */
 static inline int mak_vertices_beyond(const double *x, const double *y, const double *z, int slots,
                                       const double *plane, double margin, double *excess, int *beyond) {
     int count = 0;
@@ -35,12 +35,68 @@ static inline int mak_vertices_beyond(const double *x, const double *y, const do
 #else
     const double a = plane[0], b = plane[1], c = plane[2], offset = plane[3];
     for (int v = 0; v < slots; ++v) excess[v] = a * x[v] - offset + b * y[v] + c * z[v];
-    for (int v = 0; v < slots; ++v) {
+    int any = 0;
+    for (int v = 0; v < slots; ++v) any |= excess[v] > margin;
+    for (int v = 0; any && v < slots; ++v) {
         beyond[count] = v;
         count += excess[v] > margin;
     }
 #endif
     return count;
+}
+
+#ifdef __AVX2__
+/* The planes of four sites, as x, y, z and offset; see laguerre.pxd. */
+static inline void mak_four_planes(const double *sites, const int *which, const double *centre, const double *box,
+                                   __m256d *reach, __m256d *plane) {
+    __m256d row[4];
+    for (int n = 0; n < 4; ++n)
+        row[n] = _mm256_sub_pd(_mm256_loadu_pd(sites + 4 * (int64_t)which[n]), _mm256_loadu_pd(centre));
+    const __m256d a = _mm256_unpacklo_pd(row[0], row[1]), b = _mm256_unpackhi_pd(row[0], row[1]);
+    const __m256d c = _mm256_unpacklo_pd(row[2], row[3]), d = _mm256_unpackhi_pd(row[2], row[3]);
+    plane[0] = _mm256_permute2f128_pd(a, c, 0x20);
+    plane[1] = _mm256_permute2f128_pd(b, d, 0x20);
+    plane[2] = _mm256_permute2f128_pd(a, c, 0x31);
+    __m256d squares = _mm256_setzero_pd();
+    for (int axis = 0; axis < 3; ++axis) {
+        const __m256d sign = _mm256_set1_pd(-0.0), side = _mm256_set1_pd(box[axis]);
+        const __m256d length = _mm256_andnot_pd(sign, plane[axis]);
+        const __m256d wraps = _mm256_cmp_pd(_mm256_add_pd(length, length), side, _CMP_GT_OQ);
+        const __m256d period = _mm256_or_pd(side, _mm256_and_pd(sign, plane[axis]));
+        plane[axis] = _mm256_sub_pd(plane[axis], _mm256_and_pd(wraps, period));
+        reach[axis] = _mm256_max_pd(reach[axis], _mm256_andnot_pd(sign, plane[axis]));
+        squares = _mm256_fmadd_pd(plane[axis], plane[axis], squares);
+    }
+    plane[3] = _mm256_fmsub_pd(squares, _mm256_set1_pd(0.5), _mm256_permute2f128_pd(b, d, 0x31));
+}
+#endif
+
+/* A bit for each of eight sites that may cut the cell. Widens `reach` to take in the ones that are ruled out. */
+static inline unsigned mak_may_cut(const double *x, const double *y, const double *z, int slots, const double *sites,
+                                   const int *which, const double *centre, const double *box, double *reach) {
+#ifdef __AVX2__
+    __m256d low[4], high[4], far[3];
+    for (int axis = 0; axis < 3; ++axis) far[axis] = _mm256_set1_pd(reach[axis]);
+    mak_four_planes(sites, which, centre, box, far, low);
+    mak_four_planes(sites, which + 4, centre, box, far, high);
+    for (int axis = 0; axis < 3; ++axis) {
+        const __m128d pair = _mm_max_pd(_mm256_castpd256_pd128(far[axis]), _mm256_extractf128_pd(far[axis], 1));
+        reach[axis] = _mm_cvtsd_f64(_mm_max_sd(pair, _mm_unpackhi_pd(pair, pair)));
+    }
+    __m256d most_low = low[3], most_high = high[3];
+    for (int v = 0; v < slots; ++v) {
+        const __m256d a = _mm256_set1_pd(x[v]), b = _mm256_set1_pd(y[v]), c = _mm256_set1_pd(z[v]);
+        /* Given NaN, max returns its second argument. */
+        most_low = _mm256_max_pd(
+            _mm256_fmadd_pd(a, low[0], _mm256_fmadd_pd(b, low[1], _mm256_mul_pd(c, low[2]))), most_low);
+        most_high = _mm256_max_pd(
+            _mm256_fmadd_pd(a, high[0], _mm256_fmadd_pd(b, high[1], _mm256_mul_pd(c, high[2]))), most_high);
+    }
+    return _mm256_movemask_pd(_mm256_cmp_pd(most_low, low[3], _CMP_GT_OQ)) |
+           _mm256_movemask_pd(_mm256_cmp_pd(most_high, high[3], _CMP_GT_OQ)) << 4;
+#else
+    return 0xFF;
+#endif
 }
 
 /* Where the value stands among the first `length` entries, or -1. May read up to a multiple of 24 entries. */

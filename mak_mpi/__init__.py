@@ -15,13 +15,41 @@ _MODULE_OF = {
     "InputError": "errors",
     "ConvergenceError": "errors",
     # Transport and reconstruction
-
+    "solve_transport": "transport.solver",
+    "Transport": "transport.solver",
+    "reconstruct": "reconstruction.mak",
+    "remesh": "reconstruction.mak",
+    "Reconstruction": "reconstruction.result",
+    "read_reconstruction": "reconstruction.result",
+    "standard_reconstruction": "reconstruction.standard",
+    "StandardReconstruction": "reconstruction.standard",
+    "estimate_resources": "reconstruction.resources",
+    "Resources": "reconstruction.resources",
     # Files
-
+    "read_catalog": "io.catalog",
+    "Catalog": "io.catalog",
+    "read_field": "io.stored",
+    "read_linear_spectrum": "io.spectrum_files",
+    "read_power_spectrum": "io.spectrum_files",
+    "write_power_spectrum": "io.spectrum_files",
+    "plot": "plots.files",
     # Meshes and spectra
-
+    "Field": "mesh.grid",
+    "paint": "mesh.painting",
+    "power_spectrum": "mesh.spectra",
+    "PowerSpectrum": "mesh.spectra",
+    "correlation_function": "mesh.spectra",
+    "CorrelationFunction": "mesh.spectra",
     # Simulations and the BAO analysis
-
+    "LinearSpectrum": "cosmology.linear",
+    "simulate": "simulation.run",
+    "Snapshot": "simulation.run",
+    "fit_bao": "bao.fit",
+    "BaoFit": "bao.fit",
+    "power_covariance": "bao.covariance",
+    "Covariance": "bao.covariance",
+    "read_covariance": "bao.covariance",
+    "run_study": "bao.study",
 }
 
 __all__ = ["__version__", *_MODULE_OF]

@@ -1,14 +1,17 @@
 """A whole simulation, from a seed to a snapshot."""
 
 from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mak_mpi.checks import require_count, require_number
+from mak_mpi.checks import axis_of, require_count, require_number
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
 from mak_mpi.cosmology.linear import LinearSpectrum
 from mak_mpi.errors import InputError
+from mak_mpi.io.snapshot import write_snapshot
 from mak_mpi.mesh.grid import Field, Mesh, compensated_modes, mesh_of, resized_modes
 from mak_mpi.parallel import seeded
 from mak_mpi.parallel.arrays import wrap
@@ -17,6 +20,7 @@ from mak_mpi.simulation.fastpm import evolve
 from mak_mpi.simulation.initial import gaussian_modes, perturbed_lattice
 
 START_REDSHIFT = 9.0
+TRACER_RADIUS = 5.0  # Mpc/h
 
 
 @dataclass
@@ -34,6 +38,20 @@ class Snapshot:
     redshift: float
     omega_m: float
 
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Collective. Write a Gadget-style HDF5 file."""
+        particles = {"positions": self.positions, "velocities": self.velocities, "ids": self.ids}
+        write_snapshot(Path(path), particles, self.linear, self.redshift, self.omega_m, overwrite)
+
+
+def _tracer_chances(mesh: Mesh, modes: np.ndarray, bias: float, subsample: float) -> np.ndarray:
+    """In proportion to exp((b - 1) delta) of the smoothed linear field, which gives the Eulerian bias b."""
+    chances = np.exp((bias - 1) * mesh.backward(modes * mesh.gaussian(TRACER_RADIUS))).ravel()
+    chances *= subsample * mesh.size / mesh.comm.allreduce(chances.sum())
+    if mesh.comm.allreduce(np.maximum(chances - 1, 0).sum()) > 0.01 * subsample * mesh.size:
+        raise InputError(f"there are too few particles to draw tracers of bias {bias:g} from. Lower --subsample.")
+    return chances
+
 
 def simulate(
     *,
@@ -47,19 +65,24 @@ def simulate(
     steps: int = 10,
     force_mesh_factor: int = 2,
     subsample: float = 1.0,
+    tracer_bias: float = 1.0,
+    to_redshift_space: str | None = None,
     fft: str = "mpi4py-fft",
     mpicomm: Comm | None = None,
 ) -> Snapshot:
     """Collective. 2LPT at z = 9, then FastPM steps that are even in the scale factor.
 
     The linear field is drawn from `spectrum` (at z = 0; Planck 2015 by default), unless `linear` gives it:
-    `linear.values / linear.growth` is then the linear field at `redshift`.
+    `linear.values / linear.growth` is then the linear field at `redshift`. With a `tracer_bias` other than 1, the
+    subsample prefers particles that start in overdense places.
     """
     require_count("the seed", seed, least=0)
     require_count("the number of steps", steps)
     require_count("the force mesh factor", force_mesh_factor)
     require_number("the subsample", subsample, above=0, most=1)
+    require_number("the tracers' bias", tracer_bias, above=0, most=10)
     require_number("the redshift", redshift, least=0, most=START_REDSHIFT)
+    los = None if to_redshift_space is None else axis_of(to_redshift_space)
     comm, background = comm_or_world(mpicomm), Background(omega_m)
     mesh = Mesh(ngrid, boxsize, comm, fft)
     start, end = 1 / (1 + START_REDSHIFT), 1 / (1 + redshift)
@@ -70,7 +93,10 @@ def simulate(
     else:
         raise InputError(f"the linear field's box is {linear.boxsize}, not {mesh.boxsize}. Give the same box.")
     ids = mesh.flat_indices().ravel()
-    kept = seeded.uniform(seed, "subsample", ids) < subsample
+    chance = (
+        subsample if tracer_bias == 1 else _tracer_chances(mesh, modes * background.growth(end), tracer_bias, subsample)
+    )
+    kept = seeded.uniform(seed, "subsample", ids) < chance
     if comm.allreduce(int(kept.sum())) == 0:
         raise InputError(f"a subsample of {subsample:g} leaves none of the {mesh.size} particles. Raise it.")
     positions, momenta = perturbed_lattice(mesh, modes, background, start)
@@ -78,5 +104,7 @@ def simulate(
     evolve(force_mesh, positions, momenta, background, np.linspace(start, end, steps + 1))
     growth = background.growth(start)
     initial = Field(mesh, mesh.backward(modes * growth), growth=growth / background.growth(end))
-    final = wrap(positions[kept], mesh.boxsize)
-    return Snapshot(final, momenta[kept] * (100 / end), ids[kept], initial, mesh.boxsize, redshift, omega_m)
+    positions, velocities = positions[kept], momenta[kept] * (100 / end)
+    if los is not None:
+        positions[:, los] += velocities[:, los] * background.redshift_shift_per_velocity(end)
+    return Snapshot(wrap(positions, mesh.boxsize), velocities, ids[kept], initial, mesh.boxsize, redshift, omega_m)

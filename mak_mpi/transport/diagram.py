@@ -20,6 +20,8 @@ from mak_mpi.parallel.route import Route
 COVERAGE_TOLERANCE = 1e-9
 SEED_CURVES, SEED_REACH = 3, 3
 SEED_LAYER_SPACINGS = 2.0
+# How many of a cell's neighbours must name a site for it to be tried at once, in a warm start and a cold one.
+RING_VOTES, SEED_VOTES = 2, 1
 DEPOSIT_BATCH = 1 << 18
 
 
@@ -74,7 +76,12 @@ class Diagram:
         moved = (psi != sites[:, 3]) | (not self._valid)
         sites[:, 3] = psi
         chosen = self.graph.spread(moved.view(np.uint8))
-        self._cells.sweep(chosen, np.zeros(self.owned) if floors is None else floors, revivals, 2)
+        self._cells.sweep(
+            chosen,
+            np.zeros(self.owned) if floors is None else floors,
+            revivals,
+            RING_VOTES if self._valid else SEED_VOTES,
+        )
         self._valid = self._close(self.graph.spread(np.pad(chosen, (0, len(sites) - self.owned))))
         while self._valid and abs(excess := self._excess_volume()) > COVERAGE_TOLERANCE:
             if not self._join_groups():

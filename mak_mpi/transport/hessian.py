@@ -1,8 +1,4 @@
-"""The Hessian system of a Newton step, solved by PETSc's conjugate gradients with algebraic multigrid.
-
-The hierarchy uses our own plain aggregates, which cost far less to make than GAMG's or BoomerAMG's. They stay within
-a rank; once a level is too small to share out, GAMG or a direct solve takes over.
-"""
+"""The Hessian system of a Newton step, solved by PETSc's conjugate gradients with algebraic multigrid."""
 
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -15,25 +11,24 @@ from mak_mpi.errors import ConvergenceError, InputError
 from mak_mpi.parallel.collective import offset_and_total
 from mak_mpi.parallel.report import Timings
 from mak_mpi.transport.diagram import Diagram
+from mak_mpi.transport.multigrid import Blocks, hierarchy
 from mak_mpi.transport.petsc import PREFIX, PETSc, scoped_options
 
-AGGREGATION_ROUNDS = 2
-COARSEST_ROWS, COARSEST_ROWS_PER_RANK = 400, 100
-LARGEST_DIRECT_SOLVE = 1500
-# Piecewise-constant interpolation makes a coarse operator too stiff.
-COARSE_SOFTENING = 0.6
+LARGEST_DIRECT_SOLVE = 1500  # GAMG takes a coarsest level that is larger
 # Added to the coarsest diagonal, as a share of it, so that the constant vector does not make it singular.
 COARSEST_SHIFT = 1e-6
 MOST_ITERATIONS = 500
 
+_SMOOTHER = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
 DEFAULTS = {
     "ksp_type": "cg",
     "ksp_norm_type": "natural",
     "pc_type": "mg",
-    "pc_mg_cycle_type": "w",
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
+    # Gauss-Seidel forwards on the way down and backwards on the way up, which keeps the cycle symmetric.
+    "pc_mg_distinct_smoothup": True,
+    **{f"mg_levels_{leg}{name}": value for leg in ("", "up_") for name, value in _SMOOTHER.items()},
+    "mg_levels_pc_sor_local_forward": True,
+    "mg_levels_up_pc_sor_local_backward": True,
     "mg_coarse_ksp_type": "preonly",
     # Read only if the user chooses pc_type hypre.
     "pc_hypre_boomeramg_coarsen_type": "HMIS",
@@ -56,52 +51,40 @@ class Hessian:
         self._cleanup.callback(thing.destroy)
         return thing
 
-    def _matrix(self, columns: int, blocks: list[tuple[np.ndarray, ...]]) -> Any:
-        sizes = ((len(blocks[0][0]) - 1, None), (columns, None))
+    def _matrix(self, blocks: Blocks, columns: int) -> Any:
+        """PETSc adopts the arrays, and renumbers the foreign columns in place."""
+        sizes = ((blocks.rows, None), (columns, None))
         return self._keep(PETSc.Mat().createAIJWithArrays(sizes, tuple(blocks), comm=self._comm))
 
-    def _interpolation(self, block: tuple[np.ndarray, ...]) -> Any:
-        label, count = laplacian.aggregate(*block, AGGREGATION_ROUNDS)
-        starts, columns = np.arange(len(label) + 1, dtype=PETSc.IntType), label.astype(PETSc.IntType)
-        return self._matrix(count, [(starts, columns, np.ones(len(label))), (0 * starts, columns[:0], np.empty(0))])
-
-    def _hierarchy(self, matrix: Any, block: tuple[np.ndarray, ...]) -> tuple[list[Any], list[Any]]:
-        """The operators and the interpolations to them, finest first."""
-        operators, interpolations = [matrix], []
-        while (rows := operators[-1].getSize()[0]) > max(COARSEST_ROWS, COARSEST_ROWS_PER_RANK * self._comm.size):
-            interpolation = self._interpolation(block)
-            if 2 * interpolation.getSize()[1] > rows:
-                break
-            interpolations.append(interpolation)
-            operators.append(self._keep(operators[-1].ptap(interpolation)))
-            operators[-1].scale(COARSE_SOFTENING)
-            block = self._keep(operators[-1].getDiagonalBlock()).getValuesCSR()
-        coarsest = self._keep(operators[-1].copy())
-        diagonal = self._keep(coarsest.getDiagonal())
+    def _regularised(self, matrix: Any) -> Any:
+        shifted, diagonal = self._keep(matrix.copy()), self._keep(matrix.getDiagonal())
         diagonal.scale(COARSEST_SHIFT)
-        coarsest.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
-        return [*operators[:-1], coarsest], interpolations
+        shifted.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+        return shifted
 
-    def _solver(self, matrix: Any, block: tuple[np.ndarray, ...]) -> Any:
+    def _solver(self, finest: Blocks, singular: bool) -> Any:
+        ours = PETSc.Options(PREFIX).getString("pc_type") == "mg"
+        levels, interpolations = hierarchy(finest, self._comm) if ours else ([finest], [])
+        operators = [self._matrix(level, level.rows) for level in levels]
+        if singular:
+            operators[0].setNullSpace(self._keep(PETSc.NullSpace().create(constant=True, comm=self._comm)))
         ksp = self._keep(PETSc.KSP().create(self._comm))
         ksp.setOptionsPrefix(PREFIX)
-        ksp.setOperators(matrix)
+        ksp.setOperators(operators[0])
         ksp.setTolerances(max_it=MOST_ITERATIONS)
-        if PETSc.Options(PREFIX).getString("pc_type") == "mg":
-            operators, interpolations = self._hierarchy(matrix, block)
-            coarse_type = "gamg" if operators[-1].getSize()[0] > LARGEST_DIRECT_SOLVE else "redundant"
+        coarse_type = "gamg" if operators[-1].getSize()[0] > LARGEST_DIRECT_SOLVE else "redundant"
+        if interpolations:
             self._cleanup.enter_context(scoped_options({"mg_coarse_pc_type": coarse_type}, {}))
-            if not interpolations:
-                self._cleanup.enter_context(scoped_options({}, {"pc_type": coarse_type}))
-                ksp.setOperators(matrix, operators[0])
-            else:
-                pc = self._keep(ksp.getPC())
-                pc.setType("mg")
-                pc.setMGLevels(len(operators))
-                for level, operator in enumerate(reversed(operators)):
-                    self._keep(pc.getMGSmoother(level)).setOperators(operator)
-                for level, interpolation in enumerate(reversed(interpolations), start=1):
-                    pc.setMGInterpolation(level, interpolation)
+            pc = self._keep(ksp.getPC())
+            pc.setType("mg")
+            pc.setMGLevels(len(levels))
+            for number, operator in enumerate([self._regularised(operators[-1]), *operators[-2::-1]]):
+                self._keep(pc.getMGSmoother(number)).setOperators(operator)
+            for number in range(1, len(levels)):
+                pc.setMGInterpolation(number, self._matrix(interpolations[-number], levels[-number].rows))
+        elif ours:
+            self._cleanup.enter_context(scoped_options({}, {"pc_type": coarse_type}))
+            ksp.setOperators(operators[0], self._regularised(operators[0]))
         ksp.setFromOptions()
         ksp.setUp()
         return ksp
@@ -117,12 +100,9 @@ class Hessian:
                 with self._timings.phase("assembly"):
                     number = np.full(len(rhs), -1, PETSc.IntType)
                     number[rows] = offset_and_total(len(rows), self._comm)[0] + np.arange(len(rows))
-                    blocks = laplacian.assemble(self._diagram.graph, self._diagram.ghosts.extended(number))
-                    matrix = self._matrix(len(rows), blocks)
-                    if active is None:
-                        matrix.setNullSpace(self._keep(PETSc.NullSpace().create(constant=True, comm=self._comm)))
+                    finest = Blocks(*laplacian.assemble(self._diagram.graph, self._diagram.ghosts.extended(number)))
                 with self._timings.phase("multigrid set-up"):
-                    ksp = self._solver(matrix, blocks[0])
+                    ksp = self._solver(finest, singular=active is None)
                 with self._timings.phase("linear solves"):
                     change = np.zeros(len(rhs))
                     change[rows] = self._iterate(ksp, rhs[rows], allowed[rows])

@@ -17,8 +17,9 @@ from mak_mpi.transport.hessian import Hessian
 
 FLOOR = 0.05  # of the smaller of a cell's volume and its target
 REVIVABLE_SHARE = 0.01
-LARGEST_LOCAL_SHARE = 0.2
-LOCAL_RINGS = 2
+LARGEST_LOCAL_SHARE = 0.25
+FEWEST_RINGS, MOST_RINGS = 3, 5
+FORCING, FINEST_RESIDUAL, COARSEST_RESIDUAL = 10, 0.3, 0.5
 PATIENCE = 4
 SHORTEST_LOG_STEP, SHORTEST_DAMPED_STEP = 1e-4, 1e-10
 MOST_STEPS = 2000
@@ -36,7 +37,9 @@ class Counts:
 class Newton:
     """Collective. The diagram must be valid; `run` leaves it at the solution."""
 
-    def __init__(self, diagram: Diagram, hessian: Hessian, target: np.ndarray, counts: Counts, timings: Timings) -> None:
+    def __init__(
+        self, diagram: Diagram, hessian: Hessian, target: np.ndarray, counts: Counts, timings: Timings
+    ) -> None:
         self._diagram, self._hessian, self._target = diagram, hessian, target
         self._counts, self._timings, self._comm = counts, timings, diagram.comm
         self._size = self._comm.allreduce(len(target))
@@ -61,23 +64,21 @@ class Newton:
             return self._diagram.update(psi if local else psi - self._mean(psi), floors, revivals)
 
     def _worst_patches(self, error: np.ndarray, tol: float) -> np.ndarray | None:
-        """The cells around those that lag behind, if they are few."""
-        typical = np.sqrt(self._mean(error**2))
-        active = np.abs(error) > max(0.7 * tol, 8 * typical)
-        if typical > 0.1 or self._mean(active) == 0:
-            return None
-        for _ in range(LOCAL_RINGS):
-            if self._mean(active) > LARGEST_LOCAL_SHARE:
-                return None
-            active = self._diagram.grown(active)
-        return active if self._mean(active) <= LARGEST_LOCAL_SHARE else None
+        """The cells around those that miss the tolerance, if they are few. A wide rim keeps the fix from leaking."""
+        active = np.abs(error) > 0.8 * tol
+        for ring in range(MOST_RINGS):
+            wider = self._diagram.grown(active) if self._mean(active) <= LARGEST_LOCAL_SHARE else active
+            if self._mean(wider) > LARGEST_LOCAL_SHARE:
+                return active if ring >= FEWEST_RINGS else None
+            active = wider
+        return active
 
     def _log_step(self, tol: float, may_be_local: bool) -> bool:
         """Returns whether the step was local."""
         volume, psi, error = self._diagram.volume, self._diagram.psi.copy(), self._log_error()
         active = self._worst_patches(error, tol) if may_be_local else None
         rhs = volume * (error - self._mean(volume * error) / self._mean(volume))
-        accuracy = np.clip(0.5 * self._mean(error**2), 0.3 * tol, 0.1)
+        accuracy = np.clip(FORCING * self._mean(error**2), FINEST_RESIDUAL * tol, COARSEST_RESIDUAL)
         direction = self._hessian.solve(rhs, accuracy * volume, active)
         floors, local = FLOOR * np.minimum(volume, self._target), active is not None
         revivals = 10 + int(REVIVABLE_SHARE * len(psi))

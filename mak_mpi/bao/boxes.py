@@ -1,0 +1,107 @@
+"""One box of a study: get its particles, reconstruct them every way, and keep the spectra."""
+
+import json
+import time
+from pathlib import Path
+from typing import Any
+
+from mak_mpi.bao.config import StudyConfig
+from mak_mpi.cosmology.growth import Background
+from mak_mpi.errors import InputError
+from mak_mpi.io.catalog import Catalog, read_catalog
+from mak_mpi.io.output import FORMAT_VERSION, write_text
+from mak_mpi.io.spectrum_files import linear_spectrum, write_power_spectrum
+from mak_mpi.io.stored import holds_mesh, read_field
+from mak_mpi.mesh.grid import Field, Mesh, compensated_modes, mesh_of, resized_modes
+from mak_mpi.mesh.painting import density_contrast
+from mak_mpi.mesh.spectra import power_spectrum
+from mak_mpi.parallel.collective import Comm, on_root
+from mak_mpi.parallel.report import log
+from mak_mpi.reconstruction.mak import reconstruct, remesh
+from mak_mpi.reconstruction.standard import standard_reconstruction
+from mak_mpi.simulation.run import simulate
+
+RECORD = "box.json"  # written last, so it marks a finished box
+
+
+def _simulated(config: StudyConfig, seed: int, member: str, folder: Path, comm: Comm) -> tuple[Catalog, Field]:
+    options = config.measurement()["simulation"]
+    tables = options.pop("pk", None), options.pop("pk_no_wiggle", None)
+    spectrum = on_root(comm, lambda: linear_spectrum(*tables, member == "wiggle"))
+    options["to_redshift_space"] = "z" if config.tables["spectra"]["redshift_space"] else None
+    snapshot = simulate(boxsize=options.pop("box"), seed=seed, spectrum=spectrum, mpicomm=comm, **options)
+    if config.keep_files:
+        snapshot.save(folder / "snapshot.h5", overwrite=True)
+    particles = (snapshot.positions, snapshot.ids, None, None)
+    return Catalog(*particles, snapshot.boxsize, snapshot.redshift, snapshot.omega_m, {}), snapshot.linear
+
+
+def _given(config: StudyConfig, files: dict[str, str], member: str, comm: Comm) -> tuple[Catalog, Field]:
+    options = dict(config.tables["input"])
+    box, los = options.pop("box", None), "z" if config.tables["spectra"]["redshift_space"] else None
+    initial = Path(files[f"initial_{member}"])
+    is_mesh = on_root(comm, lambda: holds_mesh(initial))
+    if not is_mesh and str(initial) == files[member]:
+        raise InputError(f"{initial} holds no linear field. Name the pair's initial conditions in initial_{member}.")
+    catalog = read_catalog(files[member], boxsize=box, to_redshift_space=los, mpicomm=comm, **options)
+    if is_mesh:
+        return catalog, read_field(initial, boxsize=catalog.boxsize, mpicomm=comm)
+    start = read_catalog(initial, boxsize=box, mpicomm=comm, **options | {"subsample": 1.0})
+    field = density_contrast(
+        Mesh(config.tables["spectra"]["nmesh"], start.boxsize, comm), start.positions, start.masses
+    )
+    return catalog, field
+
+
+def measure_box(config: StudyConfig, pair: Any, member: str, folder: Path, comm: Comm) -> None:
+    """Collective. What an interrupted run has finished is not done again."""
+    began, tables = time.perf_counter(), config.tables
+    on_root(comm, lambda: folder.mkdir(parents=True, exist_ok=True))
+    missing = on_root(comm, lambda: [name for name in config.methods() if not (folder / f"{name}.txt").exists()])
+    catalog, linear = (
+        _given(config, pair, member, comm) if isinstance(pair, dict) else _simulated(config, pair, member, folder, comm)
+    )
+    mesh = Mesh(tables["spectra"]["nmesh"], catalog.boxsize, comm)
+
+    def keep(method: str, field: Field) -> None:
+        # Like the paper, keep the shot noise: it is the same in both boxes, and a lattice's is not Poisson's.
+        spectrum = power_spectrum(field, dk=tables["spectra"].get("dk"), subtract_shotnoise=False)
+        on_root(comm, lambda: write_power_spectrum(folder / f"{method}.txt", spectrum, overwrite=True))
+
+    initial = resized_modes(compensated_modes(linear), mesh_of(linear), mesh)
+    keep("initial", Field(mesh, mesh.backward(initial), growth=linear.growth))
+    del linear, initial
+    keep("final", density_contrast(mesh, catalog.positions, catalog.masses))
+    rate = Background(catalog.omega_m).growth_rate(1 / (1 + catalog.redshift)) * tables["spectra"]["redshift_space"]
+    common = {
+        "boxsize": catalog.boxsize,
+        "masses": catalog.masses,
+        "nmesh": mesh.shape,
+        "growth_rate": rate,
+        "mpicomm": comm,
+    }
+    for radius in tables["standard"]["smoothing"]:
+        if (method := f"standard-{radius:g}") in missing:
+            log(comm, f"standard reconstruction, R = {radius:g}")
+            options = tables["standard"] | {"smoothing": radius}
+            keep(method, standard_reconstruction(catalog.positions, **common, **options).delta)
+    options = {key: value for key, value in tables["mak"].items() if key != "estimators"}
+    options |= {"redshift": catalog.redshift, "omega_m": catalog.omega_m, "checkpoint": folder / "mak.checkpoint"}
+    result = None
+    for estimator in tables["mak"]["estimators"]:
+        if f"mak-{estimator}" not in missing:
+            continue
+        if result is None:
+            result = reconstruct(catalog.positions, ids=catalog.ids, estimator=estimator, **common, **options)
+            if config.keep_files:
+                result.save(folder / "mak.h5", overwrite=True)
+        else:
+            result = remesh(result, estimator=estimator)
+        assert result.delta is not None
+        keep(f"mak-{estimator}", result.delta)
+    record = {
+        "format_version": FORMAT_VERSION,
+        "core_seconds": (time.perf_counter() - began) * comm.size,
+        "source": pair,
+    }
+    on_root(comm, lambda: write_text(folder / RECORD, json.dumps(record)))

@@ -1,0 +1,92 @@
+"""The paper's analysis over pairs of boxes with and without baryon wiggles."""
+
+import json
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from mak_mpi.bao import figures
+from mak_mpi.bao.boxes import RECORD, measure_box
+from mak_mpi.bao.config import MEMBERS, StudyConfig, read_config
+from mak_mpi.bao.fit import fit_bao, measured_template
+from mak_mpi.bao.table import as_markdown, summarise
+from mak_mpi.errors import InputError
+from mak_mpi.io.output import FORMAT_VERSION, write_text
+from mak_mpi.io.source import parsing
+from mak_mpi.io.spectrum_files import read_power_spectrum
+from mak_mpi.io.stored import require_readable_version
+from mak_mpi.parallel.collective import Comm, comm_or_world, on_root
+from mak_mpi.parallel.report import log
+
+
+def _read_json(path: Path) -> dict[str, Any]:
+    with parsing(path):
+        content = json.loads(path.read_text())
+        require_readable_version(path, content["format_version"])
+        return content
+
+
+def _claim(folder: Path, config: StudyConfig) -> None:
+    """Spectra measured with different settings must never meet in one folder."""
+    record, settings = folder / "study.json", config.measurement()
+    if folder.is_file():
+        raise InputError(f"{folder} is a file. Give a folder to write to.")
+    if not record.exists():
+        if any((folder / name).exists() for name in ("table.json", "table.md", "figure2.png")):
+            raise InputError(f"{folder} holds tables that are not from this study. Choose another folder.")
+        folder.mkdir(parents=True, exist_ok=True)
+        write_text(record, json.dumps({"format_version": FORMAT_VERSION, "settings": settings}, indent=1))
+    stored = _read_json(record)["settings"]
+    if changed := [name for name in settings if settings[name] != stored.get(name)]:
+        raise InputError(f"{folder} holds a study with another [{changed[0]}]. Restore that, or choose another folder.")
+
+
+def _is_finished(box: Path, source: Any) -> bool:
+    if (box / RECORD).exists() and _read_json(box / RECORD)["source"] != source:
+        raise InputError(f"{box} was measured on other files. Restore the pairs' order, or remove that folder.")
+    return (box / RECORD).exists()
+
+
+def _conclude(config: StudyConfig, folder: Path) -> dict[str, Any]:
+    boxes = {member: [folder / name / member for name in config.pairs] for member in MEMBERS}
+    spectra = {
+        method: [[read_power_spectrum(box / f"{method}.txt") for box in boxes[member]] for member in MEMBERS]
+        for method in config.methods()
+    }
+    options = dict(config.tables["fit"])
+    horizon, options["template"] = options.pop("sound_horizon"), measured_template(*spectra["initial"])
+    table = summarise({method: fit_bao(*pair, **options) for method, pair in spectra.items()}, horizon)
+    seconds = sum(_read_json(box / RECORD)["core_seconds"] for member in MEMBERS for box in boxes[member])
+    table = {"format_version": FORMAT_VERSION, **table, "core_seconds": seconds, "settings": config.tables}
+    write_text(folder / "table.json", json.dumps(table, indent=1))
+    write_text(folder / "table.md", as_markdown(table))
+    figures.bao_signal(spectra, (options["kmin"], options["kmax"]), folder / "figure2.png")
+    return table
+
+
+def run_study(
+    config: str | PathLike[str],
+    folder: str | PathLike[str],
+    *,
+    pairs: Sequence[int] | None = None,
+    mpicomm: Comm | None = None,
+) -> dict[str, Any] | None:
+    """Collective. Measure the boxes that the folder lacks, write the table and the figure, and return the table.
+
+    With `pairs` (numbered from 0), measure only those and return None, so that they can run as separate jobs.
+    """
+    comm, output = comm_or_world(mpicomm), Path(folder)
+    study = on_root(comm, lambda: read_config(Path(config)))
+    names = list(study.pairs)
+    if pairs is not None and not all(0 <= number < len(names) for number in pairs):
+        raise InputError(f"the pairs are numbered 0 to {len(names) - 1}, not {list(pairs)}.")
+    on_root(comm, lambda: _claim(output, study))
+    for name in names if pairs is None else [names[number] for number in pairs]:
+        for member in MEMBERS:
+            box, source = output / name / member, study.pairs[name]
+            finished = on_root(comm, lambda: _is_finished(box, source))  # noqa: B023
+            log(comm, f"{name}, {member}{': already measured' if finished else ''}")
+            if not finished:
+                measure_box(study, source, member, box, comm)
+    return None if pairs is not None else on_root(comm, lambda: _conclude(study, output))

@@ -1,0 +1,35 @@
+import argparse
+
+import numpy as np
+
+from mak_mpi.cli import options
+from mak_mpi.io.extent import coverage_problem, ranges
+from mak_mpi.parallel.collective import Comm
+from mak_mpi.parallel.decomposition import Decomposition
+from mak_mpi.parallel.report import warn
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_input(parser)
+
+
+def run(arguments: argparse.Namespace, comm: Comm) -> None:
+    catalog = options.read_input(arguments, comm, check_box=False)
+    facts, (low, high) = dict(catalog.description), ranges(catalog.positions, comm)
+    for name, least, greatest in zip("xyz", low, high, strict=True):
+        facts[f"{name} range"] = f"{least:.7g} to {greatest:.7g} Mpc/h"
+    facts["masses"] = "equal"
+    if catalog.masses is not None:
+        (least,), (greatest,) = ranges(catalog.masses, comm)
+        facts["masses"] = f"{least:.6g} to {greatest:.6g}, in all {comm.allreduce(catalog.masses.sum()):.6g}"
+    known = not np.isnan(catalog.boxsize).any()
+    box = catalog.boxsize if known else np.full(3, 2 * (high - low).max() or 1)
+    sites = Decomposition(catalog.positions, None, box, comm, merge_distance=0.0).site_count
+    facts["coincident points"] = f"{int(facts['rows']) - sites} repeat another's position"
+    problem = (
+        coverage_problem(arguments.input, catalog.positions, box, comm) if known else "give --box to use this file."
+    )
+    if comm.rank == 0:
+        print("\n".join(f"{name + ':':<19}{text}" for name, text in facts.items()), flush=True)
+    if problem:
+        warn(comm, problem)

@@ -1,0 +1,105 @@
+"""Options that several subcommands share."""
+
+import argparse
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from mak_mpi.io.catalog import Catalog, read_catalog
+from mak_mpi.io.output import require_writable
+from mak_mpi.io.source import UNITS
+from mak_mpi.mesh.fft import BACKENDS
+from mak_mpi.parallel.collective import Comm, on_root
+from mak_mpi.parallel.report import log
+
+AXES = ("x", "y", "z")
+_INPUT_OPTIONS = (
+    "redshift",
+    "omega_m",
+    "hubble",
+    "length_unit",
+    "columns",
+    "mass_column",
+    "masses",
+    "equal_masses",
+    "dataset",
+    "types",
+    "hosts_only",
+    "subsample",
+    "subsample_seed",
+    "to_redshift_space",
+    "force",
+)
+
+
+def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """The options that the user set. The library holds the defaults of the rest."""
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def add_output(parser: argparse.ArgumentParser, what: str, required: bool = True) -> None:
+    parser.add_argument("-o", "--output", type=Path, required=required, help=what)
+    parser.add_argument("--overwrite", action="store_true", help="replace output files that exist")
+
+
+def check_output(arguments: argparse.Namespace, comm: Comm, inputs: Iterable[Any] = ()) -> None:
+    """Before the work, not after it."""
+    if arguments.output is not None:
+        on_root(comm, lambda: require_writable(arguments.output, arguments.overwrite, inputs))
+
+
+def add_box(parser: Any, what: str, required: bool = False) -> None:
+    parser.add_argument(
+        "--box", type=float, nargs="+", metavar="L", required=required, help=f"L or Lx Ly Lz in Mpc/h{what}"
+    )
+
+
+def add_mesh(parser: Any) -> None:
+    parser.add_argument("--nmesh", type=int, nargs="+", metavar="N", help="N or Nx Ny Nz (default: a cell a point)")
+    add_fft(parser)
+
+
+def add_fft(parser: Any) -> None:
+    parser.add_argument("--fft", choices=BACKENDS, default="mpi4py-fft", help="FFT library (default: %(default)s)")
+
+
+def add_redshift_space(parser: Any) -> None:
+    parser.add_argument("--growth-rate", type=float, metavar="F", help="the input is in redshift space, with this f")
+    parser.add_argument("--los", choices=AXES, help="line of sight (default: that of --to-redshift-space, or z)")
+
+
+def line_of_sight(arguments: argparse.Namespace) -> str:
+    return arguments.los or arguments.to_redshift_space or "z"
+
+
+def add_input(parser: argparse.ArgumentParser, what: str = "a snapshot or catalogue") -> None:
+    parser.add_argument("input", type=Path, help=what)
+    group = parser.add_argument_group("reading the input")
+    add_box(group, "; overrides the file's")
+    add = group.add_argument
+    add("--redshift", type=float, metavar="Z", help="of the input (default: the file's, or 0)")
+    add("--omega-m", type=float, metavar="OM", help="of a flat universe (default: the file's, or Planck 2015)")
+    add("--hubble", type=float, metavar="H", help="H0 / 100, for lengths without h")
+    add("--length-unit", choices=UNITS, help="of the file's positions")
+    add("--columns", nargs="+", metavar="COLUMN", help="X Y Z, or one column of vectors; by name, or number from 0")
+    add("--mass-column", metavar="COLUMN", help="by name, or number from 0")
+    add("--masses", type=Path, metavar="FILE.npy", help="one mass for each row of the input")
+    add("--equal-masses", action="store_true", help="ignore the file's masses")
+    add("--dataset", metavar="NAME", help="which table, in HDF5, .npz, FITS, bigfile or Abacus input")
+    add("--types", type=int, nargs="+", metavar="T", help="particle types (default: 1, dark matter)")
+    add("--hosts-only", action="store_true", help="drop subhalos")
+    add("--subsample", type=float, metavar="F", help="keep this fraction of the rows, chosen by ID")
+    add("--subsample-seed", type=int, metavar="S", help="default: 0")
+    add("--to-redshift-space", choices=AXES, help="move the points along this axis by their velocities")
+    add("--force", action="store_true", help="go ahead though the points do not fill the box just once")
+
+
+def read_input(arguments: argparse.Namespace, comm: Comm, check_box: bool = True) -> Catalog:
+    options = given(arguments, *_INPUT_OPTIONS)
+    catalog = read_catalog(arguments.input, boxsize=arguments.box, check_box=check_box, mpicomm=comm, **options)
+    if check_box:
+        about = catalog.description
+        weights = "equal masses" if catalog.masses is None else "with masses"
+        log(comm, f"read {about['rows']} points, {weights}, from {about['format']}; {about['read']}")
+        log(comm, f"box {about['box']}, redshift {about['redshift']}, Omega_m {about['Omega_m']}")
+    return catalog

@@ -1,0 +1,153 @@
+import argparse
+import json
+import math
+import re
+import shlex
+import signal
+import time
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from mak_mpi.checks import require_number
+from mak_mpi.cli import options
+from mak_mpi.errors import InputError
+from mak_mpi.io.checkpoint import checkpoint_beside
+from mak_mpi.io.output import require_writable
+from mak_mpi.parallel.collective import Comm, on_root
+from mak_mpi.parallel.report import Timings, log
+from mak_mpi.reconstruction.settings import DUST_MODELS, ESTIMATORS, Settings
+
+_SETTINGS = (
+    "tol",
+    "growth_rate",
+    "dust",
+    "bias",
+    "mass_fraction",
+    "dust_points",
+    "dust_smoothing",
+    "nmesh",
+    "redshift_out",
+    "estimator",
+    "fft",
+)
+
+
+def add_mesh_arguments(group: Any) -> None:
+    options.add_mesh(group)
+    group.add_argument("--redshift-out", type=float, metavar="Z", help="of the mesh (default: 9)")
+    group.add_argument("--estimator", choices=ESTIMATORS, help="how cells become a density (default: zeldovich)")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_input(parser)
+    options.add_output(parser, "the HDF5 file to write")
+    add = parser.add_argument_group("solver").add_argument
+    add("--tol", type=float, help="the largest |volume / target - 1| to accept (default: 1e-3)")
+    add("--petsc-options", default="", metavar="TEXT", help="such as --petsc-options='-mak_pc_type gamg'")
+    add("--resume", action="store_true", help="continue from OUTPUT.checkpoint, if there is one")
+    add("--max-time", type=float, metavar="SECONDS", help="checkpoint and exit with status 75 before this has passed")
+    group = parser.add_argument_group("mesh")
+    add_mesh_arguments(group)
+    group.add_argument("--no-mesh", action="store_true", help="write only the particles")
+    options.add_redshift_space(parser.add_argument_group("redshift space"))
+    add = parser.add_argument_group("biased tracers").add_argument
+    add("--dust", choices=DUST_MODELS, help="add points that carry the mass which is not in the tracers")
+    add(
+        "--mass-fraction", type=float, metavar="F", help="the tracers' share of the matter (default: from their masses)"
+    )
+    add("--bias", type=float, metavar="B", help="of the mass-weighted tracers, for smoothed dust")
+    add("--dust-points", type=int, metavar="N", help="about how many (default: 2 a tracer, at least 32^3)")
+    add("--dust-smoothing", type=float, metavar="R", help="in Mpc/h (default: half the tracers' spacing)")
+
+
+def _petsc_options(text: str) -> dict[str, str | None]:
+    parsed: dict[str, str | None] = {}
+    try:
+        words = shlex.split(text)
+    except ValueError as error:
+        raise InputError(f"cannot parse --petsc-options: {error}.") from None
+    for previous, word in zip(["", *words], words, strict=False):
+        if word.startswith("-mak_"):
+            parsed[word] = None
+        elif previous.startswith("-mak_") and not re.match(r"-[a-zA-Z]", word):
+            parsed[previous] = word
+        else:
+            raise InputError(f"--petsc-options has {word}. Start each option with -mak_, as in -mak_ksp_monitor.")
+    return parsed
+
+
+def _stop_condition(max_time: float | None) -> Callable[[], bool]:
+    """True after SIGTERM or SIGUSR1, or when one more step like the longest so far would overrun."""
+    if max_time is not None:
+        require_number("--max-time", max_time, least=0)
+    times, signals = [time.monotonic()], []
+    for number in (signal.SIGTERM, signal.SIGUSR1):
+        signal.signal(number, lambda number, _: signals.append(number))
+
+    def stop() -> bool:
+        times.append(time.monotonic())
+        longest = max(after - before for before, after in zip(times, times[1:], strict=False))
+        return bool(signals) or times[-1] + longest - times[0] > (math.inf if max_time is None else max_time)
+
+    return stop
+
+
+def _prepare_files(arguments: argparse.Namespace, checkpoint: Path) -> None:
+    require_writable(arguments.output, arguments.overwrite or arguments.resume, [arguments.input, arguments.masses])
+    if checkpoint.exists() and not (arguments.resume or arguments.overwrite):
+        raise InputError(
+            f"{checkpoint} is from an unfinished run. Continue it with --resume, or drop it with --overwrite."
+        )
+
+
+def _is_finished(arguments: argparse.Namespace, identity: str, settings: Settings) -> bool:
+    """A run can be killed between writing its result and exiting."""
+    if arguments.output.exists() and h5py.is_hdf5(arguments.output):
+        with h5py.File(arguments.output) as file:
+            if file.attrs.get("fingerprint") == identity and file.attrs.get("settings") == json.dumps(asdict(settings)):
+                return True
+    require_writable(arguments.output, arguments.overwrite)
+    return False
+
+
+def _summary(statistics: dict[str, Any], rows: int) -> str:
+    return (
+        "{newton_steps} Newton steps, {diagrams} diagrams, {local_updates} local updates, {linear_iterations} CG "
+        "iterations; rms displacement {rms_displacement:.4f} Mpc/h\n"
+        "{ranks} rank(s): ghost fraction {ghost_fraction:.3f}, load imbalance {load_imbalance:.3f}, "
+    ).format(**statistics) + (
+        f"{statistics['bytes_sent'] / 1e6:.1f} MB sent outside PETSc, peak memory "
+        f"{statistics['peak_memory_bytes'] / 1e9:.2f} GB ({statistics['peak_memory_bytes'] / rows:.0f} bytes a point)"
+    )
+
+
+def run(arguments: argparse.Namespace, comm: Comm) -> None:
+    clock, stop, checkpoint = Timings(), _stop_condition(arguments.max_time), checkpoint_beside(arguments.output)
+    petsc_options = _petsc_options(arguments.petsc_options)
+    settings = Settings(mesh=False, los=options.line_of_sight(arguments), **options.given(arguments, *_SETTINGS))
+    on_root(comm, lambda: _prepare_files(arguments, checkpoint))
+    with clock.phase("reading"):
+        catalog = options.read_input(arguments, comm)
+    settings = replace(settings, mesh=not arguments.no_mesh, redshift=catalog.redshift, omega_m=catalog.omega_m)
+    with clock.phase("starting PETSc"):
+        from mak_mpi.reconstruction.mak import identity_of, run_reconstruction
+
+    points, catalog.velocities = (catalog.positions, catalog.masses, catalog.ids), None
+    if not arguments.resume:
+        on_root(comm, lambda: checkpoint.unlink(missing_ok=True))
+    else:
+        identity = identity_of(catalog.positions, catalog.masses, catalog.boxsize, settings, comm)
+        if on_root(comm, lambda: _is_finished(arguments, identity, settings)):
+            on_root(comm, lambda: checkpoint.unlink(missing_ok=True))
+            return log(comm, f"{arguments.output} is already this run's finished result")
+    result = run_reconstruction(points, catalog.boxsize, settings, comm, clock, petsc_options, checkpoint, stop)
+    with clock.phase("writing"):
+        result.save(arguments.output, overwrite=arguments.overwrite)
+    on_root(comm, lambda: checkpoint.unlink(missing_ok=True))
+    log(comm, f"wrote {arguments.output}: max |V/m - 1| = {result.max_volume_error:.2e}")
+    log(comm, _summary(result.statistics, comm.allreduce(len(result.psi))))
+    log(comm, clock.summary())

@@ -1,0 +1,21 @@
+import argparse
+from pathlib import Path
+
+from mak_mpi.cli import options
+from mak_mpi.cli.reconstruct import add_mesh_arguments
+from mak_mpi.parallel.collective import Comm
+from mak_mpi.parallel.report import log
+from mak_mpi.reconstruction.mak import remesh
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", type=Path, help="a file that reconstruct wrote")
+    options.add_output(parser, "the HDF5 file to write")
+    add_mesh_arguments(parser.add_argument_group("mesh (what is not given stays as in the result)"))
+
+
+def run(arguments: argparse.Namespace, comm: Comm) -> None:
+    options.check_output(arguments, comm)
+    changes = options.given(arguments, "nmesh", "redshift_out", "estimator", "fft")
+    remesh(arguments.result, mpicomm=comm, **changes).save(arguments.output, overwrite=arguments.overwrite)
+    log(comm, f"wrote {arguments.output}")

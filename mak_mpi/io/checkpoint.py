@@ -1,0 +1,61 @@
+"""Checkpoints: psi after the last Newton step, in the sites' global order, which any number of ranks can read."""
+
+import json
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mak_mpi.errors import CheckpointedExit, InputError
+from mak_mpi.io.output import write_hdf5
+from mak_mpi.io.stored import open_stored
+from mak_mpi.parallel import seeded
+from mak_mpi.parallel.collective import Comm, fail_together, offset_and_total, on_root
+from mak_mpi.parallel.report import Timings, log
+
+
+def checkpoint_beside(output: Path) -> Path:
+    return output.with_name(f"{output.name}.checkpoint")
+
+
+def fingerprint(positions: np.ndarray, masses: np.ndarray | None, settings: Any, comm: Comm) -> str:
+    """Collective. A hash of the rows, in order, and of the settings that shape the problem."""
+    offset, total = offset_and_total(len(positions), comm)
+    state = np.arange(offset, offset + len(positions), dtype=np.uint64)
+    for column in (*positions.T, *([] if masses is None else [masses])):
+        state = seeded.scramble(seeded.scramble(state) ^ column.view(np.uint64))
+    return f"{total}-{comm.allreduce(int(state.sum())) % 2**64:016x}-{zlib.crc32(json.dumps(settings).encode()):08x}"
+
+
+class Checkpoint:
+    """All methods are collective. Once `stop()` is true on any rank, the next `save` ends the run."""
+
+    def __init__(self, path: Path, identity: str, stop: Callable[[], bool] | None, comm: Comm, clock: Timings) -> None:
+        self._path, self._identity, self._stop, self._comm, self._clock = path, identity, stop, comm, clock
+
+    def load(self, starts: np.ndarray) -> tuple[np.ndarray, dict[str, int]] | None:
+        if not on_root(self._comm, self._path.exists):
+            return None
+        with fail_together(self._comm), open_stored(self._path, "checkpoint") as file:
+            if file.attrs["fingerprint"] != self._identity or len(file["psi"]) != starts[-1]:
+                raise InputError(
+                    f"{self._path} is from a different input or different settings. "
+                    "Repeat the command that wrote it, or remove it to start afresh."
+                )
+            psi, counts = file["psi"][starts[self._comm.rank] : starts[self._comm.rank + 1]], file.attrs["counts"]
+            if not np.isfinite(psi).all():
+                raise ValueError("its psi is not finite")
+        log(self._comm, f"resuming from {self._path}, after step {json.loads(counts)['newton_steps']}")
+        return psi, json.loads(counts)
+
+    def save(self, psi: np.ndarray, counts: dict[str, int]) -> None:
+        with self._clock.phase("checkpoints"):
+            attributes = {"fingerprint": self._identity, "counts": json.dumps(counts)}
+            write_hdf5(self._path, "checkpoint", self._comm, True, attributes, {"psi": [psi]})
+        if self._comm.allreduce(bool(self._stop and self._stop())):
+            raise CheckpointedExit(
+                f"stopped after step {counts['newton_steps']}, which is saved in {self._path}. "
+                "Run the same command with --resume to continue."
+            )

@@ -1,0 +1,75 @@
+"""Tells a file's format from its content."""
+
+import re
+from dataclasses import fields
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from mak_mpi.errors import InputError
+from mak_mpi.io.formats import abacus, bigfile, gadget_binary, gadget_hdf5, tables, text
+from mak_mpi.io.source import Selection, Source, parsing
+from mak_mpi.io.text_file import TextFile
+
+_MAGIC = {
+    b"\x93NUMPY": tables.describe_npy,
+    b"PK\x03\x04": tables.describe_npz,
+    b"SIMPLE  =": tables.describe_fits,
+    b"#ASDF": abacus.describe,
+}
+_KNOWN = "Gadget, AREPO, SWIFT, bigfile, Abacus, FITS, HDF5, .npy, .npz or text"
+
+
+def _first_file(path: Path) -> Path:
+    """A snapshot may be named by its folder, or without its files' numbers."""
+    if path.is_dir():
+        names = [name for name in path.iterdir() if re.fullmatch(r".*\.0(\.hdf5|\.h5)?", name.name)]
+        if len(names) != 1:
+            raise InputError(f"{path} is a folder, but not that of one snapshot. Name one of its files.")
+        return names[0]
+    for name in (path, *(Path(f"{path}{ending}") for ending in (".0", ".hdf5", ".0.hdf5"))):
+        if name.is_file():
+            return name
+    raise InputError(f"{path} {'is not a regular file' if path.exists() else 'does not exist'}. Check the path.")
+
+
+def _describe(path: Path, selection: Selection) -> Source:
+    if path.is_dir() and bigfile.is_bigfile(path):
+        return bigfile.describe(path, selection)
+    if path.is_dir() and abacus.is_abacus_folder(path):
+        return abacus.describe(path, selection)
+    path = _first_file(path)
+    with open(path, "rb") as file:
+        head = file.read(16)
+    for magic, describe in _MAGIC.items():
+        if head.startswith(magic):
+            return describe(path, selection)
+    if h5py.is_hdf5(path):
+        is_snapshot = selection.dataset is None and gadget_hdf5.is_snapshot(path)
+        return (gadget_hdf5.describe if is_snapshot else tables.describe_hdf5)(path, selection)
+    if gadget_binary.layout_of(head):
+        return gadget_binary.describe(path, selection)
+    if not head or TextFile(path).is_binary:
+        raise InputError(f"{path} is {'in no format that mak_mpi knows' if head else 'empty'}. Give {_KNOWN}.")
+    return text.describe(path, selection)
+
+
+def _plausible(value: float | None, above: float, most: float) -> float | None:
+    """Codes write 0 for what they do not know."""
+    return float(value) if value is not None and above < value <= most else None
+
+
+def describe(path: Path, selection: Selection) -> Source:
+    with parsing(path), np.errstate(all="ignore"):
+        source = _describe(path, selection)
+        source.redshift = _plausible(source.redshift, -1, 1e6)
+        source.omega_m, source.hubble = _plausible(source.omega_m, 0, 1), _plausible(source.hubble, 0, 10)
+    if source.boxsize is not None and not np.all((source.boxsize > 1e-30) & (source.boxsize < 1e30)):
+        source.boxsize = None
+    for option in fields(Selection):
+        applies = option.name in source.honours | {"equal_masses", "velocities", "force"}
+        if not applies and getattr(selection, option.name) is not option.default:
+            flag = "--" + option.name.replace("_", "-")
+            raise InputError(f"{flag} does not apply to {path}, which is {source.format}. Leave it out.")
+    return source

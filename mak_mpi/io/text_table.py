@@ -1,0 +1,155 @@
+"""Tables of numbers in text files: finding the delimiter, the decimal mark and the header, and parsing the rows."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from mak_mpi.errors import InputError
+from mak_mpi.io.text_file import TextFile, decoded
+
+SAMPLE_BYTES, SAMPLE_ROWS = 1 << 18, 200
+_NUMBER = re.compile(r"[-+\u2212]?((\d+[.,]?\d*|[.,]\d+)([edED][-+\u2212]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
+_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_COMMENT = re.compile(rb"(?m)^[ \t]*#.*|[ \t]#[ \t].*")
+_DELIMITERS = (",", ";", "\t", "|", None)
+
+
+def split_fields(line: str, delimiter: str | None) -> list[str]:
+    line = re.sub(r"[ \t]#[ \t].*", "", line)
+    if '"' not in line:
+        return [field.strip() for field in line.split(delimiter)]
+    spaced = line if delimiter else line.replace("\t", " ").strip()
+    try:
+        return [
+            field.strip() for field in next(csv.reader([spaced], delimiter=delimiter or " ", skipinitialspace=True))
+        ]
+    except csv.Error:
+        return [line]
+
+
+def _numbers_in(fields: list[str]) -> int:
+    return sum(_NUMBER.fullmatch(field) is not None for field in fields)
+
+
+class TextTable:
+    """`header` holds the lines above the first row, and `sample` the fields of the first rows."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.file = path, TextFile(path)
+        offset, block = next(self.file.lines(0, SAMPLE_BYTES), (0, b""))
+        lines = []
+        for raw in block.split(b"\n"):
+            if raw.strip(b' \t,;"\x1a'):
+                lines.append((offset, decoded(raw).replace("\xa0", " ")))
+            offset += len(raw) + 1
+        body = [(offset, line) for offset, line in lines if not line.lstrip(' \t"').startswith("#")]
+        self.delimiter = max(_DELIMITERS, key=lambda mark: self._score([line for _, line in body[-SAMPLE_ROWS:]], mark))
+        rows = [(offset, split_fields(line, self.delimiter)) for offset, line in body[: 5 * SAMPLE_ROWS]]
+        rows = self._without_header(rows)
+        self.start, self.sample = rows[0][0], [fields for _, fields in rows[:SAMPLE_ROWS]]
+        self.header = [line for offset, line in lines if offset < self.start]
+        self.width = Counter(map(len, self.sample)).most_common(1)[0][0]
+        self.decimal_comma = self.delimiter != "," and self._uses_decimal_comma()
+
+    @staticmethod
+    def _score(lines: list[str], delimiter: str | None) -> float:
+        rows = [split_fields(line, delimiter) for line in lines]
+        return sum(_numbers_in(row) / sum(map(bool, row)) for row in rows if _numbers_in(row) >= 2)
+
+    def _without_header(self, rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
+        shapes = Counter((len(fields), _numbers_in(fields)) for _, fields in rows if _numbers_in(fields) >= 2)
+        if not shapes:
+            raise InputError(
+                f"{self.path} has no rows of numbers. Give a table of them, or a snapshot in a known format."
+            )
+        (width, numbers), _ = shapes.most_common(1)[0]
+        # A damaged first row must count as a row, to be reported, rather than be skipped as a title.
+        first = next(
+            place
+            for place, (_, fields) in enumerate(rows)
+            if _numbers_in(fields) >= 2
+            and (2 * _numbers_in(fields) > len(fields) or (len(fields) == width and _numbers_in(fields) >= numbers - 1))
+        )
+        labels = [field for field in rows[first][1] if field]
+        later = " ".join(" ".join(fields) for _, fields in rows[first + 1 : first + 4])
+        if first == 0 and labels == [str(number) for number in range(len(labels))] and "." in later:
+            raise InputError(
+                f"the first line of {self.path}, {' '.join(labels)}, could be a row or the columns' numbers. "
+                "Name the columns (x, y, z) or remove the line; if it is a row, write it with decimal points."
+            )
+        return rows[first:]
+
+    def _uses_decimal_comma(self) -> bool:
+        numbers = [field for row in self.sample for field in row if _NUMBER.fullmatch(field)]
+        with_comma = [number for number in numbers if "," in number]
+        unclear = self.delimiter != ";" and all(map(_MAYBE_THOUSANDS.fullmatch, with_comma))
+        if with_comma and (unclear or any("." in number for number in numbers)):
+            raise InputError(
+                f"in {self.path}, the comma of {with_comma[0]} could mark decimals or thousands. "
+                "Save the file with decimal points and no thousands separators."
+            )
+        return bool(with_comma)
+
+    def _cleaned(self, block: bytes) -> bytes:
+        """Plain numbers and delimiters, without comments or empty rows."""
+        if not block.isascii():
+            block = decoded(block).replace("\u2212", "-").replace("\xa0", " ").encode("ascii", "replace")
+        if b'"' in block:
+            separators = (self.delimiter or " \t").encode()
+            mask = bytes.maketrans(separators, b"_" * len(separators))
+            block = re.sub(rb'"([^"\n]*)"', lambda found: found[1].strip().translate(mask) or b"_", block)
+        if b"#" in block:
+            block = _COMMENT.sub(b"", block)
+        block = re.sub(rb"\n[ \t,;_\x1a\n]*\n", b"\n", b"\n" + block)[1:]
+        return block.translate(
+            bytes.maketrans(b"dD,.", b"ee.?") if self.decimal_comma else bytes.maketrans(b"dD", b"ee")
+        )
+
+    def _widths(self, block: bytes) -> np.ndarray:
+        text = np.frombuffer(block, np.uint8)
+        marks = text == ord(self.delimiter) if self.delimiter else (text[1:] <= 32) & (text[:-1] > 32)
+        ends = np.searchsorted(np.flatnonzero(marks), np.flatnonzero(text == 10))
+        return np.diff(ends, prepend=0) + bool(self.delimiter)
+
+    def _parse(self, block: bytes, kinds: dict[int, str]) -> np.ndarray:
+        block, dtype = self._cleaned(block), np.dtype([(str(number), kind) for number, kind in kinds.items()])
+        if not block:
+            return np.empty(0, dtype)
+        widths = self._widths(block)
+        if np.any(widths != self.width):
+            raise ValueError(f"it has {widths[widths != self.width][0]} columns where the others have {self.width}")
+        try:
+            return np.loadtxt(io.BytesIO(block), dtype, None, self.delimiter, usecols=list(kinds), ndmin=1)
+        except (ValueError, OverflowError):
+            raise ValueError(f"one of the columns {sorted(kinds)} (counted from 0) is not a number") from None
+
+    def _blame(self, offset: int, block: bytes, kinds: dict[int, str]) -> InputError:
+        """Bisect to the first bad line."""
+        while True:
+            middle = block.find(b"\n", len(block) // 2, len(block) - 1) + 1 or block.rfind(b"\n", 0, len(block) - 1) + 1
+            try:
+                self._parse(block[:middle] or block, kinds)
+                if not middle:
+                    return InputError(f"cannot read the rows of {self.path}. Check its delimiters.")
+                offset, block = offset + middle, block[middle:]
+            except ValueError as error:
+                if not middle:
+                    where = f"line {self.file.line_number(offset)} of {self.path}"
+                    return InputError(
+                        f"cannot read {where}: {error}: {decoded(block).strip()[:80]!r}. Correct that line."
+                    )
+                block = block[:middle]
+
+    def rows(self, kinds: dict[int, str], start: int = 0, stop: float = np.inf) -> Iterator[dict[int, np.ndarray]]:
+        """The numbered columns, with their dtypes, of the lines that begin in [start, stop) bytes after the header."""
+        for offset, block in self.file.lines(self.start + start, self.start + stop):
+            try:
+                table = self._parse(block, kinds)
+            except ValueError:
+                raise self._blame(offset, block, kinds) from None
+            yield {number: table[str(number)] for number in kinds}

@@ -1,0 +1,1 @@
+"""Pictures, each drawn by one rank from small pieces of data."""

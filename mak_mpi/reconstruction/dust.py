@@ -1,0 +1,65 @@
+"""Dust: points on a lattice that carry the mass which is not in the tracers (Nikakhtar et al., arXiv:2203.01868)."""
+
+import numpy as np
+
+from mak_mpi.checks import axis_of
+from mak_mpi.errors import InputError
+from mak_mpi.io.source import CRITICAL_DENSITY
+from mak_mpi.mesh.grid import Mesh, compensated_modes, default_nmesh
+from mak_mpi.mesh.painting import density_contrast
+from mak_mpi.parallel.arrays import in_index_order
+from mak_mpi.parallel.collective import Comm
+from mak_mpi.parallel.report import log
+from mak_mpi.reconstruction.settings import Settings
+
+POINTS_PER_TRACER, FEWEST_POINTS = 2, 32**3
+SMOOTHING_IN_SPACINGS = 0.5
+THINNEST = 0.05  # of the mean dust density: every cell needs some volume
+
+
+def dust_count(tracers: int, settings: Settings) -> int:
+    return (settings.dust_points or max(POINTS_PER_TRACER * tracers, FEWEST_POINTS)) if settings.dust else 0
+
+
+def _mass_fraction(total: float, weighted: bool, boxsize: np.ndarray, settings: Settings) -> float:
+    if settings.mass_fraction is not None:
+        return settings.mass_fraction
+    if not weighted:
+        raise InputError("the tracers have no masses, so the dust's share is unknown. Give --mass-fraction.")
+    fraction = total / (settings.omega_m * CRITICAL_DENSITY * boxsize.prod())
+    if not 1e-6 < fraction < 1.01:
+        raise InputError(
+            f"taken as Msun/h, the tracers' masses are {fraction:.2g} of the matter in the box. "
+            "Give them in Msun/h, or give --mass-fraction."
+        )
+    return 1.0 if fraction > 0.999 else fraction
+
+
+def _density(
+    mesh: Mesh, positions: np.ndarray, masses: np.ndarray | None, share: float, settings: Settings
+) -> np.ndarray:
+    """The matter that the smoothed tracers imply, less the tracers themselves."""
+    spacing = (mesh.boxsize.prod() / mesh.comm.allreduce(len(positions))) ** (1 / 3)
+    tracers = compensated_modes(density_contrast(mesh, positions, masses))
+    tracers *= mesh.gaussian(settings.dust_smoothing or SMOOTHING_IN_SPACINGS * spacing)
+    kaiser = settings.growth_rate * mesh.wavenumbers()[axis_of(settings.los)] ** 2 * mesh.inverse_k_squared()
+    contrast = mesh.backward(tracers * ((1 + kaiser) / (settings.bias + kaiser) - share)) / (1 - share)
+    return np.maximum(1 + contrast, THINNEST).ravel()
+
+
+def make_dust(
+    positions: np.ndarray, masses: np.ndarray | None, boxsize: np.ndarray, settings: Settings, comm: Comm
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Collective. Positions, and masses in the tracers' unit; None if the tracers hold all the mass."""
+    count = comm.allreduce(len(positions))
+    total = count if masses is None else comm.allreduce(masses.sum())
+    share = _mass_fraction(total, masses is not None, boxsize, settings)
+    if share == 1:
+        return None
+    mesh = Mesh(default_nmesh(dust_count(count, settings), boxsize), boxsize, comm, settings.fft)
+    index = mesh.flat_indices().ravel()
+    density = np.ones(len(index)) if settings.dust == "uniform" else _density(mesh, positions, masses, share, settings)
+    index, density = in_index_order([index, density], index, mesh.size, comm)
+    log(comm, f"the tracers hold {share:.3g} of the mass, and {mesh.size} points of {settings.dust} dust the rest")
+    lattice = np.column_stack(np.unravel_index(index, mesh.shape)) * mesh.cell
+    return lattice, density * (total * (1 / share - 1) / comm.allreduce(density.sum()))

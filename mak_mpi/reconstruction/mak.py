@@ -1,0 +1,215 @@
+"""MAK reconstruction: solve the transport problem, then move the cells back and put them on a mesh.
+
+Plane-parallel redshift space is the same problem with the line of sight divided by sqrt(1 + f).
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mak_mpi._kernels import instruction_set
+from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
+from mak_mpi.errors import InputError
+from mak_mpi.io.checkpoint import Checkpoint, fingerprint
+from mak_mpi.mesh.grid import Field, Mesh, default_nmesh
+from mak_mpi.parallel.arrays import as_boxsize, checked_points, return_to_root, spread_evenly
+from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together, offset_and_total, on_root
+from mak_mpi.parallel.report import Timings, peak_memory_bytes
+from mak_mpi.reconstruction.dust import dust_count, make_dust
+from mak_mpi.reconstruction.estimators import estimate_density
+from mak_mpi.reconstruction.resources import estimate_resources, require_memory
+from mak_mpi.reconstruction.result import ROW_DATASETS, Reconstruction, read_reconstruction
+from mak_mpi.reconstruction.settings import Settings
+from mak_mpi.transport.solver import Problem
+
+
+def _problem(
+    positions: np.ndarray, masses: np.ndarray | None, box: np.ndarray, settings: Settings, comm: Comm, clock: Timings
+) -> Problem:
+    squeeze = np.sqrt(settings.distortion)
+    return Problem(
+        positions / squeeze if settings.growth_rate else positions, masses, box / squeeze, settings.tol, comm, clock
+    )
+
+
+def _require_room(count: int, settings: Settings, comm: Comm) -> None:
+    options = {name: getattr(settings, name) for name in ("nmesh", "mesh", "estimator")}
+    require_memory(estimate_resources(count, ranks=comm.size, **options), comm)
+
+
+def _density(problem: Problem, count: int, box: np.ndarray, settings: Settings, clock: Timings) -> Field:
+    with clock.phase("mesh"):
+        mesh = Mesh(settings.nmesh or default_nmesh(count, box), box, problem.diagram.comm, settings.fft)
+        return estimate_density(problem.diagram, mesh, settings)
+
+
+def identity_of(
+    positions: np.ndarray, masses: np.ndarray | None, box: np.ndarray, settings: Settings, comm: Comm
+) -> str:
+    return fingerprint(positions, masses, [box.tolist(), settings.problem()], comm)
+
+
+def run_reconstruction(
+    points: tuple[np.ndarray, np.ndarray | None, np.ndarray],
+    box: np.ndarray,
+    settings: Settings,
+    comm: Comm,
+    clock: Timings,
+    petsc_options: Mapping[str, Any] | None = None,
+    checkpoint: Path | None = None,
+    stop: Callable[[], bool] | None = None,
+) -> Reconstruction:
+    """Collective. `points` are checked positions, masses and IDs. The checkpoint is left for the caller to remove."""
+    positions, masses, ids = points
+    tracers, count = len(positions), comm.allreduce(len(positions))
+    _require_room(count + dust_count(count, settings), settings, comm)
+    with clock.phase("checkpoints"):
+        identity = identity_of(positions, masses, box, settings, comm)
+    if settings.dust:
+        with clock.phase("dust"):
+            if dust := make_dust(positions, masses, box, settings, comm):
+                first = offset_and_total(len(dust[1]), comm)[0]
+                ids = np.concatenate([ids, np.arange(first, first + len(dust[1]), dtype=ids.dtype)])
+                masses = np.concatenate([np.ones(tracers) if masses is None else masses, dust[1]])
+                positions = np.concatenate([positions, dust[0]])
+    problem = _problem(positions, masses, box, settings, comm, clock)
+    transport = problem.solve(petsc_options, checkpoint and Checkpoint(checkpoint, identity, stop, comm, clock))
+    transport.displacement *= np.sqrt(settings.distortion)
+    transport.volume *= np.sqrt(settings.distortion).prod()
+    count = comm.allreduce(len(positions))
+    delta = _density(problem, count, box, settings, clock) if settings.mesh else None
+    statistics = transport.statistics | {
+        "rms_displacement": (comm.allreduce(float(np.vdot(*[transport.displacement] * 2))) / count) ** 0.5,
+        "peak_memory_bytes": comm.allreduce(peak_memory_bytes()),
+        "ranks": comm.size,
+        "kernel": instruction_set(),
+    }
+    return Reconstruction(
+        ids,
+        positions,
+        np.ones(len(ids)) if masses is None else masses,
+        transport.psi,
+        transport.volume,
+        transport.displacement,
+        np.arange(len(ids)) >= tracers,
+        delta,
+        box,
+        transport.max_volume_error,
+        asdict(settings),
+        statistics,
+        comm.bcast(dict(clock.seconds)),
+        identity,
+        comm,
+    )
+
+
+def _checked_ids(ids: ArrayLike | None, count: int, comm: Comm, mpiroot: int | None) -> np.ndarray:
+    offset, total = offset_and_total(count, comm)
+    passed = mpiroot in (None, comm.rank) and ids is not None
+    if not comm.allreduce(passed):
+        return np.arange(offset, offset + count)
+    expected = count if mpiroot is None else total * (comm.rank == mpiroot)
+    with fail_together(comm):
+        values = np.asarray(ids if passed else [])
+        if values.shape != (expected,) or (expected and values.dtype.kind not in "iu"):
+            raise InputError(f"the IDs are {values.dtype} of shape {values.shape}. Pass one integer for each position.")
+    values = values.astype(np.uint64 if comm.allreduce(values.dtype.kind == "u" and values.itemsize == 8) else np.int64)
+    return values if mpiroot is None else spread_evenly(values, comm)
+
+
+def reconstruct(
+    positions: ArrayLike | None,
+    *,
+    boxsize: ArrayLike,
+    masses: ArrayLike | None = None,
+    ids: ArrayLike | None = None,
+    nmesh: ArrayLike | None = None,
+    mesh: bool = True,
+    redshift: float = 0.0,
+    redshift_out: float = 9.0,
+    omega_m: float = PLANCK15_OMEGA_M,
+    estimator: str = "zeldovich",
+    growth_rate: float = 0.0,
+    los: str = "z",
+    dust: str | None = None,
+    bias: float | None = None,
+    mass_fraction: float | None = None,
+    dust_points: int | None = None,
+    dust_smoothing: float | None = None,
+    tol: float = 1e-3,
+    fft: str = "mpi4py-fft",
+    petsc_options: Mapping[str, Any] | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    mpicomm: Comm | None = None,
+    mpiroot: int | None = None,
+) -> Reconstruction:
+    """Collective. Reconstruct (N, 3) positions in Mpc/h, at `redshift`, in a periodic box.
+
+    Each rank passes its own rows and gets theirs back; with `mpiroot`, that rank passes and gets them all.
+
+    nmesh, mesh: the mesh's size, about one cell a point by default; or no mesh.
+    estimator: zeldovich, linear, 2lpt or hybrid.
+    growth_rate, los: f above 0 says that the positions are in redshift space along the axis x, y or z.
+    dust: uniform or smoothed, for tracers that hold only `mass_fraction` of the matter. That defaults to what their
+        masses in Msun/h add up to. Smoothed dust needs their `bias`.
+    tol: the largest |volume / target - 1| to accept.
+    checkpoint: a file that is written after each step, resumed from if it exists, and removed at the end.
+    """
+    settings = Settings(
+        tol,
+        redshift,
+        omega_m,
+        growth_rate,
+        los,
+        dust,
+        bias,
+        mass_fraction,
+        dust_points,
+        dust_smoothing,
+        mesh,
+        nmesh,
+        redshift_out,
+        estimator,
+        fft,
+    )
+    comm, box, saved = comm_or_world(mpicomm), as_boxsize(boxsize), None if checkpoint is None else Path(checkpoint)
+    points, weights = checked_points(positions, masses, comm, mpiroot)
+    rows = points.copy(), None if weights is None else weights.copy(), _checked_ids(ids, len(points), comm, mpiroot)
+    del points
+    result = run_reconstruction(rows, box, settings, comm, Timings(), petsc_options, saved)
+    if saved:
+        on_root(comm, lambda: saved.unlink(missing_ok=True))
+    if mpiroot is not None:
+        order = np.argsort(return_to_root(result.is_dust, comm, mpiroot), kind="stable")
+        for name in ROW_DATASETS:
+            setattr(result, name, return_to_root(getattr(result, name), comm, mpiroot)[order])
+    return result
+
+
+def remesh(
+    result: Reconstruction | str | PathLike[str],
+    *,
+    nmesh: ArrayLike | None = None,
+    redshift_out: float | None = None,
+    estimator: str | None = None,
+    fft: str = "mpi4py-fft",
+    mpicomm: Comm | None = None,
+) -> Reconstruction:
+    """Collective. A result, or its file, with a new mesh and no new solve. What is not given stays as it was."""
+    if not isinstance(result, Reconstruction):
+        result = read_reconstruction(result, mesh=False, mpicomm=mpicomm)
+    changes = {"nmesh": nmesh, "redshift_out": redshift_out, "estimator": estimator, "fft": fft, "mesh": True}
+    settings = Settings(**result.settings | {name: value for name, value in changes.items() if value is not None})
+    comm, clock = result._comm, Timings()
+    count = comm.allreduce(len(result.psi))
+    _require_room(count, settings, comm)
+    problem = _problem(result.position, result.mass, result.boxsize, settings, comm, clock)
+    problem.restore(result.psi)
+    delta = _density(problem, count, result.boxsize, settings, clock)
+    timings = result.timings | {"mesh": comm.bcast(sum(clock.seconds.values()))}
+    return replace(result, delta=delta, settings=asdict(settings), timings=timings)

@@ -1,0 +1,107 @@
+"""A reconstruction's result, in memory and in its file."""
+
+import json
+import platform
+import sys
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mak_mpi.io.output import write_hdf5
+from mak_mpi.io.stored import open_stored, read_field
+from mak_mpi.mesh.grid import Field
+from mak_mpi.parallel.collective import Comm, comm_or_world, even_share, fail_together
+from mak_mpi.reconstruction.settings import distortion_of
+
+ROW_DATASETS = ("id", "position", "mass", "psi", "volume", "displacement", "is_dust")
+
+
+def _versions() -> dict[str, str]:
+    loaded = [name for name in ("numpy", "scipy", "h5py", "mpi4py", "petsc4py") if name in sys.modules]
+    return {"python": platform.python_version(), **{name: sys.modules[name].__version__ for name in loaded}}
+
+
+@dataclass
+class Reconstruction:
+    """Arrays have this rank's input rows, in order, followed by its dust points, if there are any.
+
+    displacement: `position` minus the centroid of the row's cell, not wrapped.
+    delta: the density contrast at the output redshift, or None without a mesh.
+    statistics: counts of steps, diagrams, ghosts and traffic, and the peak memory of all ranks together.
+    timings: rank 0's seconds per phase.
+    """
+
+    id: np.ndarray
+    position: np.ndarray
+    mass: np.ndarray
+    psi: np.ndarray
+    volume: np.ndarray
+    displacement: np.ndarray
+    is_dust: np.ndarray
+    delta: Field | None
+    boxsize: np.ndarray
+    max_volume_error: float
+    settings: dict[str, Any]
+    statistics: dict[str, Any]
+    timings: dict[str, float]
+    _fingerprint: str
+    _comm: Comm
+
+    @property
+    def protohalo_position(self) -> np.ndarray:
+        """The centroid of each row's cell: where its mass came from."""
+        return self.position - self.displacement
+
+    @property
+    def real_position(self) -> np.ndarray:
+        """Each row's position with the redshift-space distortion taken out."""
+        return self.position - self.displacement * (
+            1 - 1 / distortion_of(self.settings["growth_rate"], self.settings["los"])
+        )
+
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Collective. Write the HDF5 file that docs/files.md describes."""
+        names = [*ROW_DATASETS[:-1]]
+        names += ["is_dust", "protohalo_position"] if self.settings["dust"] else []
+        names += ["real_position"] if self.settings["growth_rate"] else []
+        tracers = len(self.is_dust) - int(self.is_dust.sum())
+        attributes = {
+            "box": self.boxsize,
+            "max_volume_error": self.max_volume_error,
+            "fingerprint": self._fingerprint,
+            **{name: self.settings[name] for name in ("tol", "redshift", "omega_m")},
+            **self.statistics,
+            "settings": json.dumps(self.settings),
+            "timings": json.dumps(self.timings),
+            "versions": json.dumps(_versions()),
+        }
+        rows = {f"particles/{name}": np.split(getattr(self, name), [tracers]) for name in names}
+        write_hdf5(Path(path), "reconstruction", self._comm, overwrite, attributes, rows, self.delta)
+
+
+def read_reconstruction(path: str | PathLike[str], *, mesh: bool = True, mpicomm: Comm | None = None) -> Reconstruction:
+    """Collective. Each rank gets an even share of the rows, and of the mesh unless `mesh` is False."""
+    comm = comm_or_world(mpicomm)
+    with fail_together(comm), open_stored(Path(path), "reconstruction") as file:
+        particles, attributes = file["particles"], dict(file.attrs)
+        start, stop = even_share(len(particles["psi"]), comm)
+        rows = {name: particles[name][start:stop] for name in ROW_DATASETS[:-1]}
+        rows["is_dust"] = particles["is_dust"][start:stop] if "is_dust" in particles else np.zeros(stop - start, bool)
+        described = {name: json.loads(attributes.pop(name)) for name in ("settings", "timings")}
+        box, error, identity = (attributes.pop(name) for name in ("box", "max_volume_error", "fingerprint"))
+        has_mesh = "mesh/delta" in file
+    for name in ("format_version", "kind", "mak_mpi_version", "versions", "tol", "redshift", "omega_m"):
+        attributes.pop(name, None)
+    return Reconstruction(
+        **rows,
+        **described,
+        delta=read_field(path, mpicomm=comm) if mesh and has_mesh else None,
+        boxsize=box,
+        max_volume_error=float(error),
+        statistics=attributes,
+        _fingerprint=identity,
+        _comm=comm,
+    )

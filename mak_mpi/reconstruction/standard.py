@@ -1,0 +1,80 @@
+"""Standard BAO reconstruction (Eisenstein et al. 2007): move data and randoms back along the smoothed Zel'dovich flow."""
+
+import json
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mak_mpi.checks import axis_of, require_choice, require_number
+from mak_mpi.io.output import write_hdf5
+from mak_mpi.mesh.grid import Field, Mesh, compensated_modes, default_nmesh, mesh_of
+from mak_mpi.mesh.painting import Stencil, density_contrast
+from mak_mpi.parallel.arrays import as_boxsize, checked_points, return_to_root
+from mak_mpi.parallel.collective import Comm, comm_or_world
+
+CONVENTIONS = ("recsym", "reciso")
+
+
+@dataclass
+class StandardReconstruction:
+    """delta: shifted data minus shifted randoms. shifted_position: one row per input row, not wrapped."""
+
+    delta: Field
+    shifted_position: np.ndarray
+    settings: dict[str, Any]
+
+    def save(self, path: str | PathLike[str], *, ids: np.ndarray | None = None, overwrite: bool = False) -> None:
+        """Collective."""
+        rows = {"particles/shifted_position": [self.shifted_position]} | (
+            {} if ids is None else {"particles/id": [ids]}
+        )
+        attributes = {"box": self.delta.boxsize, "settings": json.dumps(self.settings)}
+        write_hdf5(Path(path), "standard", mesh_of(self.delta).comm, overwrite, attributes, rows, self.delta)
+
+
+def standard_reconstruction(
+    positions: ArrayLike | None,
+    *,
+    boxsize: ArrayLike,
+    masses: ArrayLike | None = None,
+    nmesh: ArrayLike | None = None,
+    smoothing: float = 20.0,
+    bias: float = 1.0,
+    growth_rate: float = 0.0,
+    los: str = "z",
+    convention: str = "recsym",
+    fft: str = "mpi4py-fft",
+    mpicomm: Comm | None = None,
+    mpiroot: int | None = None,
+) -> StandardReconstruction:
+    """Collective. The kernel is exp(-k^2 R^2 / 2) / (b + f mu^2), with R = `smoothing` in Mpc/h.
+
+    The data also lose their large-scale redshift-space shift. With recsym the randoms move in the same way, which
+    keeps the Kaiser anisotropy; with reciso they do not, which removes it. The randoms are the mesh's nodes.
+    """
+    require_number("the smoothing", smoothing, above=0)
+    require_number("the bias", bias, above=0)
+    require_number("the growth rate", growth_rate, least=0, most=10)
+    require_choice("the convention", convention, CONVENTIONS)
+    comm, box, along = comm_or_world(mpicomm), as_boxsize(boxsize), axis_of(los)
+    points, weights = checked_points(positions, masses, comm, mpiroot)
+    mesh = Mesh(default_nmesh(comm.allreduce(len(points)), box) if nmesh is None else nmesh, box, comm, fft)
+    potential = compensated_modes(density_contrast(mesh, points, weights, "cic", interlacing=False))
+    inverse = mesh.inverse_k_squared()
+    potential *= mesh.gaussian(smoothing) * inverse / (bias + growth_rate * mesh.wavenumbers()[along] ** 2 * inverse)
+    stencil, data = Stencil(mesh, points, "cic"), points.copy()
+    randoms = np.column_stack(np.unravel_index(mesh.flat_indices().ravel(), mesh.shape)) * mesh.cell
+    for axis in range(3):
+        flow, stretch = mesh.backward(potential * mesh.derivative(axis)), 1 + growth_rate * (axis == along)
+        data[:, axis] -= stretch * stencil.read(flow)
+        randoms[:, axis] -= (stretch if convention == "recsym" else 1) * flow.ravel()
+    delta = density_contrast(mesh, data, weights)
+    delta.values -= density_contrast(mesh, randoms, None).values
+    numbers = {"smoothing": float(smoothing), "bias": float(bias), "growth_rate": float(growth_rate)}
+    return StandardReconstruction(
+        delta, return_to_root(data, comm, mpiroot), numbers | {"los": los, "convention": convention}
+    )
