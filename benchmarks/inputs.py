@@ -1,6 +1,6 @@
 """Makes a benchmark input: side^3 particles at z = 0, sampled as densely as the paper's boxes.
 
-    mpirun -n 2 python benchmarks/inputs.py SIDE OUT.npy
+mpirun -n 2 python benchmarks/inputs.py SIDE OUT.npy
 """
 
 import sys

@@ -14,8 +14,18 @@ from inputs import SPACING
 
 HERE = Path(__file__).resolve().parent
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
-REPORTED = ("newton_steps", "diagrams", "local_updates", "linear_iterations", "rms_displacement", "peak_memory_bytes",
-            "ghost_fraction", "load_imbalance", "bytes_sent", "messages_sent")
+REPORTED = (
+    "newton_steps",
+    "diagrams",
+    "local_updates",
+    "linear_iterations",
+    "rms_displacement",
+    "peak_memory_bytes",
+    "ghost_fraction",
+    "load_imbalance",
+    "bytes_sent",
+    "messages_sent",
+)
 
 
 @dataclass(frozen=True)

@@ -10,21 +10,29 @@ from libc.stdlib cimport free
 from libc.string cimport memcpy
 from polyhedron cimport resize
 
+import math
+import mmap
+
 import numpy as np
 
 cdef enum:
     ROW_UNIT = 24  # holds nearly every row, and is what mak_find reads at a time
 
 
-def lengthened(array, size, fill=0):
+def reserved(shape, dtype):
+    """Zeros whose pages cost nothing until they are used. Some MPI libraries stop malloc from giving that."""
+    count = math.prod(shape)
+    pages = mmap.mmap(-1, max(count * np.dtype(dtype).itemsize, 1), mmap.MAP_PRIVATE)
+    return np.frombuffer(pages, dtype, count).reshape(shape)
+
+
+def lengthened(array, size):
     """The array with room for `size` rows, and some to spare."""
     array = np.asarray(array)
     if size <= len(array):
         return array
-    longer = np.zeros((size + size // 4, *array.shape[1:]), array.dtype)
+    longer = reserved((size + size // 4, *array.shape[1:]), array.dtype)
     longer[:len(array)] = array
-    if fill:
-        longer[len(array):] = fill
     return longer
 
 
@@ -52,9 +60,8 @@ cdef class Graph:
         self.degree, self.owner = np.zeros(self.owned, np.int32), np.zeros(0, np.int32)
         self.room = np.full(self.owned, ROW_UNIT, np.int32)
         self.used = self.owned * ROW_UNIT
-        # Pages that are never touched cost nothing.
-        self.neighbours = np.zeros(2 * self.used + ROW_UNIT, np.int32)
-        self.couplings = np.zeros(2 * self.used + ROW_UNIT, np.float32)
+        self.neighbours = reserved([self.used + self.used // 2 + ROW_UNIT], np.int32)
+        self.couplings = reserved([self.neighbours.shape[0]], np.float32)
 
     def site_array(self):
         """A view of x, y, z and psi. Adding ghosts can leave it behind."""

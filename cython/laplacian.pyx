@@ -6,6 +6,13 @@ from mak_mpi._kernels.graph cimport Graph
 
 import numpy as np
 
+from mak_mpi._kernels.graph import reserved
+
+cdef enum:
+    UNSEEN = -2
+    ON_PATH = -1
+    DEEPEST = 4  # smoothly varying couplings make long chains, which must be cut
+
 ctypedef fused index:
     int32_t
     int64_t
@@ -33,9 +40,8 @@ def assemble(Graph graph, const index[::1] number):
     cdef const Py_ssize_t[::1] sites = active
     cdef Py_ssize_t row, rows = len(active), entries = degrees.sum() + rows + 1
     cdef int n, site, other, part, longest = degrees.max(initial=0) + 9
-    # Both parts get room for every entry; the pages that stay unused cost nothing.
-    cdef index[:, ::1] starts = np.zeros((2, rows + 1), kind), columns = np.empty((2, entries), kind)
-    cdef double[:, ::1] values = np.empty((2, entries)), row_values = np.empty((2, longest))
+    cdef index[:, ::1] starts = np.zeros((2, rows + 1), kind), columns = reserved((2, entries), kind)
+    cdef double[:, ::1] values = reserved((2, entries), float), row_values = np.empty((2, longest))
     cdef index[:, ::1] row_columns = np.empty((2, longest), kind)
     cdef index largest = np.iinfo(kind).max, first = number[sites[0]] if rows else 0
     cdef int count[2]
@@ -65,27 +71,27 @@ def assemble(Graph graph, const index[::1] number):
              np.asarray(values[part])[:starts[part, rows]]) for part in range(2)]
 
 
-cdef int label_trees(int[::1] parent) noexcept:
-    """Each node points at its strongest neighbour. Number the connected groups, in place, and count them."""
-    cdef int node, root, label, count = 0
-    for node in range(parent.shape[0]):
-        # A label is stored as -1 - label. The path being walked is raised by the size, and ends in a label or itself.
-        root = node
-        while parent[root] >= 0 and parent[root] < parent.shape[0]:
-            parent[root], root = parent[root] + parent.shape[0], parent[root]
-        label = parent[root]
-        if label >= 0:
-            label, count = -1 - count, count + 1
-        root = node
-        while parent[root] >= 0:
-            parent[root], root = label, parent[root] - parent.shape[0]
-    for node in range(parent.shape[0]):
-        parent[node] = -1 - parent[node]
+cdef int label_trees(int[::1] parent) except -1:
+    """Each node points at its strongest neighbour. Number the trees that this makes, in place, and count them."""
+    cdef int[::1] path = np.empty(parent.shape[0], np.int32)
+    cdef signed char[::1] depth = np.full(parent.shape[0], UNSEEN, np.int8)
+    cdef int first, node, length, label, level, count = 0
+    for first in range(parent.shape[0]):
+        node, length = first, 0
+        while depth[node] == UNSEEN:
+            depth[node], path[length], length = ON_PATH, node, length + 1
+            node = parent[node]
+        label, level = parent[node], DEEPEST if depth[node] == ON_PATH else depth[node]
+        while length:
+            length, level = length - 1, level + 1
+            if level > DEEPEST:
+                label, level, count = count, 0, count + 1
+            parent[path[length]], depth[path[length]] = label, level
     return count
 
 
 def aggregate(const index[::1] starts, const index[::1] columns, const double[::1] values):
-    """Each row's aggregate, and their number. A row is never parted from its strongest neighbour."""
+    """Each row's aggregate, and their number. Rows join their strongest neighbours."""
     cdef int row, best
     cdef Py_ssize_t entry
     cdef int[::1] label = np.empty(starts.shape[0] - 1, np.int32)
@@ -106,9 +112,10 @@ def coarsen(const index[::1] starts, const index[::1] columns, const double[::1]
     kind = np.asarray(starts).dtype
     cdef int[::1] head = np.full(rows, -1, np.int32), following = np.empty(row_label.shape[0], np.int32)
     cdef int[::1] last_seen = np.full(width, -1, np.int32)
-    cdef double[::1] total = np.zeros(width), row_values = np.empty(width), sums = np.empty(values.shape[0] + 1)
+    cdef double[::1] total = np.zeros(width), row_values = np.empty(width)
+    cdef double[::1] sums = reserved([values.shape[0]], float)
     cdef index[::1] row_columns = np.empty(width + 9, kind), new_starts = np.zeros(rows + 1, kind)
-    cdef index[::1] new_columns = np.empty(values.shape[0] + 1, kind)
+    cdef index[::1] new_columns = reserved([values.shape[0]], kind)
     cdef int row, group, other, n, count
     cdef Py_ssize_t entry
     for row in range(row_label.shape[0]):
@@ -128,6 +135,7 @@ def coarsen(const index[::1] starts, const index[::1] columns, const double[::1]
         for n in range(8):
             row_columns[count + n] = width
         if count:
-            write_sorted(&row_columns[0], &row_values[0], count, &new_columns[new_starts[group]], &sums[new_starts[group]])
+            entry = new_starts[group]
+            write_sorted(&row_columns[0], &row_values[0], count, &new_columns[entry], &sums[entry])
         new_starts[group + 1] = new_starts[group] + count
     return np.asarray(new_starts), np.asarray(new_columns)[:new_starts[rows]], np.asarray(sums)[:new_starts[rows]]

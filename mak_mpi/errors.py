@@ -6,6 +6,9 @@ class MakError(Exception):
 
     exit_status = 1
 
+    def __init__(self, message: str) -> None:
+        super().__init__(" ".join(message.splitlines()))  # arrays and libraries' messages wrap
+
 
 class InputError(MakError, ValueError):
     """A file, array or option that cannot be used as given."""

@@ -37,8 +37,13 @@ def start_python(*arguments, ranks=1, env=None, cwd=None):
     environment = {**os.environ, **MPI_ENVIRONMENT, **(env or {})}
     environment["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{environment['PATH']}"
     return subprocess.Popen(
-        [*launcher, sys.executable, *map(str, arguments)], env=environment, cwd=cwd, text=True,
-        stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.PIPE,
+        [*launcher, sys.executable, *map(str, arguments)],
+        env=environment,
+        cwd=cwd,
+        text=True,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
     )
 
 

@@ -3,6 +3,7 @@
 import logging
 import shutil
 import sys
+from contextlib import suppress
 
 from mak_mpi.parallel.report import logger
 
@@ -15,6 +16,10 @@ class ConsoleHandler(logging.Handler):
         self._bar_showing = False
 
     def emit(self, record: logging.LogRecord) -> None:
+        with suppress(OSError):  # a closed pipe or a full log must not end a long job
+            self._show(record)
+
+    def _show(self, record: logging.LogRecord) -> None:
         text, progress = record.getMessage(), getattr(record, "progress", None)
         if progress is not None and sys.stdout.isatty():
             filled = round(BAR_WIDTH * min(max(progress, 0.0), 1.0))

@@ -11,7 +11,7 @@ from mak_mpi.transport.petsc import require_capacity
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("points", type=float, help="how many, such as 85e6")
     parser.add_argument("--ranks", type=int, default=1, help="default: 1")
-    parser.add_argument("--nmesh", type=int, nargs="+", metavar="N", help="N or Nx Ny Nz (default: a cell a point)")
+    parser.add_argument("--nmesh", type=int, nargs="+", metavar="N", help="N or Nx Ny Nz (default: reconstruct's)")
     parser.add_argument("--no-mesh", action="store_true")
     parser.add_argument("--estimator", choices=ESTIMATORS)
 

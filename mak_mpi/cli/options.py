@@ -54,8 +54,8 @@ def add_box(parser: Any, what: str, required: bool = False) -> None:
     )
 
 
-def add_mesh(parser: Any) -> None:
-    parser.add_argument("--nmesh", type=int, nargs="+", metavar="N", help="N or Nx Ny Nz (default: a cell a point)")
+def add_mesh(parser: Any, default: str = "a cell a point") -> None:
+    parser.add_argument("--nmesh", type=int, nargs="+", metavar="N", help=f"N or Nx Ny Nz (default: {default})")
     add_fft(parser)
 
 

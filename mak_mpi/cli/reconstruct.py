@@ -7,6 +7,7 @@ import signal
 import time
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +38,7 @@ _SETTINGS = (
 
 
 def add_mesh_arguments(group: Any) -> None:
-    options.add_mesh(group)
+    options.add_mesh(group, "1.5 cells a mean spacing")
     group.add_argument("--redshift-out", type=float, metavar="Z", help="of the mesh (default: 9)")
     group.add_argument("--estimator", choices=ESTIMATORS, help="how cells become a density (default: zeldovich)")
 
@@ -90,7 +91,7 @@ def _stop_condition(max_time: float | None) -> Callable[[], bool]:
 
     def stop() -> bool:
         times.append(time.monotonic())
-        longest = max(after - before for before, after in zip(times, times[1:], strict=False))
+        longest = max(after - before for before, after in pairwise(times))
         return bool(signals) or times[-1] + longest - times[0] > (math.inf if max_time is None else max_time)
 
     return stop

@@ -22,10 +22,10 @@ def as_nmesh(nmesh: ArrayLike) -> tuple[int, ...]:
     return tuple(int(size) for size in np.broadcast_to(sizes, 3))
 
 
-def default_nmesh(count: int, boxsize: np.ndarray) -> tuple[int, ...]:
-    """About one cubic cell a point, in even numbers."""
-    spacing = (boxsize.prod() / count) ** (1 / 3)
-    return tuple(max(4, 2 * round(side / spacing / 2)) for side in boxsize)
+def default_nmesh(count: int, boxsize: np.ndarray, cells_per_spacing: float = 1.0) -> tuple[int, ...]:
+    """Nearly cubic cells, in even numbers."""
+    cell = (boxsize.prod() / count) ** (1 / 3) / cells_per_spacing
+    return tuple(max(4, 2 * round(side / cell / 2)) for side in boxsize)
 
 
 class Mesh:

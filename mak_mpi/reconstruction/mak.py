@@ -24,7 +24,7 @@ from mak_mpi.reconstruction.dust import dust_count, make_dust
 from mak_mpi.reconstruction.estimators import estimate_density
 from mak_mpi.reconstruction.resources import estimate_resources, require_memory
 from mak_mpi.reconstruction.result import ROW_DATASETS, Reconstruction, read_reconstruction
-from mak_mpi.reconstruction.settings import Settings
+from mak_mpi.reconstruction.settings import CELLS_PER_SPACING, Settings
 from mak_mpi.transport.solver import Problem
 
 
@@ -44,7 +44,7 @@ def _require_room(count: int, settings: Settings, comm: Comm) -> None:
 
 def _density(problem: Problem, count: int, box: np.ndarray, settings: Settings, clock: Timings) -> Field:
     with clock.phase("mesh"):
-        mesh = Mesh(settings.nmesh or default_nmesh(count, box), box, problem.diagram.comm, settings.fft)
+        mesh = Mesh(settings.nmesh or default_nmesh(count, box, CELLS_PER_SPACING), box, problem.diagram.comm, settings.fft)
         return estimate_density(problem.diagram, mesh, settings)
 
 
@@ -152,7 +152,7 @@ def reconstruct(
 
     Each rank passes its own rows and gets theirs back; with `mpiroot`, that rank passes and gets them all.
 
-    nmesh, mesh: the mesh's size, about one cell a point by default; or no mesh.
+    nmesh, mesh: the mesh's size, 1.5 cells a mean spacing by default; or no mesh.
     estimator: zeldovich, linear, 2lpt or hybrid.
     growth_rate, los: f above 0 says that the positions are in redshift space along the axis x, y or z.
     dust: uniform or smoothed, for tracers that hold only `mass_fraction` of the matter. That defaults to what their

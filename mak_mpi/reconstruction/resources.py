@@ -13,6 +13,7 @@ from mak_mpi.checks import require_count
 from mak_mpi.errors import InputError
 from mak_mpi.mesh.grid import as_nmesh
 from mak_mpi.parallel.collective import Comm, fail_together
+from mak_mpi.reconstruction.settings import CELLS_PER_SPACING
 
 BYTES_PER_RANK = 130e6
 BYTES_PER_POINT, BYTES_PER_GHOST = 800, 250
@@ -36,12 +37,12 @@ class Resources:
 def estimate_resources(
     points: int, *, ranks: int = 1, nmesh: ArrayLike | None = None, mesh: bool = True, estimator: str = "zeldovich"
 ) -> Resources:
-    """The memory and rough time of a reconstruction. The mesh has one cell a point by default."""
+    """The memory and rough time of a reconstruction."""
     require_count("the number of points", points)
     require_count("the number of ranks", ranks)
     owned = points / ranks
     ghosts = min(GHOSTS_PER_FACE_CELL * owned ** (2 / 3), points - owned)
-    voxels = (points if nmesh is None else float(np.prod(as_nmesh(nmesh), dtype=float))) / ranks if mesh else 0
+    voxels = (points * CELLS_PER_SPACING**3 if nmesh is None else float(np.prod(as_nmesh(nmesh), dtype=float))) / ranks if mesh else 0
     peak = max(BYTES_PER_POINT * owned, BYTES_KEPT_PER_POINT * owned + BYTES_PER_VOXEL[estimator] * voxels)
     memory = BYTES_PER_RANK + peak + BYTES_PER_GHOST * ghosts
     meshing = MESH_SECONDS_PER_POINT * owned * (1 + (voxels / owned) ** (2 / 3)) / 2 if mesh else 0

@@ -12,6 +12,8 @@ from mak_mpi.mesh.fft import require_backend
 from mak_mpi.mesh.grid import as_nmesh
 
 ESTIMATORS = ("zeldovich", "linear", "2lpt", "hybrid")
+# A simulation's cells keep the rhythm of its lattice, which a mesh of 1 or 2 cells a spacing aliases to k = 0.
+CELLS_PER_SPACING = 1.5
 DUST_MODELS = ("uniform", "smoothed")
 
 

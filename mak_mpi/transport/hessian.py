@@ -17,7 +17,7 @@ from mak_mpi.transport.petsc import PREFIX, PETSc, scoped_options
 LARGEST_DIRECT_SOLVE = 1500  # GAMG takes a coarsest level that is larger
 # Added to the coarsest diagonal, as a share of it, so that the constant vector does not make it singular.
 COARSEST_SHIFT = 1e-6
-MOST_ITERATIONS = 500
+MOST_ITERATIONS = 3000
 
 _SMOOTHER = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
 DEFAULTS = {
@@ -50,6 +50,11 @@ class Hessian:
     def _keep(self, thing: Any) -> Any:
         self._cleanup.callback(thing.destroy)
         return thing
+
+    def _assemble(self, active: np.ndarray) -> Blocks:
+        count, number = int(active.sum()), np.full(len(active), -1, PETSc.IntType)
+        number[active] = offset_and_total(count, self._comm)[0] + np.arange(count)
+        return Blocks(*laplacian.assemble(self._diagram.graph, self._diagram.ghosts.extended(number)))
 
     def _matrix(self, blocks: Blocks, columns: int) -> Any:
         """PETSc adopts the arrays, and renumbers the foreign columns in place."""
@@ -94,13 +99,11 @@ class Hessian:
 
         With `active`, psi is held fixed in the other cells and their volumes are left to follow.
         """
-        rows = np.arange(len(rhs)) if active is None else np.flatnonzero(active)
+        rows = slice(None) if active is None else active
         try:
             with scoped_options(DEFAULTS, self._options), self._cleanup:
                 with self._timings.phase("assembly"):
-                    number = np.full(len(rhs), -1, PETSc.IntType)
-                    number[rows] = offset_and_total(len(rows), self._comm)[0] + np.arange(len(rows))
-                    finest = Blocks(*laplacian.assemble(self._diagram.graph, self._diagram.ghosts.extended(number)))
+                    finest = self._assemble(np.ones(len(rhs), bool) if active is None else active)
                 with self._timings.phase("multigrid set-up"):
                     ksp = self._solver(finest, singular=active is None)
                 with self._timings.phase("linear solves"):

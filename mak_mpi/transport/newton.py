@@ -19,6 +19,8 @@ FLOOR = 0.05  # of the smaller of a cell's volume and its target
 REVIVABLE_SHARE = 0.01
 LARGEST_LOCAL_SHARE = 0.25
 FEWEST_RINGS, MOST_RINGS = 3, 5
+# A solve need be no better than the step's own second-order error: this times the mean square error, within limits
+# that are shares of the tolerance and of a cell's volume.
 FORCING, FINEST_RESIDUAL, COARSEST_RESIDUAL = 10, 0.3, 0.5
 PATIENCE = 4
 SHORTEST_LOG_STEP, SHORTEST_DAMPED_STEP = 1e-4, 1e-10
@@ -73,13 +75,18 @@ class Newton:
             active = wider
         return active
 
-    def _log_step(self, tol: float, may_be_local: bool) -> bool:
-        """Returns whether the step was local."""
-        volume, psi, error = self._diagram.volume, self._diagram.psi.copy(), self._log_error()
-        active = self._worst_patches(error, tol) if may_be_local else None
+    def _log_system(self, tol: float, may_be_local: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """The wanted change of each volume, the residual to allow in it, and the cells to solve for."""
+        volume, error = self._diagram.volume, self._log_error()
         rhs = volume * (error - self._mean(volume * error) / self._mean(volume))
         accuracy = np.clip(FORCING * self._mean(error**2), FINEST_RESIDUAL * tol, COARSEST_RESIDUAL)
-        direction = self._hessian.solve(rhs, accuracy * volume, active)
+        return rhs, accuracy * volume, self._worst_patches(error, tol) if may_be_local else None
+
+    def _log_step(self, tol: float, may_be_local: bool) -> bool:
+        """Returns whether the step was local."""
+        rhs, allowed, active = self._log_system(tol, may_be_local)
+        direction = self._hessian.solve(rhs, allowed, active)
+        volume, psi = self._diagram.volume, self._diagram.psi.copy()
         floors, local = FLOOR * np.minimum(volume, self._target), active is not None
         revivals = 10 + int(REVIVABLE_SHARE * len(psi))
         self._length = min(1.0, 4 * self._length)

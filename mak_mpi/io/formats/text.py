@@ -28,6 +28,7 @@ def _column_labels(table: TextTable) -> tuple[list[str], str]:
     """The labels, and the halo finder that they point to."""
     lines = [(line, _labels_of(line, table)) for line in table.header]
     for _, labels in reversed(lines):
+        labels = labels[: table.width] if not any(labels[table.width :]) else labels  # a trailing delimiter
         names = [split_label(label)[0] for label in labels]
         finder = _FINDERS.get(" ".join(names[:2]), "")
         if not any(set(triple) <= set(names) for triple in POSITIONS):

@@ -1,0 +1,156 @@
+"""The Laguerre diagram and its Hessian, against Qhull and finite differences."""
+
+import numpy as np
+import pytest
+from support import gather_rows, my_share
+from truth import brute_force, clustered, halfspaces, lattice, volume_and_centroid, whole
+
+from mak_mpi._kernels import laplacian
+from mak_mpi.mesh.grid import Field, Mesh
+from mak_mpi.parallel.decomposition import Decomposition
+from mak_mpi.parallel.report import Timings
+from mak_mpi.transport import diagram as diagram_module
+from mak_mpi.transport.diagram import Diagram
+from mak_mpi.transport.hessian import Hessian
+
+BOX = np.array([1.0, 1.3, 0.7])
+
+
+@pytest.fixture(params=["fastest", "portable"])
+def kernel(request, monkeypatch):
+    monkeypatch.setenv("MAK_MPI_KERNEL", "portable" if request.param == "portable" else "")
+
+
+class Case:
+    def __init__(self, points, comm, box=BOX):
+        self.comm, self.layout = comm, Decomposition(my_share(points, comm), None, box, comm, 0.0)
+        self.diagram = Diagram(self.layout)
+
+    def sites(self, values):
+        return self.layout.to_sites(my_share(values, self.comm))
+
+    def rows(self, values):
+        return gather_rows(self.layout.to_rows(values), self.comm)
+
+    def cells(self, psi):
+        assert self.diagram.update(self.sites(psi))
+        return self.rows(self.diagram.volume), self.rows(self.diagram.centroid)
+
+
+def wavy_psi(points, strength):
+    """Smooth and gentle enough to leave every cell alive, yet it moves them off their sites."""
+    return strength * (np.sin(2 * np.pi * points / BOX + 1) * (BOX / (2 * np.pi)) ** 2).sum(axis=1)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 9, 40])
+def test_cells_match_brute_force(count, kernel, comm):
+    points = np.random.default_rng(count).random((count, 3)) * BOX
+    case = Case(points, comm)
+    for psi in (np.zeros(count), wavy_psi(points, 0.8)):
+        volume, centroid = case.cells(psi)
+        true_volume, true_centroid = brute_force(points, psi, BOX, range(min(count, 12)))
+        np.testing.assert_allclose(volume[:12], true_volume, rtol=1e-9)
+        np.testing.assert_allclose(centroid[:12], true_centroid, atol=1e-9)
+
+
+@pytest.mark.parametrize("jitter", [0, 1e-16, 1e-15, 1e-14, 1e-12, 1e-8])
+def test_lattices_at_every_level_of_rounding(jitter, kernel, comm):
+    points = (lattice(6, 5, 7) + jitter * np.random.default_rng(0).normal(size=(210, 3))) * BOX
+    volume, centroid = Case(points, comm).cells(np.zeros(210))
+    np.testing.assert_allclose(volume, BOX.prod() / 210, rtol=1e-11 + 100 * jitter)
+    assert np.abs(centroid).max() < 1e-12 + 20 * jitter
+
+
+def test_a_cell_may_have_thousands_of_facets(kernel, comm):
+    shell = np.random.default_rng(1).normal(size=(1500, 3))
+    points = np.vstack([np.zeros(3), 0.3 * shell / np.linalg.norm(shell, axis=1)[:, None]]) + 0.5
+    volume, _ = Case(points, comm, np.ones(3)).cells(np.zeros(len(points)))
+    assert volume[0] == pytest.approx(4 / 3 * np.pi * 0.15**3, rel=0.02)
+
+
+def test_a_warm_start_equals_a_cold_one(comm):
+    points = clustered(3000, 2) * BOX
+    warm = Case(points, comm)
+    nudge = 1e-7 * (np.arange(3000) == np.argmax(warm.cells(np.zeros(3000))[0]))
+    for psi in (wavy_psi(points, 0.9), wavy_psi(points, -0.9), wavy_psi(points, -0.9) + 1e3 * nudge):
+        np.testing.assert_allclose(warm.cells(psi)[0], Case(points, comm).cells(psi)[0], rtol=1e-6, atol=1e-15)
+
+
+def test_groups_that_never_met_are_joined(comm, monkeypatch):
+    monkeypatch.setattr(diagram_module, "SEED_REACH", 0)  # every site starts out alone in the box
+    points = np.random.default_rng(3).random((25, 3)) * BOX
+    volume, _ = Case(points, comm).cells(np.zeros(25))
+    np.testing.assert_allclose(volume, brute_force(points, np.zeros(25), BOX)[0], rtol=1e-9)
+
+
+def test_an_empty_cell_is_refused_or_revived(comm):
+    points = np.random.default_rng(4).random((200, 3)) * BOX
+    case, sunken = Case(points, comm), -0.2 * (np.arange(200) % 50 == 7)
+    volume, _ = case.cells(np.zeros(200))
+    assert not case.diagram.update(case.sites(sunken))
+    assert case.diagram.update(case.sites(sunken), case.sites(0.05 * volume), revivals=50)
+    psi, revived = case.rows(case.diagram.psi), case.rows(case.diagram.volume)
+    assert np.all(revived > 0.05 * volume)
+    np.testing.assert_allclose(revived, Case(points, comm).cells(psi)[0], rtol=1e-8)
+
+
+@pytest.mark.parametrize("count", [2, 9, 300])
+def test_hessian_matches_finite_differences(count, comm):
+    rng = np.random.default_rng(count)
+    points, change = rng.random((count, 3)) * BOX, rng.normal(size=count)
+    case, psi, change = Case(points, comm), wavy_psi(points, 0.5), change - change.mean()
+    response = (case.cells(psi + 1e-8 * change)[0] - case.cells(psi - 1e-8 * change)[0]) / 2e-8
+    case.cells(psi)
+    rhs = case.sites(response - response.mean())
+    solved = case.rows(Hessian(case.diagram, Timings(), {}).solve(rhs, np.full(len(rhs), 1e-7)))
+    np.testing.assert_allclose(solved - solved.mean(), change, atol=1e-4)
+
+
+def test_aggregates_keep_each_row_with_its_strongest_neighbour():
+    from scipy import sparse
+
+    links = sparse.random(500, 500, 0.01, random_state=0)
+    matrix = sparse.csr_matrix(sparse.csgraph.laplacian(links + links.T))
+    label, count = laplacian.aggregate(matrix.indptr, matrix.indices, matrix.data)
+    linked = np.flatnonzero(matrix.diagonal() > 0)
+    assert np.mean(label[linked] == label[matrix.toarray().argmin(axis=1)[linked]]) > 0.98
+    assert set(label) == set(range(count)) and count < 250
+
+
+def deposit(case, nmesh, growth):
+    mesh = Mesh(nmesh, BOX, case.comm)
+    values = mesh.zeros()
+    for batch in case.diagram.overlaps(mesh.shape, np.ones(3) * growth):
+        mesh.add_at(values, *batch)
+    return whole(Field(mesh, values), case.comm)
+
+
+@pytest.mark.parametrize("points", [clustered(400, 5), lattice(4, 4, 4), lattice(4, 4, 4) + 1 / 16, lattice(1, 1, 1)])
+def test_the_mesh_is_uniform_at_growth_zero_and_conserves_mass(points, kernel, comm):
+    case = Case(points * BOX, comm)
+    case.cells(wavy_psi(points * BOX, 0.3 * (len(points) > 64)))
+    np.testing.assert_allclose(deposit(case, (8, 8, 5), 0.0), 1, atol=1e-9)
+    assert deposit(case, (7, 16, 9), 0.6).mean() == pytest.approx(1, abs=1e-11)
+
+
+def test_overlaps_match_brute_force(kernel):
+    from mpi4py import MPI
+
+    points, nmesh, growth = (
+        np.random.default_rng(6).random((5, 3)) * BOX,
+        np.array([5, 4, 3]),
+        np.array([0.3, 0.3, 0.15]),
+    )
+    case, psi, cell = Case(points, MPI.COMM_SELF), wavy_psi(points, 0.5), BOX / nmesh
+    case.cells(psi)
+    values = deposit(case, nmesh, growth)
+    for voxel in ([0, 0, 0], [2, 3, 1], [4, 1, 2]):
+        expected = 0
+        for site in range(5):
+            centre = voxel * cell - points[site]
+            centre -= BOX * np.rint(centre / BOX)
+            for image in centre - (lattice(2, 2, 2) * 2) * np.sign(centre) * BOX:
+                low, high = (image - cell / 2) / (1 - growth), (image + cell / 2) / (1 - growth)
+                walls = np.column_stack([np.vstack([np.eye(3), -np.eye(3)]), np.r_[-high, low]])
+                expected += volume_and_centroid(np.vstack([halfspaces(points, psi, BOX, site), walls]))[0]
+        assert values[tuple(voxel)] == pytest.approx(expected / cell.prod(), rel=1e-7)
