@@ -91,9 +91,8 @@ def covariance(folder: Path) -> None:
     for name, boxes in spectra.items() if IS_ROOT else ():
         result = mak_mpi.power_covariance(boxes)
         excess, between = np.diag(result.matrix) / result.gaussian_variance, np.triu_indices(len(result.k), 1)
-        print(
-            f"{name}: mean variance / Gaussian {excess.mean():.2f}, mean correlation {result.correlation[between].mean():.2f}"
-        )
+        correlation = result.correlation[between].mean()
+        print(f"{name}: mean variance / Gaussian {excess.mean():.2f}, mean correlation {correlation:.2f}")
         plot_covariance(result.k, result.correlation, excess, len(boxes), folder / "covariance.png")
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 from inputs import SPACING
 
 HERE = Path(__file__).resolve().parent
@@ -78,12 +79,14 @@ class Bench:
         return json.loads(record.read_text())
 
     def mak(self, points: Points, ranks: int = 1, mesh: bool = False) -> dict[str, Any]:
-        """Seconds are those of the whole command."""
+        """Seconds are those of the whole command. The mesh has one cell a point."""
         record = self._record(f"mak-{ranks}{'-mesh' if mesh else ''}", points)
         if not record.exists():
             print(f"mak_mpi on {points.name}, {ranks} rank(s){', with the mesh' if mesh else ''}", flush=True)
             result = record.with_suffix(".h5")
-            options = ["--box", points.box, "--tol", self.tol, "--overwrite", *([] if mesh else ["--no-mesh"])]
+            side = round(len(np.load(points.path, mmap_mode="r")) ** (1 / 3))
+            meshing = ["--nmesh", side] if mesh else ["--no-mesh"]
+            options = ["--box", points.box, "--tol", self.tol, "--overwrite", *meshing]
             command = [*self._python(ranks), "-m", "mak_mpi", "reconstruct", points.path, "-o", result, *options]
             seconds, output, _ = timed(command)
             with h5py.File(result) as file:

@@ -1,6 +1,6 @@
 """Times mak_mpi, and the paper's engine beside it. Run it with plain python: it starts the MPI jobs itself.
 
-Each measurement is kept in the output folder and not repeated, so a run can be resumed; remove the folder to start anew.
+Each measurement is kept in the output folder and not repeated, so a run can resume. Remove the folder to start anew.
 """
 
 import argparse

@@ -180,7 +180,7 @@ cdef class Cells:
             stiffness += self.graph.weights(site)[n]
         self.take_second_ring(site, 1)
         cdef double rise = REVIVED_HIGH * floor / stiffness
-        for n in range(40):
+        for _ in range(40):
             self.graph.sites[site, 3] = psi + rise
             self.build(site)
             if self.cell.shape.volume < REVIVED_LOW * floor:

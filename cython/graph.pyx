@@ -5,7 +5,6 @@ Rows are edited in place, and one that outgrows its room moves to the end of the
 """
 
 cimport cython
-from libc.stdint cimport int64_t
 from libc.stdlib cimport free
 from libc.string cimport memcpy
 from polyhedron cimport resize

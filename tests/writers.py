@@ -194,8 +194,10 @@ def abacus_rvint(base):
     frames = [blosc.compress(words[start : start + 1000], 4) for start in range(0, len(words), 1000)]
     block = b"".join(struct.pack(">I", len(frame)) + frame for frame in frames)
     tree = (
-        "#ASDF 1.0.0\n%YAML 1.1\n%TAG ! tag:stsci.edu:asdf/\n--- !core/asdf-1.1.0\ndata:\n  rvint: !core/ndarray-1.0.0\n"
-        f"    {{source: 0, datatype: int32, byteorder: little, shape: [{COUNT}, 3]}}\nheader: {{BoxSize: {BOX}, H0: 70, "
+        "#ASDF 1.0.0\n%YAML 1.1\n%TAG ! tag:stsci.edu:asdf/\n--- !core/asdf-1.1.0\n"
+        "data:\n  rvint: !core/ndarray-1.0.0\n"
+        f"    {{source: 0, datatype: int32, byteorder: little, shape: [{COUNT}, 3]}}\n"
+        f"header: {{BoxSize: {BOX}, H0: 70, "
         "Omega_M: 0.3, Redshift: 3, VelZSpace_to_kms: 1, ParticleMassHMsun: 1}\n...\n"
     )
     header = struct.pack(">4sHI4s3Q16x", b"\xd3BLK", 48, 0, b"blsc", len(block), len(block), len(words))

@@ -6,6 +6,11 @@ from types import ModuleType
 
 from mak_mpi.checks import require_choice
 
+# Extension modules, declared for type checkers.
+laplacian: ModuleType
+ordering: ModuleType
+painting: ModuleType
+
 
 def instruction_set() -> str:
     """The fastest build that this processor runs, unless MAK_MPI_KERNEL names another."""

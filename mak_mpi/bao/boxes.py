@@ -46,7 +46,8 @@ def _given(config: StudyConfig, files: dict[str, str], member: str, comm: Comm) 
     catalog = read_catalog(files[member], boxsize=box, to_redshift_space=los, mpicomm=comm, **options)
     if is_mesh:
         return catalog, read_field(initial, boxsize=catalog.boxsize, mpicomm=comm)
-    start = read_catalog(initial, boxsize=box, mpicomm=comm, **options | {"subsample": 1.0})
+    options["subsample"] = 1.0
+    start = read_catalog(initial, boxsize=box, mpicomm=comm, **options)
     field = density_contrast(
         Mesh(config.tables["spectra"]["nmesh"], start.boxsize, comm), start.positions, start.masses
     )

@@ -1,6 +1,7 @@
 """The paper's Figure 2."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,10 @@ from mak_mpi.mesh.spectra import PowerSpectrum
 from mak_mpi.plots.canvas import panels
 from mak_mpi.plots.curves import K_LABEL
 
-STYLES = {"initial": {"color": "black", "linewidth": 2.5}, "final": {"color": "0.5", "linestyle": ":"}}
+STYLES: dict[str, dict[str, Any]] = {
+    "initial": {"color": "black", "linewidth": 2.5},
+    "final": {"color": "0.5", "linestyle": ":"},
+}
 
 
 def bao_signal(spectra: dict[str, list[list[PowerSpectrum]]], limits: tuple[float, float], path: Path) -> None:

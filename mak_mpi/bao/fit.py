@@ -143,7 +143,8 @@ def fit_bao(
     for spectra in (wiggle, no_wiggle, [*wiggle, *no_wiggle]):
         require_same_bins([spectrum.k for spectrum in spectra])
     poles = np.array([_mean(no_wiggle, name) for name in ("power", "quadrupole", "hexadecapole")])
-    smooth = PowerSpectrum(wiggle[0].k, wiggle[0].modes, *poles, shotnoise=float(_mean(no_wiggle, "shotnoise")))
+    noise = float(_mean(no_wiggle, "shotnoise"))
+    smooth = PowerSpectrum(wiggle[0].k, wiggle[0].modes, poles[0], poles[1], poles[2], shotnoise=noise)
     chosen = (smooth.k >= kmin) & (smooth.k <= kmax)
     k, poles = smooth.k[chosen], poles[:, chosen]
     if len(k) < 5:

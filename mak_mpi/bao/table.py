@@ -101,7 +101,7 @@ def as_markdown(table: dict[str, Any]) -> str:
         if warning != NO_DAMPING
     ]
     return (
-        f"BAO scale from {table['pairs']} pairs, for a true scale of {table['sound_horizon']:g} Mpc.\n\n{scales}\n{factors}\n"
-        f"The best standard reconstruction is {label_of(table['best_standard'])}.\n"
+        f"BAO scale from {table['pairs']} pairs, for a true scale of {table['sound_horizon']:g} Mpc.\n\n"
+        f"{scales}\n{factors}\nThe best standard reconstruction is {label_of(table['best_standard'])}.\n"
         + ("\nFits to distrust:\n\n" + "".join(doubts) if doubts else "")
     )

@@ -2,6 +2,7 @@ import argparse
 import json
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from mak_mpi.parallel.collective import Comm, on_root
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    tables = {"type": Path, "nargs": "+", "metavar": "TABLE"}
+    tables: dict[str, Any] = {"type": Path, "nargs": "+", "metavar": "TABLE"}
     add = parser.add_argument
     add("--wiggle", required=True, help="tables from power; each is fitted", **tables)
     add("--no-wiggle", required=True, help="their partners, which are averaged", **tables)

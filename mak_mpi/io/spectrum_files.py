@@ -39,7 +39,8 @@ def read_linear_spectrum(path: str | PathLike[str]) -> LinearSpectrum:
         raise InputError(f"{path} is the spectrum at z = {stated[1]}. Give the one at z = 0.")
     if re.search(r"(?i)\bk *[\[(] *(1/Mpc|Mpc\^?-1) *[\])]", header):
         raise InputError(f"{path} gives k in 1/Mpc. Give k in h/Mpc and P(k) in (Mpc/h)^3.")
-    return LinearSpectrum(*columns[:, :: 1 if columns[0, 0] <= columns[0, -1] else -1], name=str(path))
+    k, power = columns[:, :: 1 if columns[0, 0] <= columns[0, -1] else -1]
+    return LinearSpectrum(k, power, name=str(path))
 
 
 def linear_spectrum(table: str | Path | None, smooth_table: str | Path | None, wiggles: bool) -> LinearSpectrum:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from mak_mpi._kernels import painting
 from mak_mpi.errors import InputError
 from mak_mpi.mesh.fft import Block, block_shape, plan_transform
 from mak_mpi.parallel.arrays import as_boxsize
@@ -94,8 +95,6 @@ class Mesh:
 
     def add_at(self, values: np.ndarray, flat_index: np.ndarray, amounts: np.ndarray) -> None:
         """Collective. Add amounts to the elements with these global indices, whichever rank holds them."""
-        from mak_mpi._kernels import painting
-
         if self.comm.size > 1:
             i, j = np.divmod(flat_index // self.shape[2], self.shape[1])
             route = Route(self.comm, self.pencil_rank[self.row_of[i], self.column_of[j]])
@@ -159,7 +158,8 @@ def resized_modes(modes: np.ndarray, source: Mesh, target: Mesh) -> np.ndarray:
     """Collective. The modes below both Nyquist frequencies, laid out for another mesh of the same box."""
     if source is target:
         return modes
-    kept, places = [], []
+    kept: list[np.ndarray] = []
+    places: list[np.ndarray] = []
     for k, side, old, new in zip(source.wavenumbers(), source.boxsize, source.shape, target.shape, strict=True):
         harmonic = np.rint(k.ravel() * side / (2 * np.pi)).astype(np.int64)
         kept.append(np.flatnonzero((2 * np.abs(harmonic) < min(old, new)) | (old == new)))

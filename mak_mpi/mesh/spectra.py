@@ -122,6 +122,6 @@ def correlation_function(
     shells = _shells(width / 2, max(mesh.boxsize.min() / 2, 1.5 * width) if rmax is None else rmax, width)
     modes = compensated_modes(field)
     xi = mesh.backward(modes * modes.conj() - field.shotnoise / mesh.boxsize.prod() * (mesh.k_squared() > 0))
-    lags = [side * np.fft.fftfreq(n)[run] for n, side, run in zip(mesh.shape, mesh.boxsize, mesh.block, strict=True)]
+    lags = [np.fft.fftfreq(n, 1 / side)[run] for n, side, run in zip(mesh.shape, mesh.boxsize, mesh.block, strict=True)]
     r, _, *poles = _averages(mesh, xi, lags, np.ones(xi.shape[2]), shells, axis_of(los))
     return CorrelationFunction(r, *poles)

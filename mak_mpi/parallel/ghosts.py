@@ -1,4 +1,4 @@
-"""A *ghost* is a local copy of a site that another rank owns. *Local indices* number the owned sites, then the ghosts."""
+"""A *ghost* is a local copy of another rank's site. *Local indices* number the owned sites, then the ghosts."""
 
 import numpy as np
 

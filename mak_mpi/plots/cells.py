@@ -70,7 +70,7 @@ def cross_sections(
 
 
 def _draw_cells(axes: Any, polygons: dict[int, np.ndarray], colours: np.ndarray, title: str) -> None:
-    style = {"facecolors": colours[list(polygons)], "edgecolors": "0.15", "linewidths": 0.3}
+    style: dict[str, Any] = {"facecolors": colours[list(polygons)], "edgecolors": "0.15", "linewidths": 0.3}
     axes.add_collection(PolyCollection(list(polygons.values()), **style))
     axes.set(title=title)
 

@@ -44,7 +44,9 @@ def _require_room(count: int, settings: Settings, comm: Comm) -> None:
 
 def _density(problem: Problem, count: int, box: np.ndarray, settings: Settings, clock: Timings) -> Field:
     with clock.phase("mesh"):
-        mesh = Mesh(settings.nmesh or default_nmesh(count, box, CELLS_PER_SPACING), box, problem.diagram.comm, settings.fft)
+        mesh = Mesh(
+            settings.nmesh or default_nmesh(count, box, CELLS_PER_SPACING), box, problem.diagram.comm, settings.fft
+        )
         return estimate_density(problem.diagram, mesh, settings)
 
 
@@ -78,7 +80,8 @@ def run_reconstruction(
                 masses = np.concatenate([np.ones(tracers) if masses is None else masses, dust[1]])
                 positions = np.concatenate([positions, dust[0]])
     problem = _problem(positions, masses, box, settings, comm, clock)
-    transport = problem.solve(petsc_options, checkpoint and Checkpoint(checkpoint, identity, stop, comm, clock))
+    progress = Checkpoint(checkpoint, identity, stop, comm, clock) if checkpoint else None
+    transport = problem.solve(petsc_options, progress)
     transport.displacement *= np.sqrt(settings.distortion)
     transport.volume *= np.sqrt(settings.distortion).prod()
     count = comm.allreduce(len(positions))
@@ -203,8 +206,9 @@ def remesh(
     """Collective. A result, or its file, with a new mesh and no new solve. What is not given stays as it was."""
     if not isinstance(result, Reconstruction):
         result = read_reconstruction(result, mesh=False, mpicomm=mpicomm)
-    changes = {"nmesh": nmesh, "redshift_out": redshift_out, "estimator": estimator, "fft": fft, "mesh": True}
-    settings = Settings(**result.settings | {name: value for name, value in changes.items() if value is not None})
+    given = {"nmesh": nmesh, "redshift_out": redshift_out, "estimator": estimator, "fft": fft, "mesh": True}
+    changes: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    settings = Settings(**result.settings | changes)
     comm, clock = result._comm, Timings()
     count = comm.allreduce(len(result.psi))
     _require_room(count, settings, comm)

@@ -42,7 +42,11 @@ def estimate_resources(
     require_count("the number of ranks", ranks)
     owned = points / ranks
     ghosts = min(GHOSTS_PER_FACE_CELL * owned ** (2 / 3), points - owned)
-    voxels = (points * CELLS_PER_SPACING**3 if nmesh is None else float(np.prod(as_nmesh(nmesh), dtype=float))) / ranks if mesh else 0
+    voxels = (
+        (points * CELLS_PER_SPACING**3 if nmesh is None else float(np.prod(as_nmesh(nmesh), dtype=float))) / ranks
+        if mesh
+        else 0
+    )
     peak = max(BYTES_PER_POINT * owned, BYTES_KEPT_PER_POINT * owned + BYTES_PER_VOXEL[estimator] * voxels)
     memory = BYTES_PER_RANK + peak + BYTES_PER_GHOST * ghosts
     meshing = MESH_SECONDS_PER_POINT * owned * (1 + (voxels / owned) ** (2 / 3)) / 2 if mesh else 0

@@ -1,4 +1,4 @@
-"""Standard BAO reconstruction (Eisenstein et al. 2007): move data and randoms back along the smoothed Zel'dovich flow."""
+"""Standard reconstruction (Eisenstein et al. 2007): move data and randoms back along the smoothed Zel'dovich flow."""
 
 import json
 from dataclasses import dataclass

@@ -33,7 +33,7 @@ def _coarsened(fine: Blocks, label: np.ndarray, starts: np.ndarray, coarse_start
     row_starts, columns, values = fine.foreign
     kind, count = row_starts.dtype, int(coarse_starts[comm.rank + 1] - coarse_starts[comm.rank])
     ghosts, columns = np.unique(columns, return_inverse=True)
-    route = Route(comm, np.searchsorted(starts, ghosts, side="right") - 1)
+    route = Route(comm, np.asarray(np.searchsorted(starts, ghosts, side="right") - 1))
     theirs = route.backward(
         label[route.forward(ghosts) - starts[comm.rank]].astype(kind) + kind.type(coarse_starts[comm.rank])
     )

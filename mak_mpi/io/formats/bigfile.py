@@ -159,7 +159,8 @@ def describe(path: Path, selection: Selection) -> Source:
         columns = _columns(table, selection)
         kind, rows = int(table.name) if table.name.isdecimal() else None, columns["position"].rows
         # FastPM's total ignores its subsampling, and the files of halos hold only their members.
-        if mp_gadget and kind is not None and not (root / "FOFGroups").exists() and totals[kind] != rows:
+        complete = mp_gadget and not (root / "FOFGroups").exists()
+        if complete and kind is not None and totals is not None and totals[kind] != rows:
             raise truncated(table, f"the header claims {totals[kind]} particles, but it has {rows}")
         factors = {"velocity": header.get("UnitVelocity_in_cm_per_s", 1e5) / 1e5, "mass": mass_unit}
         if mp_gadget and not header.get("UsePeculiarVelocity") and scale > 0:

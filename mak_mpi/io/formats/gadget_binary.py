@@ -83,7 +83,7 @@ def _scan(path: Path) -> tuple[Any, dict[str, Block], str]:
         raise InputError(
             f"{path} has a header of {length} bytes, not 256. From Gadget-4, write HDF5 or GADGET2_HEADER."
         )
-    header = np.fromfile(path, _HEADER.newbyteorder(order), 1, offset=offset)[0]
+    header = np.fromfile(path, _HEADER.newbyteorder("<" if order == "<" else ">"), 1, offset=offset)[0]
     counts, blocks = header["count"].astype(np.int64), {}
     rows = dict.fromkeys(_BLOCKS, int(counts.sum())) | {"MASS": int(counts[header["mass"] == 0].sum())}
     needed = {name for name in _BLOCKS if rows[name]}
@@ -121,7 +121,7 @@ def describe(path: Path, selection: Selection) -> Source:
         if scans[file][0]["redshift"] != header["redshift"]:
             raise truncated(file, f"its redshift is {scans[file][0]['redshift']}, not {header['redshift']}")
     # Summing the files is safer than the header's totals, whose high words can be junk.
-    totals = sum(scan[0]["count"].astype(np.int64) for scan in scans.values())
+    totals = np.sum([scan[0]["count"] for scan in scans.values()], axis=0, dtype=np.int64)
     if header["total"].any() and np.any(totals % 2**32 != header["total"]):
         raise truncated(path, f"its header claims {header['total']} particles, but the files hold {totals}")
     types, table = chosen_types(path, selection, totals), header["mass"].astype(np.float64)

@@ -101,7 +101,7 @@ def _open_npz(path: Path, dataset: str | None) -> Iterator[dict[str, Array]]:
         members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
         if dataset is not None and dataset not in members:
             raise InputError(f"{path} has no array {dataset}. Choose among {', '.join(members)} with --dataset.")
-        arrays = {}
+        arrays: dict[str, Any] = {}
         for name in members if dataset is None else [dataset]:
             array = npy_array(path, streams.enter_context(archive.open(members[name])), members[name].file_size)
             arrays |= _fields(name if dataset is None and len(members) > 1 else "", array)
