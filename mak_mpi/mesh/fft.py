@@ -54,7 +54,7 @@ class Pfft:
             (pfft.Type.PFFT_R2C, pfft.Type.PFFT_C2R) if dtype == "f8" else (pfft.Type.PFFTF_R2C, pfft.Type.PFFTF_C2R)
         )
         flags, out, back = pfft.Flags, pfft.Flags.PFFT_TRANSPOSED_OUT, pfft.Flags.PFFT_TRANSPOSED_IN
-        common = flags.PFFT_ESTIMATE | flags.PFFT_DESTROY_INPUT | flags.PFFT_PADDED_R2C
+        common = flags.PFFT_ESTIMATE | flags.PFFT_DESTROY_INPUT
         self._ranks = pfft.ProcMesh(list(grid), comm=comm)
         layout = pfft.Partition(forward, list(shape), self._ranks, common | out)
         self._real, self._modes = pfft.LocalBuffer(layout), pfft.LocalBuffer(layout)
