@@ -1,0 +1,63 @@
+"""Files that released versions wrote must keep opening. Never write those in data/ again: add a folder instead."""
+
+import json
+import shutil
+
+import h5py
+import numpy as np
+import pytest
+from support import ROOT
+
+import mak_mpi
+from mak_mpi.cli.main import main
+
+
+@pytest.fixture(params=sorted(folder.name for folder in (ROOT / "tests/data").glob("v*")))
+def files(request, tmp_path):
+    return shutil.copytree(ROOT / "tests/data" / request.param, tmp_path / "files")
+
+
+def test_a_result_opens_whole_and_gives_its_mesh_again(files):
+    result = mak_mpi.read_reconstruction(files / "result.h5")
+    with h5py.File(files / "result.h5") as file:
+        for name, stored in file["particles"].items():
+            np.testing.assert_allclose(getattr(result, name), stored[:], atol=1e-12)
+        np.testing.assert_array_equal(result.delta.values, file["mesh/delta"])
+        np.testing.assert_allclose(mak_mpi.remesh(result).delta.values, file["mesh/delta"], atol=1e-9)
+
+
+def test_a_checkpoint_resumes(files, capsys):
+    command = ["reconstruct", files / "snapshot.h5", "-o", files / "stopped.h5", "--no-mesh", "--tol", 1e-8, "--resume"]
+    assert main(list(map(str, command))) == 0 and "resuming from" in capsys.readouterr().out
+    afresh = mak_mpi.solve_transport(mak_mpi.read_catalog(files / "snapshot.h5").positions, boxsize=100, tol=1e-8)
+    resumed = mak_mpi.read_reconstruction(files / "stopped.h5")
+    np.testing.assert_allclose(resumed.displacement, afresh.displacement, atol=1e-5)
+    assert resumed.statistics["newton_steps"] == afresh.statistics["newton_steps"]
+
+
+def test_meshes_and_tables_agree_as_they_did(files):
+    stored = mak_mpi.read_power_spectrum(files / "power.txt")
+    again = mak_mpi.power_spectrum(*(mak_mpi.read_field(files / name) for name in ("result.h5", "snapshot.h5")))
+    for column in ("k", "modes", "power", "quadrupole", "hexadecapole", "correlation", "propagator"):
+        np.testing.assert_allclose(getattr(stored, column), getattr(again, column), rtol=1e-9)
+    assert mak_mpi.read_field(files / "standard.h5").values.shape == (8, 8, 8)
+    spectra = [mak_mpi.read_power_spectrum(path) for path in files.glob("study/*/wiggle/final.txt")]
+    np.testing.assert_allclose(
+        mak_mpi.read_covariance(files / "covariance.txt").matrix, mak_mpi.power_covariance(spectra, kmax=0.07).matrix
+    )
+
+
+def test_a_study_is_concluded_from_its_folder(files):
+    stored, records = json.loads((files / "study/table.json").read_text()), sorted(files.glob("study/*/*/box.json"))
+    before = [record.read_text() for record in records]
+    table = mak_mpi.run_study(files / "study.toml", files / "study")
+    assert [record.read_text() for record in records] == before
+    for method, row in stored["methods"].items():
+        assert table["methods"][method]["alpha"] == pytest.approx(row["alpha"], abs=1e-3)
+
+
+def test_a_later_version_is_refused(files):
+    with h5py.File(files / "result.h5", "r+") as file:
+        file.attrs["format_version"] = 1000
+    with pytest.raises(mak_mpi.InputError, match="Upgrade"):
+        mak_mpi.read_reconstruction(files / "result.h5")
