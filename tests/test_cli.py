@@ -132,20 +132,8 @@ def test_a_kill_just_before_any_rename_loses_nothing(job, tmp_path, expected):
         "pathlib.Path.replace = lambda a, b: os.kill(os.getpid(), 9) if b.name == os.environ['AT'] else replace(a, b)\n"
         "sys.exit(main())"
     )
-    for name in ("out.h5", "out.h5.checkpoint"):
-        assert (
-            run_python(
-                "-c",
-                script,
-                *job,
-                "--resume",
-                "--tol",
-                1e-7 if name == "out.h5" else 1e-11,
-                env={"AT": name},
-                check=False,
-            ).returncode
-            == -9
-        )
+    for name in ("out.h5.checkpoint", "out.h5"):
+        assert run_python("-c", script, *job, "--resume", env={"AT": name}, check=False).returncode == -9
     assert call(*job, "--resume") == 0
     assert_result(tmp_path, expected)
 
@@ -174,6 +162,7 @@ def test_each_stage_reads_what_the_others_write(tmp_path, monkeypatch, capsys):
         *(f"power {name}.h5 --cross sim.h5 -o {name}.txt" for name in ("sim", "standard", "mak", "2lpt")),
         "power sim.h5 --xi --plot xi.png -o xi.txt",
         "power sim.h5 --to-redshift-space x --plot multipoles.png -o distorted.txt",
+        "power sim.h5 --los x -o real.txt",
         "plot cells mak.h5 -o cells.png",
         "plot slice sim.h5 mak.h5 --axis x -o slice.pdf",
         "plot spectra sim.txt mak.txt -o spectra.png",
@@ -184,9 +173,8 @@ def test_each_stage_reads_what_the_others_write(tmp_path, monkeypatch, capsys):
     assert "rows:              13824" in output and "memory per rank" in output
     r = {name: read_power_spectrum(f"{name}.txt").correlation[5] for name in ("sim", "standard", "mak", "2lpt")}
     assert r["sim"] < r["standard"] < min(r["mak"], r["2lpt"]) and r["mak"] > 0.95
-    assert (
-        read_power_spectrum("distorted.txt").quadrupole[:3].sum() > read_power_spectrum("sim.txt").quadrupole[:3].sum()
-    )
+    distorted, real = (read_power_spectrum(f"{name}.txt").quadrupole[:3] for name in ("distorted", "real"))
+    assert np.all(distorted > real)
 
 
 def test_figure_1_s_polygons_tile_the_plane(expected):

@@ -124,9 +124,9 @@ def test_redshift_space_on_fastpm():
     truth, _ = fastpm_linear_field(data("fastpm-64"), MPI.COMM_SELF)
     catalog = read_catalog(data("fastpm-64/fastpm_1.0000"), to_redshift_space="z")
     result = mak_mpi.reconstruct(catalog.positions, boxsize=384, growth_rate=Background().growth_rate(1))
-    assert correlation_at(result.delta, truth, [0.15])[0] > 0.965  # 0.964 if the distortion is ignored
+    assert correlation_at(result.delta, truth, [0.15])[0] > 0.965  # 0.959 if the distortion is ignored
     ours, true = (mak_mpi.power_spectrum(field, kmin=0.02, kmax=0.1, dk=0.08) for field in (result.delta, truth))
-    assert abs(ours.quadrupole / ours.power - true.quadrupole / true.power) < 0.1  # 0.75 before
+    assert abs(ours.quadrupole / ours.power - true.quadrupole / true.power) < 0.1  # 0.49 before
 
 
 def test_protohalos_on_fastpm():
@@ -138,7 +138,7 @@ def test_protohalos_on_fastpm():
     before, after = (
         ((each[:729] - true + 192) % 384 - 192).std() for each in (halos.positions, result.protohalo_position)
     )
-    assert after < 0.9 * before
+    assert after < 0.65 * before
 
 
 def test_simulation_from_fastpm_s_linear_field_moves_like_it():

@@ -117,6 +117,7 @@ def replaced(lines, number, line):
         (replaced(table(","), 77, "1,2.5,,3.5,1e12"), "line 77 "),
         (replaced(table(" "), 12, "1 2.5 nan 3.5 1e12"), "row 10 .* position"),
         (["x\ty\tz", *["1,234\t12,345\t3,000"] * 9], "decimals or thousands"),
+        (["x;y;z", *["1,25;12.5;3,5"] * 9], "mixes commas"),
         (["0,1,2", "1.5,2.5,3.5"], "row or the columns' numbers"),
         (["ra,dec,redshift", "1.5,2.5,3.5"], "Use --columns"),
         (["# id x y z", *text_rows()], "does not match its 5 columns"),

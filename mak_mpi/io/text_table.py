@@ -87,8 +87,12 @@ class TextTable:
     def _uses_decimal_comma(self) -> bool:
         numbers = [field for row in self.sample for field in row if _NUMBER.fullmatch(field)]
         with_comma = [number for number in numbers if "," in number]
-        unclear = self.delimiter != ";" and all(map(_MAYBE_THOUSANDS.fullmatch, with_comma))
-        if with_comma and (unclear or any("." in number for number in numbers)):
+        if with_comma and (with_point := next((number for number in numbers if "." in number), None)):
+            raise InputError(
+                f"{self.path} mixes commas ({with_comma[0]}) and points ({with_point}) in its numbers. "
+                "Save the file with one decimal mark and no thousands separators."
+            )
+        if with_comma and self.delimiter != ";" and all(map(_MAYBE_THOUSANDS.fullmatch, with_comma)):
             raise InputError(
                 f"in {self.path}, the comma of {with_comma[0]} could mark decimals or thousands. "
                 "Save the file with decimal points and no thousands separators."
