@@ -44,7 +44,8 @@ def compare(
     print("".join(f"| {' | '.join(row)} |\n" for row in rows), flush=True)
     with panels(path, 1, 1 + quadrupole, (6 + 4 * quadrupole, 4)) as axes:
         draw_correlations(axes[0], spectra)
-        axes[0].set(title="correlation with the true linear field", ylim=(0.3, 1.01))
+        axes[0].set(title="correlation with the true linear field", ylim=(0, 1.01))
+        axes[0].legend(loc="lower left", fontsize="small")
         for spectrum in spectra.values() if quadrupole else ():
             axes[1].plot(spectrum.k, spectrum.quadrupole / spectrum.power)
             axes[1].set(xlabel=K_LABEL, ylabel="$P_2 / P_0$", title="quadrupole")
@@ -61,7 +62,7 @@ def estimators(folder: Path) -> None:
 def tracers(folder: Path) -> None:
     snapshot = mak_mpi.simulate(boxsize=400, ngrid=128, seed=12, subsample=0.04, tracer_bias=1.6)
     points, fields = snapshot.positions, {"none": mak_mpi.paint(snapshot.positions, boxsize=400, nmesh=96)}
-    for radius in (3, 5, 7, 10, 15):
+    for radius in (3, 5, 7, 10):
         standard = mak_mpi.standard_reconstruction(points, boxsize=400, nmesh=96, smoothing=radius, bias=1.6)
         fields[f"standard, R = {radius}"] = standard.delta
     fields["MAK, no dust"] = mesh_of(mak_mpi.reconstruct(points, boxsize=400, nmesh=96))
