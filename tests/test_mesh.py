@@ -16,7 +16,7 @@ backends = pytest.mark.parametrize("fft", ["mpi4py-fft", pytest.param("pfft", ma
 
 
 @backends
-@pytest.mark.parametrize("shape", [(32, 32, 8), (9, 7, 11), (2, 2, 2), (2, 3, 8)])
+@pytest.mark.parametrize("shape", [(32, 32, 8), (9, 7, 11), (2, 2, 2), (2, 2, 3), (2, 3, 8)])
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
 def test_transforms_match_numpy(fft, shape, dtype, comm):
     values, mesh = np.random.default_rng(0).normal(size=shape), Mesh(shape, 1, comm, fft, dtype)

@@ -34,7 +34,7 @@ class Mpi4pyFft:
         from mpi4py_fft import PFFT
 
         # A measured plan takes longer to make than the few transforms that we run on it.
-        options = {"collapse": True, "planner_effort": "FFTW_ESTIMATE"}
+        options = {"collapse": grid[1] == 1, "planner_effort": "FFTW_ESTIMATE"}
         self._plan = PFFT(comm, shape, dtype=dtype, grid=(*grid, 1), **options)
         self.real_block, self.fourier_block = self._plan.local_slice(False), self._plan.local_slice(True)
         weakref.finalize(self, self._plan.destroy).atexit = False  # MPI has few communicators to give
@@ -103,6 +103,8 @@ def require_backend(name: str) -> None:
 
 def _rank_grid(shape: tuple[int, ...], ranks: int) -> tuple[int, int]:
     """Slabs while they are thick, as they save a transpose; else the squarest pencils that use the most ranks."""
+    if shape[2] <= 2:  # mpi4py-fft cannot transpose these: it tells real from complex by the last axis's length
+        return 1, 1
     most_rows, most_columns = min(shape[0], shape[1]), min(shape[1], shape[2] // 2 + 1)
     if 8 * ranks <= most_rows:
         return ranks, 1
