@@ -57,10 +57,15 @@ def assert_fails(finished, message, folder, status=2):
 def test_reconstruct(ranks, job, tmp_path, expected):
     output = run_cli(*job, ranks=ranks).stdout
     assert_result(tmp_path, expected)
-    assert output.count("time per phase") == 1 and "step 1: max |V/m - 1|" in output and "\r" not in output
+    assert output.count("time per phase") == 1 and "step 1: max |V/m - 1|" in output and "[#" not in output
     with h5py.File(tmp_path / "out.h5") as file:
         assert file.attrs["format_version"] == 1 and file.attrs["box"].tolist() == [100] * 3
         assert "cells" in json.loads(file.attrs["timings"]) and file.attrs["diagrams"] > 1
+
+
+def test_a_terminal_gets_a_progress_bar(job):
+    script = "import pty, sys; pty.spawn([sys.executable, '-m', 'mak_mpi', *sys.argv[1:]])"
+    assert "[####################]" in run_python("-c", script, *job).stdout
 
 
 @pytest.mark.parametrize(

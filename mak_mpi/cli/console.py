@@ -1,6 +1,7 @@
 """Shows the package's log: a progress bar on a terminal, plain lines in a batch log."""
 
 import logging
+import os
 import shutil
 import sys
 from contextlib import suppress
@@ -8,6 +9,13 @@ from contextlib import suppress
 from mak_mpi.parallel.report import logger
 
 BAR_WIDTH = 20
+
+
+def _on_terminal() -> bool:
+    if "OMPI_COMM_WORLD_SIZE" in os.environ:
+        # Open MPI gives every rank a pseudo-terminal, so look at where the launcher's own output goes.
+        return os.path.realpath(f"/proc/{os.getppid()}/fd/1").startswith(("/dev/pts/", "/dev/tty"))
+    return sys.stdout.isatty()
 
 
 class ConsoleHandler(logging.Handler):
@@ -21,7 +29,7 @@ class ConsoleHandler(logging.Handler):
 
     def _show(self, record: logging.LogRecord) -> None:
         text, progress = record.getMessage(), getattr(record, "progress", None)
-        if progress is not None and sys.stdout.isatty():
+        if progress is not None and _on_terminal():
             filled = round(BAR_WIDTH * min(max(progress, 0.0), 1.0))
             line = f"[{'#' * filled:-<{BAR_WIDTH}}] {text}"[: shutil.get_terminal_size().columns - 1]
             print(f"\r{line}\033[K", end="", flush=True)
