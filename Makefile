@@ -18,8 +18,9 @@ setup: .venv/built
 	./bootstrap.sh
 	touch $@ .venv/built
 
+# Make does not notice that installing has just built the kernels, so look again.
 .venv/built: $(KERNELS) | .venv/installed
-	$(RUN) python setup.py -q build_ext --inplace
+	if [ ! -e $@ ] || [ -n "$$(find $(KERNELS) -newer $@)" ]; then $(RUN) python setup.py -q build_ext --inplace; fi
 	touch $@
 
 clean:

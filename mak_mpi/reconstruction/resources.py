@@ -15,12 +15,12 @@ from mak_mpi.mesh.grid import as_nmesh
 from mak_mpi.parallel.collective import Comm, fail_together
 from mak_mpi.reconstruction.settings import CELLS_PER_SPACING
 
-BYTES_PER_RANK = 130e6
-BYTES_PER_POINT, BYTES_PER_GHOST = 800, 250
+BYTES_PER_RANK = 140e6
+BYTES_PER_POINT, BYTES_PER_GHOST = 880, 500
 BYTES_KEPT_PER_POINT = 500  # of the solve, while the mesh is made
 BYTES_PER_VOXEL = {"zeldovich": 35, "linear": 45, "2lpt": 85, "hybrid": 100}
-GHOSTS_PER_FACE_CELL = 25  # ghosts = this * (points on a rank)^(2/3)
-SECONDS_PER_POINT, SECONDS_PER_GHOST = 60e-6, 15e-6
+GHOSTS_PER_FACE_CELL = 30  # ghosts = this * (points on a rank)^(2/3)
+SECONDS_PER_POINT, SECONDS_PER_GHOST = 90e-6, 20e-6
 MESH_SECONDS_PER_POINT = 15e-6  # at one voxel a point
 
 
