@@ -63,15 +63,17 @@ def standard_reconstruction(
     comm, box, along = comm_or_world(mpicomm), as_boxsize(boxsize), axis_of(los)
     points, weights = checked_points(positions, masses, comm, mpiroot)
     mesh = Mesh(default_nmesh(comm.allreduce(len(points)), box) if nmesh is None else nmesh, box, comm, fft)
-    potential = compensated_modes(density_contrast(mesh, points, weights, "cic", interlacing=False))
+    potential = compensated_modes(density_contrast(mesh, points, weights))
     inverse = mesh.inverse_k_squared()
     potential *= mesh.gaussian(smoothing) * inverse / (bias + growth_rate * mesh.wavenumbers()[along] ** 2 * inverse)
-    stencil, data = Stencil(mesh, points, "cic"), points.copy()
+    stencil, data = Stencil(mesh, points, "tsc"), points.copy()
     randoms = np.column_stack(np.unravel_index(mesh.flat_indices().ravel(), mesh.shape)) * mesh.cell
     for axis in range(3):
-        flow, stretch = mesh.backward(potential * mesh.derivative(axis)), 1 + growth_rate * (axis == along)
-        data[:, axis] -= stretch * stencil.read(flow)
-        randoms[:, axis] -= (stretch if convention == "recsym" else 1) * flow.ravel()
+        flow = potential * mesh.derivative(axis)
+        stretch = 1 + growth_rate * (axis == along)
+        # Reading smooths the flow. Unless that is undone, the data move less than the randoms, which adds power.
+        data[:, axis] -= stretch * stencil.read(mesh.backward(flow / mesh.window("tsc")))
+        randoms[:, axis] -= (stretch if convention == "recsym" else 1) * mesh.backward(flow).ravel()
     delta = density_contrast(mesh, data, weights)
     delta.values -= density_contrast(mesh, randoms, None).values
     numbers = {"smoothing": float(smoothing), "bias": float(bias), "growth_rate": float(growth_rate)}
