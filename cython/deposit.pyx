@@ -1,12 +1,13 @@
-"""The exact overlap of Laguerre cells with the voxels of a periodic mesh.
+"""Laguerre cells on a periodic mesh: each node gets the exact integral of a third-order window over every cell.
 
-By the divergence theorem, a piece of a face that lies in one voxel adds the prism between itself and that voxel's
-floor, and its projected area to every voxel below. So only faces are cut along the mesh's planes, never solids.
+A window of lower order would alias the thin gaps between shrunken cells to large scales. window.h defines the
+window, and turns its integral into one over the surface: only faces are cut along the voxels' walls, never solids.
 """
 
 cimport cython
 from laguerre cimport Cell, clip_by_sites, finish, prepare, start
 from libc.math cimport INFINITY, fabs, floor
+from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int64_t
 from libc.stdlib cimport free
 from libc.string cimport memset
@@ -18,30 +19,31 @@ import numpy as np
 
 from mak_mpi._kernels.graph import lengthened
 
+cdef extern from "window.h" nogil:
+    void mak_add_polygon(double* differences, const ptrdiff_t* stride, const double* corners, int count,
+                         const double* floor)
+
+cdef enum:
+    RECENT_BITS = 5  # a node waits for its neighbours' shares until one this many bits away along an axis evicts it
+    RECENT_MASK = (1 << RECENT_BITS) - 1
+    RECENT_NODES = 1 << 3 * RECENT_BITS
+
+cdef double ROUNDING = 1e-15  # of the mean density
+
 
 cdef struct Corner:
     double at[3]
 
-cdef struct Voxel:
-    double prism, area
+cdef struct Share:
+    int64_t node
+    double amount
 
 cdef struct Scratch:
     Corner* polygons  # ten, of `room` corners each: a face, and three for each axis
-    Voxel* voxels  # the cell's bounding box
-    Py_ssize_t room, voxel_room
-    Py_ssize_t stride[3]
-
-
-cdef inline void add_piece(Voxel* voxel, const Corner* p, int count, int layer) noexcept nogil:
-    cdef int n
-    cdef double twice, area = 0, moment = 0
-    for n in range(2, count):
-        twice = ((p[n - 1].at[0] - p[0].at[0]) * (p[n].at[1] - p[0].at[1])
-                 - (p[n - 1].at[1] - p[0].at[1]) * (p[n].at[0] - p[0].at[0]))
-        area += twice
-        moment += twice * (p[n - 1].at[2] + p[n].at[2])
-    voxel.area += 0.5 * area
-    voxel.prism += (moment + area * (p[0].at[2] - 3 * layer)) * (1.0 / 6)
+    double* differences  # for the nodes of the cell's bounding box, with 1 more on each side and 2 below
+    Py_ssize_t room, node_room
+    ptrdiff_t stride[2]
+    double floor[3]  # of the voxel that the slicing has reached
 
 
 cdef inline int split(const Corner* p, int* count, int axis, double level, Corner* below, Corner* above) noexcept nogil:
@@ -78,7 +80,7 @@ ctypedef fused Along:
     AlongZ
 
 
-cdef void slice_up(Along* _along, Scratch* s, const Corner* p, int count, Voxel* voxels) noexcept nogil:
+cdef void slice_up(Along* _along, Scratch* s, const Corner* p, int count, double* nodes) noexcept nogil:
     cdef int axis = 0 if Along is AlongX else 1 if Along is AlongY else 2
     cdef int n, layer, piece_count
     cdef double low = p[0].at[axis], high = low
@@ -93,12 +95,13 @@ cdef void slice_up(Along* _along, Scratch* s, const Corner* p, int count, Voxel*
             rest = buffers + (1 + (layer & 1)) * s.room
             piece, piece_count = buffers, split(p, &count, axis, layer + 1, buffers, rest)
             p = rest
+        s.floor[axis] = layer
         if Along is AlongX:
-            slice_up(<AlongY*>NULL, s, piece, piece_count, voxels + layer * s.stride[0])
+            slice_up(<AlongY*>NULL, s, piece, piece_count, nodes + layer * s.stride[0])
         elif Along is AlongY:
-            slice_up(<AlongZ*>NULL, s, piece, piece_count, voxels + layer * s.stride[1])
+            slice_up(<AlongZ*>NULL, s, piece, piece_count, nodes + layer * s.stride[1])
         else:
-            add_piece(voxels + layer, piece, piece_count, layer)
+            mak_add_polygon(nodes + layer, s.stride, <const double*>piece, piece_count, s.floor)
 
 
 @cython.final
@@ -113,6 +116,7 @@ cdef class Overlaps:
     cdef int64_t span[3]
     cdef double per_length[3]
     cdef double shrink[3]
+    cdef Share* recent
     cdef int64_t[::1] indices
     cdef double[::1] amounts
     cdef Py_ssize_t count
@@ -125,11 +129,14 @@ cdef class Overlaps:
             self.nmesh[axis], self.per_length[axis] = nmesh[axis], nmesh[axis] / box[axis]
             self.shrink[axis] = 1 - growth[axis]
         self.indices, self.amounts = np.empty(0, np.int64), np.empty(0)
+        resize(&self.recent, RECENT_NODES * sizeof(Share))
+        memset(self.recent, 0, RECENT_NODES * sizeof(Share))
 
     def __dealloc__(self):
         release(&self.cell.shape)
         free(self.scratch.polygons)
-        free(self.scratch.voxels)
+        free(self.scratch.differences)
+        free(self.recent)
 
     cdef int place(self, const double* site) except -1:
         """Move the vertices into the frame of the cell's bounding box, in voxels, and clear that box."""
@@ -150,18 +157,16 @@ cdef class Overlaps:
             self.span[axis] = <int64_t>(origin + scale * high + 1e-6) + 1
             for n in range(p.vertices):
                 values[p.listed[n]] = origin + scale * values[p.listed[n]]
-        s.stride[0], s.stride[1] = self.span[1] * self.span[2], self.span[2]
-        cdef Py_ssize_t voxels = self.span[0] * s.stride[0]
-        if voxels > s.voxel_room:
-            resize(&s.voxels, voxels * sizeof(Voxel))
-            s.voxel_room = voxels
+        s.stride[1] = self.span[2] + 3
+        s.stride[0] = (self.span[1] + 2) * s.stride[1]
+        cdef Py_ssize_t nodes = (self.span[0] + 2) * s.stride[0]
+        if nodes > s.node_room:
+            resize(&s.differences, nodes * sizeof(double))
+            s.node_room = nodes
         if 8 * p.vertices + 8 > s.room:  # slicing along an axis at most doubles a polygon's corners
             s.room = 8 * p.vertices + 8
             resize(&s.polygons, 10 * s.room * sizeof(Corner))
-        if self.count + voxels > self.indices.shape[0]:
-            self.indices = lengthened(self.indices, 2 * (self.count + voxels))
-            self.amounts = lengthened(self.amounts, 2 * (self.count + voxels))
-        memset(s.voxels, 0, voxels * sizeof(Voxel))
+        memset(s.differences, 0, nodes * sizeof(double))
         return 0
 
     cdef void slice_faces(self) noexcept:
@@ -179,7 +184,7 @@ cdef class Overlaps:
                     edge = p.twin[edge] + 1
                     edge -= 3 * (edge & 3 == 3)
                 if count:
-                    slice_up(<AlongX*>NULL, &self.scratch, face, count, self.scratch.voxels)
+                    slice_up(<AlongX*>NULL, &self.scratch, face, count, self.scratch.differences)
 
     cdef inline int64_t wrapped(self, int axis, int64_t offset) noexcept:
         cdef int64_t index = self.corner[axis] + offset
@@ -187,22 +192,53 @@ cdef class Overlaps:
             return index
         return (index % self.nmesh[axis] + self.nmesh[axis]) % self.nmesh[axis]
 
-    cdef void emit(self) noexcept:
-        cdef int64_t i, j, k, column
-        cdef const Voxel* voxels
-        cdef double above, overlap, density = 1 / (self.shrink[0] * self.shrink[1] * self.shrink[2])
-        for i in range(self.span[0]):
-            for j in range(self.span[1]):
-                voxels = self.scratch.voxels + i * self.scratch.stride[0] + j * self.scratch.stride[1]
-                column, above = (self.wrapped(0, i) * self.nmesh[1] + self.wrapped(1, j)) * self.nmesh[2], 0
-                for k in range(self.span[2] - 1, -1, -1):
-                    overlap = voxels[k].prism + above
-                    above += voxels[k].area
-                    self.indices[self.count], self.amounts[self.count] = column + self.wrapped(2, k), overlap * density
-                    self.count += fabs(overlap * density) > 1e-15
+    cdef int reserve(self, Py_ssize_t entries) except -1:
+        if self.count + entries >= self.indices.shape[0]:
+            self.indices = lengthened(self.indices, self.count + entries + RECENT_NODES)
+            self.amounts = lengthened(self.amounts, self.count + entries + RECENT_NODES)
+        return 0
+
+    cdef inline void evict(self, Share* share) noexcept:
+        self.indices[self.count], self.amounts[self.count] = share.node, share.amount
+        self.count += fabs(share.amount) > ROUNDING
+        share.amount = 0
+
+    cdef int emit(self) except -1:
+        """Add the cell's weights to the recent nodes. Some 80 cells share a node, and this merges most of them."""
+        cdef int64_t i, j, k, x, y, z, column
+        cdef const double* differences
+        cdef Share* recent
+        cdef Share* share
+        cdef double weight, density = 1 / (self.shrink[0] * self.shrink[1] * self.shrink[2])
+        cdef int64_t top = self.wrapped(2, self.span[2]), layers = self.nmesh[2]
+        self.reserve((self.span[0] + 2) * self.scratch.stride[0])
+        for i in range(self.span[0] + 2):
+            x = self.wrapped(0, i - 1)
+            for j in range(self.span[1] + 2):
+                y = self.wrapped(1, j - 1)
+                differences = self.scratch.differences + i * self.scratch.stride[0] + j * self.scratch.stride[1]
+                column = (x * self.nmesh[1] + y) * layers
+                recent = self.recent + (((x & RECENT_MASK) << RECENT_BITS | y & RECENT_MASK) << RECENT_BITS)
+                weight, z = 0, top
+                for k in range(self.span[2] + 2, 0, -1):  # a closed surface leaves nothing for the lowest
+                    weight += differences[k]
+                    share = recent + (z & RECENT_MASK)
+                    if share.node != column + z:
+                        self.evict(share)
+                        share.node = column + z
+                    share.amount += weight * density
+                    z = (z if z else layers) - 1
+        return 0
+
+    cdef int evict_all(self) except -1:
+        cdef int place
+        self.reserve(RECENT_NODES)
+        for place in range(RECENT_NODES):
+            self.evict(self.recent + place)
+        return 0
 
     def next_batch(self, Py_ssize_t entries):
-        """Flat voxel indices and densities, about this many. The next call overwrites them."""
+        """Flat indices of nodes and densities to add to them, about this many. The next call overwrites them."""
         cdef const double* sites = &self.graph.sites[0, 0]
         cdef int site
         self.count = 0
@@ -215,4 +251,6 @@ cdef class Overlaps:
             self.slice_faces()
             self.emit()
             self.done += 1
+        if self.done == self.graph.owned:
+            self.evict_all()
         return np.asarray(self.indices)[:self.count], np.asarray(self.amounts)[:self.count]

@@ -1,9 +1,12 @@
 """The Laguerre diagram and its Hessian, against Qhull and finite differences."""
 
+from itertools import product
+
 import numpy as np
 import pytest
+from scipy.interpolate import BSpline
 from support import gather_rows, my_share
-from truth import brute_force, clustered, halfspaces, lattice, volume_and_centroid, whole
+from truth import brute_force, clustered, halfspaces, lattice, tetrahedra, whole
 
 from mak_mpi._kernels import laplacian
 from mak_mpi.mesh.grid import Field, Mesh
@@ -133,24 +136,49 @@ def test_the_mesh_is_uniform_at_growth_zero_and_conserves_mass(points, kernel, c
     assert deposit(case, (7, 16, 9), 0.6).mean() == pytest.approx(1, abs=1e-11)
 
 
+def window_fit():
+    """The least-squares quadratic through TSC's 27 weights in a voxel, as a function of offsets from its centre."""
+    powers = np.array([each for each in product(range(3), repeat=3) if sum(each) <= 2])
+    nodes, weights = np.polynomial.legendre.leggauss(4)
+    offsets = np.array(list(product(nodes / 2, repeat=3)))
+    root_weights = np.sqrt(np.prod(list(product(weights, repeat=3)), axis=1))[:, None]
+    tsc = BSpline.basis_element([-1.5, -0.5, 0.5, 1.5])(offsets[:, None] - STEPS).prod(axis=2)
+    terms = np.linalg.lstsq((offsets[:, None] ** powers).prod(axis=2) * root_weights, tsc * root_weights, None)[0]
+    return lambda at: (at[:, None] ** powers).prod(axis=2) @ terms
+
+
+STEPS = np.array(list(product((-1, 0, 1), repeat=3)))
+QUADRATIC_RULE = np.full((4, 4), (5 - 5**0.5) / 20) + np.eye(4) / 5**0.5  # four points of a tetrahedron
+
+
 def test_overlaps_match_brute_force(kernel):
     from mpi4py import MPI
 
-    points, nmesh, growth = (
-        np.random.default_rng(6).random((5, 3)) * BOX,
-        np.array([5, 4, 3]),
-        np.array([0.3, 0.3, 0.15]),
-    )
+    points = np.random.default_rng(6).random((4, 3)) * BOX
+    nmesh, growth = np.array([5, 4, 3]), np.array([0.3, 0.3, 0.15])
     case, psi, cell = Case(points, MPI.COMM_SELF), wavy_psi(points, 0.5), BOX / nmesh
     case.cells(psi)
-    values = deposit(case, nmesh, growth)
-    for voxel in ([0, 0, 0], [2, 3, 1], [4, 1, 2]):
-        expected = 0
-        for site in range(5):
-            centre = voxel * cell - points[site]
-            centre -= BOX * np.rint(centre / BOX)
-            for image in centre - (lattice(2, 2, 2) * 2) * np.sign(centre) * BOX:
-                low, high = (image - cell / 2) / (1 - growth), (image + cell / 2) / (1 - growth)
-                walls = np.column_stack([np.vstack([np.eye(3), -np.eye(3)]), np.r_[-high, low]])
-                expected += volume_and_centroid(np.vstack([halfspaces(points, psi, BOX, site), walls]))[0]
-        assert values[tuple(voxel)] == pytest.approx(expected / cell.prod(), rel=1e-7)
+    expected, window = np.zeros(nmesh), window_fit()
+    for site in range(4):
+        planes = halfspaces(points, psi, BOX, site)
+        reach = (tetrahedra(planes)[0].reshape(-1, 3) * (1 - growth) + points[site]) / cell
+        spans = zip(np.rint(reach.min(axis=0)).astype(int), np.rint(reach.max(axis=0)).astype(int) + 1, strict=True)
+        for voxel in np.array(list(product(*(range(*span) for span in spans)))):
+            low, high = (((voxel + side) * cell - points[site]) / (1 - growth) for side in (-0.5, 0.5))
+            walls = np.column_stack([np.vstack([np.eye(3), -np.eye(3)]), np.r_[-high, low]])
+            corners, volumes = tetrahedra(np.vstack([planes, walls]))
+            offsets = ((QUADRATIC_RULE @ corners).reshape(-1, 3) * (1 - growth) + points[site]) / cell - voxel
+            np.add.at(expected, tuple(((voxel + STEPS) % nmesh).T), np.repeat(volumes / 4, 4) @ window(offsets))
+    np.testing.assert_allclose(deposit(case, nmesh, growth), expected / cell.prod(), atol=1e-7)
+
+
+def test_the_mesh_responds_as_tsc_does(kernel):
+    """One cell is the box. Shrunk, it has a product of sincs for its transform."""
+    from mpi4py import MPI
+
+    case, size, growth = Case(np.array([[0.31, 0.2, 0.57]]) * BOX, MPI.COMM_SELF), 48, 0.37
+    case.cells(np.zeros(1))
+    modes = np.abs(np.fft.fftn(deposit(case, (size,) * 3, growth))) / size**3
+    for harmonic in np.array([[1, 0, 0], [0, 4, 2], [4, 4, 4], [7, 7, 7], [1, 2, 7]]):
+        expected = np.abs(np.sinc(harmonic * (1 - growth)) * np.sinc(harmonic / size) ** 3).prod()
+        assert modes[tuple(harmonic)] == pytest.approx(expected, rel=5e-3)

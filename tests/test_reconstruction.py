@@ -10,7 +10,6 @@ from truth import clustered, lattice, whole
 from mak_mpi import InputError, read_reconstruction, reconstruct, remesh, standard_reconstruction
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.io.source import CRITICAL_DENSITY
-from mak_mpi.parallel.report import logger
 from mak_mpi.reconstruction.settings import ESTIMATORS
 
 POINTS = clustered(500, 1, 100.0)
@@ -44,15 +43,6 @@ def test_a_plane_wave_comes_back_with_its_amplitude_and_phase(estimator, growth_
     np.testing.assert_allclose(result.protohalo_position, q, atol=1e-4)
     np.testing.assert_allclose(result.real_position, q + shift, atol=1e-4)
     assert result.volume.sum() == pytest.approx(400**3)
-
-
-def test_a_mesh_that_resonates_with_the_lattice_is_pointed_out(caplog, monkeypatch):
-    monkeypatch.setattr(logger, "propagate", True)
-    q, shift = wave(0.1, 0, (8, 8, 8))
-    result = reconstruct(q + shift, boxsize=400)
-    assert "line up" not in caplog.text
-    remesh(result, nmesh=16)
-    assert "line up" in caplog.text
 
 
 def test_second_order_flow_is_taken_out():

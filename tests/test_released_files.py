@@ -17,13 +17,16 @@ def files(request, tmp_path):
     return shutil.copytree(ROOT / "tests/data" / request.param, tmp_path / "files")
 
 
-def test_a_result_opens_whole_and_gives_its_mesh_again(files):
+def test_a_result_opens_whole_with_its_own_window_and_is_meshed_again(files):
     result = mak_mpi.read_reconstruction(files / "result.h5")
     with h5py.File(files / "result.h5") as file:
         for name, stored in file["particles"].items():
             np.testing.assert_allclose(getattr(result, name), stored[:], atol=1e-12)
         np.testing.assert_array_equal(result.delta.values, file["mesh/delta"])
-        np.testing.assert_allclose(mak_mpi.remesh(result).delta.values, file["mesh/delta"], atol=1e-9)
+        assert result.delta.window == file["mesh/delta"].attrs["window"]
+    again = mak_mpi.remesh(result).delta
+    assert again.nmesh == result.delta.nmesh and again.growth == result.delta.growth
+    assert mak_mpi.power_spectrum(again, result.delta).correlation[0] > 0.95  # the first release's window aliased
 
 
 def test_a_checkpoint_resumes(files, capsys):

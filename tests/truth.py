@@ -17,17 +17,22 @@ def halfspaces(points, psi, box, cell):
     return (np.column_stack([apart, -offsets])[lengths > 0]) / lengths[lengths > 0, None]
 
 
-def volume_and_centroid(planes):
-    """By Qhull, for unit normals. (0, 0) if nothing is inside."""
+def tetrahedra(planes):
+    """Corners and volumes of tetrahedra that fill the halfspaces' intersection. By Qhull, for unit normals."""
     inner = linprog(
         [0, 0, 0, -1], np.column_stack([planes[:, :3], np.ones(len(planes))]), -planes[:, 3], bounds=(None, None)
     )
     if inner.x[3] < 1e-7:
-        return 0.0, np.zeros(3)
+        return np.empty((0, 4, 3)), np.empty(0)
     corners = HalfspaceIntersection(planes, inner.x[:3]).intersections - inner.x[:3]
     triangles = corners[ConvexHull(corners, qhull_options="Qt Q12").simplices]
-    volumes = np.abs(np.linalg.det(triangles)) / 6
-    return volumes.sum(), inner.x[:3] + volumes @ triangles.sum(axis=1) / 4 / volumes.sum()
+    return np.pad(triangles, [(0, 0), (0, 1), (0, 0)]) + inner.x[:3], np.abs(np.linalg.det(triangles)) / 6
+
+
+def volume_and_centroid(planes):
+    """(0, 0) if nothing is inside."""
+    corners, volumes = tetrahedra(planes)
+    return volumes.sum(), volumes @ corners.mean(axis=1) / (volumes.sum() or 1)
 
 
 def brute_force(points, psi, box, cells=None):

@@ -12,8 +12,7 @@ from mak_mpi.mesh.fft import require_backend
 from mak_mpi.mesh.grid import as_nmesh
 
 ESTIMATORS = ("zeldovich", "linear", "2lpt", "hybrid")
-# A simulation's cells keep the rhythm of its lattice, which a mesh of 1 or 2 cells a spacing aliases to k = 0.
-CELLS_PER_SPACING = 1.5
+CELLS_PER_SPACING = 1.5  # keeps the mesh's aliases away from the scales that the points resolve
 DUST_MODELS = ("uniform", "smoothed")
 
 

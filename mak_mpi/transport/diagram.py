@@ -141,7 +141,7 @@ class Diagram:
         return self.graph.spread(self.ghosts.extended(marked).view(np.uint8)).view(bool)
 
     def overlaps(self, nmesh: tuple[int, ...], growth: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Batches of voxel indices and densities, for cells moved towards their sites. As many on every rank."""
+        """Batches of node indices and densities, for cells moved towards their sites. As many on every rank."""
         source = vectorised("deposit").Overlaps(self.graph, self.boxsize, nmesh, growth)
         while self.comm.allreduce(source.done < self.owned):
             yield source.next_batch(DEPOSIT_BATCH)
