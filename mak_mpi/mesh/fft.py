@@ -33,8 +33,10 @@ class Mpi4pyFft:
     def __init__(self, comm: Comm, shape: tuple[int, ...], grid: tuple[int, int], dtype: np.dtype) -> None:
         from mpi4py_fft import PFFT
 
+        # Collapsing saves slabs a transpose, but then shares out the modes' last axis, which has to be long enough.
+        collapse = grid[1] == 1 and grid[0] <= shape[2] // 2 + 1
         # A measured plan takes longer to make than the few transforms that we run on it.
-        options = {"collapse": grid[1] == 1, "planner_effort": "FFTW_ESTIMATE"}
+        options = {"collapse": collapse, "planner_effort": "FFTW_ESTIMATE"}
         self._plan = PFFT(comm, shape, dtype=dtype, grid=(*grid, 1), **options)
         self.real_block, self.fourier_block = self._plan.local_slice(False), self._plan.local_slice(True)
         weakref.finalize(self, self._plan.destroy).atexit = False  # MPI has few communicators to give
@@ -101,7 +103,7 @@ def require_backend(name: str) -> None:
         raise InputError("pfft-python is not installed. Run pip install 'mak_mpi[pfft]', or use --fft mpi4py-fft.")
 
 
-def _rank_grid(shape: tuple[int, ...], ranks: int) -> tuple[int, int]:
+def rank_grid(shape: tuple[int, ...], ranks: int) -> tuple[int, int]:
     """Slabs while they are thick, as they save a transpose; else the squarest pencils that use the most ranks."""
     if shape[2] <= 2:  # mpi4py-fft cannot transpose these: it tells real from complex by the last axis's length
         return 1, 1
@@ -115,9 +117,8 @@ def _rank_grid(shape: tuple[int, ...], ranks: int) -> tuple[int, int]:
 def plan_transform(name: str, comm: Comm, shape: tuple[int, ...], dtype: np.dtype) -> Transform:
     """Collective."""
     require_backend(name)
-    grid = _rank_grid(shape, comm.size)
-    if grid[0] * grid[1] == comm.size:
-        return BACKENDS[name](comm, shape, grid, dtype)
+    grid = rank_grid(shape, comm.size)
+    # Splitting also sheds a Cartesian topology, which the libraries would take for their own.
     working = comm.Split(0 if comm.rank < grid[0] * grid[1] else MPI.UNDEFINED)
     if working == MPI.COMM_NULL:
         return Idle()
