@@ -60,12 +60,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     from mpi4py import MPI
 
     from mak_mpi.cli.console import show_log
+    from mak_mpi.parallel.launcher import warn_of_wrong_launcher
     from mak_mpi.parallel.report import logger
 
     comm = MPI.COMM_WORLD
     try:
         arguments = _parse(sys.argv[1:] if argv is None else argv, comm.rank)
         show_log(arguments.quiet)
+        warn_of_wrong_launcher()
         arguments.run(arguments, comm)
     except MakError as error:
         if comm.rank == 0:
