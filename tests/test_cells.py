@@ -15,6 +15,7 @@ from mak_mpi.parallel.report import Timings
 from mak_mpi.transport import diagram as diagram_module
 from mak_mpi.transport.diagram import Diagram
 from mak_mpi.transport.hessian import Hessian
+from mak_mpi.transport.petsc import start_petsc
 
 BOX = np.array([1.0, 1.3, 0.7])
 
@@ -28,6 +29,7 @@ class Case:
     def __init__(self, points, comm, box=BOX):
         self.comm, self.layout = comm, Decomposition(my_share(points, comm), None, box, comm, 0.0)
         self.diagram = Diagram(self.layout)
+        start_petsc(comm)
 
     def sites(self, values):
         return self.layout.to_sites(my_share(values, self.comm))

@@ -127,7 +127,8 @@ def test_an_unreachable_tolerance_is_an_error():
 
 
 def test_problems_beyond_the_index_type_are_refused(monkeypatch):
-    monkeypatch.setattr(petsc.PETSc, "IntType", np.int32)
+    petsc.start_petsc(MPI.COMM_SELF)
+    monkeypatch.setattr(petsc.loaded_petsc(), "IntType", np.int32)
     petsc.require_capacity(10**9, 512)
     for count, ranks in ((2**31, 4096), (10**9, 2)):
         with pytest.raises(InputError, match="with-64-bit-indices"):

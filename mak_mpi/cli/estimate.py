@@ -5,7 +5,7 @@ from mak_mpi.cli import options
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.reconstruction.resources import estimate_resources
 from mak_mpi.reconstruction.settings import ESTIMATORS
-from mak_mpi.transport.petsc import require_capacity
+from mak_mpi.transport.petsc import require_capacity, start_petsc
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,4 +26,5 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
         )
         print(f"ghost fraction:  {needs.ghost_fraction:.2f}")
         print(f"time:            about {needs.seconds:.0f} s on 2 GHz Xeon cores, plus start-up, I/O and network waits")
+    start_petsc(comm)
     require_capacity(int(arguments.points), arguments.ranks)

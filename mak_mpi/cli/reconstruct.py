@@ -20,6 +20,7 @@ from mak_mpi.io.checkpoint import checkpoint_beside
 from mak_mpi.io.output import require_writable
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import Timings, log
+from mak_mpi.reconstruction.mak import identity_of, run_reconstruction
 from mak_mpi.reconstruction.settings import DUST_MODELS, ESTIMATORS, Settings
 
 _SETTINGS = (
@@ -134,9 +135,6 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
     with clock.phase("reading"):
         catalog = options.read_input(arguments, comm)
     settings = replace(settings, mesh=not arguments.no_mesh, redshift=catalog.redshift, omega_m=catalog.omega_m)
-    with clock.phase("starting PETSc"):
-        from mak_mpi.reconstruction.mak import identity_of, run_reconstruction
-
     points, catalog.velocities = (catalog.positions, catalog.masses, catalog.ids), None
     if not arguments.resume:
         on_root(comm, lambda: checkpoint.unlink(missing_ok=True))

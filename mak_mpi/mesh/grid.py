@@ -9,7 +9,7 @@ from mak_mpi._kernels import painting
 from mak_mpi.errors import InputError
 from mak_mpi.mesh.fft import Block, block_shape, plan_transform
 from mak_mpi.parallel.arrays import as_boxsize
-from mak_mpi.parallel.collective import Comm
+from mak_mpi.parallel.collective import Comm, require_same_ranks
 from mak_mpi.parallel.route import Route
 
 # Each window is this many cell-sized top-hats, convolved.
@@ -158,6 +158,7 @@ def resized_modes(modes: np.ndarray, source: Mesh, target: Mesh) -> np.ndarray:
     """Collective. The modes below both Nyquist frequencies, laid out for another mesh of the same box."""
     if source is target:
         return modes
+    require_same_ranks(source.comm, target.comm)
     kept: list[np.ndarray] = []
     places: list[np.ndarray] = []
     for k, side, old, new in zip(source.wavenumbers(), source.boxsize, source.shape, target.shape, strict=True):

@@ -7,14 +7,32 @@ from typing import TypeVar
 import numpy as np
 from mpi4py import MPI
 
-from mak_mpi.errors import MakError
+from mak_mpi.errors import InputError, MakError
+from mak_mpi.parallel.launcher import warn_of_wrong_launcher
 
 T = TypeVar("T")
 Comm = MPI.Intracomm
 
 
 def comm_or_world(mpicomm: Comm | None) -> Comm:
-    return MPI.COMM_WORLD if mpicomm is None else mpicomm
+    """The caller's communicator as a plain one: subclasses such as pkl5's change the methods that we rely on."""
+    if mpicomm is None:
+        warn_of_wrong_launcher()
+        return MPI.COMM_WORLD
+    if hasattr(mpicomm, "tompi4py"):  # PETSc's
+        mpicomm = mpicomm.tompi4py()
+    if not isinstance(mpicomm, MPI.Comm):
+        raise InputError(f"mpicomm is a {type(mpicomm).__name__}. Pass an mpi4py intracommunicator, or None.")
+    if mpicomm == MPI.COMM_NULL:
+        raise InputError("mpicomm is COMM_NULL on this rank. Call mak_mpi only on the ranks of a live communicator.")
+    if mpicomm.Is_inter():
+        raise InputError("mpicomm is an intercommunicator. Pass one of its groups' own, or its Merge().")
+    return mpicomm if type(mpicomm) is Comm else Comm(mpicomm)
+
+
+def require_same_ranks(first: Comm, second: Comm) -> None:
+    if MPI.Comm.Compare(first, second) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise InputError("the two fields are spread over different ranks. Make both with the same mpicomm.")
 
 
 def _as_expected(error: Exception) -> MakError | None:

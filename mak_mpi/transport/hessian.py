@@ -12,7 +12,7 @@ from mak_mpi.parallel.collective import offset_and_total
 from mak_mpi.parallel.report import Timings
 from mak_mpi.transport.diagram import Diagram
 from mak_mpi.transport.multigrid import Blocks, hierarchy
-from mak_mpi.transport.petsc import PREFIX, PETSc, scoped_options
+from mak_mpi.transport.petsc import PREFIX, loaded_petsc, scoped_options
 
 LARGEST_DIRECT_SOLVE = 1500  # GAMG takes a coarsest level that is larger
 # Added to the coarsest diagonal, as a share of it, so that the constant vector does not make it singular.
@@ -44,6 +44,7 @@ class Hessian:
 
     def __init__(self, diagram: Diagram, timings: Timings, options: Mapping[str, Any]) -> None:
         self._diagram, self._comm, self._timings, self._options = diagram, diagram.comm, timings, options
+        self._petsc = loaded_petsc()
         self._cleanup = ExitStack()
         self.iterations = 0
 
@@ -52,28 +53,28 @@ class Hessian:
         return thing
 
     def _assemble(self, active: np.ndarray) -> Blocks:
-        count, number = int(active.sum()), np.full(len(active), -1, PETSc.IntType)
+        count, number = int(active.sum()), np.full(len(active), -1, self._petsc.IntType)
         number[active] = offset_and_total(count, self._comm)[0] + np.arange(count)
         return Blocks(*laplacian.assemble(self._diagram.graph, self._diagram.ghosts.extended(number)))
 
     def _matrix(self, blocks: Blocks, columns: int) -> Any:
         """PETSc adopts the arrays, and renumbers the foreign columns in place."""
         sizes = ((blocks.rows, None), (columns, None))
-        return self._keep(PETSc.Mat().createAIJWithArrays(sizes, tuple(blocks), comm=self._comm))
+        return self._keep(self._petsc.Mat().createAIJWithArrays(sizes, tuple(blocks), comm=self._comm))
 
     def _regularised(self, matrix: Any) -> Any:
         shifted, diagonal = self._keep(matrix.copy()), self._keep(matrix.getDiagonal())
         diagonal.scale(COARSEST_SHIFT)
-        shifted.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+        shifted.setDiagonal(diagonal, self._petsc.InsertMode.ADD_VALUES)
         return shifted
 
     def _solver(self, finest: Blocks, singular: bool) -> Any:
-        ours = PETSc.Options(PREFIX).getString("pc_type") == "mg"
+        ours = self._petsc.Options(PREFIX).getString("pc_type") == "mg"
         levels, interpolations = hierarchy(finest, self._comm) if ours else ([finest], [])
         operators = [self._matrix(level, level.rows) for level in levels]
         if singular:
-            operators[0].setNullSpace(self._keep(PETSc.NullSpace().create(constant=True, comm=self._comm)))
-        ksp = self._keep(PETSc.KSP().create(self._comm))
+            operators[0].setNullSpace(self._keep(self._petsc.NullSpace().create(constant=True, comm=self._comm)))
+        ksp = self._keep(self._petsc.KSP().create(self._comm))
         ksp.setOptionsPrefix(PREFIX)
         ksp.setOperators(operators[0])
         ksp.setTolerances(max_it=MOST_ITERATIONS)
@@ -110,7 +111,7 @@ class Hessian:
                     change = np.zeros(len(rhs))
                     change[rows] = self._iterate(ksp, rhs[rows], allowed[rows])
                     return change
-        except PETSc.Error as error:
+        except self._petsc.Error as error:
             if not self._options:
                 raise
             reason = str(error).splitlines()[-1]
@@ -119,10 +120,10 @@ class Hessian:
     def _iterate(self, ksp: Any, rhs: np.ndarray, allowed: np.ndarray) -> np.ndarray:
         solution = np.zeros(len(rhs))
         b, x, limit, residual = (
-            self._keep(PETSc.Vec().createWithArray(values, (len(rhs), None), comm=self._comm))
+            self._keep(self._petsc.Vec().createWithArray(values, (len(rhs), None), comm=self._comm))
             for values in (rhs, solution, allowed, np.zeros(len(rhs)))
         )
-        reasons, first_norm = PETSc.KSP.ConvergedReason, 0.0
+        reasons, first_norm = self._petsc.KSP.ConvergedReason, 0.0
 
         def test(ksp: Any, iteration: int, norm: float) -> int:
             nonlocal first_norm

@@ -18,7 +18,7 @@ from mak_mpi.parallel.route import channel_of
 from mak_mpi.transport.diagram import Diagram
 from mak_mpi.transport.hessian import Hessian
 from mak_mpi.transport.newton import Counts, Newton
-from mak_mpi.transport.petsc import require_capacity
+from mak_mpi.transport.petsc import require_capacity, start_petsc
 
 DEFAULT_TOLERANCE = 1e-3
 
@@ -66,6 +66,8 @@ class Problem:
         self._channel = channel_of(comm)
         self._sent_before = self._channel.bytes_sent, self._channel.messages_sent
         self._rows = comm.allreduce(len(positions))
+        with clock.phase("starting PETSc"):
+            start_petsc(comm)
         require_capacity(self._rows, comm.size)
         with clock.phase("decomposition"):
             self._layout = Decomposition(positions, masses, box, comm, merge_distance(box, self._rows, tol))
