@@ -14,6 +14,7 @@ _MODULE_OF = {
     "MakError": "errors",
     "InputError": "errors",
     "ConvergenceError": "errors",
+    "InputWarning": "errors",
     # Transport and reconstruction
     "solve_transport": "transport.solver",
     "Transport": "transport.solver",

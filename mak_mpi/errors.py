@@ -26,3 +26,7 @@ class CheckpointedExit(MakError):
     """The job stopped early on request, and can be resumed."""
 
     exit_status = 75  # EX_TEMPFAIL
+
+
+class InputWarning(UserWarning):
+    """Arguments that can be used, but are probably not what was meant. Issued on rank 0."""

@@ -4,8 +4,9 @@ from support import gather_rows
 
 from mak_mpi.errors import InputError, MakError
 from mak_mpi.parallel import route
-from mak_mpi.parallel.arrays import checked_points, return_to_root, wrap
+from mak_mpi.parallel.arrays import return_to_root, wrap
 from mak_mpi.parallel.collective import fail_together
+from mak_mpi.parallel.points import checked_points
 
 
 @pytest.mark.parametrize("piece_bytes", [route.MAX_MESSAGE_BYTES, 40])

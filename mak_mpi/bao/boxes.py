@@ -79,6 +79,7 @@ def measure_box(config: StudyConfig, pair: Any, member: str, folder: Path, comm:
         "masses": catalog.masses,
         "nmesh": mesh.shape,
         "growth_rate": rate,
+        "check_box": False,
         "mpicomm": comm,
     }
     for radius in tables["standard"]["smoothing"]:

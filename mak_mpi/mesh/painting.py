@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike
 from mak_mpi._kernels import painting
 from mak_mpi.checks import require_choice
 from mak_mpi.mesh.grid import WINDOW_ORDER, Field, Mesh
-from mak_mpi.parallel.arrays import checked_points
 from mak_mpi.parallel.collective import Comm, comm_or_world
+from mak_mpi.parallel.points import boxed_points
 from mak_mpi.parallel.route import Route
 
 RESAMPLERS = [name for name, order in WINDOW_ORDER.items() if order]
@@ -79,11 +79,12 @@ def paint(
     resampler: str = "tsc",
     interlacing: bool = True,
     fft: str = "mpi4py-fft",
+    check_box: bool = True,
     mpicomm: Comm | None = None,
     mpiroot: int | None = None,
 ) -> Field:
     """Collective. The density contrast of (N, 3) points, with `resampler` one of ngp, cic, tsc and pcs."""
     require_choice("the resampler", resampler, RESAMPLERS)
     comm = comm_or_world(mpicomm)
-    points, weights = checked_points(positions, masses, comm, mpiroot)
-    return density_contrast(Mesh(nmesh, boxsize, comm, fft), points, weights, resampler, interlacing)
+    points, weights, box = boxed_points(positions, masses, boxsize, comm, mpiroot, check_box)
+    return density_contrast(Mesh(nmesh, box, comm, fft), points, weights, resampler, interlacing)

@@ -17,8 +17,9 @@ from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
 from mak_mpi.errors import InputError
 from mak_mpi.io.checkpoint import Checkpoint, fingerprint
 from mak_mpi.mesh.grid import Field, Mesh, default_nmesh
-from mak_mpi.parallel.arrays import as_boxsize, checked_points, return_to_root, spread_evenly
+from mak_mpi.parallel.arrays import return_to_root, spread_evenly
 from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together, offset_and_total, on_root
+from mak_mpi.parallel.points import boxed_points, require_unmasked
 from mak_mpi.parallel.report import Timings, peak_memory_bytes
 from mak_mpi.reconstruction.dust import dust_count, make_dust
 from mak_mpi.reconstruction.estimators import estimate_density
@@ -116,6 +117,7 @@ def _checked_ids(ids: ArrayLike | None, count: int, comm: Comm, mpiroot: int | N
     passed = mpiroot in (None, comm.rank) and ids is not None
     if not comm.allreduce(passed):
         return np.arange(offset, offset + count)
+    require_unmasked(ids if passed else None, "IDs", comm)
     expected = count if mpiroot is None else total * (comm.rank == mpiroot)
     with fail_together(comm):
         values = np.asarray(ids if passed else [])
@@ -148,6 +150,7 @@ def reconstruct(
     fft: str = "mpi4py-fft",
     petsc_options: Mapping[str, Any] | None = None,
     checkpoint: str | PathLike[str] | None = None,
+    check_box: bool = True,
     mpicomm: Comm | None = None,
     mpiroot: int | None = None,
 ) -> Reconstruction:
@@ -162,6 +165,7 @@ def reconstruct(
         masses in Msun/h add up to. Smoothed dust needs their `bias`.
     tol: the largest |volume / target - 1| to accept.
     checkpoint: a file that is written after each step, resumed from if it exists, and removed at the end.
+    check_box: whether points that do not fill the box once give an InputWarning.
     """
     settings = Settings(
         tol,
@@ -180,8 +184,8 @@ def reconstruct(
         estimator,
         fft,
     )
-    comm, box, saved = comm_or_world(mpicomm), as_boxsize(boxsize), None if checkpoint is None else Path(checkpoint)
-    points, weights = checked_points(positions, masses, comm, mpiroot)
+    comm, saved = comm_or_world(mpicomm), None if checkpoint is None else Path(checkpoint)
+    points, weights, box = boxed_points(positions, masses, boxsize, comm, mpiroot, check_box)
     rows = points.copy(), None if weights is None else weights.copy(), _checked_ids(ids, len(points), comm, mpiroot)
     del points
     result = run_reconstruction(rows, box, settings, comm, Timings(), petsc_options, saved)

@@ -13,8 +13,9 @@ from mak_mpi.checks import axis_of, require_choice, require_number
 from mak_mpi.io.output import write_hdf5
 from mak_mpi.mesh.grid import Field, Mesh, compensated_modes, default_nmesh, mesh_of
 from mak_mpi.mesh.painting import Stencil, density_contrast
-from mak_mpi.parallel.arrays import as_boxsize, checked_points, return_to_root
+from mak_mpi.parallel.arrays import return_to_root
 from mak_mpi.parallel.collective import Comm, comm_or_world
+from mak_mpi.parallel.points import boxed_points
 
 CONVENTIONS = ("recsym", "reciso")
 
@@ -48,6 +49,7 @@ def standard_reconstruction(
     los: str = "z",
     convention: str = "recsym",
     fft: str = "mpi4py-fft",
+    check_box: bool = True,
     mpicomm: Comm | None = None,
     mpiroot: int | None = None,
 ) -> StandardReconstruction:
@@ -60,8 +62,8 @@ def standard_reconstruction(
     require_number("the bias", bias, above=0)
     require_number("the growth rate", growth_rate, least=0, most=10)
     require_choice("the convention", convention, CONVENTIONS)
-    comm, box, along = comm_or_world(mpicomm), as_boxsize(boxsize), axis_of(los)
-    points, weights = checked_points(positions, masses, comm, mpiroot)
+    comm, along = comm_or_world(mpicomm), axis_of(los)
+    points, weights, box = boxed_points(positions, masses, boxsize, comm, mpiroot, check_box)
     mesh = Mesh(default_nmesh(comm.allreduce(len(points)), box) if nmesh is None else nmesh, box, comm, fft)
     potential = compensated_modes(density_contrast(mesh, points, weights))
     inverse = mesh.inverse_k_squared()

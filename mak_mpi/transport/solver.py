@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 
 from mak_mpi.checks import require_number
 from mak_mpi.errors import InputError
-from mak_mpi.parallel.arrays import as_boxsize, checked_points, return_to_root
+from mak_mpi.parallel.arrays import return_to_root
 from mak_mpi.parallel.collective import Comm, comm_or_world
 from mak_mpi.parallel.decomposition import Decomposition
+from mak_mpi.parallel.points import boxed_points
 from mak_mpi.parallel.report import Timings, log
 from mak_mpi.parallel.route import channel_of
 from mak_mpi.transport.diagram import Diagram
@@ -121,16 +122,18 @@ def solve_transport(
     masses: ArrayLike | None = None,
     tol: float = DEFAULT_TOLERANCE,
     petsc_options: Mapping[str, Any] | None = None,
+    check_box: bool = True,
     mpicomm: Comm | None = None,
     mpiroot: int | None = None,
 ) -> Transport:
     """Collective. Give each of the (N, 3) points a Laguerre cell whose volume is its share of the mass, within `tol`.
 
     Each rank passes its own rows and gets theirs back; with `mpiroot`, that rank passes and gets them all.
+    With `check_box`, points that do not fill the box once give an InputWarning.
     """
     require_tolerance(tol)
-    comm, box = comm_or_world(mpicomm), as_boxsize(boxsize)
-    points, weights = checked_points(positions, masses, comm, mpiroot)
+    comm = comm_or_world(mpicomm)
+    points, weights, box = boxed_points(positions, masses, boxsize, comm, mpiroot, check_box, any_unit=True)
     result = Problem(points, weights, box, tol, comm, Timings()).solve(petsc_options)
     result.psi, result.volume, result.displacement = (
         return_to_root(rows, comm, mpiroot) for rows in (result.psi, result.volume, result.displacement)

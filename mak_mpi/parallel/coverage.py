@@ -1,0 +1,66 @@
+"""Whether points fill their periodic box once. A wrong box or unit is the costliest mistake, as it solves quietly."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from mak_mpi.parallel.collective import Comm, reduce_array
+
+BINS = 256
+LARGEST_GAP = 0.04  # of the box's side
+POINTS_PER_CLUMP = 10  # clustered points leave gaps as if there were this many times fewer
+OUTSIDE_MARGIN, MOST_OUTSIDE = 0.02, 0.03
+
+
+def ranges(values: np.ndarray, comm: Comm) -> tuple[np.ndarray, np.ndarray]:
+    """Collective. The least and the greatest of each column."""
+    columns = values.reshape(len(values), values.shape[1] if values.ndim > 1 else 1).T
+    low, high = [column.min(initial=np.inf) for column in columns], [column.max(initial=-np.inf) for column in columns]
+    return reduce_array(comm, np.array(low), MPI.MIN), reduce_array(comm, np.array(high), MPI.MAX)
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """`spills` tells points that lie far outside the box from ones that leave part of it empty."""
+
+    spills: bool
+    fault: str
+    span: np.ndarray
+    box: np.ndarray
+
+    def describe(self, unit: str) -> str:
+        spans, sides = (" x ".join(f"{length:.6g}" for length in each) for each in (self.span, self.box))
+        return f"{self.fault}: they span {spans} {unit} and the box is {sides}"
+
+    @property
+    def likely_unit(self) -> str | None:
+        """The unit, of those that readers know, in which the points would fit."""
+        for ratio, unit in ((self.span.max(), "box"), ((self.span / self.box).max() / 1e3, "kpc/h")):
+            if 0.9 < ratio < 1.05:
+                return unit
+        return None
+
+
+def _largest_gap(occupied: np.ndarray) -> float:
+    """As a share of the side; 0 for the regular gaps between a lattice's planes."""
+    filled = np.flatnonzero(occupied)
+    gaps = np.diff(filled, append=filled[0] + BINS) - 1
+    return 0.0 if np.count_nonzero(2 * gaps >= gaps.max()) >= 3 else gaps.max() / BINS
+
+
+def misfit_of(positions: np.ndarray, box: np.ndarray, comm: Comm) -> Misfit | None:
+    """Collective. None if the points fit."""
+    low, high = ranges(positions, comm)
+    count = comm.allreduce(len(positions))
+    for axis, name in enumerate("xyz"):
+        x = positions[:, axis] / box[axis]
+        centres = (0.5, 0.0, (low[axis] + high[axis]) / 2 / box[axis])
+        outside = np.array([np.count_nonzero(np.abs(x - centre) > 0.5 + OUTSIDE_MARGIN) for centre in centres])
+        if high[axis] - low[axis] > 2 * box[axis] or reduce_array(comm, outside).min() > MOST_OUTSIDE * count + 1:
+            return Misfit(True, "spread over more than one box", high - low, box)
+        bins = np.floor(x * BINS).astype(np.int64) % BINS
+        gap = _largest_gap(reduce_array(comm, np.bincount(bins, minlength=BINS)))
+        if gap > LARGEST_GAP and -np.log1p(-gap) * count / POINTS_PER_CLUMP > 12:
+            return Misfit(False, f"do not fill the box, leaving {gap:.0%} of {name} empty", high - low, box)
+    return None
