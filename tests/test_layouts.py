@@ -17,6 +17,7 @@ SHAPES = [
     (7, 11, 5),
     (13, 13, 13),
     (2, 2, 2),
+    (10, 6, 17),
 ]
 
 
@@ -35,7 +36,8 @@ def check_layouts(fft):
         for shape in [*SHAPES, *rng.integers(2, 20, (4, 3))]:
             if comm == MPI.COMM_NULL:
                 continue
-            mesh, expected = Mesh(shape, 1, comm, fft), Stencil(Mesh(shape, 1, MPI.COMM_SELF), points, "tsc").paint()
+            mesh = Mesh(shape, 1, comm, fft)
+            expected = Stencil(Mesh(shape, 1, MPI.COMM_SELF, fft), points, "tsc").paint()
             modes = mesh.forward(Stencil(mesh, points[comm.rank :: ranks], "tsc").paint())
             truth = np.fft.rfftn(expected) / expected.size
             np.testing.assert_allclose(modes, truth[mesh.fourier_block], atol=1e-12, err_msg=f"{shape} on {ranks}")

@@ -1,6 +1,7 @@
 """Pencil FFTs behind one interface. Real blocks are whole along the last axis; a rank's block may be empty."""
 
 import weakref
+from bisect import bisect_right
 from typing import Any, Protocol
 
 import numpy as np
@@ -30,6 +31,10 @@ class Transform(Protocol):
 
 
 class Mpi4pyFft:
+    @staticmethod
+    def can_share(length: int, parts: int) -> bool:
+        return parts <= length
+
     def __init__(self, comm: Comm, shape: tuple[int, ...], grid: tuple[int, int], dtype: np.dtype) -> None:
         from mpi4py_fft import PFFT
 
@@ -49,6 +54,11 @@ class Mpi4pyFft:
 
 
 class Pfft:
+    @staticmethod
+    def can_share(length: int, parts: int) -> bool:
+        """PFFT rounds blocks up, and its planner can hang if that leaves the last rank nothing."""
+        return (parts - 1) * -(-length // parts) < length
+
     def __init__(self, comm: Comm, shape: tuple[int, ...], grid: tuple[int, int], dtype: np.dtype) -> None:
         import pfft
 
@@ -58,6 +68,7 @@ class Pfft:
         flags, out, back = pfft.Flags, pfft.Flags.PFFT_TRANSPOSED_OUT, pfft.Flags.PFFT_TRANSPOSED_IN
         common = flags.PFFT_ESTIMATE | flags.PFFT_DESTROY_INPUT
         self._ranks = pfft.ProcMesh(list(grid), comm=comm)
+        weakref.finalize(self, self._ranks.comm.Free).atexit = False  # pfft-python never does
         layout = pfft.Partition(forward, list(shape), self._ranks, common | out)
         self._real, self._modes = pfft.LocalBuffer(layout), pfft.LocalBuffer(layout)
         self._forward = pfft.Plan(layout, pfft.Direction.PFFT_FORWARD, self._real, self._modes, forward, common | out)
@@ -93,6 +104,7 @@ class Idle:
 
 
 BACKENDS: dict[str, Any] = {"mpi4py-fft": Mpi4pyFft, "pfft": Pfft}
+DEFAULT_BACKEND = "mpi4py-fft"
 
 
 def require_backend(name: str) -> None:
@@ -103,21 +115,24 @@ def require_backend(name: str) -> None:
         raise InputError("pfft-python is not installed. Run pip install 'mak_mpi[pfft]', or use --fft mpi4py-fft.")
 
 
-def rank_grid(shape: tuple[int, ...], ranks: int) -> tuple[int, int]:
+def rank_grid(name: str, shape: tuple[int, ...], ranks: int) -> tuple[int, int]:
     """Slabs while they are thick, as they save a transpose; else the squarest pencils that use the most ranks."""
     if shape[2] <= 2:  # mpi4py-fft cannot transpose these: it tells real from complex by the last axis's length
         return 1, 1
-    most_rows, most_columns = min(shape[0], shape[1]), min(shape[1], shape[2] // 2 + 1)
-    if 8 * ranks <= most_rows:
+    can_share = BACKENDS[name].can_share
+    counts = range(1, min(ranks, shape[1]) + 1)
+    row_counts = [count for count in counts if can_share(shape[0], count) and can_share(shape[1], count)]
+    column_counts = [count for count in counts if can_share(shape[1], count) and can_share(shape[2] // 2 + 1, count)]
+    if ranks in row_counts and 8 * ranks <= min(shape[:2]):
         return ranks, 1
-    grids = [(rows, min(ranks // rows, most_columns)) for rows in range(1, min(ranks, most_rows) + 1)]
+    grids = [(rows, column_counts[bisect_right(column_counts, ranks // rows) - 1]) for rows in row_counts]
     return max(grids, key=lambda grid: (grid[0] * grid[1], min(grid), grid[0]))
 
 
 def plan_transform(name: str, comm: Comm, shape: tuple[int, ...], dtype: np.dtype) -> Transform:
     """Collective."""
     require_backend(name)
-    grid = rank_grid(shape, comm.size)
+    grid = rank_grid(name, shape, comm.size)
     # Splitting also sheds a Cartesian topology, which the libraries would take for their own.
     working = comm.Split(0 if comm.rank < grid[0] * grid[1] else MPI.UNDEFINED)
     if working == MPI.COMM_NULL:
