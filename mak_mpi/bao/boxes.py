@@ -1,27 +1,50 @@
 """One box of a study: get its particles, reconstruct them every way, and keep the spectra."""
 
 import json
+import math
 import time
 from pathlib import Path
 from typing import Any
 
 from mak_mpi.bao.config import StudyConfig
+from mak_mpi.checks import require_count, require_number
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.errors import InputError
 from mak_mpi.io.catalog import Catalog, read_catalog
 from mak_mpi.io.output import FORMAT_VERSION, write_text
 from mak_mpi.io.spectrum_files import linear_spectrum, write_power_spectrum
 from mak_mpi.io.stored import holds_mesh, read_field
-from mak_mpi.mesh.grid import Field, Mesh, compensated_modes, mesh_of, resized_modes
+from mak_mpi.mesh.fft import DEFAULT_BACKEND
+from mak_mpi.mesh.grid import Field, Mesh, as_nmesh, compensated_modes, local_voxels, mesh_of, resized_modes
 from mak_mpi.mesh.painting import density_contrast
 from mak_mpi.mesh.spectra import power_spectrum
 from mak_mpi.parallel.collective import Comm, on_root
+from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.report import log
+from mak_mpi.reconstruction.estimators import CELL_WINDOW
 from mak_mpi.reconstruction.mak import reconstruct, remesh
-from mak_mpi.reconstruction.standard import standard_reconstruction
-from mak_mpi.simulation.run import simulate
+from mak_mpi.reconstruction.resources import reconstruction_bytes
+from mak_mpi.reconstruction.settings import Settings
+from mak_mpi.reconstruction.standard import standard_bytes, standard_reconstruction
+from mak_mpi.simulation.run import FORCE_MESH_FACTOR, simulate, simulation_bytes
 
 RECORD = "box.json"  # written last, so it marks a finished box
+
+
+def require_room(config: StudyConfig, comm: Comm) -> None:
+    """Collective. For a box's largest stage, as far as the configuration tells; the stages check again themselves."""
+    simulation, nmesh = config.tables["simulation"], config.tables["spectra"]["nmesh"]
+    points, stages = 1, []
+    if "ngrid" in simulation:
+        factor, subsample = simulation.get("force_mesh_factor", FORCE_MESH_FACTOR), simulation.get("subsample", 1)
+        require_count("force_mesh_factor", factor)
+        require_number("subsample", subsample, above=0, most=1)
+        points = math.ceil(math.prod(as_nmesh(simulation["ngrid"])) * subsample)
+        stages.append(simulation_bytes(simulation["ngrid"], factor, comm, DEFAULT_BACKEND))
+    stages.append(standard_bytes(points / comm.size, local_voxels(nmesh, comm, DEFAULT_BACKEND)))
+    for estimator in config.tables["mak"]["estimators"]:
+        stages.append(reconstruction_bytes(points, comm.size, Settings(nmesh=nmesh, estimator=estimator)))
+    require_memory(max(stages), comm, "a smaller ngrid, subsample or nmesh in the configuration")
 
 
 def _simulated(config: StudyConfig, seed: int, member: str, folder: Path, comm: Comm) -> tuple[Catalog, Field]:
@@ -105,5 +128,6 @@ def measure_box(config: StudyConfig, pair: Any, member: str, folder: Path, comm:
         "format_version": FORMAT_VERSION,
         "core_seconds": (time.perf_counter() - began) * comm.size,
         "source": pair,
+        "window": CELL_WINDOW,
     }
     on_root(comm, lambda: write_text(folder / RECORD, json.dumps(record)))

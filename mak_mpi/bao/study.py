@@ -2,12 +2,13 @@
 
 import json
 from collections.abc import Sequence
+from itertools import product
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from mak_mpi.bao import figures
-from mak_mpi.bao.boxes import RECORD, measure_box
+from mak_mpi.bao.boxes import RECORD, measure_box, require_room
 from mak_mpi.bao.config import MEMBERS, StudyConfig, read_config
 from mak_mpi.bao.fit import fit_bao, measured_template
 from mak_mpi.bao.table import as_markdown, summarise
@@ -17,7 +18,8 @@ from mak_mpi.io.source import parsing
 from mak_mpi.io.spectrum_files import read_power_spectrum
 from mak_mpi.io.stored import require_readable_version
 from mak_mpi.parallel.collective import Comm, comm_or_world, on_root
-from mak_mpi.parallel.report import log
+from mak_mpi.parallel.report import log, warn
+from mak_mpi.reconstruction.estimators import CELL_WINDOW
 
 
 def _read_json(path: Path) -> dict[str, Any]:
@@ -46,6 +48,16 @@ def _is_finished(box: Path, source: Any) -> bool:
     if (box / RECORD).exists() and _read_json(box / RECORD)["source"] != source:
         raise InputError(f"{box} was measured on other files. Restore the pairs' order, or remove that folder.")
     return (box / RECORD).exists()
+
+
+def _unfinished(config: StudyConfig, folder: Path, names: list[str]) -> list[tuple[str, str]]:
+    boxes = product(names, MEMBERS)
+    return [(name, member) for name, member in boxes if not _is_finished(folder / name / member, config.pairs[name])]
+
+
+def _aliased_boxes(folder: Path) -> int:
+    """Version 0.1.0 averaged the cells over voxels, and recorded no window."""
+    return sum(_read_json(record).get("window") != CELL_WINDOW for record in folder.glob(f"*/*/{RECORD}"))
 
 
 def _conclude(config: StudyConfig, folder: Path) -> dict[str, Any]:
@@ -81,12 +93,20 @@ def run_study(
     names = list(study.pairs)
     if pairs is not None and not all(0 <= number < len(names) for number in pairs):
         raise InputError(f"the pairs are numbered 0 to {len(names) - 1}, not {list(pairs)}.")
+    chosen = names if pairs is None else [names[number] for number in dict.fromkeys(pairs)]
+    unfinished = on_root(comm, lambda: _unfinished(study, output, chosen))
+    if unfinished:  # before the folder is tied to settings that cannot run
+        require_room(study, comm)
     on_root(comm, lambda: _claim(output, study))
-    for name in names if pairs is None else [names[number] for number in pairs]:
-        for member in MEMBERS:
-            box, source = output / name / member, study.pairs[name]
-            finished = on_root(comm, lambda: _is_finished(box, source))  # noqa: B023
-            log(comm, f"{name}, {member}{': already measured' if finished else ''}")
-            if not finished:
-                measure_box(study, source, member, box, comm)
+    if aliased := on_root(comm, lambda: _aliased_boxes(output)):
+        warn(
+            comm,
+            f"{aliased} boxes in {output} have MAK spectra from the ngp window, which aliases. "
+            "Remove their folders to measure them again.",
+        )
+    for name, member in product(chosen, MEMBERS):
+        finished = (name, member) not in unfinished
+        log(comm, f"{name}, {member}{': already measured' if finished else ''}")
+        if not finished:
+            measure_box(study, study.pairs[name], member, output / name / member, comm)
     return None if pairs is not None else on_root(comm, lambda: _conclude(study, output))

@@ -11,7 +11,7 @@ from mak_mpi.io.output import write_text
 from mak_mpi.io.spectrum_files import table_text
 from mak_mpi.io.stored import holds_mesh, read_field
 from mak_mpi.mesh.grid import Field, Mesh, default_nmesh
-from mak_mpi.mesh.painting import RESAMPLERS, density_contrast
+from mak_mpi.mesh.painting import RESAMPLERS, density_contrast, require_room_to_paint
 from mak_mpi.mesh.spectra import correlation_function, power_spectrum
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
@@ -47,6 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _painted(catalog: Catalog, arguments: argparse.Namespace, comm: Comm) -> Field:
     nmesh = arguments.nmesh or default_nmesh(comm.allreduce(len(catalog.ids)), catalog.boxsize)
+    require_room_to_paint(len(catalog.ids), nmesh, comm, arguments.fft)
     mesh = Mesh(nmesh, catalog.boxsize, comm, arguments.fft)
     return density_contrast(mesh, catalog.positions, catalog.masses, arguments.resampler, not arguments.no_interlacing)
 

@@ -1,5 +1,6 @@
 """The geometry of a distributed mesh, and fields on it. Element [i, j, k] is centred at (i, j, k) * box / nmesh."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from mak_mpi._kernels import painting
 from mak_mpi.errors import InputError
-from mak_mpi.mesh.fft import Block, block_shape, plan_transform
+from mak_mpi.mesh.fft import Block, block_shape, plan_transform, rank_grid, require_backend
 from mak_mpi.parallel.arrays import as_boxsize
 from mak_mpi.parallel.collective import Comm, require_same_ranks
 from mak_mpi.parallel.route import Route
@@ -27,6 +28,14 @@ def default_nmesh(count: int, boxsize: np.ndarray, cells_per_spacing: float = 1.
     """Nearly cubic cells, in even numbers."""
     cell = (boxsize.prod() / count) ** (1 / 3) / cells_per_spacing
     return tuple(max(4, 2 * round(side / cell / 2)) for side in boxsize)
+
+
+def local_voxels(nmesh: ArrayLike, comm: Comm, fft: str) -> float:
+    """About how many elements of such a mesh this rank would hold, without making it."""
+    require_backend(fft)
+    shape = as_nmesh(nmesh)
+    working = math.prod(rank_grid(fft, shape, comm.size))
+    return math.prod(shape) / working if comm.rank < working else 0.0
 
 
 class Mesh:

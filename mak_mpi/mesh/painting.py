@@ -5,12 +5,14 @@ from numpy.typing import ArrayLike
 
 from mak_mpi._kernels import painting
 from mak_mpi.checks import require_choice
-from mak_mpi.mesh.grid import WINDOW_ORDER, Field, Mesh
+from mak_mpi.mesh.grid import WINDOW_ORDER, Field, Mesh, local_voxels
 from mak_mpi.parallel.collective import Comm, comm_or_world
+from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.points import boxed_points
 from mak_mpi.parallel.route import Route
 
 RESAMPLERS = [name for name, order in WINDOW_ORDER.items() if order]
+BYTES_PER_POINT, BYTES_PER_VOXEL = 56, 40  # measured, for painting and then a spectrum
 
 
 class Stencil:
@@ -70,6 +72,13 @@ def density_contrast(
     return Field(mesh, values, window, shotnoise=float(mesh.boxsize.prod() * squares / total**2))
 
 
+def require_room_to_paint(points: int, nmesh: ArrayLike, comm: Comm, fft: str) -> None:
+    """Collective. `points` are this rank's."""
+    require_memory(
+        BYTES_PER_POINT * points + BYTES_PER_VOXEL * local_voxels(nmesh, comm, fft), comm, "a smaller --nmesh"
+    )
+
+
 def paint(
     positions: ArrayLike | None,
     *,
@@ -87,4 +96,5 @@ def paint(
     require_choice("the resampler", resampler, RESAMPLERS)
     comm = comm_or_world(mpicomm)
     points, weights, box = boxed_points(positions, masses, boxsize, comm, mpiroot, check_box)
+    require_room_to_paint(len(points), nmesh, comm, fft)
     return density_contrast(Mesh(nmesh, box, comm, fft), points, weights, resampler, interlacing)

@@ -19,11 +19,12 @@ from mak_mpi.io.checkpoint import Checkpoint, fingerprint
 from mak_mpi.mesh.grid import Field, Mesh, default_nmesh
 from mak_mpi.parallel.arrays import return_to_root, spread_evenly
 from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together, offset_and_total, on_root
+from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.points import boxed_points, require_unmasked
 from mak_mpi.parallel.report import Timings, peak_memory_bytes
 from mak_mpi.reconstruction.dust import dust_count, make_dust
 from mak_mpi.reconstruction.estimators import estimate_density
-from mak_mpi.reconstruction.resources import estimate_resources, require_memory
+from mak_mpi.reconstruction.resources import reconstruction_bytes
 from mak_mpi.reconstruction.result import ROW_DATASETS, Reconstruction, read_reconstruction
 from mak_mpi.reconstruction.settings import CELLS_PER_SPACING, Settings
 from mak_mpi.transport.solver import Problem
@@ -36,11 +37,6 @@ def _problem(
     return Problem(
         positions / squeeze if settings.growth_rate else positions, masses, box / squeeze, settings.tol, comm, clock
     )
-
-
-def _require_room(count: int, settings: Settings, comm: Comm) -> None:
-    options = {name: getattr(settings, name) for name in ("nmesh", "mesh", "estimator")}
-    require_memory(estimate_resources(count, ranks=comm.size, **options), comm)
 
 
 def _density(problem: Problem, count: int, box: np.ndarray, settings: Settings, clock: Timings) -> Field:
@@ -70,7 +66,8 @@ def run_reconstruction(
     """Collective. `points` are checked positions, masses and IDs. The checkpoint is left for the caller to remove."""
     positions, masses, ids = points
     tracers, count = len(positions), comm.allreduce(len(positions))
-    _require_room(count + dust_count(count, settings), settings, comm)
+    cells = count + dust_count(count, settings)
+    require_memory(reconstruction_bytes(cells, comm.size, settings), comm, "--subsample or a smaller --nmesh")
     with clock.phase("checkpoints"):
         identity = identity_of(positions, masses, box, settings, comm)
     if settings.dust:
@@ -215,7 +212,7 @@ def remesh(
     settings = Settings(**result.settings | changes)
     comm, clock = result._comm, Timings()
     count = comm.allreduce(len(result.psi))
-    _require_room(count, settings, comm)
+    require_memory(reconstruction_bytes(count, comm.size, settings), comm, "a smaller --nmesh")
     problem = _problem(result.position, result.mass, result.boxsize, settings, comm, clock)
     problem.restore(result.psi)
     delta = _density(problem, count, result.boxsize, settings, clock)

@@ -1,19 +1,13 @@
-"""What a reconstruction needs, from the figures in docs/performance.md, and whether it fits."""
+"""What a reconstruction needs, from the figures in docs/performance.md."""
 
-import os
-import re
+import math
 from dataclasses import dataclass
-from pathlib import Path
 
-import numpy as np
-from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from mak_mpi.checks import require_count
-from mak_mpi.errors import InputError
+from mak_mpi.checks import require_choice, require_count
 from mak_mpi.mesh.grid import as_nmesh
-from mak_mpi.parallel.collective import Comm, fail_together
-from mak_mpi.reconstruction.settings import CELLS_PER_SPACING
+from mak_mpi.reconstruction.settings import CELLS_PER_SPACING, Settings
 
 BYTES_PER_RANK = 140e6
 BYTES_PER_POINT, BYTES_PER_GHOST = 880, 500
@@ -34,19 +28,20 @@ class Resources:
     ghost_fraction: float
 
 
+def _voxels(points: int, nmesh: ArrayLike | None) -> float:
+    return points * CELLS_PER_SPACING**3 if nmesh is None else math.prod(as_nmesh(nmesh))
+
+
 def estimate_resources(
     points: int, *, ranks: int = 1, nmesh: ArrayLike | None = None, mesh: bool = True, estimator: str = "zeldovich"
 ) -> Resources:
     """The memory and rough time of a reconstruction."""
     require_count("the number of points", points)
     require_count("the number of ranks", ranks)
+    require_choice("the estimator", estimator, BYTES_PER_VOXEL)
     owned = points / ranks
     ghosts = min(GHOSTS_PER_FACE_CELL * owned ** (2 / 3), points - owned)
-    voxels = (
-        (points * CELLS_PER_SPACING**3 if nmesh is None else float(np.prod(as_nmesh(nmesh), dtype=float))) / ranks
-        if mesh
-        else 0
-    )
+    voxels = _voxels(points, nmesh) / ranks if mesh else 0
     peak = max(BYTES_PER_POINT * owned, BYTES_KEPT_PER_POINT * owned + BYTES_PER_VOXEL[estimator] * voxels)
     memory = BYTES_PER_RANK + peak + BYTES_PER_GHOST * ghosts
     meshing = MESH_SECONDS_PER_POINT * owned * (1 + (voxels / owned) ** (2 / 3)) / 2 if mesh else 0
@@ -54,32 +49,9 @@ def estimate_resources(
     return Resources(memory, memory * ranks, seconds, ghosts / owned)
 
 
-def _node_memory() -> float:
-    """The machine's memory, or a lower limit on this process's control group (Slurm, containers)."""
-    if stated := os.environ.get("MAK_MPI_NODE_MEMORY_GB"):
-        try:
-            return float(stated) * 1e9
-        except ValueError:
-            raise InputError(f"MAK_MPI_NODE_MEMORY_GB is {stated!r}. Set it to a number.") from None
-    limits = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]
-    groups = Path("/proc/self/cgroup")
-    for controller, name in re.findall(r"(?m)^\d+:(memory|):/(.*)", groups.read_text() if groups.exists() else ""):
-        for group in (Path(name), *Path(name).parents):
-            limit = Path("/sys/fs/cgroup", controller, group, "memory.limit_in_bytes" if controller else "memory.max")
-            if os.access(limit, os.R_OK) and (text := limit.read_text().strip()).isdecimal():
-                limits.append(float(text))
-    return min(limits)
-
-
-def require_memory(needs: Resources, comm: Comm) -> None:
-    """Collective. The libraries' own share is left out: the ranks are running, so that already fits."""
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    ranks_here = node.size
-    node.Free()
-    with fail_together(comm):
-        needed, available = (needs.bytes_per_rank - BYTES_PER_RANK) * ranks_here, _node_memory()
-        if needed > available:
-            raise InputError(
-                f"this job needs about {needed / 1e9:.3g} GB on a node that allows {available / 1e9:.3g} GB. Use more "
-                "nodes, --subsample or a smaller --nmesh. If that limit is wrong, set MAK_MPI_NODE_MEMORY_GB."
-            )
+def reconstruction_bytes(points: int, ranks: int, settings: Settings) -> float:
+    """What a running rank still has to find."""
+    needs = estimate_resources(
+        points, ranks=ranks, nmesh=settings.nmesh, mesh=settings.mesh, estimator=settings.estimator
+    )
+    return needs.bytes_per_rank - BYTES_PER_RANK

@@ -11,13 +11,15 @@ from numpy.typing import ArrayLike
 
 from mak_mpi.checks import axis_of, require_choice, require_number
 from mak_mpi.io.output import write_hdf5
-from mak_mpi.mesh.grid import Field, Mesh, compensated_modes, default_nmesh, mesh_of
+from mak_mpi.mesh.grid import Field, Mesh, compensated_modes, default_nmesh, local_voxels, mesh_of
 from mak_mpi.mesh.painting import Stencil, density_contrast
 from mak_mpi.parallel.arrays import return_to_root
 from mak_mpi.parallel.collective import Comm, comm_or_world
+from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.points import boxed_points
 
 CONVENTIONS = ("recsym", "reciso")
+BYTES_PER_POINT, BYTES_PER_VOXEL = 104, 110  # measured
 
 
 @dataclass
@@ -35,6 +37,10 @@ class StandardReconstruction:
         )
         attributes = {"box": self.delta.boxsize, "settings": json.dumps(self.settings)}
         write_hdf5(Path(path), "standard", mesh_of(self.delta).comm, overwrite, attributes, rows, self.delta)
+
+
+def standard_bytes(points: float, voxels: float) -> float:
+    return BYTES_PER_POINT * points + BYTES_PER_VOXEL * voxels
 
 
 def standard_reconstruction(
@@ -64,7 +70,12 @@ def standard_reconstruction(
     require_choice("the convention", convention, CONVENTIONS)
     comm, along = comm_or_world(mpicomm), axis_of(los)
     points, weights, box = boxed_points(positions, masses, boxsize, comm, mpiroot, check_box)
-    mesh = Mesh(default_nmesh(comm.allreduce(len(points)), box) if nmesh is None else nmesh, box, comm, fft)
+    if nmesh is None:
+        nmesh = default_nmesh(comm.allreduce(len(points)), box)
+    require_memory(
+        standard_bytes(len(points), local_voxels(nmesh, comm, fft)), comm, "--subsample or a smaller --nmesh"
+    )
+    mesh = Mesh(nmesh, box, comm, fft)
     potential = compensated_modes(density_contrast(mesh, points, weights))
     inverse = mesh.inverse_k_squared()
     potential *= mesh.gaussian(smoothing) * inverse / (bias + growth_rate * mesh.wavenumbers()[along] ** 2 * inverse)

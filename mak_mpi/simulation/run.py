@@ -12,15 +12,18 @@ from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
 from mak_mpi.cosmology.linear import LinearSpectrum
 from mak_mpi.errors import InputError
 from mak_mpi.io.snapshot import write_snapshot
-from mak_mpi.mesh.grid import Field, Mesh, compensated_modes, mesh_of, resized_modes
+from mak_mpi.mesh.grid import Field, Mesh, as_nmesh, compensated_modes, local_voxels, mesh_of, resized_modes
 from mak_mpi.parallel import seeded
 from mak_mpi.parallel.arrays import wrap
 from mak_mpi.parallel.collective import Comm, comm_or_world
+from mak_mpi.parallel.memory import require_memory
 from mak_mpi.simulation.fastpm import evolve
 from mak_mpi.simulation.initial import gaussian_modes, perturbed_lattice
 
 START_REDSHIFT = 9.0
+FORCE_MESH_FACTOR = 2
 TRACER_RADIUS = 5.0  # Mpc/h
+BYTES_PER_PARTICLE, BYTES_PER_FORCE_CELL = 133, 21  # measured
 
 
 @dataclass
@@ -53,6 +56,12 @@ def _tracer_chances(mesh: Mesh, modes: np.ndarray, bias: float, subsample: float
     return chances
 
 
+def simulation_bytes(ngrid: ArrayLike, force_mesh_factor: int, comm: Comm, fft: str) -> float:
+    """What this rank needs."""
+    force_cells = local_voxels([force_mesh_factor * side for side in as_nmesh(ngrid)], comm, fft)
+    return BYTES_PER_PARTICLE * local_voxels(ngrid, comm, fft) + BYTES_PER_FORCE_CELL * force_cells
+
+
 def simulate(
     *,
     boxsize: ArrayLike,
@@ -63,7 +72,7 @@ def simulate(
     redshift: float = 0.0,
     omega_m: float = PLANCK15_OMEGA_M,
     steps: int = 10,
-    force_mesh_factor: int = 2,
+    force_mesh_factor: int = FORCE_MESH_FACTOR,
     subsample: float = 1.0,
     tracer_bias: float = 1.0,
     to_redshift_space: str | None = None,
@@ -84,6 +93,8 @@ def simulate(
     require_number("the redshift", redshift, least=0, most=START_REDSHIFT)
     los = None if to_redshift_space is None else axis_of(to_redshift_space)
     comm, background = comm_or_world(mpicomm), Background(omega_m)
+    needed = simulation_bytes(ngrid, force_mesh_factor, comm, fft)
+    require_memory(needed, comm, "a smaller --ngrid or --force-mesh-factor")
     mesh = Mesh(ngrid, boxsize, comm, fft)
     start, end = 1 / (1 + START_REDSHIFT), 1 / (1 + redshift)
     if linear is None:
