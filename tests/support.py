@@ -1,6 +1,7 @@
 """Launching MPI jobs from tests, and moving small arrays between one rank and many."""
 
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -61,6 +62,18 @@ def run_python(*arguments, timeout=200, check=True, **launch):
 def run_cli(*arguments, **options):
     """`python -m mak_mpi ...` in a new process, under mpirun where `ranks` > 1."""
     return run_python("-m", "mak_mpi", *arguments, **options)
+
+
+def call(*arguments):
+    """The command line in this process. Returns the exit status."""
+    from mak_mpi.cli.main import main
+
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGUSR1)}
+    try:
+        return main(list(map(str, arguments)))
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
 
 
 def my_share(rows, comm):

@@ -9,7 +9,7 @@ import time
 import h5py
 import numpy as np
 import pytest
-from support import run_cli, run_python, start_python
+from support import call, run_cli, run_python, start_python
 from truth import clustered
 
 from mak_mpi import read_power_spectrum
@@ -29,15 +29,6 @@ def expected():
     from mak_mpi import reconstruct
 
     return reconstruct(POINTS, boxsize=100, tol=1e-7)
-
-
-def call(*arguments):
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGUSR1)}
-    try:
-        return main(list(map(str, arguments)))
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
 
 
 def assert_result(folder, expected):
@@ -133,8 +124,9 @@ def test_a_signalled_run_resumes_on_other_ranks(number, status, job, tmp_path, e
 
 def test_a_kill_just_before_any_rename_loses_nothing(job, tmp_path, expected):
     script = (
-        "import os, pathlib, sys; from mak_mpi.cli.main import main; replace = pathlib.Path.replace\n"
-        "pathlib.Path.replace = lambda a, b: os.kill(os.getpid(), 9) if b.name == os.environ['AT'] else replace(a, b)\n"
+        "import os, sys; from mak_mpi.cli.main import main; from mak_mpi.io import hdf5_output as output\n"
+        "publish, name = output.publish, os.environ['AT']\n"
+        "output.publish = lambda a, b, c: os.kill(os.getpid(), 9) if b.name == name else publish(a, b, c)\n"
         "sys.exit(main())"
     )
     for name in ("out.h5.checkpoint", "out.h5"):
@@ -143,7 +135,7 @@ def test_a_kill_just_before_any_rename_loses_nothing(job, tmp_path, expected):
     assert_result(tmp_path, expected)
 
 
-def test_a_full_disk_leaves_the_old_result_whole(job, tmp_path, capsys):
+def test_a_failure_to_write_leaves_the_old_result_and_the_solve(job, tmp_path, capsys, expected):
     (tmp_path / "out.h5").write_text("precious")
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1]))
@@ -151,9 +143,35 @@ def test_a_full_disk_leaves_the_old_result_whole(job, tmp_path, capsys):
         status = call(*job, "--overwrite", "-q")
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert status == 1 and "cannot write" in capsys.readouterr().err
+    message = capsys.readouterr().err
+    assert status == 1 and all(part in message for part in ("cannot write", "ulimit -f", "The solve is kept"))
     assert (tmp_path / "out.h5").read_text() == "precious"
     assert sorted(os.listdir(tmp_path)) == ["out.h5", "out.h5.checkpoint", "points.npy"]
+    assert call(*job, "--overwrite", "--resume") == 0
+    output = capsys.readouterr().out
+    assert "resuming from" in output and "max |V/m - 1| = " not in output.split("wrote")[0]
+    assert_result(tmp_path, expected)
+
+
+@pytest.mark.parametrize(
+    ("command", "remedy"),
+    [
+        ("simulate --box 100 --ngrid 40000 --seed 1 -o out.h5", "--ngrid"),
+        ("power points.npy --box 100 --nmesh 90000", "--nmesh"),
+        ("power points.npy --box 100 --nmesh 9000000000", "--nmesh"),
+        ("standard points.npy --box 100 --nmesh 90000 -o out.h5", "--nmesh"),
+        ("remesh cells.h5 --nmesh 90000 -o out.h5", "--nmesh"),
+        ("study paper -o out", "ngrid"),
+    ],
+)
+def test_oversized_jobs_are_refused_at_the_start(command, remedy, job, tmp_path, expected, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MAK_MPI_NODE_MEMORY_GB", "24")
+    expected.save("cells.h5")
+    assert call(*command.split()) == 2
+    message = capsys.readouterr().err
+    assert "needs about" in message and "allows 24 GB" in message and remedy in message
+    assert sorted(os.listdir()) == ["cells.h5", "points.npy"]
 
 
 def test_each_stage_reads_what_the_others_write(tmp_path, monkeypatch, capsys):

@@ -24,7 +24,6 @@ from mak_mpi.parallel.report import log
 from mak_mpi.reconstruction.estimators import CELL_WINDOW
 from mak_mpi.reconstruction.mak import reconstruct, remesh
 from mak_mpi.reconstruction.resources import reconstruction_bytes
-from mak_mpi.reconstruction.settings import Settings
 from mak_mpi.reconstruction.standard import standard_bytes, standard_reconstruction
 from mak_mpi.simulation.run import FORCE_MESH_FACTOR, simulate, simulation_bytes
 
@@ -41,9 +40,10 @@ def require_room(config: StudyConfig, comm: Comm) -> None:
         require_number("subsample", subsample, above=0, most=1)
         points = math.ceil(math.prod(as_nmesh(simulation["ngrid"])) * subsample)
         stages.append(simulation_bytes(simulation["ngrid"], factor, comm, DEFAULT_BACKEND))
-    stages.append(standard_bytes(points / comm.size, local_voxels(nmesh, comm, DEFAULT_BACKEND)))
+    voxels = local_voxels(nmesh, comm, DEFAULT_BACKEND)
+    stages.append(standard_bytes(points / comm.size, voxels))
     for estimator in config.tables["mak"]["estimators"]:
-        stages.append(reconstruction_bytes(points, comm.size, Settings(nmesh=nmesh, estimator=estimator)))
+        stages.append(reconstruction_bytes(points, comm.size, voxels, estimator))
     require_memory(max(stages), comm, "a smaller ngrid, subsample or nmesh in the configuration")
 
 

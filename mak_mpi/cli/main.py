@@ -1,6 +1,7 @@
 """Chooses the subcommand, and turns failures into one message and an exit status on every rank.
 
-A subcommand is a module of this package with `add_arguments(parser)` and `run(arguments, comm)`.
+A subcommand is a module of this package with `add_arguments(parser)` and `run(arguments, comm)`. What it puts
+on `arguments.cleanup` is undone when it ends.
 """
 
 import argparse
@@ -68,7 +69,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = _parse(sys.argv[1:] if argv is None else argv, comm.rank)
         show_log(arguments.quiet)
         warn_of_wrong_launcher()
-        arguments.run(arguments, comm)
+        with contextlib.ExitStack() as arguments.cleanup:
+            arguments.run(arguments, comm)
     except MakError as error:
         if comm.rank == 0:
             logger.error(str(error))

@@ -1,11 +1,13 @@
 """Options that several subcommands share."""
 
 import argparse
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from mak_mpi.io.catalog import Catalog, read_catalog
+from mak_mpi.io.claims import claimed
+from mak_mpi.io.hdf5_output import require_shared_space
 from mak_mpi.io.output import require_writable
 from mak_mpi.io.source import UNITS
 from mak_mpi.mesh.fft import BACKENDS
@@ -42,10 +44,21 @@ def add_output(parser: argparse.ArgumentParser, what: str, required: bool = True
     parser.add_argument("--overwrite", action="store_true", help="replace output files that exist")
 
 
-def check_output(arguments: argparse.Namespace, comm: Comm, inputs: Iterable[Any] = ()) -> None:
-    """Before the work, not after it."""
-    if arguments.output is not None:
-        on_root(comm, lambda: require_writable(arguments.output, arguments.overwrite, inputs))
+def claim_output(arguments: argparse.Namespace, comm: Comm, companions: Sequence[Path] = ()) -> None:
+    """Keep other jobs away from the output until the command ends."""
+    claim = on_root(comm, lambda: arguments.cleanup.enter_context(claimed(arguments.output, companions)))
+    # A rank that fails alone aborts the others, and rank 0 then has no time to tidy up.
+    arguments.cleanup.push(lambda failure, *_: failure and claim.withdraw())
+
+
+def check_output(arguments: argparse.Namespace, comm: Comm, inputs: Iterable[Any] = (), shared: bool = False) -> None:
+    """Before the work, not after it. All ranks write a `shared` output."""
+    if arguments.output is None:
+        return
+    on_root(comm, lambda: require_writable(arguments.output, arguments.overwrite, inputs))
+    claim_output(arguments, comm)
+    if shared:
+        require_shared_space(arguments.output, 0, comm)
 
 
 def add_box(parser: Any, what: str, required: bool = False) -> None:

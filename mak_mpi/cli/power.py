@@ -7,6 +7,7 @@ import h5py
 from mak_mpi.cli import options
 from mak_mpi.errors import InputError
 from mak_mpi.io.catalog import Catalog, read_catalog
+from mak_mpi.io.hdf5 import open_hdf5
 from mak_mpi.io.output import write_text
 from mak_mpi.io.spectrum_files import table_text
 from mak_mpi.io.stored import holds_mesh, read_field
@@ -55,7 +56,7 @@ def _painted(catalog: Catalog, arguments: argparse.Namespace, comm: Comm) -> Fie
 def _means_mesh(path: Path) -> bool:
     if not holds_mesh(path) or not h5py.is_hdf5(path):
         return holds_mesh(path)
-    with h5py.File(path) as file:
+    with open_hdf5(path) as file:
         return file.attrs.get("kind") != "snapshot"
 
 

@@ -16,11 +16,16 @@ import h5py
 from mak_mpi.checks import require_number
 from mak_mpi.cli import options
 from mak_mpi.errors import InputError
-from mak_mpi.io.checkpoint import checkpoint_beside
+from mak_mpi.io.checkpoint import Checkpoint, checkpoint_beside
+from mak_mpi.io.checksums import require_intact
+from mak_mpi.io.hdf5 import open_hdf5
+from mak_mpi.io.hdf5_output import require_shared_space
 from mak_mpi.io.output import require_writable
+from mak_mpi.io.source import parsing
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import Timings, log
-from mak_mpi.reconstruction.mak import identity_of, run_reconstruction
+from mak_mpi.reconstruction.dust import dust_count
+from mak_mpi.reconstruction.mak import identity_of, require_feasible, result_bytes, run_reconstruction
 from mak_mpi.reconstruction.settings import DUST_MODELS, ESTIMATORS, Settings
 
 _SETTINGS = (
@@ -98,21 +103,34 @@ def _stop_condition(max_time: float | None) -> Callable[[], bool]:
     return stop
 
 
-def _prepare_files(arguments: argparse.Namespace, checkpoint: Path) -> None:
-    require_writable(arguments.output, arguments.overwrite or arguments.resume, [arguments.input, arguments.masses])
-    if checkpoint.exists() and not (arguments.resume or arguments.overwrite):
+def _claim_files(arguments: argparse.Namespace, checkpoint: Path, comm: Comm) -> None:
+    inputs = [arguments.input, arguments.masses]
+    on_root(comm, lambda: require_writable(arguments.output, arguments.overwrite or arguments.resume, inputs))
+    on_root(comm, lambda: require_writable(checkpoint, True, inputs))
+    options.claim_output(arguments, comm, [checkpoint])
+    if on_root(comm, checkpoint.exists) and not (arguments.resume or arguments.overwrite):
         raise InputError(
             f"{checkpoint} is from an unfinished run. Continue it with --resume, or drop it with --overwrite."
         )
 
 
-def _is_finished(arguments: argparse.Namespace, identity: str, settings: Settings) -> bool:
+def _describes(output: Path, identity: str, settings: Settings) -> bool:
+    if not (output.exists() and h5py.is_hdf5(output)):
+        return False
+    with parsing(output), open_hdf5(output) as file:
+        return file.attrs.get("fingerprint") == identity and file.attrs.get("settings") == json.dumps(asdict(settings))
+
+
+def _is_finished(arguments: argparse.Namespace, identity: str, settings: Settings, comm: Comm) -> bool:
     """A run can be killed between writing its result and exiting."""
-    if arguments.output.exists() and h5py.is_hdf5(arguments.output):
-        with h5py.File(arguments.output) as file:
-            if file.attrs.get("fingerprint") == identity and file.attrs.get("settings") == json.dumps(asdict(settings)):
-                return True
-    require_writable(arguments.output, arguments.overwrite)
+    try:
+        if on_root(comm, lambda: _describes(arguments.output, identity, settings)):
+            require_intact(arguments.output, comm)
+            return True
+    except InputError:
+        if not arguments.overwrite:
+            raise
+    on_root(comm, lambda: require_writable(arguments.output, arguments.overwrite))
     return False
 
 
@@ -128,25 +146,33 @@ def _summary(statistics: dict[str, Any], rows: int) -> str:
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
-    clock, stop, checkpoint = Timings(), _stop_condition(arguments.max_time), checkpoint_beside(arguments.output)
+    clock, stop = Timings(), _stop_condition(arguments.max_time)
     petsc_options = _petsc_options(arguments.petsc_options)
     settings = Settings(mesh=False, los=options.line_of_sight(arguments), **options.given(arguments, *_SETTINGS))
-    on_root(comm, lambda: _prepare_files(arguments, checkpoint))
+    _claim_files(arguments, checkpoint_beside(arguments.output), comm)
     with clock.phase("reading"):
         catalog = options.read_input(arguments, comm)
     settings = replace(settings, mesh=not arguments.no_mesh, redshift=catalog.redshift, omega_m=catalog.omega_m)
-    points, catalog.velocities = (catalog.positions, catalog.masses, catalog.ids), None
+    points, box = (catalog.positions, catalog.masses, catalog.ids), catalog.boxsize
+    catalog.velocities = None
+    with clock.phase("checkpoints"):
+        identity = identity_of(catalog.positions, catalog.masses, box, settings, comm)
+    checkpoint = Checkpoint(checkpoint_beside(arguments.output), identity, stop, comm, clock)
+    if arguments.resume and _is_finished(arguments, identity, settings, comm):
+        checkpoint.remove()
+        return log(comm, f"{arguments.output} is already this run's finished result")
+    with clock.phase("checks"):
+        count = comm.allreduce(len(catalog.ids))
+        count += dust_count(count, settings)
+        require_feasible(count, box, settings, comm, "--subsample or a smaller --nmesh")
+        require_shared_space(arguments.output, result_bytes(count, box, settings), comm)
     if not arguments.resume:
-        on_root(comm, lambda: checkpoint.unlink(missing_ok=True))
-    else:
-        identity = identity_of(catalog.positions, catalog.masses, catalog.boxsize, settings, comm)
-        if on_root(comm, lambda: _is_finished(arguments, identity, settings)):
-            on_root(comm, lambda: checkpoint.unlink(missing_ok=True))
-            return log(comm, f"{arguments.output} is already this run's finished result")
-    result = run_reconstruction(points, catalog.boxsize, settings, comm, clock, petsc_options, checkpoint, stop)
-    with clock.phase("writing"):
-        result.save(arguments.output, overwrite=arguments.overwrite)
-    on_root(comm, lambda: checkpoint.unlink(missing_ok=True))
+        checkpoint.remove()
+    with checkpoint.guarding():
+        result = run_reconstruction(points, box, settings, identity, comm, clock, petsc_options, checkpoint)
+        with clock.phase("writing"):
+            result.save(arguments.output, overwrite=arguments.overwrite)
+    checkpoint.remove()
     log(comm, f"wrote {arguments.output}: max |V/m - 1| = {result.max_volume_error:.2e}")
     log(comm, _summary(result.statistics, comm.allreduce(len(result.psi))))
     log(comm, clock.summary())

@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
-    options.check_output(arguments, comm)
+    options.check_output(arguments, comm, shared=True)
     changes = options.given(arguments, "nmesh", "redshift_out", "estimator", "fft")
     remesh(arguments.result, mpicomm=comm, **changes).save(arguments.output, overwrite=arguments.overwrite)
     log(comm, f"wrote {arguments.output}")

@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
-    options.check_output(arguments, comm, [arguments.pk, arguments.pk_no_wiggle])
+    options.check_output(arguments, comm, [arguments.pk, arguments.pk_no_wiggle], shared=True)
     if arguments.pk_no_wiggle and not arguments.no_wiggle and not arguments.pk:
         raise InputError("--pk-no-wiggle is used only with --no-wiggle. Add that, or give --pk.")
     spectrum = on_root(comm, lambda: linear_spectrum(arguments.pk, arguments.pk_no_wiggle, not arguments.no_wiggle))

@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
-    options.check_output(arguments, comm, [arguments.input, arguments.masses])
+    options.check_output(arguments, comm, [arguments.input, arguments.masses], shared=True)
     catalog = options.read_input(arguments, comm)
     choices = options.given(arguments, "nmesh", "fft", "smoothing", "bias", "growth_rate", "convention")
     choices |= {"masses": catalog.masses, "los": options.line_of_sight(arguments), "check_box": False}

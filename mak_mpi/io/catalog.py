@@ -12,6 +12,7 @@ from mak_mpi.checks import axis_of, require_choice, require_count, require_numbe
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
 from mak_mpi.errors import InputError
 from mak_mpi.io import detect
+from mak_mpi.io.checksums import require_intact
 from mak_mpi.io.extent import choose_unit, coverage_problem, unit_name
 from mak_mpi.io.rows import read_rows
 from mak_mpi.io.source import UNITS, Selection, Source, Unit
@@ -99,6 +100,7 @@ def read_catalog(
     source = on_root(comm, lambda: detect.describe(path, selection))
     if given_box is None and source.boxsize is None and check_box:
         raise InputError(f"{path} does not give the size of its box. Give --box L or --box Lx Ly Lz, in Mpc/h.")
+    require_intact(source.pieces[0].path, comm)
     rows = read_rows(source, selection, None if masses is None else Path(masses), subsample, subsample_seed, comm)
     positions = rows["position"]
     if comm.allreduce(len(positions)) == 0:

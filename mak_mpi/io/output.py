@@ -1,27 +1,23 @@
-"""Writing files whole or not at all, and HDF5 files from all ranks at once.
-
-Rank 0 lays the HDF5 file out with contiguous datasets; each rank then writes its bytes in place. That needs a shared
-file system, but no MPI-IO in h5py.
-"""
+"""Writing files whole or not at all: under a temporary name that no other job has, and then their own."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import re
+import secrets
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import h5py
-import numpy as np
-
-from mak_mpi.errors import InputError, MakError
-from mak_mpi.mesh.grid import Field
-from mak_mpi.parallel.collective import Comm, fail_together, offset_and_total, on_root
-from mak_mpi.version import __version__
+from mak_mpi.errors import InputError
+from mak_mpi.io.claims import hidden_beside, require_claim
+from mak_mpi.io.faults import cannot_write
 
 FORMAT_VERSION = 1
 
 
 def require_writable(path: Path, overwrite: bool, inputs: Iterable[Any] = ()) -> None:
+    if os.path.isdir(path.parent) and len(os.fsencode(path.name)) > os.pathconf(path.parent, "PC_NAME_MAX") > 0:
+        raise InputError(f"the name {path.name} is too long for its file system. Choose a shorter one.")
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file to write.")
     if path.exists() and not path.is_file():
@@ -37,106 +33,51 @@ def require_writable(path: Path, overwrite: bool, inputs: Iterable[Any] = ()) ->
 
 
 def partial_name(path: Path) -> Path:
-    return path.with_name(f".{path.name}.partial")
+    return hidden_beside(path, f"{secrets.token_hex(8)}.partial")
 
 
-def _cannot_write(path: Path, error: Exception) -> MakError:
-    reason = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else error
-    return MakError(f"cannot write {path}: {reason}. Free some space, or write elsewhere.")
+def remove_partials(path: Path) -> None:
+    """What killed jobs left. A job that is still writing one fails, and says so."""
+    pattern = re.compile(re.escape(hidden_beside(path, "").name) + r"([0-9a-f]{16}\.)?partial")
+    with suppress(OSError):
+        for name in filter(pattern.fullmatch, os.listdir(path.parent)):
+            path.with_name(name).unlink(missing_ok=True)
+
+
+def publish(partial: Path, path: Path, overwrite: bool) -> None:
+    """Give a finished file its name."""
+    require_claim(path)
+    if not overwrite:
+        # Unlike a rename, a link fails if another job got there first. It also fails where there are no links.
+        with suppress(OSError):
+            os.link(partial, path)
+        if path.exists() and path.samefile(partial):
+            return partial.unlink(missing_ok=True)
+        if path.exists():
+            raise InputError(f"{path} was written by something else while this job ran. Give each job its own output.")
+    partial.replace(path)
+
+
+def remove(path: Path) -> None:
+    require_claim(path)
+    path.unlink(missing_ok=True)
 
 
 @contextmanager
 def replacing(path: Path, overwrite: bool = True) -> Iterator[Path]:
     """For one rank: a temporary name, which becomes `path` if the block succeeds."""
     require_writable(path, overwrite)
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    partial = partial_name(path)
     try:
         yield partial
-        partial.replace(path)
+        publish(partial, path, overwrite)
     except OSError as error:
-        raise _cannot_write(path, error) from error
+        raise cannot_write(path, error) from error
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            partial.unlink()
 
 
 def write_text(path: Path, text: str, overwrite: bool = True) -> None:
     with replacing(path, overwrite) as partial:
         partial.write_text(text, encoding="utf-8")
-
-
-def _lay_out(path: Path, datasets: dict[str, tuple], attributes: Mapping[str, Mapping[str, Any]]) -> dict[str, int]:
-    offsets = {}
-    with h5py.File(path, "w") as file:
-        for name, (shape, dtype) in datasets.items():
-            settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-            settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-            settings.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-            folder, _, leaf = name.rpartition("/")
-            group, kind = file.require_group(folder or "/"), h5py.h5t.py_create(dtype, logical=True)
-            dataset = h5py.h5d.create(group.id, leaf.encode(), kind, h5py.h5s.create_simple(shape), settings)
-            offsets[name] = dataset.get_offset()
-        for name, values in attributes.items():
-            (file[name] if name in file else file.create_group(name)).attrs.update(values)
-    return offsets
-
-
-def _write_runs(path: Path, runs: Iterable[tuple[int, np.ndarray]]) -> None:
-    with open(path, "r+b") as file:
-        for offset, values in runs:
-            file.seek(offset)
-            file.write(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
-        file.flush()
-        os.fsync(file.fileno())
-
-
-def write_hdf5(
-    path: Path,
-    kind: str,
-    comm: Comm,
-    overwrite: bool,
-    attributes: Mapping[str, Any],
-    rows: Mapping[str, Sequence[np.ndarray]],
-    delta: Field | None = None,
-    groups: Mapping[str, Mapping[str, Any]] | None = None,
-) -> None:
-    """Collective. A dataset of `rows` holds every rank's first array, then every rank's second, and so on."""
-    on_root(comm, lambda: require_writable(path, overwrite))
-    datasets, runs = {}, []
-    for name, segments in rows.items():
-        total, row_bytes = 0, segments[0].itemsize * int(np.prod(segments[0].shape[1:]))
-        for segment in segments:
-            offset, count = offset_and_total(len(segment), comm)
-            runs.append((name, (total + offset) * row_bytes, segment))
-            total += count
-        datasets[name] = (total, *segments[0].shape[1:]), segments[0].dtype
-    header = {"format_version": FORMAT_VERSION, "kind": kind, "mak_mpi_version": __version__, **attributes}
-    described = {"/": header, **(groups or {})}
-    if delta is not None:
-        datasets["mesh/delta"] = delta.nmesh, delta.values.dtype
-        described["mesh/delta"] = {"growth": delta.growth, "window": delta.window, "shotnoise": delta.shotnoise}
-        for row, plane in enumerate(delta.values, start=delta.slices[0].start):
-            first = (row * delta.nmesh[1] + delta.slices[1].start) * delta.nmesh[2]
-            runs.append(("mesh/delta", int(first) * plane.itemsize, plane))
-    partial = partial_name(path)
-
-    @contextmanager
-    def reported() -> Iterator[None]:
-        with fail_together(comm):
-            try:
-                yield
-            except (OSError, RuntimeError) as error:
-                raise _cannot_write(path, error) from error
-
-    try:
-        with reported():
-            offsets = _lay_out(partial, datasets, described) if comm.rank == 0 else None
-        offsets = comm.bcast(offsets)
-        with reported():
-            _write_runs(partial, ((offsets[name] + start, values) for name, start, values in runs if values.size))
-        with reported():
-            if comm.rank == 0:
-                require_writable(path, overwrite)
-                partial.replace(path)
-    finally:
-        if comm.rank == 0:
-            partial.unlink(missing_ok=True)

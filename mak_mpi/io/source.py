@@ -15,6 +15,7 @@ from types import ModuleType
 import numpy as np
 
 from mak_mpi.errors import InputError, MakError
+from mak_mpi.io.faults import system_fault
 
 CHUNK_ROWS = 1 << 20
 CM_PER_MPC, GRAMS_PER_SUN = 3.085678e24, 1.989e33
@@ -134,7 +135,8 @@ def parsing(path: Path) -> Iterator[None]:
         zlib.error,
         zipfile.BadZipFile,
     ) as error:
-        raise truncated(path, " ".join(f"{type(error).__name__}: {error}".split())[:200]) from error
+        detail = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+        raise system_fault("read", path, error) or truncated(path, detail) from error
 
 
 def numbered_files(path: Path, count: int) -> list[Path]:

@@ -10,10 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mak_mpi.errors import InputError
+from mak_mpi.io.checksums import require_intact
+from mak_mpi.io.hdf5 import open_hdf5
 from mak_mpi.io.output import FORMAT_VERSION
 from mak_mpi.io.source import parsing
-from mak_mpi.mesh.grid import WINDOW_ORDER, Field, Mesh
+from mak_mpi.mesh.fft import DEFAULT_BACKEND
+from mak_mpi.mesh.grid import WINDOW_ORDER, Field, Mesh, local_voxels
 from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together, on_root
+from mak_mpi.parallel.memory import require_memory
+
+BYTES_PER_VOXEL = 32  # the values, their modes, and the transform's buffers
 
 
 def require_readable_version(path: Path, version: int) -> None:
@@ -29,7 +35,7 @@ def open_stored(path: Path, kind: str | None = None) -> Iterator[h5py.File]:
         wanted = f"{path} is not a {kind or 'file'} that mak_mpi wrote. Give one that is."
         if not h5py.is_hdf5(path):
             raise InputError(wanted)
-        with h5py.File(path) as file:
+        with open_hdf5(path) as file:
             if "format_version" not in file.attrs or kind not in (None, file.attrs.get("kind")):
                 raise InputError(wanted)
             require_readable_version(path, file.attrs["format_version"])
@@ -44,7 +50,7 @@ def _npy_mesh(path: Path) -> np.ndarray | None:
 
 def holds_mesh(path: Path) -> bool:
     if path.is_file() and h5py.is_hdf5(path):
-        with parsing(path), h5py.File(path) as file:
+        with parsing(path), open_hdf5(path) as file:
             return "mesh/delta" in file
     return path.is_file() and _npy_mesh(path) is not None
 
@@ -70,13 +76,20 @@ def read_field(
     path: str | PathLike[str], *, boxsize: ArrayLike | None = None, fft: str = "mpi4py-fft", mpicomm: Comm | None = None
 ) -> Field:
     """Collective. The `mesh/delta` of a file that mak_mpi wrote, or a 3-D .npy array, which needs `boxsize`."""
-    name, comm = Path(path), comm_or_world(mpicomm)
+    comm = comm_or_world(mpicomm)
+    require_intact(Path(path), comm)
+    return load_field(Path(path), comm, boxsize, fft)
+
+
+def load_field(name: Path, comm: Comm, boxsize: ArrayLike | None = None, fft: str = DEFAULT_BACKEND) -> Field:
+    """Collective. For a file whose checksums have been checked."""
 
     def geometry() -> tuple:
         with open_mesh(name, boxsize) as (values, box, _):
             return values.shape, box
 
     shape, box = on_root(comm, geometry)
+    require_memory(BYTES_PER_VOXEL * local_voxels(shape, comm, fft), comm, "a file with a coarser mesh")
     mesh = Mesh(shape, box, comm, fft)
     with fail_together(comm), open_mesh(name, boxsize) as (values, _, attributes):
         field = Field(mesh, np.array(values[mesh.block], np.float64, order="C"), **attributes)

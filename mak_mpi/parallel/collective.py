@@ -41,7 +41,7 @@ def _as_expected(error: Exception) -> MakError | None:
     if isinstance(error, MemoryError):
         return MakError(f"out of memory ({error}). Use more nodes, or fewer particles or mesh cells.")
     if isinstance(error, OSError):
-        return MakError(f"{error}. Check the path, its permissions and the free space.")
+        return MakError(f"{error}. Check the path and its file system.")
     return None
 
 

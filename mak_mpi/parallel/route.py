@@ -81,15 +81,16 @@ class Route:
     """A reusable plan that sends row i to rank `destination[i]`. Making and using one is collective.
 
     Rows arrive ordered by sending rank, and in their original order within it.
+    With `run_lengths`, the rows are already in order: that many go to each entry of an ascending `destination`.
     """
 
-    def __init__(self, comm: Comm, destination: np.ndarray) -> None:
+    def __init__(self, comm: Comm, destination: np.ndarray, run_lengths: np.ndarray | None = None) -> None:
         self._channel = channel_of(comm)
         self._order = None
         if np.any(destination[1:] < destination[:-1]):
             # NumPy's stable sort is a radix sort for 16-bit keys.
             self._order = np.argsort(destination.astype(np.uint16 if comm.size <= 65536 else np.int32), kind="stable")
-        counts = np.bincount(destination)
+        counts = np.bincount(destination, run_lengths)
         self.outgoing = {int(rank): int(counts[rank]) for rank in np.flatnonzero(counts)}
         self.incoming = _incoming_counts(self._channel, self.outgoing)
 

@@ -5,10 +5,12 @@ from os import PathLike
 from pathlib import Path
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from mak_mpi.checks import axis_of, require_choice, require_number
 from mak_mpi.errors import InputError
+from mak_mpi.io.checksums import require_intact
 from mak_mpi.io.spectrum_files import read_power_spectrum
 from mak_mpi.io.stored import open_mesh
 from mak_mpi.parallel.arrays import as_boxsize
@@ -55,6 +57,8 @@ def plot(
     labelled = {name.stem if distinct else str(name): name for name in paths}
     if not paths or (kind == "cells" and (len(paths) > 1 or axis != "z")):
         raise InputError("give at least one file; for cells, exactly one, and leave the axis at z.")
+    for name in paths:
+        require_intact(name, MPI.COMM_SELF)
     if kind == "cells":
         plot_cells(paths[0], path, at, width)
     elif kind == "slice":

@@ -3,7 +3,8 @@
 Plane-parallel redshift space is the same problem with the line of sight divided by sqrt(1 + f).
 """
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from os import PathLike
 from pathlib import Path
@@ -16,9 +17,9 @@ from mak_mpi._kernels import instruction_set
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
 from mak_mpi.errors import InputError
 from mak_mpi.io.checkpoint import Checkpoint, fingerprint
-from mak_mpi.mesh.grid import Field, Mesh, default_nmesh
+from mak_mpi.mesh.grid import Field, Mesh, default_nmesh, local_voxels
 from mak_mpi.parallel.arrays import return_to_root, spread_evenly
-from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together, offset_and_total, on_root
+from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together, offset_and_total
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.points import boxed_points, require_unmasked
 from mak_mpi.parallel.report import Timings, peak_memory_bytes
@@ -39,11 +40,28 @@ def _problem(
     )
 
 
+def _mesh_shape(count: int, box: np.ndarray, settings: Settings) -> tuple[int, ...]:
+    return settings.nmesh or default_nmesh(count, box, CELLS_PER_SPACING)
+
+
+def require_feasible(count: int, box: np.ndarray, settings: Settings, comm: Comm, remedy: str) -> None:
+    """Collective. Before the solve: the job fits in memory, and its mesh can be laid out on these ranks."""
+    shape = _mesh_shape(count, box, settings)
+    voxels = local_voxels(shape, comm, settings.fft) if settings.mesh else 0
+    require_memory(reconstruction_bytes(count, comm.size, voxels, settings.estimator), comm, remedy)
+    if settings.mesh:
+        Mesh(shape, box, comm, settings.fft)
+
+
+def result_bytes(count: int, box: np.ndarray, settings: Settings) -> int:
+    """The size of the result's file and of the checkpoint, which is there until the end."""
+    doubles = 11 + 3 * bool(settings.dust) + 3 * bool(settings.growth_rate)
+    return 8 * (doubles * count + settings.mesh * math.prod(_mesh_shape(count, box, settings)))
+
+
 def _density(problem: Problem, count: int, box: np.ndarray, settings: Settings, clock: Timings) -> Field:
     with clock.phase("mesh"):
-        mesh = Mesh(
-            settings.nmesh or default_nmesh(count, box, CELLS_PER_SPACING), box, problem.diagram.comm, settings.fft
-        )
+        mesh = Mesh(_mesh_shape(count, box, settings), box, problem.diagram.comm, settings.fft)
         return estimate_density(problem.diagram, mesh, settings)
 
 
@@ -57,19 +75,15 @@ def run_reconstruction(
     points: tuple[np.ndarray, np.ndarray | None, np.ndarray],
     box: np.ndarray,
     settings: Settings,
+    identity: str,
     comm: Comm,
     clock: Timings,
     petsc_options: Mapping[str, Any] | None = None,
-    checkpoint: Path | None = None,
-    stop: Callable[[], bool] | None = None,
+    checkpoint: Checkpoint | None = None,
 ) -> Reconstruction:
     """Collective. `points` are checked positions, masses and IDs. The checkpoint is left for the caller to remove."""
     positions, masses, ids = points
-    tracers, count = len(positions), comm.allreduce(len(positions))
-    cells = count + dust_count(count, settings)
-    require_memory(reconstruction_bytes(cells, comm.size, settings), comm, "--subsample or a smaller --nmesh")
-    with clock.phase("checkpoints"):
-        identity = identity_of(positions, masses, box, settings, comm)
+    tracers = len(positions)
     if settings.dust:
         with clock.phase("dust"):
             if dust := make_dust(positions, masses, box, settings, comm):
@@ -78,8 +92,7 @@ def run_reconstruction(
                 masses = np.concatenate([np.ones(tracers) if masses is None else masses, dust[1]])
                 positions = np.concatenate([positions, dust[0]])
     problem = _problem(positions, masses, box, settings, comm, clock)
-    progress = Checkpoint(checkpoint, identity, stop, comm, clock) if checkpoint else None
-    transport = problem.solve(petsc_options, progress)
+    transport = problem.solve(petsc_options, checkpoint)
     transport.displacement *= np.sqrt(settings.distortion)
     transport.volume *= np.sqrt(settings.distortion).prod()
     count = comm.allreduce(len(positions))
@@ -181,13 +194,17 @@ def reconstruct(
         estimator,
         fft,
     )
-    comm, saved = comm_or_world(mpicomm), None if checkpoint is None else Path(checkpoint)
+    comm, clock = comm_or_world(mpicomm), Timings()
     points, weights, box = boxed_points(positions, masses, boxsize, comm, mpiroot, check_box)
     rows = points.copy(), None if weights is None else weights.copy(), _checked_ids(ids, len(points), comm, mpiroot)
     del points
-    result = run_reconstruction(rows, box, settings, comm, Timings(), petsc_options, saved)
+    count = comm.allreduce(len(rows[0]))
+    require_feasible(count + dust_count(count, settings), box, settings, comm, "fewer points or a smaller nmesh")
+    identity = identity_of(rows[0], rows[1], box, settings, comm)
+    saved = None if checkpoint is None else Checkpoint(Path(checkpoint), identity, None, comm, clock)
+    result = run_reconstruction(rows, box, settings, identity, comm, clock, petsc_options, saved)
     if saved:
-        on_root(comm, lambda: saved.unlink(missing_ok=True))
+        saved.remove()
     if mpiroot is not None:
         order = np.argsort(return_to_root(result.is_dust, comm, mpiroot), kind="stable")
         for name in ROW_DATASETS:
@@ -212,7 +229,7 @@ def remesh(
     settings = Settings(**result.settings | changes)
     comm, clock = result._comm, Timings()
     count = comm.allreduce(len(result.psi))
-    require_memory(reconstruction_bytes(count, comm.size, settings), comm, "a smaller --nmesh")
+    require_feasible(count, result.boxsize, settings, comm, "a smaller --nmesh")
     problem = _problem(result.position, result.mass, result.boxsize, settings, comm, clock)
     problem.restore(result.psi)
     delta = _density(problem, count, result.boxsize, settings, clock)

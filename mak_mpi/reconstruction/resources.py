@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from mak_mpi.checks import require_choice, require_count
 from mak_mpi.mesh.grid import as_nmesh
-from mak_mpi.reconstruction.settings import CELLS_PER_SPACING, Settings
+from mak_mpi.reconstruction.settings import CELLS_PER_SPACING
 
 BYTES_PER_RANK = 140e6
 BYTES_PER_POINT, BYTES_PER_GHOST = 880, 500
@@ -32,6 +32,16 @@ def _voxels(points: int, nmesh: ArrayLike | None) -> float:
     return points * CELLS_PER_SPACING**3 if nmesh is None else math.prod(as_nmesh(nmesh))
 
 
+def _ghosts(points: int, ranks: int) -> float:
+    owned = points / ranks
+    return min(GHOSTS_PER_FACE_CELL * owned ** (2 / 3), points - owned)
+
+
+def _working_bytes(owned: float, ghosts: float, voxels: float, estimator: str) -> float:
+    meshing = BYTES_KEPT_PER_POINT * owned + BYTES_PER_VOXEL[estimator] * voxels
+    return max(BYTES_PER_POINT * owned, meshing) + BYTES_PER_GHOST * ghosts
+
+
 def estimate_resources(
     points: int, *, ranks: int = 1, nmesh: ArrayLike | None = None, mesh: bool = True, estimator: str = "zeldovich"
 ) -> Resources:
@@ -40,18 +50,14 @@ def estimate_resources(
     require_count("the number of ranks", ranks)
     require_choice("the estimator", estimator, BYTES_PER_VOXEL)
     owned = points / ranks
-    ghosts = min(GHOSTS_PER_FACE_CELL * owned ** (2 / 3), points - owned)
+    ghosts = _ghosts(points, ranks)
     voxels = _voxels(points, nmesh) / ranks if mesh else 0
-    peak = max(BYTES_PER_POINT * owned, BYTES_KEPT_PER_POINT * owned + BYTES_PER_VOXEL[estimator] * voxels)
-    memory = BYTES_PER_RANK + peak + BYTES_PER_GHOST * ghosts
+    memory = BYTES_PER_RANK + _working_bytes(owned, ghosts, voxels, estimator)
     meshing = MESH_SECONDS_PER_POINT * owned * (1 + (voxels / owned) ** (2 / 3)) / 2 if mesh else 0
     seconds = SECONDS_PER_POINT * owned + SECONDS_PER_GHOST * ghosts + meshing
     return Resources(memory, memory * ranks, seconds, ghosts / owned)
 
 
-def reconstruction_bytes(points: int, ranks: int, settings: Settings) -> float:
+def reconstruction_bytes(points: int, ranks: int, local_voxels: float = 0, estimator: str = "zeldovich") -> float:
     """What a running rank still has to find."""
-    needs = estimate_resources(
-        points, ranks=ranks, nmesh=settings.nmesh, mesh=settings.mesh, estimator=settings.estimator
-    )
-    return needs.bytes_per_rank - BYTES_PER_RANK
+    return _working_bytes(points / ranks, _ghosts(points, ranks), local_voxels, estimator)

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from mak_mpi.io.output import write_hdf5
-from mak_mpi.io.stored import open_stored, read_field
+from mak_mpi.io.checksums import require_intact
+from mak_mpi.io.hdf5_output import write_hdf5
+from mak_mpi.io.stored import load_field, open_stored
 from mak_mpi.mesh.grid import Field
 from mak_mpi.parallel.collective import Comm, comm_or_world, even_share, fail_together
 from mak_mpi.reconstruction.settings import distortion_of
@@ -85,6 +86,7 @@ class Reconstruction:
 def read_reconstruction(path: str | PathLike[str], *, mesh: bool = True, mpicomm: Comm | None = None) -> Reconstruction:
     """Collective. Each rank gets an even share of the rows, and of the mesh unless `mesh` is False."""
     comm = comm_or_world(mpicomm)
+    require_intact(Path(path), comm)
     with fail_together(comm), open_stored(Path(path), "reconstruction") as file:
         particles, attributes = file["particles"], dict(file.attrs)
         start, stop = even_share(len(particles["psi"]), comm)
@@ -98,7 +100,7 @@ def read_reconstruction(path: str | PathLike[str], *, mesh: bool = True, mpicomm
     return Reconstruction(
         **rows,
         **described,
-        delta=read_field(path, mpicomm=comm) if mesh and has_mesh else None,
+        delta=load_field(Path(path), comm) if mesh and has_mesh else None,
         boxsize=box,
         max_volume_error=float(error),
         statistics=attributes,

@@ -45,7 +45,7 @@ class Progress(Protocol):
 
     def load(self, starts: np.ndarray) -> tuple[np.ndarray, dict[str, int]] | None: ...
 
-    def save(self, psi: np.ndarray, counts: dict[str, int]) -> None: ...
+    def save(self, psi: np.ndarray, counts: dict[str, int], solved: bool) -> None: ...
 
 
 def require_tolerance(tol: float) -> None:
@@ -98,8 +98,14 @@ class Problem:
         self._start(psi)
         hessian = Hessian(diagram, self._timings, petsc_options or {})
         newton = Newton(diagram, hessian, self._target, counts, self._timings)
+
+        def save(solved: bool = False) -> None:
+            if progress:
+                progress.save(diagram.psi, asdict(counts), solved)
+
         with self._timings.phase("Newton vectors"):
-            newton.run(self._tol, lambda: progress.save(diagram.psi, asdict(counts)) if progress else None)
+            newton.run(self._tol, save)
+        save(solved=True)
         statistics = {
             **asdict(counts),
             "linear_iterations": hessian.iterations,

@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 
 from mak_mpi.io.formats.hdf5_checks import attribute, require_stored
+from mak_mpi.io.hdf5 import open_hdf5
 from mak_mpi.io.source import (
     GRAMS_PER_SUN,
     Chunk,
@@ -26,14 +27,14 @@ _DATASETS = {"position": "Coordinates", "id": "ParticleIDs", "velocity": "Veloci
 
 
 def is_snapshot(path: Path) -> bool:
-    with h5py.File(path) as file:
+    with open_hdf5(path) as file:
         return "Header" in file and "NumPart_ThisFile" in file["Header"].attrs
 
 
 def _read(
     path: Path, group: str, factors: dict[str, float], table_mass: float, start: int, stop: int
 ) -> Iterator[Chunk]:
-    with h5py.File(path) as file:
+    with open_hdf5(path) as file:
         for first, last in chunk_ranges(start, stop):
             chunk = {key: file[group][_DATASETS[key]][first:last] for key in factors}
             chunk |= {key: chunk[key].astype(np.float64) * factor for key, factor in factors.items() if factor != 1}
@@ -63,7 +64,7 @@ def _describe_header(file: h5py.File) -> tuple[Source, float, float]:
 
 
 def describe(path: Path, selection: Selection) -> Source:
-    with h5py.File(path) as file:
+    with open_hdf5(path) as file:
         source, mass_unit, speed_unit = _describe_header(file)
         header = dict(file["Header"].attrs)
     files = numbered_files(path, int(np.ravel(header.get("NumFilesPerSnapshot", 1))[0]))
@@ -75,7 +76,7 @@ def describe(path: Path, selection: Selection) -> Source:
     for kind in types:
         found = 0
         for name in files:
-            with parsing(name), h5py.File(name) as file:
+            with parsing(name), open_hdf5(name) as file:
                 count, group = int(file["Header"].attrs["NumPart_ThisFile"][kind]), f"PartType{kind}"
                 if attribute([file["Header"]], "Redshift") != source.redshift:
                     raise truncated(name, f"its redshift is not that of {path}")

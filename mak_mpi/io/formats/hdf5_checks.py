@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 
 from mak_mpi.errors import InputError
+from mak_mpi.io.hdf5 import open_hdf5
 from mak_mpi.io.source import truncated
 
 
@@ -31,7 +32,7 @@ def require_stored(path: Path, dataset: h5py.Dataset) -> None:
             if not where.is_file():
                 raise InputError(f"{where} is missing, and {path} only points to it. Copy all the snapshot's files.")
             try:
-                with h5py.File(where) as file:
+                with open_hdf5(where) as file:
                     require_stored(where, file[piece.dset_name])
             except (OSError, KeyError) as error:
                 raise truncated(where, str(error)) from error

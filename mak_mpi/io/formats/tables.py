@@ -19,6 +19,7 @@ from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
 from mak_mpi.errors import InputError
 from mak_mpi.io.columns import POSITIONS, TABLE_OPTIONS, Columns
 from mak_mpi.io.formats.hdf5_checks import attribute, require_stored
+from mak_mpi.io.hdf5 import open_hdf5
 from mak_mpi.io.source import (
     CRITICAL_DENSITY,
     UNITS,
@@ -131,7 +132,7 @@ def _hdf5_array(path: Path, dataset: h5py.Dataset) -> Array:
 
 @contextmanager
 def _open_hdf5(path: Path, name: str) -> Iterator[dict[str, Array]]:
-    with h5py.File(path) as file:
+    with open_hdf5(path) as file:
         node = file[name]
         if isinstance(node, h5py.Dataset):
             yield _fields("", _hdf5_array(path, node))
@@ -257,7 +258,7 @@ def _describe_fof_groups(path: Path, opener: Opener, attributes: dict[str, Any],
 
 
 def describe_hdf5(path: Path, selection: Selection) -> Source:
-    with h5py.File(path) as file:
+    with open_hdf5(path) as file:
         name = selection.dataset or _find_table(path, file, selection)
         if name not in file:
             raise InputError(f"{path} has no {name}: its top level has {', '.join(list(file)[:20])}. Fix --dataset.")
