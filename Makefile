@@ -1,13 +1,16 @@
 RUN := . .venv/bin/activate &&
 KERNELS := $(wildcard cython/* mak_mpi/_kernels/*.pxd) setup.py
 
-.PHONY: demo test lint setup clean
+.PHONY: demo test soak lint setup clean
 
 demo: setup
 	$(RUN) mpirun -n 2 python -m mak_mpi demo -o demo-output --overwrite
 
 test: setup
 	$(RUN) python -m pytest -q $(PYTEST_ARGS)
+
+soak: setup
+	$(RUN) python tests/soak.py $(SOAK_ARGS)
 
 lint: setup
 	$(RUN) ruff check . && cython-lint cython/*.pyx cython/*.pxd mak_mpi/_kernels/*.pxd && mypy

@@ -84,6 +84,9 @@ class Diagram:
         )
         self._valid = self._close(self.graph.spread(np.pad(chosen, (0, len(sites) - self.owned))))
         while self._valid and abs(excess := self._excess_volume()) > COVERAGE_TOLERANCE:
+            if self._has_stale_ghosts():
+                self._valid = False
+                return self.update(self.psi.copy(), floors)
             if not self._join_groups():
                 raise ConvergenceError(
                     f"the cells' volumes miss the box's by {excess:.1e}, so the diagram cannot be verified. "
@@ -94,6 +97,11 @@ class Diagram:
 
     def _excess_volume(self) -> float:
         return self.comm.allreduce(self.volume.sum()) / self.boxsize.prod() - 1
+
+    def _has_stale_ghosts(self) -> bool:
+        """A revived cell tells only its neighbours' ranks. Two that were both revived can thus miss each other."""
+        stale = self.ghosts.extended(self.psi) != self.graph.site_array()[:, 3]
+        return bool(self.comm.allreduce(stale.any(), MPI.LOR))
 
     def _close(self, suspect: np.ndarray | None) -> bool:
         if self.comm.size == 1:

@@ -18,6 +18,8 @@ LARGEST_DIRECT_SOLVE = 1500  # GAMG takes a coarsest level that is larger
 # Added to the coarsest diagonal, as a share of it, so that the constant vector does not make it singular.
 COARSEST_SHIFT = 1e-6
 MOST_ITERATIONS = 3000
+# The couplings are in single precision, so the matrix is symmetric only to this. CG can stall beyond it.
+FINEST_REDUCTION = 1e-7
 
 _SMOOTHER = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
 DEFAULTS = {
@@ -130,7 +132,7 @@ class Hessian:
             first_norm = first_norm if iteration else norm
             if not np.isfinite(norm):
                 return reasons.DIVERGED_NANORINF
-            if iteration and norm <= 1e-13 * first_norm:  # all that rounding allows
+            if iteration and norm <= FINEST_REDUCTION * first_norm:
                 return reasons.CONVERGED_RTOL
             ksp.buildResidual(residual)
             return reasons.CONVERGED_ATOL if iteration and residual.maxPointwiseDivide(limit) <= 1 else 0

@@ -1,0 +1,173 @@
+"""Seeded random jobs on 1 to 13 ranks, each compared with its result on one.
+
+python tests/soak.py [--first SEED] [--jobs N]
+
+A seed alone decides its job, so `--first SEED --jobs 1` repeats a failure. Jobs with the same rank count share a
+launch, since starting costs more than most of them.
+"""
+
+import argparse
+import faulthandler
+import re
+import sys
+import tempfile
+import traceback
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+from support import gather_rows, start_python
+from truth import clustered, lattice, whole
+
+MOST_RANKS, SECONDS_A_JOB, TOLERANCE, LOOSE_TOLERANCE = 13, 150, 1e-6, 1e-3
+
+
+def _lattice(rng, count):
+    sides = rng.integers(1, 2 + round(1.3 * count ** (1 / 3)), 3)
+    points = lattice(*sides) + rng.choice([0, 0.5, rng.random()]) / sides
+    return points + rng.choice([0, 0, 1e-15, 1e-7, 1e-2]) * rng.normal(size=points.shape)
+
+
+def _sheets(rng, count):
+    points = rng.random((count, 3))
+    for axis in rng.permutation(3)[: rng.choice([1, 1, 2])]:  # two axes make filaments
+        levels = rng.random(rng.integers(1, 4))
+        points[:, axis] = rng.choice(levels, count) + rng.choice([0, 1e-4, 1e-2]) * rng.normal(size=count)
+    return points
+
+
+def _duplicates(rng, count):
+    distinct = clustered(count // 2 + 1, rng.integers(1 << 30))
+    return distinct[rng.integers(len(distinct), size=count)] + rng.integers(-1, 2, (count, 3)) * (rng.random() < 0.3)
+
+
+GEOMETRIES = {
+    "uniform": lambda rng, count: rng.random((count, 3)),
+    "clusters": lambda rng, count: clustered(count, rng.integers(1 << 30)),
+    "lattice": _lattice,
+    "sheets": _sheets,
+    "duplicates": _duplicates,
+}
+
+
+def ranks_of(seed):
+    return 1 + seed % MOST_RANKS
+
+
+def job_of(seed):
+    """A geometry's name, the positions, the masses, and the other arguments of `reconstruct`."""
+    rng = np.random.default_rng(seed)
+    geometry = rng.choice(list(GEOMETRIES))
+    points = GEOMETRIES[geometry](rng, int(rng.choice([rng.integers(1, 30), *rng.integers(30, 2500, 3)])))
+    box = 10 ** rng.uniform(1, 3.3) * (np.ones(3) if rng.random() < 0.5 else rng.choice([1, 1, 0.6, 0.2, 1 / 16], 3))
+    ratio = rng.choice([1, 1, 10, 1e3, 1e6])
+    options = {
+        "boxsize": box,
+        "nmesh": None if rng.random() < 0.25 else rng.integers(2, 33, 3),
+        "estimator": str(rng.choice(["zeldovich", "linear", "2lpt", "hybrid"])),
+        "redshift_out": rng.choice([1, 9, 99]),
+        "growth_rate": rng.choice([0, 0, 0.7]),
+        "los": str(rng.choice(list("xyz"))),
+        "check_box": False,
+    }
+    return geometry, points * box, None if ratio == 1 else ratio ** rng.random(len(points)), options
+
+
+def reference_of(points, masses, options):
+    """The one-rank result, of the rows in reverse so that one rank too is compared with something else."""
+    from mpi4py import MPI
+
+    import mak_mpi
+
+    options = options | {"masses": None if masses is None else masses[::-1], "mpicomm": MPI.COMM_SELF}
+    try:
+        return mak_mpi.reconstruct(points[::-1], tol=TOLERANCE, **options)
+    except mak_mpi.ConvergenceError as error:
+        # In a filament of very unequal masses, psi's last bit can move a volume by 1e-4. That refusal is right.
+        if "limit of double precision" not in str(error):
+            raise
+        print("loosened", flush=True)
+        return mak_mpi.reconstruct(points[::-1], tol=LOOSE_TOLERANCE, **options)
+
+
+def run_job(seed, comm, folder):
+    import mak_mpi
+
+    _, points, masses, options = job_of(seed)
+    alone = reference_of(points, masses, options) if comm.rank == 0 else None
+    tol = comm.bcast(alone and alone.settings["tol"])
+    cuts = np.sort(np.random.default_rng(seed).integers(len(points) + 1, size=comm.size - 1))  # some ranks get none
+    mine = np.split(np.arange(len(points)), cuts)[comm.rank]
+    options |= {"masses": None if masses is None else masses[mine], "tol": tol, "mpicomm": comm}
+    mak_mpi.reconstruct(points[mine], **options).save(folder / "out.h5", overwrite=True)
+    stored = mak_mpi.read_reconstruction(folder / "out.h5", mpicomm=comm)
+    displacement, volume = gather_rows(stored.displacement, comm), gather_rows(stored.volume, comm)
+    delta = whole(stored.delta, comm)
+    if comm.rank == 0:
+        box, weights = options["boxsize"], np.ones(len(points)) if masses is None else masses
+        np.testing.assert_allclose(volume, weights / weights.sum() * box.prod(), rtol=1.01 * tol)
+        np.testing.assert_allclose(displacement, alone.displacement[::-1], rtol=0, atol=10 * tol * box.max())
+        scale = 1 + np.abs(alone.delta.values).max()
+        np.testing.assert_allclose(delta, alone.delta.values, rtol=0, atol=300 * tol * scale)
+        assert abs(delta.mean()) < 1e-8 * scale
+
+
+def work(folder, seeds):
+    from mpi4py import MPI
+
+    comm = MPI.COMM_WORLD
+    for seed in seeds:
+        faulthandler.dump_traceback_later(SECONDS_A_JOB, exit=True)
+        try:
+            run_job(seed, comm, folder)
+        except Exception:
+            sys.stderr.write(traceback.format_exc(-4))  # in one piece, as the ranks share the stream
+            comm.Abort(1)
+        comm.Barrier()
+        if comm.rank == 0:
+            print(f"passed {seed}", flush=True)
+
+
+def launch(seeds):
+    """How many passed before the first that did not, and what went to stderr."""
+    with tempfile.TemporaryDirectory() as folder:
+        arguments = [Path(__file__).name, "--worker", folder, *seeds]
+        process = start_python(*arguments, ranks=ranks_of(seeds[0]), cwd=Path(__file__).parent)
+        stdout, stderr = process.communicate()
+    if loosened := stdout.count("loosened"):
+        print(f"{loosened} job(s) ran at a tolerance of {LOOSE_TOLERANCE}, as one rank refused {TOLERANCE}")
+    passed = len(re.findall(r"passed \d+", stdout))
+    return min(passed, len(seeds) - bool(process.returncode)), stderr
+
+
+def soak(seeds):
+    """The seeds that failed."""
+    by_ranks, failed = defaultdict(list), []
+    for seed in seeds:
+        by_ranks[ranks_of(seed)].append(seed)
+    for ranks, waiting in by_ranks.items():
+        while waiting:
+            passed, errors = launch(waiting)
+            print(f"{ranks} rank(s): {passed} jobs passed", flush=True)
+            if passed < len(waiting):
+                failed.append(waiting[passed])
+                geometry, points, _, options = job_of(failed[-1])
+                print(
+                    f"FAILED seed {failed[-1]}: {len(points)} points, {geometry}, {options}\n{errors[:1500]}",
+                    flush=True,
+                )
+            waiting = waiting[passed + 1 :]
+    return failed
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--worker"]:
+        work(Path(sys.argv[2]), [int(seed) for seed in sys.argv[3:]])
+    else:
+        parser = argparse.ArgumentParser(description=__doc__)
+        parser.add_argument("--first", type=int, default=0, help="the first seed (default: 0)")
+        parser.add_argument("--jobs", type=int, default=500, help="default: 500")
+        given = parser.parse_args()
+        failures = soak(range(given.first, given.first + given.jobs))
+        print(f"{given.jobs - len(failures)} passed, {len(failures)} failed")
+        sys.exit(f"failed seeds: {failures}" if failures else 0)
