@@ -164,8 +164,9 @@ def test_a_file_that_appears_meanwhile_is_left_alone(links, tmp_path, monkeypatc
 @pytest.mark.parametrize("number", [524, errno.ENOLCK])
 def test_a_file_system_without_locks(number, without_locks, job, tmp_path):
     environment = without_locks | {"FLOCK_ERRNO": str(number)}
-    with h5py.File(tmp_path / "points.h5", "w") as file:
-        file["position"] = POINTS
+    with h5py.File(tmp_path / "stored.h5", "w") as stored, h5py.File(tmp_path / "points.h5", "w") as file:
+        stored["position"] = POINTS
+        file["position"] = h5py.ExternalLink("stored.h5", "position")
     job[1] = tmp_path / "points.h5"
     assert run_cli(*job, "--max-time", 0, env=environment, check=False).returncode == 75
     assert "resuming" in run_cli(*job, "--resume", ranks=2, env=environment).stdout

@@ -41,6 +41,7 @@ def require_stored(path: Path, dataset: h5py.Dataset) -> None:
         needed = math.prod(-(-size // chunk) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True))
         complete = dataset.id.get_num_chunks() >= needed
     else:
-        complete = dataset.size * dataset.dtype.itemsize <= dataset.id.get_storage_size() <= path.stat().st_size
+        file_size = Path(dataset.file.filename).stat().st_size  # behind an external link, not that of `path`
+        complete = dataset.size * dataset.dtype.itemsize <= dataset.id.get_storage_size() <= file_size
     if not complete and dataset.dtype.kind != "O" and not dataset.external:
         raise truncated(path, f"{dataset.name} claims the shape {dataset.shape}, but not all of it was written")
