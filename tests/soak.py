@@ -19,7 +19,10 @@ import numpy as np
 from support import gather_rows, start_python
 from truth import clustered, lattice, whole
 
-MOST_RANKS, SECONDS_A_JOB, TOLERANCE, LOOSE_TOLERANCE = 13, 150, 1e-6, 1e-3
+MOST_RANKS, SECONDS_A_JOB = 13, 150
+# In a filament of very unequal masses, psi's last bit can move a volume by 1e-4, and refusing to go on is right.
+# So one rank takes the first of these that it can reach, and the job ten times that.
+TOLERANCES = (1e-7, 1e-5, 1e-3)
 
 
 def _lattice(rng, count):
@@ -80,14 +83,13 @@ def reference_of(points, masses, options):
     import mak_mpi
 
     options = options | {"masses": None if masses is None else masses[::-1], "mpicomm": MPI.COMM_SELF}
-    try:
-        return mak_mpi.reconstruct(points[::-1], tol=TOLERANCE, **options)
-    except mak_mpi.ConvergenceError as error:
-        # In a filament of very unequal masses, psi's last bit can move a volume by 1e-4. That refusal is right.
-        if "limit of double precision" not in str(error):
-            raise
-        print("loosened", flush=True)
-        return mak_mpi.reconstruct(points[::-1], tol=LOOSE_TOLERANCE, **options)
+    for tol in TOLERANCES:
+        try:
+            return mak_mpi.reconstruct(points[::-1], tol=tol, **options)
+        except mak_mpi.ConvergenceError as error:
+            if "limit of double precision" not in str(error) or tol == TOLERANCES[-1]:
+                raise
+            print("loosened", flush=True)
 
 
 def run_job(seed, comm, folder):
@@ -95,7 +97,7 @@ def run_job(seed, comm, folder):
 
     _, points, masses, options = job_of(seed)
     alone = reference_of(points, masses, options) if comm.rank == 0 else None
-    tol = comm.bcast(alone and alone.settings["tol"])
+    tol = comm.bcast(alone and 10 * alone.settings["tol"])
     cuts = np.sort(np.random.default_rng(seed).integers(len(points) + 1, size=comm.size - 1))  # some ranks get none
     mine = np.split(np.arange(len(points)), cuts)[comm.rank]
     options |= {"masses": None if masses is None else masses[mine], "tol": tol, "mpicomm": comm}
@@ -135,7 +137,7 @@ def launch(seeds):
         process = start_python(*arguments, ranks=ranks_of(seeds[0]), cwd=Path(__file__).parent)
         stdout, stderr = process.communicate()
     if loosened := stdout.count("loosened"):
-        print(f"{loosened} job(s) ran at a tolerance of {LOOSE_TOLERANCE}, as one rank refused {TOLERANCE}")
+        print(f"double precision forced a looser tolerance {loosened} time(s)")
     passed = len(re.findall(r"passed \d+", stdout))
     return min(passed, len(seeds) - bool(process.returncode)), stderr
 
