@@ -10,6 +10,7 @@ from support import ROOT
 
 import mak_mpi
 from mak_mpi.cli.main import main
+from mak_mpi.parallel.report import logger
 
 
 @pytest.fixture(params=sorted(folder.name for folder in (ROOT / "tests/data").glob("v*")))
@@ -50,11 +51,13 @@ def test_meshes_and_tables_agree_as_they_did(files):
     )
 
 
-def test_a_study_is_concluded_from_its_folder(files):
+def test_a_study_is_concluded_from_its_folder(files, caplog, monkeypatch):
+    monkeypatch.setattr(logger, "propagate", True)
     stored, records = json.loads((files / "study/table.json").read_text()), sorted(files.glob("study/*/*/box.json"))
     before = [record.read_text() for record in records]
     table = mak_mpi.run_study(files / "study.toml", files / "study")
     assert [record.read_text() for record in records] == before
+    assert ("ngp window" in caplog.text) == ("window" not in before[0])
     for method, row in stored["methods"].items():
         assert table["methods"][method]["alpha"] == pytest.approx(row["alpha"], abs=1e-3)
 
