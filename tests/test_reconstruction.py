@@ -37,6 +37,7 @@ def first_mode(field, axis):
 def test_a_plane_wave_comes_back_with_its_amplitude_and_phase(estimator, growth_rate):
     q, shift = wave(0.5, 1, (997, 2, 2))
     options = {"estimator": estimator, "growth_rate": growth_rate, "los": "y", "redshift": 1, "redshift_out": 20}
+    options["check_box"] = False  # two planes across the wave
     result = reconstruct(q + (1 + growth_rate) * shift, boxsize=400, nmesh=(4, 64, 4), tol=1e-8, **options)
     assert result.delta.growth == pytest.approx(Background().growth(1 / 21) / Background().growth(0.5))
     assert first_mode(result.delta, 1) / result.delta.growth == pytest.approx(0.5, abs=0.01)
@@ -50,7 +51,7 @@ def test_second_order_flow_is_taken_out():
     x, y, scale = q[:, 0], q[:, 1], 1000 / (2 * np.pi)
     second = 3 / 14 * 0.16 * np.column_stack([np.sin(x) * np.cos(y), np.cos(x) * np.sin(y), 0 * x])
     positions = (q - 0.4 * np.sin(q) * [1, 1, 0] - second) * scale
-    linear = reconstruct(positions, boxsize=1000, nmesh=(32, 32, 2), estimator="linear", tol=1e-6)
+    linear = reconstruct(positions, boxsize=1000, nmesh=(32, 32, 2), estimator="linear", tol=1e-6, check_box=False)
     mixed = [np.fft.fftn(each.delta.gather())[1, 1, 0].real for each in (linear, remesh(linear, estimator="2lpt"))]
     assert mixed[0] * 4 / 2048 / linear.delta.growth == pytest.approx(3 / 7 * 0.16, rel=0.05)
     assert abs(mixed[1]) < 0.05 * mixed[0]

@@ -9,6 +9,7 @@ from truth import brute_force, clustered, lattice
 from mak_mpi import ConvergenceError, InputError, solve_transport
 from mak_mpi.transport import newton, petsc
 
+pytestmark = pytest.mark.filterwarnings("ignore::mak_mpi.errors.InputWarning")  # many leave the box empty
 RNG = np.random.default_rng(0)
 ON_FACES = np.vstack([RNG.random((20, 3)), [[0, 0.1, 0.2], [1, 0.3, 0.4], [-0.0, 0.5, 0.6], [-1e-20, 0.7, 0.8]]])
 HARD = {

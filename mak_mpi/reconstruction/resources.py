@@ -15,7 +15,7 @@ BYTES_KEPT_PER_POINT = 500  # of the solve, while the mesh is made
 BYTES_PER_VOXEL = {"zeldovich": 35, "linear": 45, "2lpt": 85, "hybrid": 100}
 GHOSTS_PER_FACE_CELL = 30  # ghosts = this * (points on a rank)^(2/3)
 SECONDS_PER_POINT, SECONDS_PER_GHOST = 90e-6, 20e-6
-MESH_SECONDS_PER_POINT = 15e-6  # at one voxel a point
+MESH_SECONDS_PER_POINT = 20e-6  # at one voxel a point
 
 
 @dataclass
