@@ -99,7 +99,7 @@ def _check_analysis(tables: dict[str, dict[str, Any]]) -> None:
             raise InputError(f"{key} is empty. Give at least one.")
     options = {key: value for key, value in tables["mak"].items() if key != "estimators"}
     for estimator in tables["mak"]["estimators"]:
-        Settings(estimator=estimator, **options)
+        Settings.from_flat(estimator=estimator, **options)
     for value in (*tables["standard"]["smoothing"], tables["standard"]["bias"], tables["spectra"].get("dk", 1)):
         require_number("each smoothing, bias and dk", value, above=0)
     require_choice("the convention", tables["standard"]["convention"], CONVENTIONS)

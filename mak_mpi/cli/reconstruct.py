@@ -6,7 +6,6 @@ import shlex
 import signal
 import time
 from collections.abc import Callable
-from dataclasses import asdict, replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -118,7 +117,7 @@ def _describes(output: Path, identity: str, settings: Settings) -> bool:
     if not (output.exists() and h5py.is_hdf5(output)):
         return False
     with parsing(output), open_hdf5(output) as file:
-        return file.attrs.get("fingerprint") == identity and file.attrs.get("settings") == json.dumps(asdict(settings))
+        return file.attrs.get("fingerprint") == identity and file.attrs.get("settings") == json.dumps(settings.flat())
 
 
 def _is_finished(arguments: argparse.Namespace, identity: str, settings: Settings, comm: Comm) -> bool:
@@ -148,11 +147,14 @@ def _summary(statistics: dict[str, Any], rows: int) -> str:
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
     clock, stop = Timings(), _stop_condition(arguments.max_time)
     petsc_options = _petsc_options(arguments.petsc_options)
-    settings = Settings(mesh=False, los=options.line_of_sight(arguments), **options.given(arguments, *_SETTINGS))
+    choices = options.given(arguments, *_SETTINGS) | {"los": options.line_of_sight(arguments)}
+    Settings.from_flat(mesh=False, **choices)  # a mistake in them need not wait for the input
     _claim_files(arguments, checkpoint_beside(arguments.output), comm)
     with clock.phase("reading"):
         catalog = options.read_input(arguments, comm)
-    settings = replace(settings, mesh=not arguments.no_mesh, redshift=catalog.redshift, omega_m=catalog.omega_m)
+    settings = Settings.from_flat(
+        mesh=not arguments.no_mesh, redshift=catalog.redshift, omega_m=catalog.omega_m, **choices
+    )
     points, box = (catalog.positions, catalog.masses, catalog.ids), catalog.boxsize
     catalog.velocities = None
     with clock.phase("checkpoints"):

@@ -56,7 +56,7 @@ def cross_sections(
     position: np.ndarray, centroid: np.ndarray, psi: np.ndarray, settings: Settings, growth: float, window: np.ndarray
 ) -> dict[int, np.ndarray]:
     """The polygons that the moved cells cut from `window`, four corners with the same z."""
-    metric, shrink = 1 / settings.distortion, 1 - growth / settings.distortion
+    metric, shrink = 1 / settings.space.distortion, 1 - growth / settings.space.distortion
     _, neighbours = cKDTree(centroid).query(centroid, min(CANDIDATES, len(centroid)))
     polygons = {}
     for cell, others in enumerate(neighbours.reshape(len(centroid), -1)):
@@ -77,7 +77,10 @@ def _draw_cells(axes: Any, polygons: dict[int, np.ndarray], colours: np.ndarray,
 
 def plot_cells(result: Path, path: Path, at: float | None = None, width: float | None = None) -> None:
     with open_stored(result, "reconstruction") as file:
-        box, settings = file.attrs["box"], Settings(**json.loads(file.attrs["settings"]) | {"fft": "mpi4py-fft"})
+        box, settings = (
+            file.attrs["box"],
+            Settings.from_flat(**json.loads(file.attrs["settings"]) | {"fft": "mpi4py-fft"}),
+        )
         spacing = (box.prod() / len(file["particles/psi"])) ** (1 / 3)
         centre = np.append(box[:2] / 2, box[2] / 2 if at is None else at)
         half = np.append(np.minimum(width or WIDTH_IN_SPACINGS * spacing, box[:2]) / 2, 0)
@@ -88,16 +91,16 @@ def plot_cells(result: Path, path: Path, at: float | None = None, width: float |
         position, centroid, psi = _nearby(file["particles"], box, centre, half + MARGIN_IN_SPACINGS * spacing)
     window = centre + half * [[-1, -1, 0], [1, -1, 0], [1, 1, 0], [-1, 1, 0]]
     colours = colormaps["tab20"](np.random.default_rng(0).integers(20, size=len(psi)))
-    moves = settings.redshift_out > settings.redshift
+    moves = settings.mesh.redshift_out > settings.epoch.redshift
     count = 2 + moves + (plane is not None)
     with panels(path, 1, count, (3.7 * count, 3.9)) as axes:
         cells = cross_sections(position, centroid, psi, settings, 0.0, window)
         axes[0].scatter(*position[list(cells), :2].T, s=9, c=colours[list(cells)], edgecolors="0.15", linewidths=0.3)
-        axes[0].set(title=f"points at z = {settings.redshift:g}", ylabel="Mpc/h")
+        axes[0].set(title=f"points at z = {settings.epoch.redshift:g}", ylabel="Mpc/h")
         _draw_cells(axes[1], cells, colours, "their Laguerre cells")
         if moves:
             moved = cross_sections(position, centroid, psi, settings, settings.growth, window)
-            _draw_cells(axes[2], moved, colours, f"cells at z = {settings.redshift_out:g}")
+            _draw_cells(axes[2], moved, colours, f"cells at z = {settings.mesh.redshift_out:g}")
         if plane is not None:
             show_plane(axes[-1], plane, box[:2], "density contrast")
         for panel in axes:

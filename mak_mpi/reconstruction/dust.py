@@ -18,15 +18,15 @@ THINNEST = 0.05  # of the mean dust density: every cell needs some volume
 
 
 def dust_count(tracers: int, settings: Settings) -> int:
-    return (settings.dust_points or max(POINTS_PER_TRACER * tracers, FEWEST_POINTS)) if settings.dust else 0
+    return (settings.dust.dust_points or max(POINTS_PER_TRACER * tracers, FEWEST_POINTS)) if settings.dust else 0
 
 
 def _mass_fraction(total: float, weighted: bool, boxsize: np.ndarray, settings: Settings) -> float:
-    if settings.mass_fraction is not None:
-        return settings.mass_fraction
+    if settings.dust.mass_fraction is not None:
+        return settings.dust.mass_fraction
     if not weighted:
         raise InputError("the tracers have no masses, so the dust's share is unknown. Give --mass-fraction.")
-    fraction = total / (settings.omega_m * CRITICAL_DENSITY * boxsize.prod())
+    fraction = total / (settings.epoch.omega_m * CRITICAL_DENSITY * boxsize.prod())
     if not 1e-6 < fraction < 1.01:
         raise InputError(
             f"taken as Msun/h, the tracers' masses are {fraction:.2g} of the matter in the box. "
@@ -41,9 +41,11 @@ def _density(
     """The matter that the smoothed tracers imply, less the tracers themselves."""
     spacing = (mesh.boxsize.prod() / mesh.comm.allreduce(len(positions))) ** (1 / 3)
     tracers = compensated_modes(density_contrast(mesh, positions, masses))
-    tracers *= mesh.gaussian(settings.dust_smoothing or SMOOTHING_IN_SPACINGS * spacing)
-    kaiser = settings.growth_rate * mesh.wavenumbers()[axis_of(settings.los)] ** 2 * mesh.inverse_k_squared()
-    contrast = mesh.backward(tracers * ((1 + kaiser) / (settings.bias + kaiser) - share)) / (1 - share)
+    tracers *= mesh.gaussian(settings.dust.dust_smoothing or SMOOTHING_IN_SPACINGS * spacing)
+    kaiser = (
+        settings.space.growth_rate * mesh.wavenumbers()[axis_of(settings.space.los)] ** 2 * mesh.inverse_k_squared()
+    )
+    contrast = mesh.backward(tracers * ((1 + kaiser) / (settings.dust.bias + kaiser) - share)) / (1 - share)
     return np.maximum(1 + contrast, THINNEST).ravel()
 
 
@@ -56,10 +58,12 @@ def make_dust(
     share = _mass_fraction(total, masses is not None, boxsize, settings)
     if share == 1:
         return None
-    mesh = Mesh(default_nmesh(dust_count(count, settings), boxsize), boxsize, comm, settings.fft)
+    mesh = Mesh(default_nmesh(dust_count(count, settings), boxsize), boxsize, comm, settings.mesh.fft)
     index = mesh.flat_indices().ravel()
-    density = np.ones(len(index)) if settings.dust == "uniform" else _density(mesh, positions, masses, share, settings)
+    density = (
+        np.ones(len(index)) if settings.dust.dust == "uniform" else _density(mesh, positions, masses, share, settings)
+    )
     index, density = in_index_order([index, density], index, mesh.size, comm)
-    log(comm, f"the tracers hold {share:.3g} of the mass, and {mesh.size} points of {settings.dust} dust the rest")
+    log(comm, f"the tracers hold {share:.3g} of the mass, and {mesh.size} points of {settings.dust.dust} dust the rest")
     lattice = np.column_stack(np.unravel_index(index, mesh.shape)) * mesh.cell
     return lattice, density * (total * (1 / share - 1) / comm.allreduce(density.sum()))

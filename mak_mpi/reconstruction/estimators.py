@@ -37,7 +37,7 @@ def _mean_spacing(diagram: Diagram, mesh: Mesh) -> float:
 
 def _divergence(diagram: Diagram, mesh: Mesh, settings: Settings) -> np.ndarray:
     """Theta, minus the divergence of the displacement, with the cells' window."""
-    theta = _moved_cells(diagram, mesh, INFINITESIMAL_GROWTH / settings.distortion)
+    theta = _moved_cells(diagram, mesh, INFINITESIMAL_GROWTH / settings.space.distortion)
     theta /= INFINITESIMAL_GROWTH
     return theta
 
@@ -49,7 +49,7 @@ def _second_order(mesh: Mesh, theta: np.ndarray, spacing: float) -> np.ndarray:
 
 
 def _zeldovich(diagram: Diagram, mesh: Mesh, settings: Settings) -> Field:
-    density = _moved_cells(diagram, mesh, settings.growth / settings.distortion)
+    density = _moved_cells(diagram, mesh, settings.growth / settings.space.distortion)
     return Field(mesh, density, CELL_WINDOW, settings.growth)
 
 
@@ -66,7 +66,7 @@ def _second_order_lagrangian(diagram: Diagram, mesh: Mesh, settings: Settings) -
 
 
 def _hybrid(diagram: Diagram, mesh: Mesh, settings: Settings) -> Field:
-    stretch = np.sqrt(settings.distortion)
+    stretch = np.sqrt(settings.space.distortion)
     spacing = _mean_spacing(diagram, mesh)
     centroids = (diagram.graph.site_array()[: diagram.owned, :3] + diagram.centroid) * stretch
     # Unlike the cells, their centroids are not uniform at growth 0: what is left traces the cells' shapes.
@@ -83,4 +83,4 @@ _ESTIMATORS = {"zeldovich": _zeldovich, "linear": _linear, "2lpt": _second_order
 
 def estimate_density(diagram: Diagram, mesh: Mesh, settings: Settings) -> Field:
     """Collective. In redshift space, the diagram's box is the mesh's divided by sqrt(1 + f) along the line of sight."""
-    return _ESTIMATORS[settings.estimator](diagram, mesh, settings)
+    return _ESTIMATORS[settings.mesh.estimator](diagram, mesh, settings)

@@ -5,7 +5,7 @@ Plane-parallel redshift space is the same problem with the line of sight divided
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from mak_mpi._kernels import instruction_set
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
 from mak_mpi.errors import InputError
 from mak_mpi.io.checkpoint import Checkpoint, fingerprint
-from mak_mpi.mesh.grid import Field, Mesh, default_nmesh, local_voxels
+from mak_mpi.mesh.grid import Field, Mesh, local_voxels
 from mak_mpi.parallel.arrays import return_to_root, spread_evenly
 from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together, offset_and_total
 from mak_mpi.parallel.memory import require_memory
@@ -27,41 +27,42 @@ from mak_mpi.reconstruction.dust import dust_count, make_dust
 from mak_mpi.reconstruction.estimators import estimate_density
 from mak_mpi.reconstruction.resources import reconstruction_bytes
 from mak_mpi.reconstruction.result import ROW_DATASETS, Reconstruction, read_reconstruction
-from mak_mpi.reconstruction.settings import CELLS_PER_SPACING, Settings
+from mak_mpi.reconstruction.settings import Settings
 from mak_mpi.transport.solver import Problem
 
 
 def _problem(
     positions: np.ndarray, masses: np.ndarray | None, box: np.ndarray, settings: Settings, comm: Comm, clock: Timings
 ) -> Problem:
-    squeeze = np.sqrt(settings.distortion)
+    squeeze = np.sqrt(settings.space.distortion)
     return Problem(
-        positions / squeeze if settings.growth_rate else positions, masses, box / squeeze, settings.tol, comm, clock
+        positions / squeeze if settings.space.growth_rate else positions,
+        masses,
+        box / squeeze,
+        settings.tol,
+        comm,
+        clock,
     )
-
-
-def _mesh_shape(count: int, box: np.ndarray, settings: Settings) -> tuple[int, ...]:
-    return settings.nmesh or default_nmesh(count, box, CELLS_PER_SPACING)
 
 
 def require_feasible(count: int, box: np.ndarray, settings: Settings, comm: Comm, remedy: str) -> None:
     """Collective. Before the solve: the job fits in memory, and its mesh can be laid out on these ranks."""
-    shape = _mesh_shape(count, box, settings)
-    voxels = local_voxels(shape, comm, settings.fft) if settings.mesh else 0
-    require_memory(reconstruction_bytes(count, comm.size, voxels, settings.estimator), comm, remedy)
+    shape = settings.mesh.shape(count, box)
+    voxels = local_voxels(shape, comm, settings.mesh.fft) if settings.mesh else 0
+    require_memory(reconstruction_bytes(count, comm.size, voxels, settings.mesh.estimator), comm, remedy)
     if settings.mesh:
-        Mesh(shape, box, comm, settings.fft)
+        Mesh(shape, box, comm, settings.mesh.fft)
 
 
 def result_bytes(count: int, box: np.ndarray, settings: Settings) -> int:
     """The size of the result's file and of the checkpoint, which is there until the end."""
-    doubles = 11 + 3 * bool(settings.dust) + 3 * bool(settings.growth_rate)
-    return 8 * (doubles * count + settings.mesh * math.prod(_mesh_shape(count, box, settings)))
+    doubles = 11 + 3 * bool(settings.dust) + 3 * bool(settings.space.growth_rate)
+    return 8 * (doubles * count + bool(settings.mesh) * math.prod(settings.mesh.shape(count, box)))
 
 
 def _density(problem: Problem, count: int, box: np.ndarray, settings: Settings, clock: Timings) -> Field:
     with clock.phase("mesh"):
-        mesh = Mesh(_mesh_shape(count, box, settings), box, problem.diagram.comm, settings.fft)
+        mesh = Mesh(settings.mesh.shape(count, box), box, problem.diagram.comm, settings.mesh.fft)
         return estimate_density(problem.diagram, mesh, settings)
 
 
@@ -93,8 +94,8 @@ def run_reconstruction(
                 positions = np.concatenate([positions, dust[0]])
     problem = _problem(positions, masses, box, settings, comm, clock)
     transport = problem.solve(petsc_options, checkpoint)
-    transport.displacement *= np.sqrt(settings.distortion)
-    transport.volume *= np.sqrt(settings.distortion).prod()
+    transport.displacement *= np.sqrt(settings.space.distortion)
+    transport.volume *= np.sqrt(settings.space.distortion).prod()
     count = comm.allreduce(len(positions))
     delta = _density(problem, count, box, settings, clock) if settings.mesh else None
     statistics = transport.statistics | {
@@ -114,7 +115,7 @@ def run_reconstruction(
         delta,
         box,
         transport.max_volume_error,
-        asdict(settings),
+        settings.flat(),
         statistics,
         comm.bcast(dict(clock.seconds)),
         identity,
@@ -177,22 +178,22 @@ def reconstruct(
     checkpoint: a file that is written after each step, resumed from if it exists, and removed at the end.
     check_box: whether points that do not fill the box once give an InputWarning.
     """
-    settings = Settings(
-        tol,
-        redshift,
-        omega_m,
-        growth_rate,
-        los,
-        dust,
-        bias,
-        mass_fraction,
-        dust_points,
-        dust_smoothing,
-        mesh,
-        nmesh,
-        redshift_out,
-        estimator,
-        fft,
+    settings = Settings.from_flat(
+        tol=tol,
+        redshift=redshift,
+        omega_m=omega_m,
+        growth_rate=growth_rate,
+        los=los,
+        dust=dust,
+        bias=bias,
+        mass_fraction=mass_fraction,
+        dust_points=dust_points,
+        dust_smoothing=dust_smoothing,
+        mesh=mesh,
+        nmesh=nmesh,
+        redshift_out=redshift_out,
+        estimator=estimator,
+        fft=fft,
     )
     comm, clock = comm_or_world(mpicomm), Timings()
     points, weights, box = boxed_points(positions, masses, boxsize, comm, mpiroot, check_box)
@@ -226,7 +227,7 @@ def remesh(
         result = read_reconstruction(result, mesh=False, mpicomm=mpicomm)
     given = {"nmesh": nmesh, "redshift_out": redshift_out, "estimator": estimator, "fft": fft, "mesh": True}
     changes: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
-    settings = Settings(**result.settings | changes)
+    settings = Settings.from_flat(**result.settings | changes)
     comm, clock = result._comm, Timings()
     count = comm.allreduce(len(result.psi))
     require_feasible(count, result.boxsize, settings, comm, "a smaller --nmesh")
@@ -234,4 +235,4 @@ def remesh(
     problem.restore(result.psi)
     delta = _density(problem, count, result.boxsize, settings, clock)
     timings = result.timings | {"mesh": comm.bcast(sum(clock.seconds.values()))}
-    return replace(result, delta=delta, settings=asdict(settings), timings=timings)
+    return replace(result, delta=delta, settings=settings.flat(), timings=timings)

@@ -15,7 +15,7 @@ from mak_mpi.io.hdf5_output import write_hdf5
 from mak_mpi.io.stored import load_field, open_stored
 from mak_mpi.mesh.grid import Field
 from mak_mpi.parallel.collective import Comm, comm_or_world, even_share, fail_together
-from mak_mpi.reconstruction.settings import distortion_of
+from mak_mpi.reconstruction.settings import RedshiftSpace
 
 ROW_DATASETS = ("id", "position", "mass", "psi", "volume", "displacement", "is_dust")
 
@@ -59,9 +59,8 @@ class Reconstruction:
     @property
     def real_position(self) -> np.ndarray:
         """Each row's position with the redshift-space distortion taken out."""
-        return self.position - self.displacement * (
-            1 - 1 / distortion_of(self.settings["growth_rate"], self.settings["los"])
-        )
+        distortion = RedshiftSpace(self.settings["growth_rate"], self.settings["los"]).distortion
+        return self.position - self.displacement * (1 - 1 / distortion)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Collective. Write the HDF5 file that docs/files.md describes."""
