@@ -23,9 +23,8 @@ from mak_mpi.io.output import require_writable
 from mak_mpi.io.source import parsing
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import Timings, log
-from mak_mpi.reconstruction.dust import dust_count
-from mak_mpi.reconstruction.mak import identity_of, require_feasible, result_bytes, run_reconstruction
 from mak_mpi.reconstruction.settings import DUST_MODELS, ESTIMATORS, Settings
+from mak_mpi.reconstruction.stages import BoxStages, Rows
 
 _SETTINGS = (
     "tol",
@@ -155,23 +154,22 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
     settings = Settings.from_flat(
         mesh=not arguments.no_mesh, redshift=catalog.redshift, omega_m=catalog.omega_m, **choices
     )
-    points, box = (catalog.positions, catalog.masses, catalog.ids), catalog.boxsize
+    tracers = Rows(catalog.positions, catalog.masses, catalog.ids)
     catalog.velocities = None
-    with clock.phase("checkpoints"):
-        identity = identity_of(catalog.positions, catalog.masses, box, settings, comm)
+    stages = BoxStages(catalog.boxsize, settings, comm, clock)
+    identity = stages.identity(tracers)
     checkpoint = Checkpoint(checkpoint_beside(arguments.output), identity, stop, comm, clock)
     if arguments.resume and _is_finished(arguments, identity, settings, comm):
         checkpoint.remove()
         return log(comm, f"{arguments.output} is already this run's finished result")
     with clock.phase("checks"):
-        count = comm.allreduce(len(catalog.ids))
-        count += dust_count(count, settings)
-        require_feasible(count, box, settings, comm, "--subsample or a smaller --nmesh")
-        require_shared_space(arguments.output, result_bytes(count, box, settings), comm)
+        cells = stages.cell_count(tracers)
+        stages.require_feasible(cells, "--subsample or a smaller --nmesh")
+        require_shared_space(arguments.output, stages.file_bytes(cells), comm)
     if not arguments.resume:
         checkpoint.remove()
     with checkpoint.guarding():
-        result = run_reconstruction(points, box, settings, identity, comm, clock, petsc_options, checkpoint)
+        result = stages.run(tracers, identity, petsc_options, checkpoint)
         with clock.phase("writing"):
             result.save(arguments.output, overwrite=arguments.overwrite)
     checkpoint.remove()

@@ -1,9 +1,5 @@
-"""MAK reconstruction: solve the transport problem, then move the cells back and put them on a mesh.
+"""MAK reconstruction of a periodic box, for callers in Python."""
 
-Plane-parallel redshift space is the same problem with the line of sight divided by sqrt(1 + f).
-"""
-
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
@@ -13,114 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mak_mpi._kernels import instruction_set
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
 from mak_mpi.errors import InputError
-from mak_mpi.io.checkpoint import Checkpoint, fingerprint
-from mak_mpi.mesh.grid import Field, Mesh, local_voxels
+from mak_mpi.io.checkpoint import Checkpoint
 from mak_mpi.parallel.arrays import return_to_root, spread_evenly
 from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together, offset_and_total
-from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.points import boxed_points, require_unmasked
-from mak_mpi.parallel.report import Timings, peak_memory_bytes
-from mak_mpi.reconstruction.dust import dust_count, make_dust
-from mak_mpi.reconstruction.estimators import estimate_density
-from mak_mpi.reconstruction.resources import reconstruction_bytes
+from mak_mpi.parallel.report import Timings
 from mak_mpi.reconstruction.result import ROW_DATASETS, Reconstruction, read_reconstruction
 from mak_mpi.reconstruction.settings import Settings
-from mak_mpi.transport.solver import Problem
-
-
-def _problem(
-    positions: np.ndarray, masses: np.ndarray | None, box: np.ndarray, settings: Settings, comm: Comm, clock: Timings
-) -> Problem:
-    squeeze = np.sqrt(settings.space.distortion)
-    return Problem(
-        positions / squeeze if settings.space.growth_rate else positions,
-        masses,
-        box / squeeze,
-        settings.tol,
-        comm,
-        clock,
-    )
-
-
-def require_feasible(count: int, box: np.ndarray, settings: Settings, comm: Comm, remedy: str) -> None:
-    """Collective. Before the solve: the job fits in memory, and its mesh can be laid out on these ranks."""
-    shape = settings.mesh.shape(count, box)
-    voxels = local_voxels(shape, comm, settings.mesh.fft) if settings.mesh else 0
-    require_memory(reconstruction_bytes(count, comm.size, voxels, settings.mesh.estimator), comm, remedy)
-    if settings.mesh:
-        Mesh(shape, box, comm, settings.mesh.fft)
-
-
-def result_bytes(count: int, box: np.ndarray, settings: Settings) -> int:
-    """The size of the result's file and of the checkpoint, which is there until the end."""
-    doubles = 11 + 3 * bool(settings.dust) + 3 * bool(settings.space.growth_rate)
-    return 8 * (doubles * count + bool(settings.mesh) * math.prod(settings.mesh.shape(count, box)))
-
-
-def _density(problem: Problem, count: int, box: np.ndarray, settings: Settings, clock: Timings) -> Field:
-    with clock.phase("mesh"):
-        mesh = Mesh(settings.mesh.shape(count, box), box, problem.diagram.comm, settings.mesh.fft)
-        return estimate_density(problem.diagram, mesh, settings)
-
-
-def identity_of(
-    positions: np.ndarray, masses: np.ndarray | None, box: np.ndarray, settings: Settings, comm: Comm
-) -> str:
-    return fingerprint(positions, masses, [box.tolist(), settings.problem()], comm)
-
-
-def run_reconstruction(
-    points: tuple[np.ndarray, np.ndarray | None, np.ndarray],
-    box: np.ndarray,
-    settings: Settings,
-    identity: str,
-    comm: Comm,
-    clock: Timings,
-    petsc_options: Mapping[str, Any] | None = None,
-    checkpoint: Checkpoint | None = None,
-) -> Reconstruction:
-    """Collective. `points` are checked positions, masses and IDs. The checkpoint is left for the caller to remove."""
-    positions, masses, ids = points
-    tracers = len(positions)
-    if settings.dust:
-        with clock.phase("dust"):
-            if dust := make_dust(positions, masses, box, settings, comm):
-                first = offset_and_total(len(dust[1]), comm)[0]
-                ids = np.concatenate([ids, np.arange(first, first + len(dust[1]), dtype=ids.dtype)])
-                masses = np.concatenate([np.ones(tracers) if masses is None else masses, dust[1]])
-                positions = np.concatenate([positions, dust[0]])
-    problem = _problem(positions, masses, box, settings, comm, clock)
-    transport = problem.solve(petsc_options, checkpoint)
-    transport.displacement *= np.sqrt(settings.space.distortion)
-    transport.volume *= np.sqrt(settings.space.distortion).prod()
-    count = comm.allreduce(len(positions))
-    delta = _density(problem, count, box, settings, clock) if settings.mesh else None
-    statistics = transport.statistics | {
-        "rms_displacement": (comm.allreduce(float(np.vdot(*[transport.displacement] * 2))) / count) ** 0.5,
-        "peak_memory_bytes": comm.allreduce(peak_memory_bytes()),
-        "ranks": comm.size,
-        "kernel": instruction_set(),
-    }
-    return Reconstruction(
-        ids,
-        positions,
-        np.ones(len(ids)) if masses is None else masses,
-        transport.psi,
-        transport.volume,
-        transport.displacement,
-        np.arange(len(ids)) >= tracers,
-        delta,
-        box,
-        transport.max_volume_error,
-        settings.flat(),
-        statistics,
-        comm.bcast(dict(clock.seconds)),
-        identity,
-        comm,
-    )
+from mak_mpi.reconstruction.stages import BoxStages, Rows
 
 
 def _checked_ids(ids: ArrayLike | None, count: int, comm: Comm, mpiroot: int | None) -> np.ndarray:
@@ -197,13 +95,14 @@ def reconstruct(
     )
     comm, clock = comm_or_world(mpicomm), Timings()
     points, weights, box = boxed_points(positions, masses, boxsize, comm, mpiroot, check_box)
-    rows = points.copy(), None if weights is None else weights.copy(), _checked_ids(ids, len(points), comm, mpiroot)
-    del points
-    count = comm.allreduce(len(rows[0]))
-    require_feasible(count + dust_count(count, settings), box, settings, comm, "fewer points or a smaller nmesh")
-    identity = identity_of(rows[0], rows[1], box, settings, comm)
+    ids = _checked_ids(ids, len(points), comm, mpiroot)
+    tracers = Rows(points.copy(), None if weights is None else weights.copy(), ids)  # the result keeps them
+    del points, weights
+    stages = BoxStages(box, settings, comm, clock)
+    stages.require_feasible(stages.cell_count(tracers), "fewer points or a smaller nmesh")
+    identity = stages.identity(tracers)
     saved = None if checkpoint is None else Checkpoint(Path(checkpoint), identity, None, comm, clock)
-    result = run_reconstruction(rows, box, settings, identity, comm, clock, petsc_options, saved)
+    result = stages.run(tracers, identity, petsc_options, saved)
     if saved:
         saved.remove()
     if mpiroot is not None:
@@ -229,10 +128,11 @@ def remesh(
     changes: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     settings = Settings.from_flat(**result.settings | changes)
     comm, clock = result._comm, Timings()
-    count = comm.allreduce(len(result.psi))
-    require_feasible(count, result.boxsize, settings, comm, "a smaller --nmesh")
-    problem = _problem(result.position, result.mass, result.boxsize, settings, comm, clock)
+    stages = BoxStages(result.boxsize, settings, comm, clock)
+    cells = comm.allreduce(len(result.psi))
+    stages.require_feasible(cells, "a smaller --nmesh")
+    problem = stages.pose(Rows(result.position, result.mass, result.id))
     problem.restore(result.psi)
-    delta = _density(problem, count, result.boxsize, settings, clock)
+    delta = stages.mesh_cells(problem, cells)
     timings = result.timings | {"mesh": comm.bcast(sum(clock.seconds.values()))}
     return replace(result, delta=delta, settings=settings.flat(), timings=timings)

@@ -1,0 +1,140 @@
+"""The stages of a MAK reconstruction in a box: add dust, solve the transport, and put the cells on a mesh.
+
+Plane-parallel redshift space is the same problem with the line of sight divided by sqrt(1 + f).
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mak_mpi._kernels import instruction_set
+from mak_mpi.io.checkpoint import Checkpoint, fingerprint
+from mak_mpi.mesh.grid import Field, Mesh, local_voxels
+from mak_mpi.parallel.collective import Comm, offset_and_total
+from mak_mpi.parallel.memory import require_memory
+from mak_mpi.parallel.report import Timings, peak_memory_bytes
+from mak_mpi.reconstruction.dust import dust_count, make_dust
+from mak_mpi.reconstruction.estimators import estimate_density
+from mak_mpi.reconstruction.resources import reconstruction_bytes
+from mak_mpi.reconstruction.result import Reconstruction
+from mak_mpi.reconstruction.settings import Settings
+from mak_mpi.transport.solver import Problem, Transport
+
+
+@dataclass
+class Rows:
+    """This rank's checked points."""
+
+    positions: np.ndarray
+    masses: np.ndarray | None
+    ids: np.ndarray
+
+    def weights(self) -> np.ndarray:
+        return np.ones(len(self.ids)) if self.masses is None else self.masses
+
+
+@dataclass
+class BoxStages:
+    """All methods are collective."""
+
+    box: np.ndarray
+    settings: Settings
+    comm: Comm
+    clock: Timings
+
+    def identity(self, tracers: Rows) -> str:
+        with self.clock.phase("checkpoints"):
+            problem = [self.box.tolist(), self.settings.problem()]
+            return fingerprint(tracers.positions, tracers.masses, problem, self.comm)
+
+    def cell_count(self, tracers: Rows) -> int:
+        count = self.comm.allreduce(len(tracers.ids))
+        return count + dust_count(count, self.settings)
+
+    def require_feasible(self, cells: int, remedy: str) -> None:
+        """Before the solve: the job fits in memory, and its mesh can be laid out on these ranks."""
+        wanted = self.settings.mesh
+        voxels = local_voxels(wanted.shape(cells, self.box), self.comm, wanted.fft) if wanted else 0
+        require_memory(reconstruction_bytes(cells, self.comm.size, voxels, wanted.estimator), self.comm, remedy)
+        if wanted:
+            self._mesh(cells)
+
+    def file_bytes(self, cells: int) -> int:
+        """The size of the result and of the checkpoint, which is there until the end."""
+        doubles_a_row = 11 + 3 * bool(self.settings.dust) + 3 * bool(self.settings.space.growth_rate)
+        voxels = math.prod(self.settings.mesh.shape(cells, self.box)) if self.settings.mesh else 0
+        return 8 * (doubles_a_row * cells + voxels)
+
+    def _mesh(self, cells: int) -> Mesh:
+        return Mesh(self.settings.mesh.shape(cells, self.box), self.box, self.comm, self.settings.mesh.fft)
+
+    def add_dust(self, tracers: Rows) -> Rows:
+        if not self.settings.dust:
+            return tracers
+        with self.clock.phase("dust"):
+            dust = make_dust(tracers.positions, tracers.masses, self.box, self.settings, self.comm)
+        if dust is None:
+            return tracers
+        positions, masses = dust
+        first, _ = offset_and_total(len(masses), self.comm)
+        ids = np.arange(first, first + len(masses), dtype=tracers.ids.dtype)
+        return Rows(
+            positions=np.concatenate([tracers.positions, positions]),
+            masses=np.concatenate([tracers.weights(), masses]),
+            ids=np.concatenate([tracers.ids, ids]),
+        )
+
+    def pose(self, rows: Rows) -> Problem:
+        squeeze = np.sqrt(self.settings.space.distortion)
+        positions = rows.positions / squeeze if self.settings.space.growth_rate else rows.positions
+        return Problem(positions, rows.masses, self.box / squeeze, self.settings.tol, self.comm, self.clock)
+
+    def solve(
+        self, problem: Problem, petsc_options: Mapping[str, Any] | None, checkpoint: Checkpoint | None
+    ) -> Transport:
+        transport = problem.solve(petsc_options, checkpoint)
+        squeeze = np.sqrt(self.settings.space.distortion)
+        transport.displacement *= squeeze
+        transport.volume *= squeeze.prod()
+        return transport
+
+    def mesh_cells(self, problem: Problem, cells: int) -> Field:
+        with self.clock.phase("mesh"):
+            return estimate_density(problem.diagram, self._mesh(cells), self.settings)
+
+    def run(
+        self, tracers: Rows, identity: str, petsc_options: Mapping[str, Any] | None, checkpoint: Checkpoint | None
+    ) -> Reconstruction:
+        """Every stage in turn. The checkpoint is left for the caller to remove."""
+        rows = self.add_dust(tracers)
+        cells = self.comm.allreduce(len(rows.ids))
+        problem = self.pose(rows)
+        transport = self.solve(problem, petsc_options, checkpoint)
+        delta = self.mesh_cells(problem, cells) if self.settings.mesh else None
+        squares = self.comm.allreduce(float(np.vdot(transport.displacement, transport.displacement)))
+        statistics = transport.statistics | {
+            "rms_displacement": (squares / cells) ** 0.5,
+            "peak_memory_bytes": self.comm.allreduce(peak_memory_bytes()),
+            "ranks": self.comm.size,
+            "kernel": instruction_set(),
+        }
+        return Reconstruction(
+            id=rows.ids,
+            position=rows.positions,
+            mass=rows.weights(),
+            psi=transport.psi,
+            volume=transport.volume,
+            displacement=transport.displacement,
+            is_dust=np.arange(len(rows.ids)) >= len(tracers.ids),
+            delta=delta,
+            boxsize=self.box,
+            max_volume_error=transport.max_volume_error,
+            settings=self.settings.flat(),
+            statistics=statistics,
+            timings=self.comm.bcast(dict(self.clock.seconds)),
+            _fingerprint=identity,
+            _comm=self.comm,
+        )
