@@ -1,19 +1,11 @@
 import argparse
 import json
-import math
-import re
-import shlex
-import signal
-import time
-from collections.abc import Callable
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import h5py
 
-from mak_mpi.checks import require_number
-from mak_mpi.cli import options
+from mak_mpi.cli import options, solving
 from mak_mpi.errors import InputError
 from mak_mpi.io.checkpoint import Checkpoint, checkpoint_beside
 from mak_mpi.io.checksums import require_intact
@@ -50,11 +42,7 @@ def add_mesh_arguments(group: Any) -> None:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_input(parser)
     options.add_output(parser, "the HDF5 file to write")
-    add = parser.add_argument_group("solver").add_argument
-    add("--tol", type=float, help="the largest |volume / target - 1| to accept (default: 1e-3)")
-    add("--petsc-options", default="", metavar="TEXT", help="such as --petsc-options='-mak_pc_type gamg'")
-    add("--resume", action="store_true", help="continue from OUTPUT.checkpoint, if there is one")
-    add("--max-time", type=float, metavar="SECONDS", help="checkpoint and exit with status 75 before this has passed")
+    solving.add_arguments(parser, "OUTPUT.checkpoint")
     group = parser.add_argument_group("mesh")
     add_mesh_arguments(group)
     group.add_argument("--no-mesh", action="store_true", help="write only the particles")
@@ -69,47 +57,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--dust-smoothing", type=float, metavar="R", help="in Mpc/h (default: half the tracers' spacing)")
 
 
-def _petsc_options(text: str) -> dict[str, str | None]:
-    parsed: dict[str, str | None] = {}
-    try:
-        words = shlex.split(text)
-    except ValueError as error:
-        raise InputError(f"cannot parse --petsc-options: {error}.") from None
-    for previous, word in zip(["", *words], words, strict=False):
-        if word.startswith("-mak_"):
-            parsed[word] = None
-        elif previous.startswith("-mak_") and not re.match(r"-[a-zA-Z]", word):
-            parsed[previous] = word
-        else:
-            raise InputError(f"--petsc-options has {word}. Start each option with -mak_, as in -mak_ksp_monitor.")
-    return parsed
-
-
-def _stop_condition(max_time: float | None) -> Callable[[], bool]:
-    """True after SIGTERM or SIGUSR1, or when one more step like the longest so far would overrun."""
-    if max_time is not None:
-        require_number("--max-time", max_time, least=0)
-    times, signals = [time.monotonic()], []
-    for number in (signal.SIGTERM, signal.SIGUSR1):
-        signal.signal(number, lambda number, _: signals.append(number))
-
-    def stop() -> bool:
-        times.append(time.monotonic())
-        longest = max(after - before for before, after in pairwise(times))
-        return bool(signals) or times[-1] + longest - times[0] > (math.inf if max_time is None else max_time)
-
-    return stop
-
-
 def _claim_files(arguments: argparse.Namespace, checkpoint: Path, comm: Comm) -> None:
     inputs = [arguments.input, arguments.masses]
     on_root(comm, lambda: require_writable(arguments.output, arguments.overwrite or arguments.resume, inputs))
     on_root(comm, lambda: require_writable(checkpoint, True, inputs))
     options.claim_output(arguments, comm, [checkpoint])
-    if on_root(comm, checkpoint.exists) and not (arguments.resume or arguments.overwrite):
-        raise InputError(
-            f"{checkpoint} is from an unfinished run. Continue it with --resume, or drop it with --overwrite."
-        )
+    solving.require_checkpoint_wanted(arguments, checkpoint, comm)
 
 
 def _describes(output: Path, identity: str, settings: Settings) -> bool:
@@ -144,8 +97,8 @@ def _summary(statistics: dict[str, Any], rows: int) -> str:
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
-    clock, stop = Timings(), _stop_condition(arguments.max_time)
-    petsc_options = _petsc_options(arguments.petsc_options)
+    clock, stop = Timings(), solving.stop_condition(arguments.max_time)
+    petsc_options = solving.parse_petsc_options(arguments.petsc_options)
     choices = options.given(arguments, *_SETTINGS) | {"los": options.line_of_sight(arguments)}
     Settings.from_flat(mesh=False, **choices)  # a mistake in them need not wait for the input
     _claim_files(arguments, checkpoint_beside(arguments.output), comm)
