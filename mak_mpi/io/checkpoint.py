@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -23,12 +23,18 @@ def checkpoint_beside(output: Path) -> Path:
     return output.parent / f"{output.name}.checkpoint"
 
 
+def row_hashes(state: np.ndarray, columns: Iterable[np.ndarray]) -> np.ndarray:
+    """Mixes each row's float64 values into its starting state."""
+    for column in columns:
+        state = seeded.scramble(seeded.scramble(state) ^ column.view(np.uint64))
+    return state
+
+
 def fingerprint(positions: np.ndarray, masses: np.ndarray | None, settings: Any, comm: Comm) -> str:
     """Collective. A hash of the rows, in order, and of the settings that shape the problem."""
     offset, total = offset_and_total(len(positions), comm)
-    state = np.arange(offset, offset + len(positions), dtype=np.uint64)
-    for column in (*positions.T, *([] if masses is None else [masses])):
-        state = seeded.scramble(seeded.scramble(state) ^ column.view(np.uint64))
+    numbers = np.arange(offset, offset + len(positions), dtype=np.uint64)
+    state = row_hashes(numbers, [*positions.T, *([] if masses is None else [masses])])
     return f"{total}-{comm.allreduce(int(state.sum())) % 2**64:016x}-{zlib.crc32(json.dumps(settings).encode()):08x}"
 
 

@@ -30,6 +30,15 @@ def _read_numbers(path: Path) -> tuple[np.ndarray, str]:
         )
 
 
+def read_function(path: Path, what: str) -> tuple[np.ndarray, np.ndarray]:
+    """A table of two columns, such as n(z), in the order of the first."""
+    columns, _ = _read_numbers(path)
+    if len(columns) != 2 or not np.isfinite(columns).all():
+        raise InputError(f"{path} is not two columns of finite numbers. Give {what}.")
+    first, second = columns[:, np.argsort(columns[0])]
+    return first, second
+
+
 def read_linear_spectrum(path: str | PathLike[str]) -> LinearSpectrum:
     """A table of k in h/Mpc and P(k) in (Mpc/h)^3 at z = 0, as CAMB and CLASS write them."""
     columns, header = _read_numbers(Path(path))

@@ -102,11 +102,20 @@ class Mesh:
         fx, fy, fz = (sinc ** WINDOW_ORDER[name] for sinc in sincs)
         return fx * fy * fz
 
+    def _route_to(self, flat_index: np.ndarray) -> Route:
+        i, j = np.divmod(flat_index // self.shape[2], self.shape[1])
+        return Route(self.comm, self.pencil_rank[self.row_of[i], self.column_of[j]])
+
+    def values_at(self, values: np.ndarray, flat_index: np.ndarray) -> np.ndarray:
+        """Collective. The elements with these global indices, whichever rank holds them."""
+        route = self._route_to(flat_index)
+        i, j, k = np.unravel_index(route.forward(flat_index), self.shape)
+        return route.backward(values[i - self.start[0], j - self.start[1], k])
+
     def add_at(self, values: np.ndarray, flat_index: np.ndarray, amounts: np.ndarray) -> None:
         """Collective. Add amounts to the elements with these global indices, whichever rank holds them."""
         if self.comm.size > 1:
-            i, j = np.divmod(flat_index // self.shape[2], self.shape[1])
-            route = Route(self.comm, self.pencil_rank[self.row_of[i], self.column_of[j]])
+            route = self._route_to(flat_index)
             flat_index, amounts = route.forward(flat_index), route.forward(amounts)
         painting.add_at(values, self.start, self.shape[1], flat_index, amounts)
 

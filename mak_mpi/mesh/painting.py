@@ -30,8 +30,9 @@ class Stencil:
         self._route = Route(mesh.comm, ranks)
         self._borrowed = self._route.forward(self._own[self._lent])
 
-    def paint(self, weights: np.ndarray | None = None) -> np.ndarray:
-        values, borrowed_weights = self._mesh.zeros(), None
+    def paint(self, weights: np.ndarray | None = None, onto: np.ndarray | None = None) -> np.ndarray:
+        values = self._mesh.zeros() if onto is None else onto
+        borrowed_weights = None
         if weights is not None:
             weights = np.ascontiguousarray(weights, np.float64)
             borrowed_weights = self._route.forward(weights[self._lent])
@@ -47,11 +48,16 @@ class Stencil:
         return result
 
 
-def interlaced_modes(mesh: Mesh, positions: np.ndarray, weights: np.ndarray | None, window: str) -> np.ndarray:
-    """Collective. The mean of two paintings half a cell apart, in which the odd aliases cancel."""
-    modes = mesh.forward(Stencil(mesh, positions, window, 0.5).paint(weights))
+def unshifted(mesh: Mesh, modes: np.ndarray) -> np.ndarray:
+    """The modes of points that were painted half a cell further on, moved back in place."""
     for k, cell in zip(mesh.wavenumbers(), mesh.cell, strict=True):
         modes *= np.exp(0.5j * k * cell)
+    return modes
+
+
+def interlaced_modes(mesh: Mesh, positions: np.ndarray, weights: np.ndarray | None, window: str) -> np.ndarray:
+    """Collective. The mean of two paintings half a cell apart, in which the odd aliases cancel."""
+    modes = unshifted(mesh, mesh.forward(Stencil(mesh, positions, window, 0.5).paint(weights)))
     modes += mesh.forward(Stencil(mesh, positions, window).paint(weights))
     modes /= 2
     return modes

@@ -55,6 +55,18 @@ def _shells(low: float, high: float, width: float) -> tuple[float, float, int]:
     return low, width, count
 
 
+def wavenumber_shells(
+    box: np.ndarray, nyquist: float, kmin: float | None, kmax: float | None, dk: float | None
+) -> tuple[float, float, int]:
+    """The first edge, the width and the count."""
+    width = 2 * np.pi / box.min() if dk is None else dk
+    low = width / 2 if kmin is None else kmin
+    shells = _shells(low, max(nyquist, low + width) if kmax is None else kmax, width)
+    if kmax is not None and kmax > nyquist * (1 + 1e-9):
+        raise InputError(f"kmax is {kmax:g}, beyond the Nyquist frequency {nyquist:.4g}. Lower it or use a finer mesh.")
+    return shells
+
+
 def _averages(
     mesh: Mesh, values: np.ndarray, axes: list[np.ndarray], weight: np.ndarray, shells: tuple, los: int
 ) -> list[np.ndarray]:
@@ -69,7 +81,8 @@ def _averages(
     return [radius / count, count.astype(np.int64), *scaled]
 
 
-def _cross_power(mesh: Mesh, a: np.ndarray, b: np.ndarray, shells: tuple, los: int) -> list[np.ndarray]:
+def cross_power(mesh: Mesh, a: np.ndarray, b: np.ndarray, shells: tuple, los: int) -> list[np.ndarray]:
+    """Collective. Mean wavenumber, count, and the multipoles 0, 2 and 4 about an axis."""
     plane = np.arange(mesh.shape[2] // 2 + 1)[mesh.fourier_block[2]]
     weight = np.where((plane == 0) | (2 * plane == mesh.shape[2]), 1.0, 2.0)  # the other planes stand for -k too
     product = (a.real * b.real + a.imag * b.imag) * mesh.boxsize.prod()
@@ -94,18 +107,14 @@ def power_spectrum(
     if reference is not None and not np.allclose(reference.boxsize, mesh.boxsize, rtol=1e-6):
         raise InputError(f"the boxes differ: {mesh.boxsize} and {reference.boxsize}. Compare fields of the same box.")
     nyquist = np.pi / max(mesh_of(each).cell.max() for each in (field, reference or field))
-    width = 2 * np.pi / mesh.boxsize.min() if dk is None else dk
-    low = width / 2 if kmin is None else kmin
-    shells = _shells(low, max(nyquist, low + width) if kmax is None else kmax, width)
-    if kmax is not None and kmax > nyquist * (1 + 1e-9):
-        raise InputError(f"kmax is {kmax:g}, beyond the Nyquist frequency {nyquist:.4g}. Lower it or use a finer mesh.")
+    shells = wavenumber_shells(mesh.boxsize, nyquist, kmin, kmax, dk)
     modes = compensated_modes(field)
-    k, count, total, quadrupole, hexadecapole = _cross_power(mesh, modes, modes, shells, axis)
+    k, count, total, quadrupole, hexadecapole = cross_power(mesh, modes, modes, shells, axis)
     noise = field.shotnoise if subtract_shotnoise else 0.0
     spectrum = PowerSpectrum(k, count, total - noise, quadrupole, hexadecapole, noise)
     if reference is not None:
         other = resized_modes(compensated_modes(reference), mesh_of(reference), mesh)
-        cross, auto = (_cross_power(mesh, each, other, shells, axis)[2] for each in (modes, other))
+        cross, auto = (cross_power(mesh, each, other, shells, axis)[2] for each in (modes, other))
         spectrum.cross, spectrum.reference = cross, auto
         with np.errstate(divide="ignore", invalid="ignore"):
             spectrum.correlation = cross / np.sqrt(total * auto)

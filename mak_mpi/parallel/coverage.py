@@ -42,11 +42,13 @@ class Misfit:
         return None
 
 
-def _largest_gap(occupied: np.ndarray) -> float:
-    """As a share of the side; 0 for the regular gaps between a lattice's planes."""
+def improbable_gap(occupied: np.ndarray, count: int) -> float:
+    """The widest run of empty bins along a periodic axis, as a share of it; 0 if chance or a lattice explains it."""
     filled = np.flatnonzero(occupied)
-    gaps = np.diff(filled, append=filled[0] + BINS) - 1
-    return 0.0 if np.count_nonzero(2 * gaps >= gaps.max()) >= 3 else gaps.max() / BINS
+    gaps = np.diff(filled, append=filled[0] + len(occupied)) - 1
+    gap = gaps.max() / len(occupied)
+    is_regular = np.count_nonzero(2 * gaps >= gaps.max()) >= 3
+    return gap if not is_regular and gap > LARGEST_GAP and -np.log1p(-gap) * count / POINTS_PER_CLUMP > 12 else 0.0
 
 
 def misfit_of(positions: np.ndarray, box: np.ndarray, comm: Comm) -> Misfit | None:
@@ -60,7 +62,6 @@ def misfit_of(positions: np.ndarray, box: np.ndarray, comm: Comm) -> Misfit | No
         if high[axis] - low[axis] > 2 * box[axis] or reduce_array(comm, outside).min() > MOST_OUTSIDE * count + 1:
             return Misfit(True, "spread over more than one box", high - low, box)
         bins = np.floor(x * BINS).astype(np.int64) % BINS
-        gap = _largest_gap(reduce_array(comm, np.bincount(bins, minlength=BINS)))
-        if gap > LARGEST_GAP and -np.log1p(-gap) * count / POINTS_PER_CLUMP > 12:
+        if gap := improbable_gap(reduce_array(comm, np.bincount(bins, minlength=BINS)), count):
             return Misfit(False, f"do not fill the box, leaving {gap:.0%} of {name} empty", high - low, box)
     return None
