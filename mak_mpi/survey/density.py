@@ -1,0 +1,78 @@
+"""Galaxies and randoms on a mesh, and the density contrast that they give."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from mpi4py import MPI
+
+from mak_mpi.io.checkpoint import row_hashes
+from mak_mpi.parallel.collective import reduce_array
+from mak_mpi.parallel.coverage import improbable_gap
+from mak_mpi.survey.flow import Grid
+from mak_mpi.survey.sky import distance_of
+from mak_mpi.survey.tracers import Profile
+
+
+@dataclass
+class Painted:
+    """The weight at each node, and totals that are the same on every rank. `add` is collective."""
+
+    grid: Grid
+    values: np.ndarray = field(init=False)
+    count: int = 0  # of points that have a weight
+    weight: float = 0.0
+    nearest: float = np.inf
+    farthest: float = 0.0
+    digest: int = 0  # of the points, whatever their order and their ranks
+
+    def __post_init__(self) -> None:
+        self.values = self.grid.mesh.zeros()
+
+    def add(self, positions: np.ndarray, weights: np.ndarray) -> None:
+        comm, distance = self.grid.mesh.comm, distance_of(positions)
+        self.grid.paint(positions, weights, self.values)
+        self.count += comm.allreduce(np.count_nonzero(weights))
+        self.weight += comm.allreduce(float(weights.sum()))
+        self.nearest = min(self.nearest, comm.allreduce(float(distance.min(initial=np.inf)), MPI.MIN))
+        self.farthest = max(self.farthest, comm.allreduce(float(distance.max(initial=0)), MPI.MAX))
+        # In single precision, which hides the last bits in which vectorised sines can differ between runs.
+        columns = [column.astype(np.float32).astype(np.float64) for column in (*positions.T, weights)]
+        hashes = row_hashes(np.zeros(len(weights), np.uint64), columns)
+        self.digest = (self.digest + comm.allreduce(int(hashes.sum()))) % 2**64
+
+    def gaps(self) -> list[str]:
+        """For galaxies without randoms, which must fill the box: a message if a slab of it is empty."""
+        mesh = self.grid.mesh
+        for axis, name in enumerate("xyz"):
+            planes = np.zeros(mesh.shape[axis])
+            planes[mesh.block[axis]] = self.values.sum(axis=tuple({0, 1, 2} - {axis}))
+            if gap := improbable_gap(reduce_array(mesh.comm, planes), self.count):
+                return [
+                    f"the galaxies leave {gap:.0%} of the box empty along {name}, but without randoms it is taken as "
+                    "periodic and full. Assign randoms, or correct boxsize."
+                ]
+        return []
+
+
+def volume_per_weight(
+    data: Painted, randoms: Painted | None, bias: Profile, smoothing: float, ran_min: float
+) -> np.ndarray:
+    """Collective. 1 / (b times the galaxies' expected weight in a voxel): the voxels of matter that a weight stands for.
+
+    It is 0 where the smoothed randoms are below `ran_min` times one random's weight.
+    """
+    grid = data.grid
+    if randoms is None:
+        return grid.mesh.zeros() + grid.mesh.size / data.weight / grid.evaluated(bias)
+    expected = grid.smoothed(randoms.values, smoothing)
+    # Without the second bound, a ran_min of 0 would divide by the transform's rounding.
+    surveyed = expected > max(ran_min, 1e3 * float(np.finfo(expected.dtype).eps)) * randoms.weight / randoms.count
+    expected *= data.weight / randoms.weight * grid.evaluated(bias)
+    return np.divide(1, expected, out=grid.mesh.zeros(), where=surveyed)
+
+
+def expected_weight(data: Painted, randoms: Painted | None) -> np.ndarray:
+    """What the galaxies would put at each node if they were not clustered."""
+    if randoms is None:
+        return data.grid.mesh.zeros() + data.weight / data.grid.mesh.size
+    return randoms.values * (data.weight / randoms.weight)

@@ -1,0 +1,105 @@
+"""Reconstruction of a survey by optimal transport, behind pyrecon's interface."""
+
+import json
+import zlib
+from collections.abc import Mapping
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mak_mpi.checks import require_number
+from mak_mpi.io.checkpoint import Checkpoint
+from mak_mpi.survey.density import Painted, expected_weight, volume_per_weight
+from mak_mpi.survey.flow import Flow
+from mak_mpi.survey.standard import IterativeFFTReconstruction
+from mak_mpi.survey.tracers import Tracers
+from mak_mpi.survey.transport import Claims, Solver, make_target, transport_flow
+from mak_mpi.transport.solver import DEFAULT_TOLERANCE, require_tolerance
+
+SELECTION_SMOOTHING = 12.0  # Mpc/h at least, so that the randoms' noise stays out of the galaxies' volumes
+# Mpc/h, and at most half the smoothing radius. Real-space positions are uncertain by about this much, so finer
+# structure in the displacement is noise.
+FLOW_SMOOTHING = 3.5
+
+
+class MAKReconstruction(IterativeFFTReconstruction):
+    """Reconstruction by optimal transport, with the arguments and calls of IterativeFFTReconstruction.
+
+    The smoothed flow takes the redshift-space distortion out, and is the field `rsd`. The field `disp` is the
+    transport's, at the point's real-space position. After `run`, `statistics` describes the solve.
+    """
+
+    def _start(self) -> None:
+        self.statistics: dict[str, Any] = {}
+        self._galaxies: list[tuple[np.ndarray, np.ndarray]] = []
+        self._claims: Claims | None = None
+        self._transport: Flow | None = None
+
+    def _add_data(self, rows: np.ndarray, weights: np.ndarray) -> None:
+        super()._add_data(rows, weights)
+        self._galaxies.append((rows[weights > 0], weights[weights > 0]))
+
+    def _keep_selection(self, data: Painted, tracers: Tracers, ran_min: float, smoothing: float) -> None:
+        positions, weights = (np.concatenate(column) for column in zip(*self._galaxies, strict=True))
+        self._galaxies.clear()
+        volumes = volume_per_weight(data, self._randoms, tracers.bias, max(smoothing, SELECTION_SMOOTHING), ran_min)
+        galaxies = weights * self._grid.read([volumes], positions)[:, 0]
+        volumes *= expected_weight(data, self._randoms)
+        self._claims = Claims(self._grid, positions, galaxies, volumes)
+
+    def _identity(self, tracers: Tracers, choices: list[Any]) -> str:
+        """A hash of the points and of the settings that psi depends on."""
+        digests = "-".join(f"{each.digest:016x}" for each in (self._data, self._randoms) if each is not None)
+        sight = np.empty(0) if tracers.los is None else tracers.los
+        numbers = (self.nmesh, self.boxsize, self.boxcenter, tracers.growth_rate.values, tracers.bias.values, sight)
+        settings = [np.concatenate(numbers).astype(np.float32).tolist(), self._grid.window, self.dtype.name]
+        return f"{digests}-{zlib.crc32(json.dumps([settings, self._smoothing, choices]).encode()):08x}"
+
+    def run(
+        self,
+        niterations: int = 3,
+        *,
+        tol: float = DEFAULT_TOLERANCE,
+        dust_spacing: float | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        checkpoint: str | PathLike[str] | None = None,
+    ) -> None:
+        """Take the redshift-space distortion out, and solve the transport.
+
+        tol: the largest |volume / target - 1| to accept.
+        dust_spacing: of the lattice, in Mpc/h; by default 0.7 of the galaxies' mean spacing. It is at least a cell.
+        checkpoint: a file that is written after each step, resumed from if it exists, and removed at the end.
+        """
+        path = None if checkpoint is None else Path(checkpoint)
+        if saved := self._solve(niterations, dust_spacing, Solver(tol, petsc_options, path)):
+            saved.remove()
+
+    def _solve(self, niterations: int, dust_spacing: float | None, solver: Solver) -> Checkpoint | None:
+        """The checkpoint is left for the caller to remove. After a failure, this can be called again."""
+        self._require_not_run(self._transport is not None)
+        require_tolerance(solver.tol)
+        if dust_spacing is not None:
+            require_number("the dust's spacing", dust_spacing, above=0)
+        _, tracers = self._linear_flow(niterations)
+        claims, checkpoint = self._finished(self._claims), None
+        if solver.checkpoint is not None:
+            identity = self._identity(tracers, [int(niterations), float(dust_spacing or 0)])
+            checkpoint = Checkpoint(solver.checkpoint, identity, solver.stop, self.mpicomm, self._clock)
+        in_real_space = replace(claims, positions=claims.positions - super()._shifts(claims.positions, "rsd"))
+        with self._clock.phase("dust"):
+            target = make_target(in_real_space, tracers.bias, dust_spacing)
+        blur = min(FLOW_SMOOTHING, self._finished(self.smoothing_radius) / 2)
+        self._transport, self.statistics = transport_flow(target, blur, solver, checkpoint, self._clock)
+        self._claims = None
+        return checkpoint
+
+    def _shifts(self, rows: np.ndarray, field: str) -> np.ndarray:
+        transport = self._finished(self._transport)
+        distortion = super()._shifts(rows, "rsd")
+        if field == "rsd":
+            return distortion
+        displacement = transport.at(rows - distortion)  # the transport is in real space
+        return displacement if field == "disp" else displacement + distortion

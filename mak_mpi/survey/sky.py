@@ -1,0 +1,47 @@
+"""Between angles on the sky and Cartesian positions. The observer is at the origin, and angles are in degrees."""
+
+from functools import cache
+
+import numpy as np
+
+FRAMES = ("equatorial", "galactic")
+
+
+def to_cartesian(longitude: np.ndarray, latitude: np.ndarray, distance: np.ndarray | float) -> np.ndarray:
+    around, up = np.radians(longitude), np.radians(latitude)
+    across = distance * np.cos(up)
+    return np.column_stack([across * np.cos(around), across * np.sin(around), distance * np.sin(up)])
+
+
+def distance_of(positions: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("ij,ij->i", positions, positions))
+
+
+def to_sky(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Longitude in [0, 360), latitude and distance."""
+    x, y, z = positions.T
+    longitude = np.degrees(np.arctan2(y, x)) % 360
+    longitude[longitude == 360] = 0  # -1e-20 % 360
+    return longitude, np.degrees(np.arctan2(z, np.hypot(x, y))), distance_of(positions)
+
+
+def direction_of(positions: np.ndarray) -> np.ndarray:
+    """Unit vectors, and 0 at the observer."""
+    distance = distance_of(positions)[:, None]
+    return np.divide(positions, distance, out=np.zeros_like(positions), where=distance > 0)
+
+
+@cache
+def _equatorial_to_galactic() -> np.ndarray:
+    from astropy.coordinates import SkyCoord
+
+    axes = SkyCoord([0, 90, 0], [0, 0, 90], unit="deg").galactic
+    return to_cartesian(axes.l.deg, axes.b.deg, 1.0)
+
+
+def rotated(positions: np.ndarray, source: str, target: str) -> np.ndarray:
+    """From one of FRAMES to another."""
+    if source == target:
+        return positions
+    matrix = _equatorial_to_galactic()
+    return positions @ (matrix if target == "galactic" else matrix.T)
