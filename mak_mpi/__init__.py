@@ -26,6 +26,12 @@ _MODULE_OF = {
     "StandardReconstruction": "reconstruction.standard",
     "estimate_resources": "reconstruction.resources",
     "Resources": "reconstruction.resources",
+    # Surveys
+    "MAKReconstruction": "survey.mak",
+    "IterativeFFTReconstruction": "survey.standard",
+    "mock_survey": "survey.mock",
+    "MockSurvey": "survey.mock",
+    "survey_power_spectrum": "survey.power",
     # Files
     "read_catalog": "io.catalog",
     "Catalog": "io.catalog",
