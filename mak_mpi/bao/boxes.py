@@ -1,8 +1,6 @@
 """One box of a study: get its particles, reconstruct them every way, and keep the spectra."""
 
-import json
 import math
-import time
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +9,6 @@ from mak_mpi.checks import require_count, require_number
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.errors import InputError
 from mak_mpi.io.catalog import Catalog, read_catalog
-from mak_mpi.io.output import FORMAT_VERSION, write_text
 from mak_mpi.io.spectrum_files import linear_spectrum, write_power_spectrum
 from mak_mpi.io.stored import holds_mesh, read_field
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
@@ -21,18 +18,15 @@ from mak_mpi.mesh.spectra import power_spectrum
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.report import log
-from mak_mpi.reconstruction.estimators import CELL_WINDOW
 from mak_mpi.reconstruction.mak import reconstruct, remesh
 from mak_mpi.reconstruction.resources import reconstruction_bytes
 from mak_mpi.reconstruction.standard import standard_bytes, standard_reconstruction
-from mak_mpi.simulation.run import FORCE_MESH_FACTOR, simulate, simulation_bytes
-
-RECORD = "box.json"  # written last, so it marks a finished box
+from mak_mpi.simulation.run import FORCE_MESH_FACTOR, Snapshot, simulate, simulation_bytes
 
 
 def require_room(config: StudyConfig, comm: Comm) -> None:
     """Collective. For a box's largest stage, as far as the configuration tells; the stages check again themselves."""
-    simulation, nmesh = config.tables["simulation"], config.tables["spectra"]["nmesh"]
+    simulation, nmesh = config.tables["simulation"], config.tables["spectra"].get("nmesh")
     points, stages = 1, []
     if "ngrid" in simulation:
         factor, subsample = simulation.get("force_mesh_factor", FORCE_MESH_FACTOR), simulation.get("subsample", 1)
@@ -40,14 +34,15 @@ def require_room(config: StudyConfig, comm: Comm) -> None:
         require_number("subsample", subsample, above=0, most=1)
         points = math.ceil(math.prod(as_nmesh(simulation["ngrid"])) * subsample)
         stages.append(simulation_bytes(simulation["ngrid"], factor, comm, DEFAULT_BACKEND))
-    voxels = local_voxels(nmesh, comm, DEFAULT_BACKEND)
+    voxels = 0 if nmesh is None else local_voxels(nmesh, comm, DEFAULT_BACKEND)
     stages.append(standard_bytes(points / comm.size, voxels))
     for estimator in config.tables["mak"]["estimators"]:
         stages.append(reconstruction_bytes(points, comm.size, voxels, estimator))
     require_memory(max(stages), comm, "a smaller ngrid, subsample or nmesh in the configuration")
 
 
-def _simulated(config: StudyConfig, seed: int, member: str, folder: Path, comm: Comm) -> tuple[Catalog, Field]:
+def simulated_snapshot(config: StudyConfig, seed: int, member: str, folder: Path, comm: Comm) -> Snapshot:
+    """Collective."""
     options = config.measurement()["simulation"]
     tables = options.pop("pk", None), options.pop("pk_no_wiggle", None)
     spectrum = on_root(comm, lambda: linear_spectrum(*tables, member == "wiggle"))
@@ -55,6 +50,11 @@ def _simulated(config: StudyConfig, seed: int, member: str, folder: Path, comm: 
     snapshot = simulate(boxsize=options.pop("box"), seed=seed, spectrum=spectrum, mpicomm=comm, **options)
     if config.keep_files:
         snapshot.save(folder / "snapshot.h5", overwrite=True)
+    return snapshot
+
+
+def _simulated(config: StudyConfig, seed: int, member: str, folder: Path, comm: Comm) -> tuple[Catalog, Field]:
+    snapshot = simulated_snapshot(config, seed, member, folder, comm)
     particles = (snapshot.positions, snapshot.ids, None, None)
     return Catalog(*particles, snapshot.boxsize, snapshot.redshift, snapshot.omega_m, {}), snapshot.linear
 
@@ -77,11 +77,9 @@ def _given(config: StudyConfig, files: dict[str, str], member: str, comm: Comm) 
     return catalog, field
 
 
-def measure_box(config: StudyConfig, pair: Any, member: str, folder: Path, comm: Comm) -> None:
-    """Collective. What an interrupted run has finished is not done again."""
-    began, tables = time.perf_counter(), config.tables
-    on_root(comm, lambda: folder.mkdir(parents=True, exist_ok=True))
-    missing = on_root(comm, lambda: [name for name in config.methods() if not (folder / f"{name}.txt").exists()])
+def measure_box(config: StudyConfig, pair: Any, member: str, folder: Path, missing: list[str], comm: Comm) -> None:
+    """Collective. Writes the spectra of at least the `missing` methods."""
+    tables = config.tables
     catalog, linear = (
         _given(config, pair, member, comm) if isinstance(pair, dict) else _simulated(config, pair, member, folder, comm)
     )
@@ -124,10 +122,3 @@ def measure_box(config: StudyConfig, pair: Any, member: str, folder: Path, comm:
             result = remesh(result, estimator=estimator)
         assert result.delta is not None
         keep(f"mak-{estimator}", result.delta)
-    record = {
-        "format_version": FORMAT_VERSION,
-        "core_seconds": (time.perf_counter() - began) * comm.size,
-        "source": pair,
-        "window": CELL_WINDOW,
-    }
-    on_root(comm, lambda: write_text(folder / RECORD, json.dumps(record)))

@@ -30,6 +30,8 @@ _TABLES: dict[str, dict[str, Any]] = {
     | dict.fromkeys(["box", "ngrid", "redshift", "omega_m", "steps", "force_mesh_factor", "subsample", "tracer_bias"]),
     "input": dict.fromkeys(["box", *_INPUT_KEYS]),
     "spectra": {"nmesh": None, "dk": None, "redshift_space": False},
+    "survey": dict.fromkeys(["zrange", "density", "nz", "mask", "ra_range", "dec_range", "observer", "randoms_factor"])
+    | dict.fromkeys(["cellsize", "mak_smoothing"]),
     "mak": {"estimators": ["zeldovich"]}
     | dict.fromkeys(["tol", "redshift_out", "dust", "bias", "mass_fraction", "dust_points", "dust_smoothing"]),
     "standard": {"smoothing": [20.0], "bias": 1.0, "convention": "reciso"},
@@ -54,6 +56,7 @@ class StudyConfig:
 
     def methods(self) -> list[str]:
         mak = [f"mak-{estimator}" for estimator in self.tables["mak"]["estimators"]]
+        mak = ["mak"] if "survey" in self.tables else mak
         return ["initial", *mak, *(f"standard-{radius:g}" for radius in self.tables["standard"]["smoothing"]), "final"]
 
 
@@ -91,8 +94,34 @@ def _pairs(document: dict[str, Any], simulation: dict[str, Any], folder: Path) -
     return pairs
 
 
+def _coarsest_cell(tables: dict[str, dict[str, Any]]) -> float:
+    """In Mpc/h, or 0 if the box is not known yet."""
+    simulation = tables["simulation"]
+    nmesh = None if "survey" in tables else as_nmesh(_required(tables["spectra"], "spectra", "nmesh"))
+    if "box" not in simulation:
+        return 0.0
+    box = as_boxsize(simulation["box"])
+    cell = tables["survey"]["cellsize"] if nmesh is None else (box / nmesh).max()
+    return max(cell, (box / as_nmesh(simulation["ngrid"])).max())
+
+
+def _check_survey(tables: dict[str, dict[str, Any]], folder: Path) -> None:
+    survey = tables["survey"]
+    if "ngrid" not in tables["simulation"]:
+        raise InputError("[survey] cuts its mocks from simulations. Add a [simulation] table.")
+    _required(survey, "survey", "zrange")
+    for key in ("cellsize", "mak_smoothing"):
+        require_number(key, _required(survey, "survey", key), above=0)
+    survey |= {key: _file(folder, survey[key]) for key in ("mask", "nz") if key in survey}
+    unused = [key for key in tables["mak"] if key not in ("tol", "estimators")]
+    unused += [key for key in ("nmesh", "redshift_space") if tables["spectra"].get(key)]
+    unused += ["estimators"] * (tables["mak"]["estimators"] != _TABLES["mak"]["estimators"])
+    if unused:
+        raise InputError(f"{unused[0]} applies to boxes, not to a [survey]. Leave it out.")
+
+
 def _check_analysis(tables: dict[str, dict[str, Any]]) -> None:
-    nmesh, fit = as_nmesh(_required(tables["spectra"], "spectra", "nmesh")), tables["fit"]
+    fit = tables["fit"]
     for table, key in ((tables["mak"], "estimators"), (tables["standard"], "smoothing")):
         table[key] = table[key] if isinstance(table[key], list) else [table[key]]
         if not table[key]:
@@ -107,12 +136,9 @@ def _check_analysis(tables: dict[str, dict[str, Any]]) -> None:
     require_number("sound_horizon", fit["sound_horizon"], above=0)
     require_number("kmin", fit["kmin"], above=0)
     require_number("kmax", fit["kmax"], above=fit["kmin"])
-    if "box" in tables["simulation"]:
-        cells = as_boxsize(tables["simulation"]["box"]) / list(map(min, nmesh, as_nmesh(tables["simulation"]["ngrid"])))
-        if fit["kmax"] * ALPHA_BOUNDS[1] * cells.max() > 3.14:
-            raise InputError(
-                f"kmax is too near the Nyquist frequency, {3.14 / cells.max():.3g}. Lower it, or refine the meshes."
-            )
+    cell = _coarsest_cell(tables)
+    if fit["kmax"] * ALPHA_BOUNDS[1] * cell > 3.14:
+        raise InputError(f"kmax is too near the Nyquist frequency, {3.14 / cell:.3g}. Lower it, or refine the meshes.")
 
 
 def _parse(document: dict[str, Any], path: Path) -> StudyConfig:
@@ -129,6 +155,10 @@ def _parse(document: dict[str, Any], path: Path) -> StudyConfig:
         if not isinstance(value, bool):
             raise InputError(f"{key} is {value!r}. Write true or false, without quotes.")
     pairs = _pairs(document, tables["simulation"], path.parent)
+    if "survey" in document:
+        _check_survey(tables, path.parent)
+    else:
+        del tables["survey"]
     _check_analysis(tables)
     return StudyConfig(tables, pairs, switches["keep_files"])
 

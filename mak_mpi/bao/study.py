@@ -1,6 +1,7 @@
 """The paper's analysis over pairs of boxes with and without baryon wiggles."""
 
 import json
+import time
 from collections.abc import Sequence
 from itertools import product
 from os import PathLike
@@ -8,9 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from mak_mpi.bao import figures
-from mak_mpi.bao.boxes import RECORD, measure_box, require_room
+from mak_mpi.bao.boxes import measure_box, require_room
 from mak_mpi.bao.config import MEMBERS, StudyConfig, read_config
 from mak_mpi.bao.fit import fit_bao, measured_template
+from mak_mpi.bao.surveys import measure_survey
 from mak_mpi.bao.table import as_markdown, summarise
 from mak_mpi.errors import InputError
 from mak_mpi.io.output import FORMAT_VERSION, write_text
@@ -20,6 +22,8 @@ from mak_mpi.io.stored import require_readable_version
 from mak_mpi.parallel.collective import Comm, comm_or_world, on_root
 from mak_mpi.parallel.report import log, warn
 from mak_mpi.reconstruction.estimators import CELL_WINDOW
+
+RECORD = "box.json"  # written last, so it marks a finished box
 
 
 def _read_json(path: Path) -> dict[str, Any]:
@@ -40,7 +44,7 @@ def _claim(folder: Path, config: StudyConfig) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         write_text(record, json.dumps({"format_version": FORMAT_VERSION, "settings": settings}, indent=1))
     stored = _read_json(record)["settings"]
-    if changed := [name for name in settings if settings[name] != stored.get(name)]:
+    if changed := [name for name in settings | stored if settings.get(name) != stored.get(name)]:
         raise InputError(f"{folder} holds a study with another [{changed[0]}]. Restore that, or choose another folder.")
 
 
@@ -58,6 +62,17 @@ def _unfinished(config: StudyConfig, folder: Path, names: list[str]) -> list[tup
 def _aliased_boxes(folder: Path) -> int:
     """Version 0.1.0 averaged the cells over voxels, and recorded no window."""
     return sum(_read_json(record).get("window") != CELL_WINDOW for record in folder.glob(f"*/*/{RECORD}"))
+
+
+def _measure(config: StudyConfig, pair: Any, member: str, box: Path, comm: Comm) -> None:
+    """Collective. What an interrupted run has finished is not done again."""
+    began = time.perf_counter()
+    on_root(comm, lambda: box.mkdir(parents=True, exist_ok=True))
+    missing = on_root(comm, lambda: [name for name in config.methods() if not (box / f"{name}.txt").exists()])
+    (measure_survey if "survey" in config.tables else measure_box)(config, pair, member, box, missing, comm)
+    seconds = (time.perf_counter() - began) * comm.size
+    record = {"format_version": FORMAT_VERSION, "core_seconds": seconds, "source": pair, "window": CELL_WINDOW}
+    on_root(comm, lambda: write_text(box / RECORD, json.dumps(record)))
 
 
 def _conclude(config: StudyConfig, folder: Path) -> dict[str, Any]:
@@ -108,5 +123,5 @@ def run_study(
         finished = (name, member) not in unfinished
         log(comm, f"{name}, {member}{': already measured' if finished else ''}")
         if not finished:
-            measure_box(study, study.pairs[name], member, output / name / member, comm)
+            _measure(study, study.pairs[name], member, output / name / member, comm)
     return None if pairs is not None else on_root(comm, lambda: _conclude(study, output))

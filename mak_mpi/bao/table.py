@@ -13,7 +13,9 @@ REFERENCES = {"vs_theory": "vs theory", "vs_initial": "vs initial"}
 
 def label_of(method: str) -> str:
     kind, _, detail = method.partition("-")
-    return {"mak": f"MAK ({detail})", "standard": f"Standard, R = {detail}"}.get(kind, kind.capitalize())
+    return {"mak": f"MAK ({detail})" if detail else "MAK", "standard": f"Standard, R = {detail}"}.get(
+        kind, kind.capitalize()
+    )
 
 
 def _with_error(statistic: Callable[[np.ndarray], np.ndarray], pairs: int) -> dict[str, float]:
