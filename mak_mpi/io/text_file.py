@@ -2,8 +2,10 @@
 
 import codecs
 import gzip
-from collections.abc import Iterator
+import io
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 from mak_mpi.errors import InputError
 
@@ -40,6 +42,19 @@ class TextFile:
                 block = decoder.decode(block).encode() if decoder else block
                 yield block[skip:]
                 skip = max(skip - len(block), 0)
+
+    def open(self) -> Any:
+        """The content as a stream that can seek. UTF-16 and 32, which only spreadsheets write, are read whole."""
+        if self._encoding:
+            return io.BytesIO(b"".join(self._blocks(0)))
+        return gzip.open(self.path) if self._gzipped else open(self.path, "rb")
+
+    def encoder(self) -> Callable[[bytes], bytes]:
+        """Turns the content, a run of whole lines at a time, back into the file's encoding."""
+        if not self._encoding:
+            return bytes
+        encoder = codecs.getincrementalencoder(self._encoding)()
+        return lambda content: encoder.encode(content.decode())
 
     def size(self) -> int:
         return sum(map(len, self._blocks(0))) if self._gzipped or self._encoding else self.path.stat().st_size

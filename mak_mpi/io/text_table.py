@@ -152,8 +152,19 @@ class TextTable:
     def rows(self, kinds: dict[int, str], start: int = 0, stop: float = np.inf) -> Iterator[dict[int, np.ndarray]]:
         """The numbered columns, with their dtypes, of the lines that begin in [start, stop) bytes after the header."""
         for offset, block in self.file.lines(self.start + start, self.start + stop):
-            try:
-                table = self._parse(block, kinds)
-            except ValueError:
-                raise self._blame(offset, block, kinds) from None
-            yield {number: table[str(number)] for number in kinds}
+            yield self.parsed(offset, block, kinds)
+
+    def parsed(self, offset: int, block: bytes, kinds: dict[int, str]) -> dict[int, np.ndarray]:
+        """The same, of a block of whole lines."""
+        try:
+            table = self._parse(block, kinds)
+        except ValueError:
+            raise self._blame(offset, block, kinds) from None
+        return {number: table[str(number)] for number in kinds}
+
+    def labels_of(self, line: str) -> list[str]:
+        """A line of the header, split as if it named the columns."""
+        line = line.strip(" ").lstrip("#").strip(" ")
+        if self.delimiter and self.delimiter in line:
+            return split_fields(line, self.delimiter)
+        return re.findall(r'(?:"[^"]*"|[^\s,]+)(?:\s+(?:\[[^\]]*\]|\([^)]*\)))?', line)  # a unit stays with its name

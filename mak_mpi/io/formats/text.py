@@ -10,23 +10,16 @@ import numpy as np
 from mak_mpi.errors import InputError
 from mak_mpi.io.columns import POSITIONS, TABLE_OPTIONS, Columns, split_label
 from mak_mpi.io.source import UNITS, Chunk, Piece, Selection, Source, unit_from_text
-from mak_mpi.io.text_table import TextTable, split_fields
+from mak_mpi.io.text_table import TextTable
 
 _FINDERS = {"id descid": "Rockstar", "scale id": "consistent-trees", "id hosthalo": "AHF"}
 _ROCKSTAR_FIXED_COLUMNS = 18  # ID to Spin are the same in every version
 _VALUE = r"\s*[=:]\s*([-+]?[\d.]+(?:e[-+]?\d+)?)"
 
 
-def _labels_of(line: str, table: TextTable) -> list[str]:
-    line = line.strip(" ").lstrip("#").strip(" ")
-    if table.delimiter and table.delimiter in line:
-        return split_fields(line, table.delimiter)
-    return re.findall(r'(?:"[^"]*"|[^\s,]+)(?:\s+(?:\[[^\]]*\]|\([^)]*\)))?', line)  # a unit stays with its name
-
-
 def _column_labels(table: TextTable) -> tuple[list[str], str]:
     """The labels, and the halo finder that they point to."""
-    lines = [(line, _labels_of(line, table)) for line in table.header]
+    lines = [(line, table.labels_of(line)) for line in table.header]
     for _, labels in reversed(lines):
         labels = labels[: table.width] if not any(labels[table.width :]) else labels  # a trailing delimiter
         names = [split_label(label)[0] for label in labels]
