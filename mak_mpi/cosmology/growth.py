@@ -1,11 +1,15 @@
 """Growth of linear perturbations in flat LambdaCDM, without radiation."""
 
 from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
 
 from mak_mpi.checks import require_number
 
 PLANCK15_OMEGA_M = 0.307494
 PLANCK15_H = 0.6774
+Scale = TypeVar("Scale", float, np.ndarray)
 
 
 @dataclass(frozen=True)
@@ -17,7 +21,7 @@ class Background:
     def __post_init__(self) -> None:
         require_number("Omega_m", self.omega_m, above=0, most=1)
 
-    def hubble(self, a: float) -> float:
+    def hubble(self, a: Scale) -> Scale:
         """H / H0."""
         return (self.omega_m / a**3 + 1 - self.omega_m) ** 0.5
 

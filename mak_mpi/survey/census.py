@@ -13,6 +13,7 @@ DISTANCE_EDGES = np.logspace(*DISTANCE_DECADES, DISTANCE_BINS_PER_DECADE * int(n
 POINTS_PER_PIXEL = 40  # enough that an empty pixel is no accident
 # Each fault is worth a warning from the first share on, and a refusal from the second.
 STRAY_SHARES, BARE_SHARES, DISTANCE_SHARES = (0.002, 0.02), (0.03, 0.15), (0.06, 0.2)
+UNMASKED_SHARES = (0.002, 0.05)  # a mask's pixels are coarser than the survey's true edge
 FEW_RANDOMS, TOO_FEW_RANDOMS = 5, 0.9  # for each galaxy
 
 
@@ -53,6 +54,12 @@ class Census:
     def sky_fraction(self) -> float:
         """Roughly: pixels on the footprint's edge count in full."""
         return float(np.mean(_coarsened(self.sky, _pixel_side(self.sky)) > 0))
+
+    def volume(self) -> float:
+        """Roughly, without the thin tails in distance."""
+        shares = np.cumsum(self.radial) / self.radial.sum()
+        near, far = DISTANCE_EDGES[np.searchsorted(shares, [0.002, 0.998]) + np.array([0, 1])]
+        return self.sky_fraction() * 4 / 3 * np.pi * (far**3 - near**3)
 
 
 def _coarsened(sky: np.ndarray, side: int) -> np.ndarray:
@@ -117,6 +124,14 @@ def _beyond_the_randoms(data: Census, randoms: Census) -> list[Finding]:
         f"{DISTANCE_EDGES[first]:.4g} to {DISTANCE_EDGES[last + 1]:.4g} Mpc/h. Cut both to one range of redshift."
     )
     return _graded(share - 5 / min(data.count, randoms.count), STRAY_SHARES, message)
+
+
+def mask_findings(outside: int, count: int) -> list[Finding]:
+    message = (
+        f"{outside} of the {count} galaxies lie outside the mask, where there are no randoms. "
+        "Check its ORDERING and COORDSYS, or cut those galaxies."
+    )
+    return _graded(outside / count, UNMASKED_SHARES, message)
 
 
 def findings(data: Census, randoms: Census) -> list[Finding]:

@@ -57,7 +57,7 @@ class Painted:
 def volume_per_weight(
     data: Painted, randoms: Painted | None, bias: Profile, smoothing: float, ran_min: float
 ) -> np.ndarray:
-    """Collective. 1 / (b times the galaxies' expected weight in a voxel): the voxels of matter that a weight stands for.
+    """Collective. The voxels of matter that a unit of weight stands for: 1 / (b times a voxel's expected weight).
 
     It is 0 where the smoothed randoms are below `ran_min` times one random's weight.
     """

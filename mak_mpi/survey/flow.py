@@ -75,6 +75,10 @@ class Flow:
         """Collective."""
         return self.grid.read(self.components, positions)
 
+    def smoothed(self, radius: float) -> "Flow":
+        """Collective."""
+        return Flow(self.grid, [self.grid.smoothed(component, radius) for component in self.components])
+
 
 def _potential(mesh: Mesh, contrast: np.ndarray) -> np.ndarray:
     modes = mesh.forward(contrast)

@@ -23,6 +23,7 @@ SELECTION_SMOOTHING = 12.0  # Mpc/h at least, so that the randoms' noise stays o
 # Mpc/h, and at most half the smoothing radius. Real-space positions are uncertain by about this much, so finer
 # structure in the displacement is noise.
 FLOW_SMOOTHING = 3.5
+VELOCITY_SMOOTHING = 0.75**0.5  # of the smoothing radius, which with the flow's own makes about that radius
 
 
 class MAKReconstruction(IterativeFFTReconstruction):
@@ -37,6 +38,7 @@ class MAKReconstruction(IterativeFFTReconstruction):
         self._galaxies: list[tuple[np.ndarray, np.ndarray]] = []
         self._claims: Claims | None = None
         self._transport: Flow | None = None
+        self._smooth_transport: Flow | None = None
 
     def _add_data(self, rows: np.ndarray, weights: np.ndarray) -> None:
         super()._add_data(rows, weights)
@@ -103,3 +105,9 @@ class MAKReconstruction(IterativeFFTReconstruction):
             return distortion
         displacement = transport.at(rows - distortion)  # the transport is in real space
         return displacement if field == "disp" else displacement + distortion
+
+    def _smooth_displacement(self, rows: np.ndarray) -> np.ndarray:
+        if self._smooth_transport is None:
+            radius = self._finished(self.smoothing_radius) * VELOCITY_SMOOTHING
+            self._smooth_transport = self._finished(self._transport).smoothed(radius)
+        return self._smooth_transport.at(rows - super()._shifts(rows, "rsd"))

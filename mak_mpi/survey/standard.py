@@ -338,6 +338,10 @@ class IterativeFFTReconstruction:
         distortion = tracers.distortion(rows, displacement)
         return distortion if field == "rsd" else displacement + distortion
 
+    def _smooth_displacement(self, rows: np.ndarray) -> np.ndarray:
+        """The one that velocities follow."""
+        return self._finished(self._linear)[0].at(rows)
+
     def _read(self, positions: Any, field: str, layout: str, root: int | None) -> tuple[np.ndarray, np.ndarray]:
         field = field.lower() if isinstance(field, str) else field
         require_choice("the field", field, FIELDS)

@@ -60,7 +60,7 @@ class Target:
 
 
 def lattice_shape(mesh: Mesh, spacing: float) -> tuple[int, ...]:
-    """The randoms are known only at the mesh's nodes. A lattice that is finer, or nearly as fine, would beat with it."""
+    """The randoms are known only at the mesh's nodes. A finer lattice, or one nearly as fine, would beat with them."""
     wanted = [next_fast_len(max(2, round(side / spacing))) for side in mesh.boxsize]
     return tuple(
         nodes if want >= nodes else min(want, max(2, int(0.8 * nodes)))
@@ -135,7 +135,6 @@ def transport_flow(
     transport = problem.solve(solver.petsc_options, progress)
     del problem
     with clock.phase("flow"):
-        flow = _flow_of(target, transport.displacement)
-        flow = Flow(flow.grid, [flow.grid.smoothed(component, blur) for component in flow.components])
+        flow = _flow_of(target, transport.displacement).smoothed(blur)
     figures = {"dust_points": dust_points, "dust_lattice": list(lattice.shape)}
     return flow, transport.statistics | figures | {"max_volume_error": transport.max_volume_error}

@@ -1,0 +1,84 @@
+"""The catalogues of one run: opened, checked row by row, and compared with each other."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mak_mpi.errors import InputError
+from mak_mpi.parallel.collective import Comm
+from mak_mpi.parallel.report import log, warn
+from mak_mpi.survey.catalogue import Catalogue, Chunk, Reading, Summary
+from mak_mpi.survey.census import Census, Finding
+from mak_mpi.survey.geometry import Bounds
+
+
+@dataclass
+class Files:
+    """Catalogues of one kind, with their summaries and the total census of all."""
+
+    catalogues: list[Catalogue]
+    summaries: list[Summary]
+    census: Census
+
+    @classmethod
+    def scanned(cls, catalogues: Sequence[Catalogue], kind: str, comm: Comm) -> "Files":
+        """Collective. Says how each file is understood."""
+        census, summaries = Census(), []
+        for catalogue in catalogues:
+            log(comm, f"{kind} {catalogue.label}: {catalogue.table.format}; {catalogue.coordinates.description}")
+            log(comm, f"  weights: {catalogue.weights.description}")
+            if unused := catalogue.weights.unused:
+                warn(comm, f"{catalogue.label} has {', '.join(unused)}, which are not used. Name them with --weights.")
+            summaries.append(catalogue.scan(census))
+            log(comm, f"  {summaries[-1].kept} of its {summaries[-1].rows} rows are used")
+        total = census.total(comm)
+        if not total.count:
+            raise InputError(f"none of the {kind} has a weight above 0. Check --weights.")
+        return cls(list(catalogues), summaries, total)
+
+    @property
+    def kept(self) -> int:
+        return sum(summary.kept for summary in self.summaries)
+
+    def chunks(self) -> Iterator[Chunk]:
+        for catalogue in self.catalogues:
+            yield from catalogue.chunks()
+
+    def records(self, outputs: Sequence[str]) -> list[dict[str, Any]]:
+        return [
+            {
+                "input": catalogue.label,
+                "output": output,
+                "format": catalogue.table.format,
+                "coordinates": catalogue.coordinates.description,
+                "weights": catalogue.weights.description,
+                "rows": summary.rows,
+                "rows_used": summary.kept,
+            }
+            for catalogue, summary, output in zip(self.catalogues, self.summaries, outputs, strict=True)
+        ]
+
+
+def open_catalogues(paths: Sequence[Path], reading: Reading, frame: str | None, comm: Comm) -> list[Catalogue]:
+    """Collective. All give their positions in `frame`, or else in that of the first."""
+    catalogues = [Catalogue(path, reading, comm) for path in paths]
+    for catalogue in catalogues:
+        catalogue.frame = frame or catalogues[0].frame
+    return catalogues
+
+
+def common_bounds(*kinds: Files) -> Bounds:
+    lows, highs = zip(*(summary.bounds for files in kinds for summary in files.summaries), strict=True)
+    return np.min(lows, axis=0), np.max(highs, axis=0)
+
+
+def report(found: Sequence[Finding], force: bool, comm: Comm) -> None:
+    """A grave finding ends the run, unless it is forced."""
+    grave = [finding.message for finding in found if finding.is_grave and not force]
+    if grave:
+        raise InputError(f"{' Also, '.join(grave)} If this is intended, use --force.")
+    for finding in found:
+        warn(comm, finding.message)
