@@ -8,13 +8,22 @@ from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.coverage import ranges
 from mak_mpi.parallel.decomposition import Decomposition
 from mak_mpi.parallel.report import warn
+from mak_mpi.survey.describe import describe_survey, is_survey
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_input(parser)
 
 
+def _show(facts: dict[str, str], comm: Comm) -> None:
+    if comm.rank == 0:
+        print("\n".join(f"{name + ':':<19}{text}" for name, text in facts.items()), flush=True)
+
+
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
+    if arguments.box is None and arguments.columns is None and is_survey(arguments.input, arguments.dataset, comm):
+        choices = options.given(arguments, "omega_m", "hubble", "length_unit", "dataset")
+        return _show(describe_survey(arguments.input, comm, **choices), comm)
     catalog = options.read_input(arguments, comm, check_box=False)
     facts, (low, high) = dict(catalog.description), ranges(catalog.positions, comm)
     for name, least, greatest in zip("xyz", low, high, strict=True):
@@ -30,7 +39,6 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
     problem = (
         coverage_problem(arguments.input, catalog.positions, box, comm) if known else "give --box to use this file."
     )
-    if comm.rank == 0:
-        print("\n".join(f"{name + ':':<19}{text}" for name, text in facts.items()), flush=True)
+    _show(facts, comm)
     if problem:
         warn(comm, problem)

@@ -17,12 +17,15 @@ from mak_mpi.version import __version__
 
 SUBCOMMANDS = {
     "reconstruct": "MAK reconstruction of a snapshot or catalogue",
+    "survey": "reconstruction of a galaxy survey, by MAK or the standard method",
     "remesh": "mesh a stored result again, without solving again",
     "info": "show how an input file is understood",
     "estimate": "memory and time that a reconstruction needs",
     "simulate": "run a FastPM simulation",
+    "mock": "cut a mock survey from a simulation",
     "standard": "standard BAO reconstruction",
     "power": "power spectra, cross-correlations and correlation functions",
+    "multipoles": "the power spectrum of a survey",
     "fit": "fit the BAO scale",
     "covariance": "covariance of P(k) over a set of realisations",
     "study": "the whole BAO analysis over pairs of simulations",

@@ -44,9 +44,11 @@ def add_output(parser: argparse.ArgumentParser, what: str, required: bool = True
     parser.add_argument("--overwrite", action="store_true", help="replace output files that exist")
 
 
-def claim_output(arguments: argparse.Namespace, comm: Comm, companions: Sequence[Path] = ()) -> None:
-    """Keep other jobs away from the output until the command ends."""
-    claim = on_root(comm, lambda: arguments.cleanup.enter_context(claimed(arguments.output, companions)))
+def claim_output(
+    arguments: argparse.Namespace, comm: Comm, companions: Sequence[Path] = (), main: Path | None = None
+) -> None:
+    """Keep other jobs away from the output until the command ends. A folder is claimed by its `main` file."""
+    claim = on_root(comm, lambda: arguments.cleanup.enter_context(claimed(main or arguments.output, companions)))
     # A rank that fails alone aborts the others, and rank 0 then has no time to tidy up.
     arguments.cleanup.push(lambda failure, *_: failure and claim.withdraw())
 
@@ -107,8 +109,9 @@ def add_input(parser: argparse.ArgumentParser, what: str = "a snapshot or catalo
     add("--force", action="store_true", help="go ahead though the points do not fill the box just once")
 
 
-def read_input(arguments: argparse.Namespace, comm: Comm, check_box: bool = True) -> Catalog:
+def read_input(arguments: argparse.Namespace, comm: Comm, check_box: bool = True, velocities: bool = False) -> Catalog:
     options = given(arguments, *_INPUT_OPTIONS)
+    options["velocities"] = velocities
     catalog = read_catalog(arguments.input, boxsize=arguments.box, check_box=check_box, mpicomm=comm, **options)
     if check_box:
         about = catalog.description

@@ -1,0 +1,61 @@
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from mak_mpi.checks import require_number
+from mak_mpi.cli import options
+from mak_mpi.cosmology.distances import Distances
+from mak_mpi.cosmology.growth import Background
+from mak_mpi.errors import InputError
+from mak_mpi.parallel.arrays import in_index_order
+from mak_mpi.parallel.collective import Comm
+from mak_mpi.parallel.report import log
+from mak_mpi.survey.folder import Folder
+from mak_mpi.survey.mock import mock_survey
+from mak_mpi.survey.randoms import SkyFile, write_randoms
+from mak_mpi.survey.sky import distance_of
+
+GALAXIES, RANDOMS = "galaxies.fits", "randoms.fits"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_input(parser, "a snapshot or catalogue with velocities")
+    options.add_output(parser, f"the folder for {GALAXIES} and {RANDOMS}")
+    add = parser.add_argument_group("the survey").add_argument
+    add("--zrange", type=float, nargs=2, required=True, metavar=("MIN", "MAX"))
+    add("--density", type=float, metavar="N", help="galaxies per (Mpc/h)^3 (default: every point)")
+    add("--nz", type=Path, metavar="TABLE", help="z and that density")
+    add("--mask", type=Path, metavar="MAP.fits", help="a HEALPix map of completeness")
+    add("--ra-range", type=float, nargs=2, metavar=("FROM", "TO"), help="in degrees, instead (default: all)")
+    add("--dec-range", type=float, nargs=2, metavar=("FROM", "TO"))
+    add("--observer", type=float, nargs=3, metavar=("X", "Y", "Z"), help="in the box (default: its origin)")
+    add("--randoms-factor", type=float, default=20, metavar="F", help="randoms for each galaxy (default: 20)")
+    add("--seed", type=int, default=0, help="default: 0")
+
+
+def run(arguments: argparse.Namespace, comm: Comm) -> None:
+    if arguments.to_redshift_space:
+        raise InputError("a mock survey is put in radial redshift space anyway. Leave out --to-redshift-space.")
+    require_number("--randoms-factor", arguments.randoms_factor, above=0)
+    inputs = [path for path in (arguments.input, arguments.nz, arguments.mask) if path]
+    folder = Folder(arguments.output, [GALAXIES, RANDOMS], arguments.overwrite, inputs, comm)
+    options.claim_output(arguments, comm, [folder.path / RANDOMS], folder.path / GALAXIES)
+    catalog = options.read_input(arguments, comm, velocities=True)
+    choices = options.given(arguments, "zrange", "density", "nz", "mask", "ra_range", "dec_range", "observer", "seed")
+    mock = mock_survey(catalog, randoms_factor=0, mpicomm=comm, **choices)  # they are written as they are drawn
+    distances = Distances.flat(Background(catalog.omega_m))
+    galaxies, randoms = (
+        SkyFile(folder.partial[name], folder.path / name, "equatorial", distances) for name in (GALAXIES, RANDOMS)
+    )
+    # In order of distance, so that the file is the same from any number of ranks.
+    steps = (distance_of(mock.data_positions) / mock._selection.edges[-1] * 2.0**60).astype(np.int64)
+    columns = [mock.data_positions, mock.data_weights, mock.ids.astype(np.int64), distance_of(mock.real_positions)]
+    positions, weights, ids, true_distance = in_index_order(columns, steps, 2**60 + 2**20, comm)
+    others = {"WEIGHT_FKP": weights, "ID": ids, "Z_COSMO": distances.redshift(true_distance)}
+    rows, count = galaxies.columns(positions, others), comm.allreduce(len(ids))
+    drawn = max(1, round(arguments.randoms_factor * mock._selection.expected_count))
+    with folder.filling():
+        galaxies.write([rows], {name: values[:0] for name, values in rows.items()}, count, comm)
+        write_randoms(randoms, mock._selection, drawn, arguments.seed, "WEIGHT_FKP", comm)
+    log(comm, f"wrote {count} galaxies and {drawn} randoms in {folder.path}; the growth rate is {mock.growth_rate:.4f}")
