@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--smoothing", type=float, metavar="R", help="in Mpc/h (default: 10 for mak, 15 for standard)")
     add("--iterations", type=int, default=3, metavar="N", help="that take the distortion out (default: 3)")
     add("--velocities", action="store_true", help="also write real-space positions and peculiar velocities")
-    add("--dust-spacing", type=float, metavar="L", help="in Mpc/h (default: 0.7 of the galaxies' mean spacing)")
+    add("--dust-spacing", type=float, metavar="L", help="in Mpc/h (default: 0.6 of the galaxies' mean spacing)")
     add("--boxpad", type=float, metavar="F", help="the box over the catalogues' extent (default: 1.2 or more)")
     options.add_fft(parser)
     add = parser.add_argument_group("a mask instead of randoms").add_argument

@@ -72,7 +72,7 @@ class MAKReconstruction(IterativeFFTReconstruction):
         """Take the redshift-space distortion out, and solve the transport.
 
         tol: the largest |volume / target - 1| to accept.
-        dust_spacing: of the lattice, in Mpc/h; by default 0.7 of the galaxies' mean spacing. It is at least a cell.
+        dust_spacing: of the lattice, in Mpc/h; by default 0.6 of the galaxies' mean spacing. It is at least a cell.
         checkpoint: a file that is written after each step, resumed from if it exists, and removed at the end.
         """
         path = None if checkpoint is None else Path(checkpoint)

@@ -24,8 +24,10 @@ from mak_mpi.survey.flow import BATCH_ROWS, Flow, Grid, linear_flow
 from mak_mpi.survey.tracers import Profile
 from mak_mpi.transport.solver import Problem, Progress
 
-SPACING_IN_GALAXY_SPACINGS = 0.7
-LARGEST_SHARE = 0.9  # of the matter, that galaxies may claim: 1 / b of it would leave no dust at b <= 1
+SPACING_IN_GALAXY_SPACINGS = 0.6
+LARGEST_SHARE = 0.85  # of the matter, that galaxies may claim: 1 / b of it would leave no dust at b <= 1
+BORROWING_REACH, SMALLEST_LOAN = 2.0, 3e-3  # in the lattice's spacings, and in its voxels
+LEAST_BLUR = 0.5  # in the lattice's spacings, which hides where its nodes happen to fall among the galaxies
 SMALLEST_VOLUME = 1e-6  # in voxels of the lattice; a galaxy with less changes nothing
 
 
@@ -88,6 +90,18 @@ def _resampled(source: Grid, values: np.ndarray, target: Grid) -> np.ndarray:
     return result
 
 
+def _with_floor(grid: Grid, left: np.ndarray) -> np.ndarray:
+    """The dust's density. Where too little is `left`, as at the survey's edges, it borrows from the dust around.
+
+    Mass that was simply added would pull the whole survey together.
+    """
+    room, debt = np.maximum(left - THINNEST, 0), np.maximum(THINNEST - left, 0)
+    reach = BORROWING_REACH * grid.mesh.cell.max()
+    rate = np.clip(grid.smoothed(debt, reach) / np.maximum(grid.smoothed(room, reach), SMALLEST_LOAN), 0, 1)
+    loan = room * np.where(rate > SMALLEST_LOAN, rate, 0)
+    return left + debt - loan
+
+
 def make_target(claims: Claims, bias: Profile, spacing: float | None) -> Target:
     """Collective."""
     mesh, comm = claims.grid.mesh, claims.grid.mesh.comm
@@ -101,9 +115,9 @@ def make_target(claims: Claims, bias: Profile, spacing: float | None) -> Target:
 
     share = min(1.0, LARGEST_SHARE * bias.values.min())
     left = 1 - share * randoms
-    dust_density = np.maximum(left, THINNEST)
+    dust_density = _with_floor(grid, left)
     remainder = (1 - share) * contrast - (dust_density - left)
-    dust = merged_dust(lattice, (randoms != 0) | (contrast != 0))
+    dust = merged_dust(lattice, (dust_density != 1) | (contrast != 0))
     dust_volumes = dust.node_counts.copy()
     dust_volumes[: len(dust.nodes)] = lattice.values_at(dust_density, dust.nodes)
     kept = galaxies > SMALLEST_VOLUME
@@ -135,6 +149,6 @@ def transport_flow(
     transport = problem.solve(solver.petsc_options, progress)
     del problem
     with clock.phase("flow"):
-        flow = _flow_of(target, transport.displacement).smoothed(blur)
+        flow = _flow_of(target, transport.displacement).smoothed(max(blur, LEAST_BLUR * lattice.cell.mean()))
     figures = {"dust_points": dust_points, "dust_lattice": list(lattice.shape)}
     return flow, transport.statistics | figures | {"max_volume_error": transport.max_volume_error}
