@@ -49,13 +49,13 @@ def omega_m_of(arguments: argparse.Namespace) -> float:
 def readings(arguments: argparse.Namespace, comm: Comm) -> tuple[Reading, Reading]:
     """Collective. For the galaxies and for the randoms."""
     background = Background(omega_m_of(arguments))
+    omega_m = f"Omega_m {background.omega_m:.6g} ({'assumed; see --omega-m' if arguments.omega_m is None else 'given'})"
     if arguments.distances is None:
         distances = Distances.flat(background)
-        source = "assumed; see --omega-m" if arguments.omega_m is None else "given"
-        log(comm, f"distances for a flat universe with Omega_m {background.omega_m:.6g} ({source})")
+        log(comm, f"distances for a flat universe with {omega_m}")
     else:
         distances = Distances(*on_root(comm, lambda: read_function(arguments.distances, "z and comoving Mpc/h")))
-        log(comm, f"distances from {arguments.distances}")
+        log(comm, f"distances from {arguments.distances}; growth and velocities for {omega_m}")
     if arguments.hubble is not None:
         require_number("h", arguments.hubble, above=0, most=10)
     names = ("columns", "coordinates", "radial", "angle_unit", "length_unit", "hubble")

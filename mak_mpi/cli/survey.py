@@ -74,7 +74,9 @@ def _is_finished(folder: Path, request: Request, stamps: list[Any]) -> bool:
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
-    clock, stop = Timings(), solving.stop_condition(arguments.max_time)
+    clock = Timings()
+    # The standard method has no checkpoint to reach, so a signal may end it at once.
+    stop = solving.stop_condition(arguments.max_time) if arguments.method == "mak" else None
     petsc_options = solving.parse_petsc_options(arguments.petsc_options)
     request, output = _request(arguments, comm), arguments.output
     checkpoint, stamps = output / CHECKPOINT, on_root(comm, lambda: _stamps(request.inputs))
