@@ -1,0 +1,1 @@
+"""Other people's methods, and scores, for the benchmarks to compare with."""
