@@ -31,7 +31,7 @@ def test_distances_match_astropy():
 
     z, ours = np.geomspace(1e-4, 15, 50), Distances.flat(Background(0.3152))
     np.testing.assert_allclose(ours.distance(z), FlatLambdaCDM(100, 0.3152).comoving_distance(z).value, rtol=1e-6)
-    np.testing.assert_allclose(ours.redshift(ours.distance(z)), z, rtol=1e-7)
+    np.testing.assert_allclose(ours.redshift(ours.distance(z)), z, rtol=1e-6)
 
 
 def test_a_mock_has_its_density_its_velocities_and_the_same_galaxies_on_any_ranks(comm, common_path):

@@ -149,6 +149,6 @@ def transport_flow(
     transport = problem.solve(solver.petsc_options, progress)
     del problem
     with clock.phase("flow"):
-        flow = _flow_of(target, transport.displacement).smoothed(max(blur, LEAST_BLUR * lattice.cell.mean()))
+        flow = _flow_of(target, transport.displacement).smoothed(max(blur, LEAST_BLUR * lattice.cell.min()))
     figures = {"dust_points": dust_points, "dust_lattice": list(lattice.shape)}
     return flow, transport.statistics | figures | {"max_volume_error": transport.max_volume_error}
