@@ -23,7 +23,7 @@ from mak_mpi.survey.geometry import Bounds, bounds_of, choose_box
 from mak_mpi.survey.tracers import OfDistance, Tracers, line_of_sight, require_tracer_model
 
 FIELDS = ("disp", "rsd", "disp+rsd")
-MESHES_AT_PEAK = 9  # measured, with the transform's buffers
+MESHES_AT_PEAK = 9  # roughly, with the transform's buffers
 # pyrecon's choices of threads, FFT plans and layouts, which change no result.
 _IGNORED_OPTIONS = ("nthreads", "fft_engine", "fft_plan", "fft_wisdom", "save_fft_wisdom", "decomposition")
 _CONTRAST_OPTIONS = ("ran_min", "smoothing_radius", "check")
