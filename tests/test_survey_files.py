@@ -311,6 +311,7 @@ def test_nothing_is_overwritten_or_half_written(tmp_path, capsys):
     (tmp_path / "other").mkdir()
     (tmp_path / "other/g.fits").write_bytes((tmp_path / "r.fits").read_bytes())
     assert refused([*job, "--randoms", tmp_path / "other/g.fits"], "name of its own")
+    assert refused([*job, "--randoms", tmp_path / "other"], "is not a file")
     assert refused([*job, "-o", tmp_path, "--overwrite"], "also an input")
     assert call(*job, *QUICK) == 0 and refused(job, "--overwrite")
     assert refused([*job, "--resume", "--smoothing", 20], "--overwrite")

@@ -58,8 +58,8 @@ def _request(arguments: argparse.Namespace, comm: Comm) -> Request:
 
 def _stamps(inputs: list[Path]) -> list[Any]:
     for path in inputs:
-        if not path.exists():
-            raise InputError(f"{path} does not exist. Check the path.")
+        if not path.is_file():
+            raise InputError(f"{path} {'is not a file' if path.exists() else 'does not exist'}. Check the path.")
     return [[path.stat().st_size, path.stat().st_mtime_ns] for path in inputs]
 
 
