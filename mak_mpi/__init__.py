@@ -29,6 +29,7 @@ _MODULE_OF = {
     # Surveys
     "MAKReconstruction": "survey.mak",
     "IterativeFFTReconstruction": "survey.standard",
+    "setup_logging": "parallel.report",
     "mock_survey": "survey.mock",
     "MockSurvey": "survey.mock",
     "survey_power_spectrum": "survey.power",

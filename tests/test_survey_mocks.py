@@ -152,4 +152,5 @@ def test_the_manual_s_examples_run_as_written(tmp_path, monkeypatch):
         assert call(*shlex.split(line.partition("-m mak_mpi")[2])) == 0, line
     assert (tmp_path / "recon/survey.png").stat().st_size > 50_000
     script = re.search(r"```python\n(.*?)```", (ROOT / "docs/pyrecon.md").read_text(), re.DOTALL)[1]
-    assert "Warning" not in run_python("-c", script, ranks=2).stderr
+    finished = run_python("-c", script, ranks=2)
+    assert "Warning" not in finished.stderr and finished.stdout.count("points of dust") == 1

@@ -6,10 +6,19 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TextIO
 
 from mak_mpi.parallel.collective import Comm
 
 logger = logging.getLogger("mak_mpi")
+
+
+def setup_logging(level: int | str = logging.INFO, stream: TextIO | None = None, filename: str | None = None) -> None:
+    """Show mak_mpi's progress from rank 0, on standard output by default. pyrecon's scripts begin with this call."""
+    handler = logging.FileHandler(filename, delay=True) if filename else logging.StreamHandler(stream or sys.stdout)
+    logger.handlers = [handler]
+    logger.setLevel(level.upper() if isinstance(level, str) else level)
+    logger.propagate = False
 
 
 def log(comm: Comm, message: str, progress: float | None = None) -> None:
