@@ -16,6 +16,7 @@ from mak_mpi.parallel.coverage import ranges
 
 Bounds = tuple[np.ndarray, np.ndarray]  # the least and the greatest coordinates
 MARGIN_SHARE, LEAST_MARGIN = 0.1, 100.0  # on each side: of the survey's extent, and in Mpc/h
+BOXPAD = 1.2  # for a box that the user sets in part
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,27 @@ def padded_box(bounds: Bounds, cellsize: float) -> SurveyBox:
     size = extent + 2 * np.maximum(MARGIN_SHARE * extent, min(LEAST_MARGIN, extent.max()))
     shape = tuple(2 * next_fast_len(max(2, int(np.ceil(cells / 2))), real=True) for cells in size / cellsize)
     return SurveyBox(shape, np.multiply(shape, float(cellsize)), (bounds[0] + bounds[1]) / 2)
+
+
+def box_around(
+    bounds: Bounds,
+    usual_cell: float,
+    remedy: str,
+    *,
+    cellsize: float | None,
+    nmesh: ArrayLike | None,
+    boxsize: ArrayLike | None,
+    boxcenter: ArrayLike | None,
+    boxpad: float | None = None,
+) -> SurveyBox:
+    """The padded box, unless the user shapes it. One that leaves points out is refused with the `remedy`."""
+    cell = usual_cell if cellsize is None else cellsize
+    if nmesh is None and boxsize is None and boxcenter is None and boxpad is None:
+        return padded_box(bounds, cell)
+    box = choose_box(bounds, nmesh, boxsize, boxcenter, cell if nmesh is None else cellsize, boxpad or BOXPAD)
+    if not box.holds(bounds):
+        raise box.too_small(bounds, remedy)
+    return box
 
 
 def bounds_of(catalogues: Sequence[np.ndarray], comm: Comm) -> Bounds | None:

@@ -19,7 +19,7 @@ from mak_mpi.parallel.collective import Comm, comm_or_world
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.survey import arguments
 from mak_mpi.survey.flow import Grid
-from mak_mpi.survey.geometry import Bounds, SurveyBox, bounds_of, choose_box, padded_box
+from mak_mpi.survey.geometry import Bounds, SurveyBox, bounds_of, box_around
 
 ORDERS = (0, 2, 4)
 BYTES_PER_VOXEL = 170
@@ -60,13 +60,10 @@ def power_box(
     boxsize: ArrayLike | None,
     boxcenter: ArrayLike | None,
 ) -> SurveyBox:
-    if nmesh is None and boxsize is None and boxcenter is None:
-        return padded_box(bounds, DEFAULT_CELL if cellsize is None else cellsize)
-    cell = DEFAULT_CELL if cellsize is None and nmesh is None else cellsize
-    box = choose_box(bounds, nmesh, boxsize, boxcenter, cell, boxpad=1.2)
-    if not box.holds(bounds):
-        raise box.too_small(bounds, "Enlarge it, or leave it to the default")
-    return box
+    remedy = "Enlarge it, or leave it to the default"
+    return box_around(
+        bounds, DEFAULT_CELL, remedy, cellsize=cellsize, nmesh=nmesh, boxsize=boxsize, boxcenter=boxcenter
+    )
 
 
 def power_grid(box: SurveyBox, comm: Comm, fft: str = DEFAULT_BACKEND) -> Grid:

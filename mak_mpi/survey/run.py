@@ -21,7 +21,7 @@ from mak_mpi.survey.census import Finding, findings, mask_findings
 from mak_mpi.survey.displacements import Displacements
 from mak_mpi.survey.folder import Folder
 from mak_mpi.survey.footprint import HealpixMask
-from mak_mpi.survey.geometry import SurveyBox, choose_box, padded_box
+from mak_mpi.survey.geometry import SurveyBox, box_around
 from mak_mpi.survey.inputs import Files, common_bounds, open_catalogues, report
 from mak_mpi.survey.mak import MAKReconstruction
 from mak_mpi.survey.picture import Slice, draw_survey
@@ -34,7 +34,6 @@ from mak_mpi.version import __version__
 DUST_WITH_MARGINS = 1.3  # for each node within the survey
 MESHES_DURING_SOLVE = 8
 BYTES_PER_RANDOM = 32  # in a drawn catalogue
-BOXPAD = 1.2
 
 
 @dataclass
@@ -87,13 +86,16 @@ class SurveyRun:
         request, bounds = self.request, common_bounds(data, randoms)
         # The standard method's answer lies on the mesh; transport needs it only for the distortion and the dust.
         usual = min(request.smoothing, self._dust_spacing(data, randoms)) if request.is_mak else request.smoothing / 2
-        if request.nmesh is None and request.boxsize is None and request.boxcenter is None and request.boxpad is None:
-            return padded_box(bounds, request.cellsize or usual)
-        cell = request.cellsize or (usual if request.nmesh is None else None)
-        box = choose_box(bounds, request.nmesh, request.boxsize, request.boxcenter, cell, request.boxpad or BOXPAD)
-        if not box.holds(bounds):
-            raise box.too_small(bounds, "Enlarge --box, or leave it and --boxcenter to their defaults")
-        return box
+        return box_around(
+            bounds,
+            usual,
+            "Enlarge --box, or leave it and --boxcenter to their defaults",
+            cellsize=request.cellsize or None,
+            nmesh=request.nmesh,
+            boxsize=request.boxsize,
+            boxcenter=request.boxcenter,
+            boxpad=request.boxpad,
+        )
 
     def require_room(self, data: Files, randoms: Files, box: SurveyBox) -> None:
         request, comm = self.request, self.comm
