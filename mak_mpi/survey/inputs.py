@@ -75,10 +75,14 @@ def common_bounds(*kinds: Files) -> Bounds:
     return np.min(lows, axis=0), np.max(highs, axis=0)
 
 
-def report(found: Sequence[Finding], force: bool, comm: Comm) -> None:
+def refuse_grave(found: Sequence[Finding], force: bool) -> None:
     """A grave finding ends the run, unless it is forced."""
     grave = [finding.message for finding in found if finding.is_grave and not force]
     if grave:
         raise InputError(f"{' Also, '.join(grave)} If this is intended, use --force.")
+
+
+def report(found: Sequence[Finding], force: bool, comm: Comm) -> None:
+    refuse_grave(found, force)
     for finding in found:
         warn(comm, finding.message)

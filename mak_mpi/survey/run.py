@@ -22,7 +22,7 @@ from mak_mpi.survey.displacements import Displacements
 from mak_mpi.survey.folder import Folder
 from mak_mpi.survey.footprint import HealpixMask
 from mak_mpi.survey.geometry import SurveyBox, box_around
-from mak_mpi.survey.inputs import Files, common_bounds, open_catalogues, report
+from mak_mpi.survey.inputs import Files, common_bounds, open_catalogues, refuse_grave, report
 from mak_mpi.survey.mak import MAKReconstruction
 from mak_mpi.survey.picture import Slice, draw_survey
 from mak_mpi.survey.randoms import SkyFile, selection_of, write_randoms
@@ -54,7 +54,7 @@ class SurveyRun:
         log(self.comm, f"mask {request.mask}: {mask.description}")
         selection, outside = selection_of(data.catalogues, mask, self.comm)
         found = mask_findings(outside, data.census.count)
-        report([finding for finding in found if finding.is_grave and not request.force], False, self.comm)
+        refuse_grave(found, request.force)
         count = max(1, round(request.randoms_factor * data.census.count))
         require_shared_space(self.folder.path / DRAWN, 2 * BYTES_PER_RANDOM * count, self.comm)
         file = SkyFile(self.folder.partial[DRAWN], self.folder.path / DRAWN, frame, request.data_reading.distances)
