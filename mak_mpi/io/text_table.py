@@ -162,6 +162,10 @@ class TextTable:
             raise self._blame(offset, block, kinds) from None
         return {number: table[str(number)] for number in kinds}
 
+    def stated_units(self) -> dict[str, str]:
+        """By the column's name, as an ECSV header gives them."""
+        return dict(re.findall(r"name: *([^,\n]+)(?:,|\n#) *unit: *([^,}\n]+)", "\n".join(self.header)))
+
     def labels_of(self, line: str) -> list[str]:
         """A line of the header, split as if it named the columns."""
         line = line.strip(" ").lstrip("#").strip(" ")

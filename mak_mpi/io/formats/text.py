@@ -61,10 +61,8 @@ def _describe_header(source: Source, table: TextTable, columns: Columns, finder:
         source.unit, source.unit_reason = UNITS["kpc/h" if finder == "AHF" else "Mpc/h"], f"{finder}'s convention"
     if stated := re.search(r"(?i)Units: Positions in (.*)", header):
         source.unit, source.unit_reason = unit_from_text(stated[1]), "stated in the header"
-    units = dict(re.findall(r"name: *([^,\n]+)(?:,|\n#) *unit: *([^,}\n]+)", header))
-    columns.describe(
-        source, [{key.lower(): unit for key, unit in units.items()}.get(name, "") for name in columns.names]
-    )
+    units = {name.lower(): unit for name, unit in table.stated_units().items()}
+    columns.describe(source, [units.get(name, "") for name in columns.names])
     if box := re.search(rf"(?i)box[ _]?size{_VALUE}[ \t]*([a-z /]*)", header):
         stated_unit, unit = unit_from_text(box[2]), source.unit or UNITS["Mpc/h"]
         if stated_unit is None or stated_unit.per_h == unit.per_h:

@@ -76,8 +76,8 @@ class TextCatalogue:
         lines = [self._table.labels_of(line) for line in reversed(self._table.header)]
         lines = [labels + [""] * (width - len(labels)) for labels in lines if self._names_every_column(labels)]
         self.labels = next(filter(suits, lines), lines[0] if lines else [""] * width)[:width]
-        stated = dict(re.findall(r"name: *([^,\n]+)(?:,|\n#) *unit: *([^,}\n]+)", "\n".join(self._table.header)))
-        self.units = [stated.get(label, "") for label in self.labels]  # as ECSV gives them
+        stated = self._table.stated_units()
+        self.units = [stated.get(label, "") for label in self.labels]
         self.spans = self._whole_lines(ranks)
 
     def _names_every_column(self, labels: list[str]) -> bool:
