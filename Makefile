@@ -1,5 +1,5 @@
 RUN := . .venv/bin/activate &&
-KERNELS := $(wildcard cython/* mak_mpi/_kernels/*.pxd) setup.py
+KERNELS := $(wildcard cython/*) setup.py
 
 .PHONY: demo test soak lint setup clean
 
@@ -13,7 +13,7 @@ soak: setup
 	$(RUN) python tests/soak.py $(SOAK_ARGS)
 
 lint: setup
-	$(RUN) ruff check . && cython-lint cython/*.pyx cython/*.pxd mak_mpi/_kernels/*.pxd && mypy
+	$(RUN) ruff check . && cython-lint cython/*.pyx cython/*.pxd && mypy
 
 setup: .venv/built
 

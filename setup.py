@@ -2,6 +2,7 @@
 
 import os
 import platform
+import shutil
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -13,7 +14,8 @@ INSTRUCTION_SETS = {"portable": []}
 if platform.machine().lower() in ("x86_64", "amd64"):
     INSTRUCTION_SETS["avx2"] = ["-mavx2", "-mfma", "-mbmi", "-mbmi2", "-mpopcnt"]
 
-INCLUDE_PATH = ["cython", "."]
+DECLARATIONS = Path("build/declarations")
+INCLUDE_PATH = ["cython", str(DECLARATIONS)]
 CHECKED = os.environ.get("MAK_MPI_BOUNDSCHECK") == "1"
 DIRECTIVES = {
     "language_level": 3,
@@ -22,6 +24,16 @@ DIRECTIVES = {
     "wraparound": False,
     "cdivision": True,
 }
+
+
+def stage_declarations(source: Path) -> None:
+    """Cython finds a module's .pxd by the module's full name, so it needs a copy in a tree of that shape."""
+    package = DECLARATIONS / "mak_mpi" / "_kernels"
+    package.mkdir(parents=True, exist_ok=True)
+    for folder in (package, package.parent):
+        (folder / "__init__.py").touch()
+    if source.with_suffix(".pxd").exists():
+        shutil.copy2(source.with_suffix(".pxd"), package)
 
 
 def kernel(source: Path, package: str, flags: list[str]) -> list[Extension]:
@@ -37,7 +49,10 @@ def kernel(source: Path, package: str, flags: list[str]) -> list[Extension]:
 
 def kernels() -> list[Extension]:
     extensions = []
-    for source in sorted(Path("cython").glob("*.pyx")):
+    sources = sorted(Path("cython").glob("*.pyx"))
+    for source in sources:
+        stage_declarations(source)
+    for source in sources:
         if source.stem in VECTORISED:
             for name, flags in INSTRUCTION_SETS.items():
                 extensions += kernel(source, f"mak_mpi._kernels.{name}", flags)

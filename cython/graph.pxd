@@ -1,4 +1,3 @@
-# Cython finds the declarations of an extension type by its module path, so they are here, not in cython/.
 cimport cython
 from libc.stdint cimport int64_t
 
