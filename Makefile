@@ -13,7 +13,7 @@ soak: setup
 	$(RUN) python tests/soak.py $(SOAK_ARGS)
 
 lint: setup
-	$(RUN) ruff check . && cython-lint cython/*.pyx cython/*.pxd && mypy
+	$(RUN) ruff check . && cython-lint cython/*.pyx cython/*.pxd cython/*.pxi && mypy
 
 setup: .venv/built
 

@@ -109,7 +109,7 @@ class Diagram:
             return not self._cells.starved
         first = True
         while True:
-            pairs = self._cells.outgoing()
+            pairs = self._cells.border.outgoing()
             state = self.comm.allreduce(2 if self._cells.starved else int(first or len(pairs) > 0), MPI.MAX)
             if state != 1:
                 return state == 0
@@ -124,7 +124,7 @@ class Diagram:
         psi, degrees = by_cell.forward(self.psi[cells]), by_cell.forward(degrees)
         names = [by_cell.forward(self.ghosts.to_global(cells)), by_facet.forward(self.ghosts.to_global(neighbours))]
         local = self._localise(np.concatenate(names))
-        self._cells.receive(local[: len(psi)], psi, degrees, local[len(psi) :], by_facet.forward(couplings))
+        self._cells.border.receive(local[: len(psi)], psi, degrees, local[len(psi) :], by_facet.forward(couplings))
 
     def _join_groups(self) -> bool:
         """Groups of sites that never met each tile the box. Introduce the cells that hold one point to its owner."""

@@ -1,0 +1,119 @@
+# Builds one cell from its candidates, writes it into the graph, and revives it if it has starved.
+#
+# A stored cell is the box clipped by some of the sites, so it contains the true cell.
+# Reviving only raises psi. That tightens the other cells' planes, so they still contain their true cells.
+
+cimport cython
+from laguerre cimport Cell, clip_by_sites, clip_by_unlikely_sites, finish, prepare, start
+from libc.math cimport fabs
+from polyhedron cimport BOX_FACES, Face, Polyhedron, mak_find, measure, release
+
+from mak_mpi._kernels.graph cimport Graph
+
+import numpy as np
+
+cdef double SMALLEST_FACET = 1e-13  # as a share of the cell's volume
+cdef double REVIVED_LOW = 6, REVIVED_HIGH = 20  # in floors
+
+
+@cython.final
+cdef class Builder:
+    cdef Graph graph
+    cdef Candidates candidates
+    cdef Border border
+    cdef Cell cell
+    cdef double[::1] volumes
+    cdef double[:, ::1] centroids
+    cdef const double[::1] floors
+    cdef Py_ssize_t revivals, revivals_allowed
+    cdef bint starved  # a cell could not be revived, so the diagram is given up
+
+    def __init__(self, Graph graph, const double[::1] box, Candidates candidates, Border border):
+        self.graph, self.candidates, self.border = graph, candidates, border
+        prepare(&self.cell, box)
+        self.volumes, self.centroids = np.zeros(graph.owned), np.zeros((graph.owned, 3))
+
+    def __dealloc__(self):
+        release(&self.cell.shape)
+
+    cdef int begin_diagram(self, const double[::1] floors, Py_ssize_t revivals_allowed) except -1:
+        self.floors, self.revivals_allowed = floors, revivals_allowed
+        self.revivals, self.starved = 0, False
+        return 0
+
+    cdef int build(self, int site) except -1:
+        """Clip by the candidates and measure. Whether one from outside the cell's own row may have cut."""
+        cdef const double* sites = &self.graph.sites[0, 0]
+        self.candidates.sites.reserve(8)
+        cdef int* candidates = self.candidates.sites.items
+        cdef int own = self.graph.degree[site], count = self.candidates.sites.count, cuts
+        start(&self.cell, sites + 4 * <Py_ssize_t>site)
+        clip_by_sites(&self.cell, sites, candidates, own)
+        cuts = clip_by_unlikely_sites(&self.cell, sites, candidates + own, count - own)
+        cuts += finish(&self.cell, sites, candidates, count)
+        measure(&self.cell.shape)
+        return cuts != 0
+
+    cdef int store(self, int site) except -1:
+        cdef Polyhedron* shape = &self.cell.shape
+        cdef Face* face
+        cdef int f, place, degree = 0, highest = 0
+        cdef double height, smallest = SMALLEST_FACET * shape.volume
+        for f in range(BOX_FACES, shape.face_count):
+            degree += shape.faces[f].pyramid > smallest
+        if degree > self.graph.room[site]:
+            self.graph.make_room(site, degree)
+        cdef int* row = self.graph.row(site)
+        cdef float* weights = self.graph.weights(site)
+        degree = 0
+        for f in range(BOX_FACES, shape.face_count):
+            face = &shape.faces[f]
+            if not face.pyramid > smallest:
+                continue
+            height = face.plane[3] - (face.plane[0] * shape.inside.x + face.plane[1] * shape.inside.y
+                                      + face.plane[2] * shape.inside.z)
+            place = mak_find(row, degree, face.site) if self.cell.used_far_images else -1
+            if place < 0:
+                row[degree], weights[degree] = face.site, 0.5 * face.pyramid / fabs(height)
+                highest = max(highest, face.site)
+                degree += 1
+            else:
+                weights[place] += 0.5 * face.pyramid / fabs(height)
+        self.graph.degree[site], self.volumes[site] = degree, shape.volume
+        self.centroids[site, 0], self.centroids[site, 1] = shape.centroid.x, shape.centroid.y
+        self.centroids[site, 2] = shape.centroid.z
+        if highest >= self.graph.owned:
+            self.border.flags[site] |= BORDER | UNSENT
+        return 0
+
+    cdef inline bint is_starved(self, int site) noexcept:
+        return not self.cell.shape.volume > self.floors[site]
+
+    cdef int revive(self, int site) except -1:
+        """Raise psi until the cell is well above its floor, or give the diagram up."""
+        cdef double psi = self.graph.sites[site, 3], floor = self.floors[site], low = 0, high = 0, stiffness = 0
+        cdef int n
+        self.revivals += 1
+        self.starved = True
+        if self.revivals > self.revivals_allowed:
+            return 0
+        for n in range(self.graph.degree[site]):
+            stiffness += self.graph.weights(site)[n]
+        self.candidates.take_second_ring(site, 1)
+        cdef double rise = REVIVED_HIGH * floor / stiffness
+        for _ in range(40):
+            self.graph.sites[site, 3] = psi + rise
+            self.build(site)
+            if self.cell.shape.volume < REVIVED_LOW * floor:
+                low = rise
+            elif self.cell.shape.volume > REVIVED_HIGH * floor:
+                high = rise
+            else:
+                self.starved = False
+                return 0
+            rise = (low + high) / 2 if high else 2 * rise
+        if high:  # psi has too few digits to hit the range
+            self.graph.sites[site, 3] = psi + high
+            self.build(site)
+            self.starved = False
+        return 0
