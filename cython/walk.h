@@ -1,0 +1,399 @@
+/* Laguerre cells without branches, one a lane: find one vertex, and walk along the edges to all the others.
+
+   The edge (a, b) runs along n_a x n_b, and ends at the first plane c that it meets. That vertex also ends (b, c) and
+   (c, a). Each of those is either waiting for this end, or has its other end still to be found. A cell of K
+   candidates and V vertices thus costs K V operations, and makes no vertex that it does not keep.
+
+   Ties can mislead the walk, so a cell is answered only with a certificate: no edge is left open, V = 2 F - 4, and
+   the normals at every vertex turn the same way, by a safe margin. The vertices' normal cones then cover the sphere
+   exactly once, and as each vertex satisfies all planes, they are the cell's. Other cells are left to the clipper,
+   as are empty ones and those that a second periodic image could cut. */
+#include "batch.h"
+#include "lanes.h"
+
+#ifdef MAK_SINGLE
+#define FINDS_CENTROIDS 0
+#define ROUNDING 4e-7f       /* of a triple product of unit normals */
+#define FLATTEST_VERTEX 1e-4f /* the least triple product that places a vertex well enough */
+#define SMALLEST_FACET 1e-7f /* as a share of the surface */
+#else
+#define FINDS_CENTROIDS 1
+#define ROUNDING 1e-15
+#define FLATTEST_VERTEX 1e-5
+#define SMALLEST_FACET 1e-13
+#endif
+
+enum { MOST_VERTICES = 2 * MAK_MOST_FACETS - 4, MOST_PIVOTS = 16, UNITS_A_BOX = 1 << 24 };
+/* An edge is the places of its planes, a byte each, and 0 is none. A word holds the edges of this many vertices. */
+enum { VERTICES_A_WORD = sizeof(word) / 4 };
+
+const int ENTRY(mak_lanes) = LANES;
+
+typedef struct {
+    lanes x, y, z;
+} point;
+
+typedef struct {
+    point normal;
+    lanes offset; /* the inside has normal . q <= offset */
+} plane;
+
+/* Lengths are in a unit of the walk's own, in which no product overflows or is a slow, subnormal number. */
+typedef struct {
+    int count; /* of planes, even; a lane with fewer has copies of one that cuts nothing */
+    plane planes[MAK_MOST_CANDIDATES];
+    quad records[MAK_MOST_CANDIDATES]; /* the same, for `fetch` */
+    lanes nearness[MAK_MOST_CANDIDATES]; /* 1 / the distance between the sites */
+    point reach;                         /* the largest distance to a candidate along each axis */
+    point origin;                        /* relative to the site */
+    mask failed;
+    words vertex_count, corners[MOST_VERTICES]; /* the places of a vertex's three planes, a byte each */
+    lanes areas[MOST_VERTICES][3];              /* twice its share in each of their facets */
+    lanes surface;                              /* times 2 */
+    lanes volume;                               /* times 6 */
+    point moment;                               /* times 24 */
+    point extent;                               /* the largest distance from the site along each axis */
+} batch;
+
+INLINE lanes dot(point a, point b) { return a.x * b.x + a.y * b.y + a.z * b.z; }
+INLINE point scaled(lanes s, point a) { return (point){s * a.x, s * a.y, s * a.z}; }
+INLINE point moved(point from, lanes s, point a) { return (point){from.x + s * a.x, from.y + s * a.y, from.z + s * a.z}; }
+INLINE point cross(point a, point b) { return (point){a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, a.x * b.y - a.y * b.x}; }
+INLINE lanes slack(plane p, point q) { return p.offset - p.normal.x * q.x - p.normal.y * q.y - p.normal.z * q.z; }
+
+INLINE point widened(point most, point a) {
+    return (point){larger(most.x, absolute(a.x)), larger(most.y, absolute(a.y)), larger(most.z, absolute(a.z))};
+}
+
+INLINE point where(mask m, point a) { return (point){pick(m, a.x, all(0)), pick(m, a.y, all(0)), pick(m, a.z, all(0))}; }
+
+INLINE plane pick_plane(mask m, plane yes, plane no) {
+    const point normal = {pick(m, yes.normal.x, no.normal.x), pick(m, yes.normal.y, no.normal.y),
+                          pick(m, yes.normal.z, no.normal.z)};
+    return (plane){normal, pick(m, yes.offset, no.offset)};
+}
+
+INLINE plane plane_at(const batch *cells, words place) {
+    const quad q = fetch(cells->records, place);
+    return (plane){{q.part[0], q.part[1], q.part[2]}, q.part[3]};
+}
+
+INLINE void set_plane(batch *cells, int place, plane p) {
+    cells->planes[place] = p;
+    cells->records[place] = transposed((quad){{p.normal.x, p.normal.y, p.normal.z, p.offset}});
+}
+
+/* The planes */
+
+typedef double site_vector __attribute__((vector_size(32), aligned(8), may_alias));
+
+/* Each candidate's nearest image less the lane's own site, as records. Only this step needs double precision. */
+static void read_sites(batch *cells, const double *sites, const double *box, double unit,
+                       const mak_request *const *requests) {
+    const double to_integer = 0x1.8p52;
+    const site_vector period = {box[0], box[1], box[2], 0}, per_period = {1 / box[0], 1 / box[1], 1 / box[2], 0};
+    const site_vector scale = {1 / unit, 1 / unit, 1 / unit, 1 / (unit * unit)};
+    for (int lane = 0; lane < LANES; ++lane) {
+        const mak_request *request = requests[lane];
+        const site_vector centre = *(const site_vector *)(sites + 4 * (int64_t)request->site);
+        const size_t own = request->count;
+        real *first = (real *)cells->records + record_place(lane, 0);
+        for (size_t place = 0, count = cells->count; place < count; ++place, first += 4 * LANES) {
+            const int64_t other = request->candidates[place < own ? place : 0];
+            site_vector apart = *(const site_vector *)(sites + 4 * other) - centre;
+            apart = (apart - (apart * per_period + to_integer - to_integer) * period) * scale;
+            for (int number = 0; number < 4; ++number) first[record_place(0, number)] = apart[number];
+        }
+    }
+}
+
+static void make_planes(batch *cells, const mak_request *const *requests) {
+    lanes counts;
+    point reach = {0};
+    for (int lane = 0; lane < LANES; ++lane) counts[lane] = requests[lane]->count;
+    for (int place = 0; place < cells->count; ++place) {
+        const quad site = transposed(cells->records[place]);
+        const point apart = {site.part[0], site.part[1], site.part[2]};
+        const lanes squared = dot(apart, apart), nearness = 1 / root(squared);
+        const plane bisector = {scaled(nearness, apart), (squared / 2 - site.part[3]) * nearness};
+        set_plane(cells, place, pick_plane(less(all(place), counts), bisector, (plane){.offset = all(1)}));
+        cells->nearness[place] = nearness;
+        reach = widened(reach, apart);
+    }
+    cells->reach = reach;
+}
+
+/* The first vertex */
+
+typedef struct {
+    point at;
+    point edges[3]; /* edge n is the one that plane n ends */
+    lanes turn;     /* the normals' triple product */
+} vertex;
+
+INLINE vertex vertex_of(const plane *p) {
+    vertex v = {.edges = {cross(p[1].normal, p[2].normal), cross(p[2].normal, p[0].normal),
+                          cross(p[0].normal, p[1].normal)}};
+    v.turn = dot(p[2].normal, v.edges[2]);
+    const point sum = moved(moved(scaled(p[0].offset, v.edges[0]), p[1].offset, v.edges[1]), p[2].offset, v.edges[2]);
+    v.at = scaled(1 / v.turn, sum);
+    return v;
+}
+
+/* The plane that the point is furthest beyond. `beyond` is false where it is inside them all. */
+INLINE words worst_plane(const batch *cells, point at, mask *beyond) {
+    lanes least = all(0);
+    words worst = all_words(0);
+    for (int place = 0; place < cells->count; ++place) {
+        const lanes room = slack(cells->planes[place], at);
+        const mask is_worse = less(room, least);
+        least = pick(is_worse, room, least);
+        worst = pick_words(is_worse, all_words(place), worst);
+    }
+    *beyond = less(least, all(0));
+    return worst;
+}
+
+/* The dual simplex method, from the first three candidates. In a row that the walk wrote, they met in a vertex.
+   Moves the origin to the vertex that it finds, and returns an edge of it. */
+static words find_first_edge(batch *cells) {
+    const mask swap = less(dot(cells->planes[2].normal, cross(cells->planes[0].normal, cells->planes[1].normal)), all(0));
+    plane basis[3] = {pick_plane(swap, cells->planes[1], cells->planes[0]),
+                      pick_plane(swap, cells->planes[0], cells->planes[1]), cells->planes[2]};
+    words places[3] = {pick_words(swap, all_words(1), all_words(0)), pick_words(swap, all_words(0), all_words(1)),
+                       all_words(2)};
+    const point goal = moved(moved(basis[0].normal, all(0.9), basis[1].normal), all(0.8), basis[2].normal);
+    vertex v;
+    mask moving, failed = less(all(0), all(0));
+    for (int pivot = 0;; ++pivot) {
+        v = vertex_of(basis);
+        const words entering = worst_plane(cells, v.at, &moving);
+        moving &= ~(failed | same(entering, places[0]) | same(entering, places[1]) | same(entering, places[2]));
+        if (!bits_of(moving) || pivot == MOST_PIVOTS) break;
+        const plane next = plane_at(cells, entering);
+        lanes least = all(INFINITY), leaving = all(-1);
+        for (int n = 0; n < 3; ++n) {
+            const lanes share = dot(next.normal, v.edges[n]), ratio = dot(goal, v.edges[n]) / share;
+            const mask is_less = and_less(and_less(moving, all(ROUNDING), share), ratio, least);
+            least = pick(is_less, ratio, least);
+            leaving = pick(is_less, all(n), leaving);
+        }
+        failed |= and_less(moving, leaving, all(0));
+        for (int n = 0; n < 3; ++n) {
+            const mask leaves = same((words)leaving, (words)all(n));
+            basis[n] = pick_plane(leaves, next, basis[n]);
+            places[n] = pick_words(leaves, entering, places[n]);
+        }
+    }
+    cells->failed = failed | moving | ~less(all(FLATTEST_VERTEX), v.turn);
+    cells->origin = v.at;
+    for (int place = 0; place < cells->count; ++place)
+        set_plane(cells, place, (plane){cells->planes[place].normal, slack(cells->planes[place], v.at)});
+    return pick_words(cells->failed, all_words(0), places[0] << 8 | places[1]);
+}
+
+/* The walk */
+
+typedef struct {
+    lanes room, rate; /* their ratio is the distance, and the rate is never negative */
+    words place;
+} hit;
+
+INLINE hit earlier(mask counts, hit next, hit best) {
+    const mask is_earlier = and_less(counts, next.room * best.rate, best.room * next.rate);
+    return (hit){pick(is_earlier, next.room, best.room), pick(is_earlier, next.rate, best.rate),
+                 pick_words(is_earlier, next.place, best.place)};
+}
+
+/* The first plane that the edge between two planes meets. The rate is 0 if there is none. */
+INLINE hit end_of_edge(const batch *cells, plane a, plane b) {
+    const point along = cross(a.normal, b.normal);
+    const point between = moved(scaled(a.offset, b.normal), -b.offset, a.normal);
+    const point foot = scaled(1 / dot(along, along), cross(between, along));
+    hit best[2] = {{.room = all(1)}, {.room = all(1)}}; /* two, so that neither waits for its own last comparison */
+    words place = all_words(0);
+    for (const plane *p = cells->planes; p < cells->planes + cells->count; p += 2)
+        for (int n = 0; n < 2; ++n, place += 1) {
+            const hit next = {slack(p[n], foot), dot(p[n].normal, along), place};
+            best[n] = earlier(less(all(ROUNDING), next.rate), next, best[n]);
+        }
+    return earlier(less(all(0), best[1].rate), best[1], best[0]);
+}
+
+INLINE shorts in_every_field(words edge) {
+    edge |= edge << 16;
+    if (VERTICES_A_WORD == 2) edge |= edge << 16 << 16;
+    return (shorts)edge;
+}
+
+INLINE words lowest_field(words edges) {
+    if (VERTICES_A_WORD == 2) edges = pick_words(same(edges & 0xFFFFFFFF, all_words(0)), edges >> 16 >> 16, edges);
+    return pick_words(same(edges & 0xFFFF, all_words(0)), edges >> 16, edges) & 0xFFFF;
+}
+
+/* Records that vertex number `step` joins the planes a, b and c. Returns the oldest edge that is still open. */
+INLINE words next_edge(words *open, int step, mask walking, words a, words b, words c) {
+    const shorts walked = in_every_field(a << 8 | b);
+    const shorts second = in_every_field(b << 8 | c), third = in_every_field(c << 8 | a);
+    const words none = all_words(0);
+    const int newest = (step + 1) / VERTICES_A_WORD;
+    shorts second_was_open = {0}, third_was_open = {0};
+    words oldest = none;
+    /* A vertex opens two edges at most, and each step takes the oldest, so the first half is closed. */
+    for (int slot = step / VERTICES_A_WORD; slot >= step / 2 / VERTICES_A_WORD; --slot) {
+        const shorts edges = (shorts)open[slot];
+        const shorts is_second = (shorts)(edges == second), is_third = (shorts)(edges == third);
+        second_was_open |= is_second;
+        third_was_open |= is_third;
+        open[slot] = (words)(edges & ~(is_second | is_third | (shorts)(edges == walked)));
+        oldest = pick_words(same(open[slot], none), oldest, open[slot]);
+    }
+    const words opened = pick_words(same((words)second_was_open, none), c << 8 | b, none) |
+                         pick_words(same((words)third_was_open, none), (a << 8 | c) << 16, none);
+    const int shift = (step + 1) % VERTICES_A_WORD * 32;
+    open[newest] = (shift ? open[newest] : none) | opened << shift;
+    return pick_words(walking, lowest_field(pick_words(same(oldest, none), opened, oldest)), none);
+}
+
+/* A vertex's share of the cell is six signed tetrahedra, each from the origin through its nearest points on a plane
+   and on an edge. So no vertex needs to know another. */
+INLINE void measure_vertex(batch *cells, int step, mask walking, const plane *p) {
+    const vertex v = vertex_of(p);
+    lanes areas[3] = {0};
+    point moment = {0};
+#pragma GCC unroll 3
+    for (int n = 0; n < 3; ++n) {
+        const int j = (n + 1) % 3, k = (n + 2) % 3;
+        const lanes length = dot(v.at, v.edges[n]) / dot(v.edges[n], v.edges[n]);
+        const lanes cosine = dot(p[j].normal, p[k].normal);
+        const lanes in_j = length * (p[k].offset - cosine * p[j].offset);
+        const lanes in_k = length * (p[j].offset - cosine * p[k].offset);
+        areas[j] += in_j;
+        areas[k] += in_k;
+        moment = moved(moment, -length * (in_j * p[j].offset + in_k * p[k].offset), v.edges[n]);
+    }
+    lanes volume = all(0);
+#pragma GCC unroll 3
+    for (int n = 0; n < 3; ++n) {
+        const lanes pyramid = areas[n] * p[n].offset;
+        volume += pyramid;
+        moment = moved(moment, pyramid * p[n].offset, p[n].normal);
+        cells->areas[step][n] = areas[n];
+    }
+    moment = moved(moment, 2 * volume, v.at);
+    const lanes zero = all(0);
+    cells->surface += pick(walking, areas[0] + areas[1] + areas[2], zero);
+    cells->volume += pick(walking, volume, zero);
+    if (FINDS_CENTROIDS) cells->moment = moved(cells->moment, all(1), where(walking, moment));
+    cells->extent = widened(cells->extent, moved(cells->origin, all(1), where(walking, v.at)));
+}
+
+static void walk(batch *cells, words edge) {
+    words open[MOST_VERTICES + 1];
+    open[0] = edge | (edge >> 8 | (edge & 0xFF) << 8) << 16; /* both ends are to be found */
+    cells->vertex_count = all_words(0);
+    cells->volume = cells->surface = all(0);
+    cells->moment = cells->extent = (point){0};
+    mask walking = ~same(edge, all_words(0));
+    for (int step = 0; step < MOST_VERTICES && bits_of(walking); ++step) {
+        const words a = edge >> 8, b = edge & 0xFF;
+        plane planes[3] = {plane_at(cells, a), plane_at(cells, b)};
+        const hit end = end_of_edge(cells, planes[0], planes[1]);
+        const mask is_sound = and_less(walking, all(FLATTEST_VERTEX), end.rate);
+        cells->failed |= walking & ~is_sound;
+        edge = next_edge(open, step, is_sound, a, b, end.place);
+        planes[2] = plane_at(cells, end.place);
+        measure_vertex(cells, step, is_sound, planes);
+        cells->corners[step] = a | b << 8 | end.place << 16;
+        cells->vertex_count = pick_words(is_sound, all_words(step + 1), cells->vertex_count);
+        walking = ~same(edge, all_words(0));
+    }
+    cells->failed |= walking;
+}
+
+/* The answers */
+
+/* A bit for each of 64 places, from `first` on, whose area is above the limit in size. */
+INLINE uint64_t places_above(const lanes *areas, int first, int count, real limit) {
+    uint64_t bits = 0;
+    for (int place = first; place < count && place < first + 64; place += LANES)
+        bits |= (uint64_t)bits_of(less(all(limit), absolute(areas[place / LANES]))) << (place - first);
+    return bits;
+}
+
+INLINE void add_facet(const batch *cells, int lane, int place, real area, double unit, const mak_request *request,
+                      mak_answer *answer, int *degree) {
+    answer->neighbours[*degree] = request->candidates[place];
+    answer->couplings[*degree] = unit / 2 * (fabs(area) * cells->nearness[place][lane]);
+    *degree += 1;
+}
+
+/* The facets of the first vertex come first, to start the next search for one. */
+static void collect_facets(const batch *cells, int lane, double unit, const mak_request *request, mak_answer *answer) {
+    lanes sums[MAK_MOST_CANDIDATES / LANES];
+    real *areas = (real *)sums;
+    const int vertices = cells->vertex_count[lane];
+    if (vertices % 2) return;
+    memset(sums, 0, sizeof(sums));
+    for (int step = 0; step < vertices; step += 2) { /* a closed surface has an even number */
+        const uint32_t corners[2] = {cells->corners[step][lane], cells->corners[step + 1][lane]};
+        for (int n = 0; n < 2; ++n)
+            for (int k = 0; k < 3; ++k) areas[corners[n] >> 8 * k & 0xFF] += cells->areas[step + n][k][lane];
+    }
+    int facets = 0, degree = 0, last_used = 0;
+    for (int first = 0; first < cells->count; first += 64)
+        facets += __builtin_popcountll(places_above(sums, first, cells->count, 0));
+    if (vertices != 2 * facets - 4) return;
+
+    const real smallest = SMALLEST_FACET * cells->surface[lane];
+    uint64_t kept[MAK_MOST_CANDIDATES / 64];
+    for (int part = 0; part < MAK_MOST_CANDIDATES / 64; ++part) {
+        kept[part] = places_above(sums, 64 * part, cells->count, smallest);
+        if (kept[part]) last_used = 64 * part + 63 - __builtin_clzll(kept[part]);
+    }
+    for (int k = 0; k < 3; ++k) {
+        const int place = cells->corners[0][lane] >> 8 * k & 0xFF;
+        const uint64_t bit = (uint64_t)1 << place % 64;
+        if (kept[place / 64] & bit) add_facet(cells, lane, place, areas[place], unit, request, answer, &degree);
+        kept[place / 64] &= ~bit;
+    }
+    for (int part = 0; part < MAK_MOST_CANDIDATES / 64; ++part)
+        for (uint64_t bits = kept[part]; bits; bits &= bits - 1) {
+            const int place = 64 * part + __builtin_ctzll(bits);
+            add_facet(cells, lane, place, areas[place], unit, request, answer, &degree);
+        }
+    answer->degree = degree;
+    answer->last_used = last_used;
+}
+
+void ENTRY(mak_walk)(const double *sites, const double *box, const mak_request *requests, int count,
+                     mak_answer *answers) {
+    const double unit = fmax(box[0], fmax(box[1], box[2])) / UNITS_A_BOX;
+    const mak_request *in_lane[LANES];
+    batch cells;
+    cells.count = 0;
+    for (int lane = 0; lane < LANES; ++lane) {
+        in_lane[lane] = requests + (lane < count ? lane : 0);
+        if (in_lane[lane]->count > cells.count) cells.count = (in_lane[lane]->count + 1) & ~1;
+    }
+    read_sites(&cells, sites, box, unit, in_lane);
+    make_planes(&cells, in_lane);
+    walk(&cells, find_first_edge(&cells));
+
+    mask is_right = and_less(~cells.failed, all(0), cells.volume);
+    is_right = and_less(is_right, cells.extent.x + cells.reach.x, all(box[0] / unit / 2));
+    is_right = and_less(is_right, cells.extent.y + cells.reach.y, all(box[1] / unit / 2));
+    is_right = and_less(is_right, cells.extent.z + cells.reach.z, all(box[2] / unit / 2));
+    const point centroid = moved(cells.origin, 1 / (4 * cells.volume), cells.moment);
+    const unsigned answered = bits_of(is_right);
+    for (int lane = 0; lane < count; ++lane) {
+        mak_answer *answer = answers + lane;
+        answer->degree = 0;
+        if (!(answered >> lane & 1)) continue;
+        collect_facets(&cells, lane, unit, requests + lane, answer);
+        answer->volume = unit * unit * unit / 6 * cells.volume[lane];
+        answer->centroid[0] = unit * centroid.x[lane];
+        answer->centroid[1] = unit * centroid.y[lane];
+        answer->centroid[2] = unit * centroid.z[lane];
+    }
+}

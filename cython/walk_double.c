@@ -1,0 +1,2 @@
+#define ENTRY(name) name##_double
+#include "walk.h"

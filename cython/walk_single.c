@@ -1,0 +1,3 @@
+#define MAK_SINGLE
+#define ENTRY(name) name##_single
+#include "walk.h"
