@@ -89,3 +89,8 @@ def reduce_array(comm: Comm, local: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndar
     result = np.array(local, order="C")
     comm.Allreduce(MPI.IN_PLACE, result, op)
     return result
+
+
+def reduce_number(comm: Comm, value: float, op: MPI.Op = MPI.SUM) -> float:
+    """Collective. Like `comm.allreduce` of a float, which pickles it and passes over the network twice."""
+    return float(reduce_array(comm, np.array([value], np.float64), op)[0])

@@ -7,7 +7,7 @@ from mak_mpi.parallel.collective import Comm
 
 # MPI counts are 32-bit, so longer messages go in pieces.
 MAX_MESSAGE_BYTES = 1 << 30
-_COUNT_TAGS, _ROWS_TAG = (1, 2), 3
+_POST_TAGS, _ROWS_TAG, HALO_TAG = (1, 2), 3, 4
 
 _channel_key = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, channel: channel.comm.Free())
 
@@ -17,9 +17,13 @@ class Channel:
 
     def __init__(self, comm: Comm) -> None:
         self.comm = comm.Dup()
-        self.plans = 0
+        self.posts = 0
         self.bytes_sent = 0
         self.messages_sent = 0
+
+    def count_exchange(self, messages: int, size: int) -> None:
+        self.messages_sent += messages
+        self.bytes_sent += size
 
 
 def channel_of(comm: Comm) -> Channel:
@@ -31,23 +35,28 @@ def channel_of(comm: Comm) -> Channel:
     return channel  # type: ignore[return-value]
 
 
-def _incoming_counts(channel: Channel, outgoing: dict[int, int]) -> dict[int, int]:
-    """Learn who sends how many rows here without an all-to-all: synchronous sends, then a non-blocking barrier."""
-    comm = channel.comm
-    # A fast rank can start the next plan while a slow one still listens for this one, so the tags alternate.
-    tag = _COUNT_TAGS[channel.plans % 2]
-    channel.plans += 1
-    incoming = {rank: count for rank, count in outgoing.items() if rank == comm.rank}
-    counts = {rank: np.array([count], np.int64) for rank, count in outgoing.items() if rank != comm.rank}
-    sends = [comm.Issend(count, rank, tag) for rank, count in counts.items()]
-    status, count, barrier = MPI.Status(), np.empty(1, np.int64), None
-    while barrier is None or not barrier.Test():
-        if comm.Iprobe(MPI.ANY_SOURCE, tag, status):
-            comm.Recv(count, status.source, tag)
-            incoming[status.source] = int(count[0])
-        elif barrier is None and MPI.Request.Testall(sends):
-            barrier = comm.Ibarrier()
-    return dict(sorted(incoming.items()))
+def post(comm: Comm, messages: dict[int, np.ndarray], flag: int = 0) -> tuple[dict[int, np.ndarray], int]:
+    """Collective. Deliver int64 arrays to ranks that do not expect them. Returns them by sender, and the largest flag.
+
+    There is no all-to-all: a rank whose synchronous sends have ended enters a reduction, and listens until that ends.
+    """
+    channel = channel_of(comm)
+    private = channel.comm
+    # A fast rank can start the next post while a slow one still listens for this one, so the tags alternate.
+    tag = _POST_TAGS[channel.posts % 2]
+    channel.posts += 1
+    received = {rank: words for rank, words in messages.items() if rank == comm.rank}
+    others = {rank: words for rank, words in messages.items() if rank != comm.rank}
+    sends = [private.Issend([words, MPI.INT64_T], rank, tag) for rank, words in others.items()]
+    channel.count_exchange(len(others), sum(words.nbytes for words in others.values()))
+    status, flags, reduction = MPI.Status(), np.array([flag]), None
+    while reduction is None or not reduction.Test():
+        if private.Iprobe(MPI.ANY_SOURCE, tag, status):
+            received[status.source] = np.empty(status.Get_count(MPI.INT64_T), np.int64)
+            private.Recv([received[status.source], MPI.INT64_T], status.source, tag)
+        elif reduction is None and MPI.Request.Testall(sends):
+            reduction = private.Iallreduce(MPI.IN_PLACE, flags, MPI.MAX)
+    return dict(sorted(received.items())), int(flags[0])
 
 
 def _runs(rows: np.ndarray, counts: dict[int, int]) -> dict[int, np.ndarray]:
@@ -71,8 +80,7 @@ def _exchange(channel: Channel, rows: np.ndarray, outgoing: dict[int, int], inco
         targets.pop(comm.rank)[:] = sources.pop(comm.rank)
     requests = [comm.Irecv(piece, rank, _ROWS_TAG) for rank, run in targets.items() for piece in _pieces(run)]
     requests += [comm.Isend(piece, rank, _ROWS_TAG) for rank, run in sources.items() for piece in _pieces(run)]
-    channel.bytes_sent += sum(len(run) for run in sources.values())
-    channel.messages_sent += len(sources)
+    channel.count_exchange(len(sources), sum(len(run) for run in sources.values()))
     MPI.Request.Waitall(requests)
     return received
 
@@ -92,7 +100,8 @@ class Route:
             self._order = np.argsort(destination.astype(np.uint16 if comm.size <= 65536 else np.int32), kind="stable")
         counts = np.bincount(destination, run_lengths)
         self.outgoing = {int(rank): int(counts[rank]) for rank in np.flatnonzero(counts)}
-        self.incoming = _incoming_counts(self._channel, self.outgoing)
+        announced, _ = post(comm, {rank: np.array([count], np.int64) for rank, count in self.outgoing.items()})
+        self.incoming = {rank: int(count[0]) for rank, count in announced.items()}
 
     def forward(self, rows: np.ndarray) -> np.ndarray:
         """Send one row per entry of `destination`; return the rows that were sent here."""

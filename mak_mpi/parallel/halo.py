@@ -1,0 +1,72 @@
+"""Refreshing the ghosts' entries of a vector many times over, with no work but the messages."""
+
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from mak_mpi.parallel.collective import Comm
+from mak_mpi.parallel.route import HALO_TAG, Route, channel_of
+
+
+class Shared(NamedTuple):
+    """Places in a vector, and the ascending ranks that they are shared with."""
+
+    places: np.ndarray
+    ranks: np.ndarray
+
+    def runs(self, buffer: np.ndarray) -> list[tuple[np.ndarray, int]]:
+        starts = np.flatnonzero(np.diff(self.ranks, prepend=-1))
+        return list(zip(np.split(buffer, starts[1:]), self.ranks[starts].tolist(), strict=False))
+
+    def merged(self, labels: np.ndarray) -> tuple["Shared", np.ndarray]:
+        """Each rank's distinct labels in order, and for each place that has a label: which of them."""
+        keys = (self.ranks.astype(np.int64) << 32 | labels)[labels >= 0]
+        distinct, which = np.unique(keys, return_inverse=True)
+        return Shared(distinct & 0xFFFFFFFF, distinct >> 32), which
+
+
+class Halo:
+    """What one rank lends, another borrows in the same order. Only those two take part. Call `free` at the end."""
+
+    def __init__(self, comm: Comm, lent: Shared, borrowed: Shared) -> None:
+        self.comm, self._lent, self._borrowed = comm, lent, borrowed
+        self._channel = channel_of(comm)
+        self._outbox, self._inbox = np.empty(len(lent.places)), np.empty(len(borrowed.places))
+        private = self._channel.comm
+        receives = [private.Recv_init(run, rank, HALO_TAG) for run, rank in borrowed.runs(self._inbox)]
+        sends = [private.Send_init(run, rank, HALO_TAG) for run, rank in lent.runs(self._outbox)]
+        self._requests, self._messages = receives + sends, len(sends)
+
+    @classmethod
+    def asking(cls, comm: Comm, places: np.ndarray, owners: np.ndarray, places_there: np.ndarray) -> "Halo":
+        """Collective. Tells the owners what this rank borrows."""
+        order = np.argsort(owners, kind="stable")
+        route = Route(comm, owners[order])
+        lent = Shared(route.forward(places_there[order]), route.sources())
+        return cls(comm, lent, Shared(places[order], owners[order]))
+
+    def refresh(self, vector: np.ndarray) -> None:
+        if self._requests:
+            self._outbox[:] = vector[self._lent.places]
+            MPI.Prequest.Startall(self._requests)
+            MPI.Request.Waitall(self._requests)
+            vector[self._borrowed.places] = self._inbox
+            self._channel.count_exchange(self._messages, self._outbox.nbytes)
+
+    def merged(self, label: np.ndarray, count: int) -> tuple["Halo", int]:
+        """The halo of `count` groups of rows, and its number of ghosts. Fills in the ghosts' part of `label`.
+
+        Both sides can work out which groups they share, so this needs one refresh and no collective.
+        """
+        self.refresh(label)
+        lent, _ = self._lent.merged(label[self._lent.places])
+        theirs = label[self._borrowed.places]
+        borrowed, which = self._borrowed.merged(theirs)
+        label[self._borrowed.places[theirs >= 0]] = count + which
+        ghosts = len(borrowed.places)
+        return Halo(self.comm, lent, Shared(np.arange(count, count + ghosts), borrowed.ranks)), ghosts
+
+    def free(self) -> None:
+        while self._requests:
+            self._requests.pop().Free()
