@@ -13,6 +13,8 @@ VECTORISED = {"cells", "deposit"}
 INSTRUCTION_SETS = {"portable": []}
 if platform.machine().lower() in ("x86_64", "amd64"):
     INSTRUCTION_SETS["avx2"] = ["-mavx2", "-mfma", "-mbmi", "-mbmi2", "-mpopcnt"]
+    INSTRUCTION_SETS["avx512"] = [*INSTRUCTION_SETS["avx2"], "-mavx512f", "-mavx512dq", "-mavx512bw", "-mavx512vl"]
+C_SOURCES = {"cells": ["walk_single.c", "walk_double.c"]}
 
 DECLARATIONS = Path("build/declarations")
 INCLUDE_PATH = ["cython", str(DECLARATIONS)]
@@ -36,10 +38,16 @@ def stage_declarations(source: Path) -> None:
         shutil.copy2(source.with_suffix(".pxd"), package)
 
 
+def own_copies(names: list[str], folder: Path) -> list[str]:
+    """Objects are named after their sources, so each instruction set needs its own."""
+    folder.mkdir(parents=True, exist_ok=True)
+    return [str(shutil.copy2(Path("cython", name), folder)) for name in names]
+
+
 def kernel(source: Path, package: str, flags: list[str]) -> list[Extension]:
     extension = Extension(
         f"{package}.{source.stem}",
-        [str(source)],
+        [str(source), *own_copies(C_SOURCES.get(source.stem, []), Path("build", package))],
         include_dirs=["cython"],
         depends=[str(header) for header in Path("cython").glob("*.h")],
         extra_compile_args=["-O3", "-g0", "-fno-math-errno", *flags],

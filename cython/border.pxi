@@ -2,8 +2,12 @@
 #
 # A ghost's row is compared with only while it is CURRENT. An older one still suggests candidates.
 # Every change to a row that names a ghost, or did before the change, reaches that ghost's rank.
+#
+# A message lists the sites that its rows name, so the receiver has nothing to ask for. A third rank's psi in it can
+# be out of date, but only by a revival, and a lower psi leaves the cells containing their true cells.
 
 cimport cython
+from libc.stdint cimport int64_t
 from libc.string cimport memcmp, memcpy
 
 from mak_mpi._kernels.graph cimport Graph, IntList
@@ -22,72 +26,164 @@ cdef enum:  # flags of a ghost
     RAISED = 16  # its psi came with that row
 
 
+cdef struct Listed:  # a site in a message
+    int64_t name
+    double site[4]
+
+# A message is 64-bit words: the counts of sites and of rows, the sites, and then the rows in 32-bit words. A row is
+# its site, its degree, its neighbours and its couplings. Sites are given by their places in the list.
+cdef enum:
+    HEADER_WORDS = 2
+    LISTED_WORDS = 5
+
+
 @cython.final
 cdef class Border:
     cdef Graph graph
     cdef unsigned char[::1] flags
     cdef IntList replies  # pairs of a cell and a ghost whose rank needs the cell's row
+    cdef IntList cells  # those with the flag BORDER
+    cdef IntList arrived
+    cdef IntList listed, translated
+    cdef int[::1] place_listed  # plus 1, while a message is written
 
     def __init__(self, Graph graph):
-        self.graph, self.replies = graph, IntList()
-        self.flags = np.zeros(graph.size, np.uint8)
+        self.graph, self.replies, self.cells, self.arrived = graph, IntList(), IntList(), IntList()
+        self.listed, self.translated = IntList(), IntList()
+        self.flags, self.place_listed = np.zeros(graph.size, np.uint8), np.zeros(0, np.int32)
 
     cdef int follow_graph(self) except -1:
-        self.flags = lengthened(self.flags, self.graph.size)
+        if self.graph.size > self.flags.shape[0]:
+            self.flags = lengthened(self.flags, self.graph.size)
         return 0
 
     cdef void begin_diagram(self) noexcept:
         cdef Py_ssize_t site
-        self.replies.count = 0
+        self.replies.count = self.arrived.count = 0
         for site in range(self.graph.size):
             self.flags[site] = BORDER | UNSENT if self.flags[site] & BORDER else 0
 
     cdef inline bint is_known(self, int site) noexcept:
         return site < self.graph.owned or self.flags[site] & CURRENT
 
+    cdef inline int note_change(self, int site) except -1:
+        cdef int n, highest = 0
+        cdef const int* row = self.graph.row(site)
+        if self.graph.size > self.graph.owned:
+            for n in range(self.graph.degree[site]):
+                highest = max(highest, row[n])
+            if highest >= self.graph.owned:
+                if not self.flags[site] & BORDER:
+                    self.cells.append(site)
+                self.flags[site] |= BORDER | UNSENT
+        return 0
+
     cdef inline int reply(self, int site, int ghost) except -1:
         self.replies.append(site)
         return self.replies.append(ghost)
 
-    def outgoing(self):
-        """Pairs of a cell and a rank that needs its row, with repeats."""
+    # Sending
+
+    cdef object destinations(self):
+        """Each cell whose row a rank needs, as 2^32 times the rank plus the cell, in order."""
         cdef IntList pairs = self.replies
         cdef int site, n, other, rank, previous
         cdef Py_ssize_t place
         for place in range(1, pairs.count, 2):
             pairs.items[place] = self.graph.owner[pairs.items[place] - self.graph.owned]
-        for site in range(self.graph.owned):
-            if self.flags[site] & UNSENT:
-                self.flags[site] &= ~UNSENT
-                previous = -1
-                for n in range(self.graph.degree[site]):
-                    other = self.graph.row(site)[n] - self.graph.owned
-                    rank = self.graph.owner[other] if other >= 0 else previous
-                    if rank != previous:
-                        pairs.append(site)
-                        pairs.append(rank)
-                        previous = rank
-        result = np.array(<int[:pairs.count]>pairs.items) if pairs.count else np.empty(0, np.int32)
+        for place in range(self.cells.count):
+            site, previous = self.cells.items[place], -1
+            for n in range(self.graph.degree[site] if self.flags[site] & UNSENT else 0):
+                other = self.graph.row(site)[n] - self.graph.owned
+                rank = self.graph.owner[other] if other >= 0 else previous
+                if rank != previous:
+                    pairs.append(site)
+                    pairs.append(rank)
+                    previous = rank
+            self.flags[site] = BORDER
+        cdef int64_t[::1] keys = np.empty(pairs.count // 2, np.int64)
+        for place in range(keys.shape[0]):
+            keys[place] = <int64_t>pairs.items[2 * place + 1] << 32 | pairs.items[2 * place]
         pairs.count = 0
-        return result.reshape(-1, 2)
+        return np.unique(keys)
 
-    def receive(self, const int[::1] ghosts, const double[::1] psi, const int[::1] degrees,
-                const int[::1] neighbours, const float[::1] couplings):
-        cdef Py_ssize_t n, first = 0
-        cdef int site, degree
+    cdef inline int place_of(self, int site) except -1:
+        if not self.place_listed[site]:
+            self.listed.append(site)
+            self.place_listed[site] = self.listed.count
+        return self.place_listed[site] - 1
+
+    cdef object message(self, const int64_t* keys, Py_ssize_t count):
+        cdef IntList rows = self.translated
+        cdef Py_ssize_t place
+        cdef int site, degree, n
+        self.listed.count = rows.count = 0
+        for place in range(count):
+            site = <int>keys[place]
+            degree = self.graph.degree[site]
+            rows.append(self.place_of(site))
+            rows.append(degree)
+            rows.reserve(2 * degree)
+            for n in range(degree):
+                rows.items[rows.count + n] = self.place_of(self.graph.row(site)[n])
+            memcpy(rows.items + rows.count + degree, self.graph.weights(site), degree * sizeof(float))
+            rows.count += 2 * degree
+        words = np.empty(HEADER_WORDS + LISTED_WORDS * self.listed.count + rows.count // 2, np.int64)
+        cdef int64_t[::1] header = words
+        cdef Listed* listed = <Listed*>&header[HEADER_WORDS]
+        header[0], header[1] = self.listed.count, count
+        for place in range(self.listed.count):
+            site = self.listed.items[place]
+            listed[place].name, self.place_listed[site] = self.graph.name_of(site), 0
+            memcpy(listed[place].site, &self.graph.sites[site, 0], sizeof(listed.site))
+        memcpy(listed + self.listed.count, rows.items, rows.count * sizeof(int))
+        return words
+
+    def outgoing(self):
+        """A message for each rank that needs rows."""
+        cdef const int64_t[::1] keys = self.destinations()
+        cdef Py_ssize_t end, first = 0
+        self.place_listed = lengthened(self.place_listed, self.graph.size)
+        messages = {}
+        for end in range(1, keys.shape[0] + 1):
+            if end == keys.shape[0] or keys[end] >> 32 != keys[first] >> 32:
+                messages[keys[first] >> 32] = self.message(&keys[first], end - first)
+                first = end
+        return messages
+
+    # Receiving
+
+    cdef int take_row(self, int ghost, double psi, int degree, const int* row, const float* weights) except -1:
+        if psi != self.graph.sites[ghost, 3]:
+            self.graph.sites[ghost, 3] = psi
+            self.flags[ghost] |= RAISED
+        # A row that says nothing new must not start another round of replies.
+        if (self.flags[ghost] != CURRENT or degree != self.graph.degree[ghost]
+                or memcmp(self.graph.weights(ghost), weights, degree * sizeof(float))
+                or memcmp(self.graph.row(ghost), row, degree * sizeof(int))):
+            self.graph.make_room(ghost, degree)
+            memcpy(self.graph.row(ghost), row, degree * sizeof(int))
+            memcpy(self.graph.weights(ghost), weights, degree * sizeof(float))
+            self.graph.degree[ghost] = degree
+            self.flags[ghost] |= CURRENT | ARRIVED
+            self.arrived.append(ghost)
+        return 0
+
+    def receive(self, const int64_t[::1] message):
+        cdef const Listed* listed = <const Listed*>&message[HEADER_WORDS]
+        cdef const int* row = <const int*>(listed + message[0])
+        cdef Py_ssize_t place
+        cdef int n, degree
+        self.graph.expect_ghosts(message[0])
+        self.listed.count = self.translated.count = 0
+        for place in range(message[0]):
+            self.listed.append(self.graph.site_named(listed[place].name, listed[place].site))
         self.follow_graph()
-        for n in range(ghosts.shape[0]):
-            site, degree = ghosts[n], degrees[n]
-            if psi[n] != self.graph.sites[site, 3]:
-                self.graph.sites[site, 3] = psi[n]
-                self.flags[site] |= RAISED
-            # A row that says nothing new must not start another round of replies.
-            if (self.flags[site] != CURRENT or degree != self.graph.degree[site]
-                    or memcmp(self.graph.weights(site), &couplings[first], degree * sizeof(float))
-                    or memcmp(self.graph.row(site), &neighbours[first], degree * sizeof(int))):
-                self.graph.make_room(site, degree)
-                memcpy(self.graph.row(site), &neighbours[first], degree * sizeof(int))
-                memcpy(self.graph.weights(site), &couplings[first], degree * sizeof(float))
-                self.graph.degree[site] = degree
-                self.flags[site] |= CURRENT | ARRIVED
-            first += degree
+        for place in range(message[1]):
+            degree = row[1]
+            self.translated.reserve(degree)
+            for n in range(degree):
+                self.translated.items[n] = self.listed.items[row[2 + n]]
+            self.take_row(self.listed.items[row[0]], listed[row[0]].site[3], degree, self.translated.items,
+                          <const float*>(row + 2 + degree))
+            row += 2 + 2 * degree

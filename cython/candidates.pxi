@@ -4,26 +4,32 @@
 # The cell's own site and its row start with more votes than can be asked for, so no site is listed twice.
 
 cimport cython
+from batch cimport Request
+from libc.string cimport memcpy
 
-from mak_mpi._kernels.graph cimport Graph, IntList
+from mak_mpi._kernels.graph cimport ROW_UNIT, Graph, IntList
 
 import numpy as np
 
 from mak_mpi._kernels.graph import lengthened
 
+cdef extern from "vector.h" nogil:
+    int mak_elect(unsigned int* votes, int* named, int count, unsigned int base, unsigned int elected, int* listed)
+
 cdef enum:
     TAKEN = 7
+    ELECTION_OVERRUN = 16
 
 
 @cython.final
 cdef class Candidates:
     cdef Graph graph
-    cdef IntList sites
+    cdef IntList sites, named
     cdef unsigned int[::1] votes
     cdef unsigned int base, ballots
 
     def __init__(self, Graph graph):
-        self.graph, self.sites = graph, IntList()
+        self.graph, self.sites, self.named = graph, IntList(), IntList()
         self.votes = np.zeros(graph.size, np.uint32)
 
     cdef int follow_graph(self) except -1:
@@ -40,35 +46,58 @@ cdef class Candidates:
         self.ballots = 0
         self.sites.count = 0
         self.sites.reserve(degree)
-        self.votes[site] = self.base + TAKEN
+        cdef unsigned int* votes = &self.votes[0]
+        cdef unsigned int taken = self.base + TAKEN
+        votes[site] = taken
         for n in range(degree):
-            self.sites.items[n] = row[n]
-            self.votes[row[n]] = self.base + TAKEN
+            votes[row[n]] = taken
+        memcpy(self.sites.items, row, degree * sizeof(int))
         self.sites.count = degree
         return 0
 
-    cdef inline int vote_for(self, const int* row, int length, unsigned int needed) except -1:
-        """Take the sites that reach the needed number of votes with this row."""
-        self.sites.reserve(length + 1)
-        cdef unsigned int* votes = &self.votes[0]
-        cdef int* sites = self.sites.items
-        cdef size_t n, other, count = self.sites.count
-        cdef unsigned int tally, base = self.base, elected = base + needed
-        for n in range(<size_t>length):
-            other = <unsigned int>row[n]
-            tally = max(votes[other], base) + 1
-            votes[other] = tally
-            sites[count] = other
-            count += tally == elected
-        self.sites.count = count
-        self.ballots += 1
+    cdef inline int name(self, const int* sites, int count) except -1:
+        """Give each of these sites a vote in the next election."""
+        self.named.reserve(count)
+        memcpy(self.named.items + self.named.count, sites, count * sizeof(int))
+        self.named.count += count
         return 0
 
-    cdef int take_rows_of(self, const int* voters, int count, unsigned int needed) except -1:
-        cdef int n
+    cdef int name_rows_of(self, const int* voters, int count) except -1:
+        cdef int n, degree
+        cdef Py_ssize_t total = self.named.count
         for n in range(count):
-            self.vote_for(self.graph.row(voters[n]), self.graph.degree[voters[n]], needed)
+            total += self.graph.degree[voters[n]]
+        self.named.reserve(total + ROW_UNIT)
+        cdef int* end = self.named.items + self.named.count
+        for n in range(count):
+            degree = self.graph.degree[voters[n]]
+            if degree <= ROW_UNIT:  # a fixed length is copied without a loop
+                memcpy(end, self.graph.row(voters[n]), ROW_UNIT * sizeof(int))
+            else:
+                memcpy(end, self.graph.row(voters[n]), degree * sizeof(int))
+            end += degree
+        self.named.count = total
+        return 0
+
+    cdef int elect(self, unsigned int needed) except -1:
+        """Take the sites that have been named this often."""
+        self.named.reserve(ELECTION_OVERRUN)
+        self.sites.reserve(self.named.count + ELECTION_OVERRUN)
+        self.sites.count += mak_elect(&self.votes[0], self.named.items, self.named.count, self.base,
+                                      self.base + needed, self.sites.items + self.sites.count)
+        self.ballots += self.named.count
+        self.named.count = 0
         return 0
 
     cdef inline int take_second_ring(self, int site, unsigned int needed) except -1:
-        return self.take_rows_of(self.graph.row(site), self.graph.degree[site], needed)
+        self.name_rows_of(self.graph.row(site), self.graph.degree[site])
+        return self.elect(needed)
+
+    cdef inline void write_request(self, int site, Request* request) noexcept:
+        request.site, request.count = site, self.sites.count
+        memcpy(request.candidates, self.sites.items, request.count * sizeof(int))
+
+    cdef int take_request(self, const Request* request) except -1:
+        self.take_own_row(request.site)
+        self.name(request.candidates, request.count)
+        return self.elect(1)

@@ -14,7 +14,10 @@ import numpy as np
 include "candidates.pxi"
 include "border.pxi"
 include "builder.pxi"
+include "sweep.pxi"
 include "closure.pxi"
+
+cdef Py_ssize_t QUEUE_WORTH_DRAINING = 64  # fills the lanes, while the rows are still in the cache
 
 
 @cython.final
@@ -22,13 +25,14 @@ cdef class Cells:
     cdef Graph graph
     cdef Candidates candidates
     cdef readonly Border border
-    cdef Builder builder
+    cdef readonly Builder builder
+    cdef Sweep first_pass
     cdef Closure closure
 
     def __init__(self, Graph graph, const double[::1] box):
         self.graph, self.candidates, self.border = graph, Candidates(graph), Border(graph)
         self.builder = Builder(graph, box, self.candidates, self.border)
-        self.closure = Closure(self.builder)
+        self.first_pass, self.closure = Sweep(self.builder), Closure(self.builder)
 
     def volume_array(self):
         return np.asarray(self.builder.volumes)
@@ -50,35 +54,20 @@ cdef class Cells:
         return self.border.follow_graph()
 
     def sweep(self, const unsigned char[::1] chosen, const double[::1] floors, Py_ssize_t revivals_allowed,
-              unsigned int votes_needed):
-        """Begin a diagram: clip the chosen cells by their neighbours, and by the second ring where that pays."""
-        cdef int site
-        cdef double ring_hits = 1  # the recent share of cells that their second ring has cut
-        cdef bint wide, cut
-        cdef unsigned char[::1] raised = np.zeros(self.graph.size, np.uint8)
+              double roughness):
+        """Begin a diagram. A rough one is built in single precision, and its facets agree only to its roughness."""
+        cdef Py_ssize_t n
         self.follow_graph()
         self.border.begin_diagram()
-        self.builder.begin_diagram(floors, revivals_allowed)
-        self.closure.begin_diagram()
-        for site in range(self.graph.owned):
-            if not chosen[site]:
-                continue
-            wide = ring_hits > 0.25 or site % 16 == 0
-            self.candidates.take_own_row(site)
-            if wide:
-                self.candidates.take_second_ring(site, votes_needed)
-            cut = self.builder.build(site)
-            if wide:
-                ring_hits += (cut - ring_hits) / 32
-            if self.builder.is_starved(site):
-                self.builder.revive(site)
-                if self.builder.starved:
-                    return
-                raised[site] = True
-            self.builder.store(site)
-        if self.builder.revivals:
-            for site in np.flatnonzero(self.graph.spread(raised)):
-                self.closure.enqueue(site, OUTDATED)
+        self.builder.begin_diagram(floors, revivals_allowed, roughness > 0)
+        self.closure.begin_diagram(roughness)
+        self.first_pass.run(chosen)
+        if self.first_pass.raised.count and not self.builder.starved:
+            raised = np.zeros(self.graph.size, np.uint8)
+            for n in range(self.first_pass.raised.count):
+                raised[self.first_pass.raised.items[n]] = True
+            for n in np.flatnonzero(self.graph.spread(raised)):
+                self.closure.enqueue(n, OUTDATED)
 
     def close(self, const unsigned char[::1] suspect):
         """Compare the suspect cells, and those that border on newly arrived rows, with their neighbours."""
@@ -86,10 +75,14 @@ cdef class Cells:
         self.follow_graph()
         self.closure.compare_arrivals()
         self.closure.drain()
+        if suspect is not None and self.closure.roughness:
+            suspect = self.closure.lopsided()
         for site in range(0 if suspect is None else self.graph.owned):
             if suspect[site] and not self.builder.starved:
                 self.closure.compare_row(site)
-                self.closure.drain()
+                if self.closure.queue.count >= QUEUE_WORTH_DRAINING:
+                    self.closure.drain()
+        self.closure.drain()
 
     def introduce(self, int site, int other):
         """Have the next `close` clip a cell by a site that none of its neighbours knows."""

@@ -3,9 +3,13 @@
 # Each cell contains its true cell, so the side with the larger coupling is the one that lacks a plane. It is
 # *tipped*: queued to be clipped by the other side and that one's neighbours. Between revivals volumes only fall, so
 # the queue empties. Then every facet between two known rows agrees, or has survived its tip.
+#
+# A *rough* diagram lets the couplings differ by its roughness, as a share of themselves and of the cell's width.
 
 cimport cython
+from batch cimport MOST_LANES, Answer, Request
 from libc.math cimport fabs
+from libc.string cimport memcpy
 from polyhedron cimport mak_find
 
 from mak_mpi._kernels.graph cimport Graph, IntList
@@ -17,6 +21,21 @@ cdef enum:  # flags of an owned site
     OUTDATED = 2  # one of its planes has moved
 
 cdef double AGREEMENT = 3e-7  # a few roundings of a float coupling; a corner missed at this level has no volume
+cdef int FIND_OVERRUN = 25  # mak_find reads ahead
+
+
+cdef struct Job:  # a queued cell whose candidates have been chosen
+    int site
+    bint outdated
+    Py_ssize_t first_source, source_count  # in Closure.batch_sources
+
+
+cdef inline float scattered(unsigned int key) noexcept:
+    """In [-2, -1) or [1, 2)."""
+    cdef unsigned int bits = key * 2654435761U & 0x807FFFFFU | 0x3F800000U
+    cdef float value
+    memcpy(&value, &bits, 4)
+    return value
 
 
 @cython.final
@@ -27,8 +46,12 @@ cdef class Closure:
     cdef Builder builder
     cdef unsigned char[::1] flags
     cdef int[::1] last_tip  # per cell, the head of its list in `tips`
-    cdef IntList former, queue, tips, sources
-    cdef double noise
+    cdef IntList former, queue, tips
+    cdef IntList sources  # of the tips that the cell at hand has been clipped for
+    cdef Job jobs[MOST_LANES]
+    cdef Request requests[MOST_LANES]
+    cdef IntList batch_sources, batch_replaced
+    cdef double noise, roughness, roughness_cubed
 
     def __init__(self, Builder builder):
         self.graph, self.candidates, self.border = builder.graph, builder.candidates, builder.border
@@ -36,8 +59,10 @@ cdef class Closure:
         self.noise = 50 * builder.cell.rounding
         self.flags, self.last_tip = np.zeros(self.graph.owned, np.uint8), np.full(self.graph.owned, -1, np.int32)
         self.former, self.queue, self.tips, self.sources = IntList(), IntList(), IntList(), IntList()
+        self.batch_sources, self.batch_replaced = IntList(), IntList()
 
-    cdef void begin_diagram(self) noexcept:
+    cdef void begin_diagram(self, double roughness) noexcept:
+        self.roughness, self.roughness_cubed = roughness, roughness ** 3
         self.queue.count = self.tips.count = 0
         self.last_tip[:] = -1
         self.flags[:] = 0
@@ -46,8 +71,9 @@ cdef class Closure:
         cdef int place = mak_find(self.graph.row(site), self.graph.degree[site], other)
         return self.graph.weights(site)[place] if place >= 0 else 0
 
-    cdef inline bint differ(self, double a, double b) noexcept:
-        return fabs(a - b) > AGREEMENT * max(a, b) + self.noise
+    cdef inline bint differ(self, int site, double a, double b) noexcept:
+        cdef double excess = fabs(a - b) - (AGREEMENT + self.roughness) * max(a, b) - self.noise
+        return excess > 0 and excess * excess * excess >= self.roughness_cubed * self.builder.volumes[site]
 
     cdef int enqueue(self, int site, unsigned char flags) except -1:
         if site < self.graph.owned:
@@ -69,7 +95,7 @@ cdef class Closure:
         if not self.border.is_known(other):
             return 0
         cdef float theirs = self.coupling(other, site)
-        if not self.differ(mine, theirs):
+        if not self.differ(site, mine, theirs):
             return 0
         if theirs > mine:
             return self.tip(other, site)
@@ -86,13 +112,40 @@ cdef class Closure:
             self.compare(site, row[n], weights[n])
         return 0
 
-    cdef int replace(self, int site, bint raised) except -1:
-        """Store the cell that was just built, and tell its former and present neighbours."""
+    cdef unsigned char[::1] lopsided(self):
+        """The cells where the couplings W seem not to be symmetric, at a tenth of the cost of comparing them.
+
+        This is Freivalds's test: (W - W^T) s for scattered s. A fault shows at both its ends, so it seldom hides.
+        """
+        cdef float[::1] imbalance = np.zeros(self.graph.size, np.float32)
+        cdef unsigned char[::1] found = np.empty(self.graph.owned, np.uint8)
+        cdef int site, n, other, owned = self.graph.owned
+        cdef const int* row
+        cdef const float* weights
+        cdef float flow, total
+        for site in range(owned):
+            row, weights, total = self.graph.row(site), self.graph.weights(site), 0
+            for n in range(self.graph.degree[site]):
+                other = row[n]
+                flow = weights[n] * scattered(site ^ other) * (other < owned)
+                total += flow
+                imbalance[other] -= flow
+            imbalance[site] += total
+        for site in range(owned):
+            found[site] = self.differ(site, 0, fabs(imbalance[site]))
+        return found
+
+    cdef int replace(self, int site, const Answer* answer, bint raised) except -1:
+        """Store the answer, or else the cell that was just clipped, and tell its former and present neighbours."""
         cdef int n, other
         self.former.count = 0
         for n in range(self.graph.degree[site]):
             self.former.append(self.graph.row(site)[n])
-        self.builder.store(site)
+        self.batch_replaced.append(site)
+        if answer:
+            self.builder.store_walked(site, answer)
+        else:
+            self.builder.store_clipped(site)
         for n in range(self.former.count):
             other = self.former.items[n]
             if other >= self.graph.owned:
@@ -105,64 +158,116 @@ cdef class Closure:
             self.enqueue(self.graph.row(site)[n], OUTDATED)
         return self.compare_row(site)
 
-    cdef int reclip(self, int site) except -1:
-        cdef bint outdated = self.flags[site] & OUTDATED, changed
-        cdef int n, source, link = self.last_tip[site]
-        cdef float mine, theirs
-        self.flags[site] &= ~(QUEUED | OUTDATED)
-        self.last_tip[site], self.sources.count = -1, 0
+    cdef bint open_job(self, int site, Job* job) except -1:
+        """Take a cell off the queue, with the tips that still hold. False if it needs nothing."""
+        cdef int source, link = self.last_tip[site]
+        job.site, job.outdated, job.first_source = site, self.flags[site] & OUTDATED, self.batch_sources.count
+        self.flags[site], self.last_tip[site] = 0, -1
         while link >= 0:
             source, link = self.tips.items[link], self.tips.items[link + 1]
-            if self.differ(self.coupling(site, source), self.coupling(source, site)):
-                self.sources.reserve(25)  # mak_find reads ahead
+            if self.differ(site, self.coupling(site, source), self.coupling(source, site)):
+                self.batch_sources.append(source)
+        job.source_count = self.batch_sources.count - job.first_source
+        return job.outdated or job.source_count > 0
+
+    cdef int take_candidates(self, const Job* job) except -1:
+        cdef const int* sources = self.batch_sources.items + job.first_source
+        self.candidates.take_own_row(job.site)
+        self.candidates.name(sources, job.source_count)
+        self.candidates.name_rows_of(sources, job.source_count)
+        return self.candidates.elect(1)
+
+    cdef int settle(self, const Job* job, const Answer* answer, double volume, bint cut) except -1:
+        """Keep the new cell if it is smaller, and pass on the tips that it has not resolved."""
+        cdef int n, source, site = job.site
+        cdef float mine, theirs
+        self.sources.count = 0
+        self.sources.reserve(job.source_count + FIND_OVERRUN)
+        self.batch_replaced.reserve(FIND_OVERRUN)
+        for n in range(job.source_count):
+            source = self.batch_sources.items[job.first_source + n]
+            # A source that has changed meanwhile may have neighbours that this cell was not clipped by.
+            if not answer or mak_find(self.batch_replaced.items, self.batch_replaced.count, source) < 0:
                 self.sources.append(source)
-        if self.sources.count == 0 and not outdated:
-            return 0
-        self.candidates.take_own_row(site)
-        self.candidates.vote_for(self.sources.items, self.sources.count, 1)
-        self.candidates.take_rows_of(self.sources.items, self.sources.count, 1)
         # Volumes only ever fall, so rounding cannot make the closure cycle.
-        cdef double needed = 1 if self.builder.build(site) else 1 - 1e-12
-        changed = self.builder.cell.shape.volume < needed * self.builder.volumes[site]
-        if self.builder.is_starved(site):
-            self.sources.count = 0
-            self.builder.revive(site)
-            return 0 if self.builder.starved else self.replace(site, True)
-        if changed or outdated:
-            self.replace(site, False)
+        cdef double needed = 1 if cut else 1 - 1e-12 - self.roughness
+        cdef bint changed = job.outdated or volume < needed * self.builder.volumes[site]
+        if changed:
+            self.replace(site, answer, False)
         for n in range(self.sources.count):
             source = self.sources.items[n]
             mine, theirs = self.coupling(site, source), self.coupling(source, site)
-            if (mine == 0) if changed or outdated else (theirs == 0):
+            if (mine == 0) if changed else (theirs == 0):
                 self.compare(site, source, mine)
+        self.sources.count = 0
+        return 0
+
+    cdef int clip_alone(self, const Job* job) except -1:
+        self.take_candidates(job)
+        cdef bint cut = self.builder.clip(job.site)
+        if not self.builder.is_starved(job.site):
+            return self.settle(job, NULL, self.builder.cell.shape.volume, cut)
+        self.builder.revive(job.site)
+        return 0 if self.builder.starved else self.replace(job.site, NULL, True)
+
+    cdef int run_batch(self, int walkers, int count) except -1:
+        """The first jobs have requests for the walk."""
+        cdef Py_ssize_t revivals = self.builder.revivals  # another one moves a plane under the answers
+        cdef const Answer* answers = self.builder.walk(self.requests, walkers) if walkers else NULL
+        cdef const Job* job
+        cdef int lane
+        self.batch_replaced.count = 0
+        for lane in range(count):
+            job = self.jobs + lane
+            if lane < walkers and self.builder.revivals == revivals and self.builder.accepts(job.site, answers + lane):
+                self.settle(job, answers + lane, answers[lane].volume,
+                            answers[lane].last_used >= self.graph.degree[job.site])
+            elif not self.builder.starved:
+                self.clip_alone(job)
         return 0
 
     cdef int drain(self) except -1:
         cdef Py_ssize_t place = 0
+        cdef int count, walkers
         while place < self.queue.count and not self.builder.starved:
-            self.reclip(self.queue.items[place])
-            place += 1
-        self.queue.count = self.tips.count = self.sources.count = 0
+            count = walkers = self.batch_sources.count = 0
+            while place < self.queue.count and count < self.builder.lanes:
+                place += 1
+                if not self.open_job(self.queue.items[place - 1], self.jobs + count):
+                    continue
+                self.take_candidates(self.jobs + count)
+                if self.builder.should_walk():
+                    self.candidates.write_request(self.jobs[count].site, self.requests + walkers)
+                    self.jobs[walkers], self.jobs[count] = self.jobs[count], self.jobs[walkers]
+                    walkers += 1
+                count += 1
+            self.run_batch(walkers, count)
+        self.queue.count = self.tips.count = 0
         return 0
 
     cdef int compare_arrivals(self) except -1:
         """Compare the facets that the newly arrived rows share with owned cells, whichever side names them."""
         cdef unsigned char[::1] flags = self.border.flags
+        cdef IntList arrived = self.border.arrived, cells = self.border.cells
+        cdef Py_ssize_t place
         cdef int site, n, other
-        for site in range(self.graph.owned, self.graph.size):
-            for n in range(self.graph.degree[site] if flags[site] & ARRIVED else 0):
+        for place in range(arrived.count):
+            site = arrived.items[place]
+            for n in range(self.graph.degree[site]):
                 other = self.graph.row(site)[n]
                 if other < self.graph.owned and self.coupling(other, site) == 0:
-                    if self.differ(0, self.graph.weights(site)[n]):
+                    if self.differ(other, 0, self.graph.weights(site)[n]):
                         self.tip(other, site)
                         self.border.reply(other, site)
-        for site in range(self.graph.owned):
-            for n in range(self.graph.degree[site] if flags[site] & BORDER else 0):
+        for place in range(cells.count if arrived.count else 0):
+            site = cells.items[place]
+            for n in range(self.graph.degree[site]):
                 other = self.graph.row(site)[n]
                 if flags[other] & RAISED:
                     self.enqueue(site, OUTDATED)
                 if flags[other] & ARRIVED:
                     self.compare(site, other, self.graph.weights(site)[n])
-        for site in range(self.graph.owned, self.graph.size):
-            flags[site] &= CURRENT
+        for place in range(arrived.count):
+            flags[arrived.items[place]] = CURRENT
+        arrived.count = 0
         return 0

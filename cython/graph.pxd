@@ -1,6 +1,9 @@
 cimport cython
 from libc.stdint cimport int64_t
 
+cdef enum:
+    ROW_UNIT = 24  # holds nearly every row. A row can always be read in whole units.
+
 
 @cython.final
 cdef class IntList:
@@ -28,8 +31,18 @@ cdef class Graph:
     cdef int[::1] neighbours
     cdef float[::1] couplings
     cdef int64_t used
+    cdef const int64_t[::1] starts
+    cdef int64_t first_name
+    cdef int64_t[::1] ghost_names
+    cdef int[::1] directory
 
+    cdef int expect_ghosts(self, Py_ssize_t count) except -1
+    cdef int* entry_for(self, int64_t name) noexcept
+    cdef int site_named(self, int64_t name, const double* site) noexcept
     cdef int make_room(self, int site, int degree) except -1
+
+    cdef inline int64_t name_of(self, int site) noexcept:
+        return self.first_name + site if site < self.owned else self.ghost_names[site - self.owned]
 
     cdef inline int* row(self, int site) noexcept:
         return &self.neighbours[self.first[site]]

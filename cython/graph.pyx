@@ -2,20 +2,19 @@
 
 A row names a neighbour once, however many of its periodic images share a facet; their couplings are summed.
 Rows are edited in place, and one that outgrows its room moves to the end of the pool.
+A site's *name* is its global index. A ghost is added when it is first named, and stays.
 """
 
 cimport cython
+from libc.stdint cimport uint64_t
 from libc.stdlib cimport free
 from libc.string cimport memcpy
-from polyhedron cimport resize
+from polyhedron cimport mak_find, resize
 
 import math
 import mmap
 
 import numpy as np
-
-cdef enum:
-    ROW_UNIT = 24  # holds nearly every row, and is what mak_find reads at a time
 
 
 def reserved(shape, dtype):
@@ -51,9 +50,12 @@ cdef class IntList:
 
 @cython.final
 cdef class Graph:
-    def __init__(self, positions):
+    def __init__(self, positions, const int64_t[::1] starts, int rank):
+        """`starts` is the name of each rank's first site."""
+        self.starts, self.first_name = starts, starts[rank]
+        self.ghost_names, self.directory = np.empty(0, np.int64), np.zeros(1, np.int32)
         self.owned = self.size = len(positions)
-        self.sites = np.zeros((self.owned + 1, 4))
+        self.sites = np.zeros((self.owned + 1, 4))  # one more, so that an empty rank has an address for them
         self.site_array()[:, :3] = positions
         self.first = np.arange(self.owned, dtype=np.int64) * ROW_UNIT
         self.degree, self.owner = np.zeros(self.owned, np.int32), np.zeros(0, np.int32)
@@ -66,13 +68,53 @@ cdef class Graph:
         """A view of x, y, z and psi. Adding ghosts can leave it behind."""
         return np.asarray(self.sites)[:self.size]
 
-    def add_ghosts(self, sites, owners):
-        known, self.size = self.size, self.size + len(sites)
-        self.sites, self.first = lengthened(self.sites, self.size), lengthened(self.first, self.size)
-        self.degree, self.room = lengthened(self.degree, self.size), lengthened(self.room, self.size)
-        self.owner = lengthened(self.owner, self.size - self.owned)
-        self.site_array()[known:] = sites
-        np.asarray(self.owner)[known - self.owned:self.size - self.owned] = owners
+    def ghost_name_array(self):
+        return np.asarray(self.ghost_names)[:self.size - self.owned]
+
+    def ghost_owner_array(self):
+        return np.asarray(self.owner)[:self.size - self.owned]
+
+    cdef int expect_ghosts(self, Py_ssize_t count) except -1:
+        """Make room for this many calls of `site_named`."""
+        cdef Py_ssize_t site, size = self.size + count, ghosts = size - self.owned
+        if size > self.first.shape[0]:
+            self.sites, self.first = lengthened(self.sites, size), lengthened(self.first, size)
+            self.degree, self.room = lengthened(self.degree, size), lengthened(self.room, size)
+        if ghosts > self.owner.shape[0]:
+            self.owner, self.ghost_names = lengthened(self.owner, ghosts), lengthened(self.ghost_names, ghosts)
+        if 2 * ghosts > self.directory.shape[0]:
+            self.directory = np.zeros(4 << int(ghosts - 1).bit_length(), np.int32)
+            for site in range(self.owned, self.size):
+                self.entry_for(self.name_of(site))[0] = site + 1
+        return 0
+
+    cdef int* entry_for(self, int64_t name) noexcept:
+        """The directory is a hash table of ghosts' local indices plus 1. This is the name's entry, or a free one."""
+        cdef uint64_t last = self.directory.shape[0] - 1, place = <uint64_t>name * 0x9E3779B97F4A7C15ULL >> 32 & last
+        while self.directory[place] and self.name_of(self.directory[place] - 1) != name:
+            place = (place + 1) & last
+        return &self.directory[place]
+
+    cdef int site_named(self, int64_t name, const double* site) noexcept:
+        """The local index. A new ghost gets this position and psi."""
+        if 0 <= name - self.first_name < self.owned:
+            return name - self.first_name
+        cdef int* entry = self.entry_for(name)
+        if not entry[0]:
+            memcpy(&self.sites[self.size, 0], site, 4 * sizeof(double))
+            self.ghost_names[self.size - self.owned] = name
+            self.owner[self.size - self.owned] = run_holding(self.starts, name)
+            self.size += 1
+            entry[0] = self.size
+        return entry[0] - 1
+
+    def localise(self, const int64_t[::1] names, const double[:, ::1] sites):
+        cdef int[::1] local = np.empty(names.shape[0], np.int32)
+        cdef Py_ssize_t n
+        self.expect_ghosts(names.shape[0])
+        for n in range(names.shape[0]):
+            local[n] = self.site_named(names[n], &sites[n, 0])
+        return np.asarray(local)
 
     cdef int make_room(self, int site, int degree) except -1:
         if degree <= self.room[site]:
@@ -87,27 +129,15 @@ cdef class Graph:
         self.used += room
         return 0
 
-    def link_along(self, const int[::1] order, int distance):
-        """Offer each owned site the two that stand this far from it in an ordering of the sites."""
-        cdef Py_ssize_t place
-        for place in range(order.shape[0] - distance):
-            link(self, order[place], order[place + distance])
-            link(self, order[place + distance], order[place])
+    def link_along(self, const int[::1] order, int reach):
+        """Offer each owned site the ones that stand within this reach of it in an ordering of the sites."""
+        cdef Py_ssize_t place, other
+        for place in range(order.shape[0]):
+            for other in range(max(place - reach, 0), min(place + reach + 1, order.shape[0])):
+                link(self, order[place], order[other])
 
     def link(self, int site, int other):
         link(self, site, other)
-
-    def rows_of(self, const int[::1] sites):
-        """The degrees, and the neighbours and couplings end to end."""
-        degrees = np.asarray(self.degree)[sites]
-        cdef int[::1] neighbours = np.empty(degrees.sum() + 1, np.int32)
-        cdef float[::1] couplings = np.empty(neighbours.shape[0], np.float32)
-        cdef Py_ssize_t n, count = 0
-        for n in range(sites.shape[0]):
-            memcpy(&neighbours[count], self.row(sites[n]), self.degree[sites[n]] * sizeof(int))
-            memcpy(&couplings[count], self.weights(sites[n]), self.degree[sites[n]] * sizeof(float))
-            count += self.degree[sites[n]]
-        return degrees, np.asarray(neighbours)[:count], np.asarray(couplings)[:count]
 
     def spread(self, const unsigned char[::1] marked):
         """For each owned site, whether it or one of its neighbours is marked."""
@@ -137,13 +167,17 @@ cdef class Graph:
         return np.array(minima, np.int32)
 
 
+cdef inline int run_holding(const int64_t[::1] starts, int64_t name) noexcept:
+    cdef int middle, low = 0, high = starts.shape[0] - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if starts[middle] <= name else (low, middle)
+    return low
+
+
 cdef inline int link(Graph graph, int site, int other) except -1:
-    cdef int n, degree = graph.degree[site]
-    cdef const int* row = graph.row(site)
-    cdef bint known = site >= graph.owned or site == other
-    for n in range(degree):
-        known |= row[n] == other
-    if not known:
+    cdef int degree = graph.degree[site]
+    if site < graph.owned and site != other and mak_find(graph.row(site), degree, other) < 0:
         graph.make_room(site, degree + 1)
         graph.row(site)[degree], graph.weights(site)[degree] = other, 0
         graph.degree[site] += 1

@@ -2,6 +2,7 @@
 #ifndef MAK_VECTOR_H
 #define MAK_VECTOR_H
 #include <stdint.h>
+#include <string.h>
 #ifdef __AVX2__
 #include <immintrin.h>
 #endif
@@ -97,6 +98,58 @@ static inline unsigned mak_may_cut(const double *x, const double *y, const doubl
 #else
     return 0xFF;
 #endif
+}
+
+static inline uint32_t mak_vote(uint32_t *votes, uint32_t base) {
+    uint32_t tally = *votes;
+    __asm__("" : "+r"(tally)); /* or GCC moves it to a vector register and back */
+    return *votes = (tally > base ? tally : base) + 1;
+}
+
+/* Gives each named site a vote, on top of `base` at least, and lists those that thereby reach `elected`.
+   Both `named` and the list need 16 entries to spare. Returns how many it listed.
+
+   Many virtual machines make a load wait for the addresses of all earlier stores. So the names are loaded ahead of
+   their votes, and the list, whose addresses depend on the votes, is written afterwards. */
+static inline int mak_elect(uint32_t *votes, int *named, size_t count, uint32_t base, uint32_t elected, int *list) {
+    uint32_t *tallies = (uint32_t *)list;
+    size_t listed = 0, first = 0;
+    for (; first + 4 <= count; first += 4) {
+        const uint32_t *names = (const uint32_t *)named + first;
+        const size_t a = names[0], b = names[1], c = names[2], d = names[3];
+        tallies[first] = mak_vote(votes + a, base);
+        tallies[first + 1] = mak_vote(votes + b, base);
+        tallies[first + 2] = mak_vote(votes + c, base);
+        tallies[first + 3] = mak_vote(votes + d, base);
+    }
+    for (; first < count; ++first) tallies[first] = mak_vote(votes + named[first], base);
+#ifdef __AVX512F__
+    for (first = 0; first < count; first += 16) {
+        const __mmask16 present = _bzhi_u32(0xFFFF, count - first < 16 ? count - first : 16);
+        const __mmask16 won = _mm512_mask_cmpeq_epi32_mask(present, _mm512_loadu_si512(tallies + first),
+                                                           _mm512_set1_epi32(elected));
+        _mm512_storeu_si512(named + listed, _mm512_maskz_compress_epi32(won, _mm512_loadu_si512(named + first)));
+        listed += __builtin_popcount(won);
+    }
+    memcpy(list, named, listed * sizeof(int));
+#else
+    for (first = 0; first < count; first += 64) {
+        const int length = count - first < 64 ? count - first : 64;
+        uint64_t won = 0;
+#ifdef __AVX2__
+        for (int n = 0; n < length; n += 8) {
+            const __m256i some = _mm256_loadu_si256((const __m256i *)(tallies + first + n));
+            const __m256i equal = _mm256_cmpeq_epi32(some, _mm256_set1_epi32(elected));
+            won |= (uint64_t)_mm256_movemask_ps(_mm256_castsi256_ps(equal)) << n;
+        }
+        won = _bzhi_u64(won, length);
+#else
+        for (int n = 0; n < length; ++n) won |= (uint64_t)(tallies[first + n] == elected) << n;
+#endif
+        for (; won; won &= won - 1) list[listed++] = named[first + __builtin_ctzll(won)];
+    }
+#endif
+    return listed;
 }
 
 /* Where the value stands among the first `length` entries, or -1. May read up to a multiple of 24 entries. */

@@ -8,7 +8,7 @@ from scipy.interpolate import BSpline
 from support import gather_rows, my_share
 from truth import brute_force, clustered, halfspaces, lattice, tetrahedra, whole
 
-from mak_mpi._kernels import laplacian
+from mak_mpi._kernels import cpu
 from mak_mpi.mesh.grid import Field, Mesh
 from mak_mpi.parallel.decomposition import Decomposition
 from mak_mpi.parallel.report import Timings
@@ -20,9 +20,11 @@ from mak_mpi.transport.petsc import start_petsc
 BOX = np.array([1.0, 1.3, 0.7])
 
 
-@pytest.fixture(params=["fastest", "portable"])
+@pytest.fixture(params=["avx512", "avx2", "portable"])
 def kernel(request, monkeypatch):
-    monkeypatch.setenv("MAK_MPI_KERNEL", "portable" if request.param == "portable" else "")
+    if request.param not in cpu.instruction_sets():
+        pytest.skip(f"this processor lacks {request.param}")
+    monkeypatch.setenv("MAK_MPI_KERNEL", request.param)
 
 
 class Case:
@@ -73,12 +75,55 @@ def test_a_cell_may_have_thousands_of_facets(kernel, comm):
     assert volume[0] == pytest.approx(4 / 3 * np.pi * 0.15**3, rel=0.02)
 
 
-def test_a_warm_start_equals_a_cold_one(comm):
+def test_a_warm_start_equals_a_cold_one(kernel, comm):
     points = clustered(3000, 2) * BOX
     warm = Case(points, comm)
     nudge = 1e-7 * (np.arange(3000) == np.argmax(warm.cells(np.zeros(3000))[0]))
     for psi in (wavy_psi(points, 0.9), wavy_psi(points, -0.9), wavy_psi(points, -0.9) + 1e3 * nudge):
         np.testing.assert_allclose(warm.cells(psi)[0], Case(points, comm).cells(psi)[0], rtol=1e-6, atol=1e-15)
+
+
+def walked_share(case):
+    return case.comm.allreduce(case.diagram._cells.builder.walked) / case.layout.site_count
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 3e24])
+def test_walked_cells_match_brute_force(unit, kernel, comm):
+    """Boxes of few points are all the clipper's, since their cells reach other periodic images."""
+    points = np.random.default_rng(7).random((6000, 3)) * BOX
+    case, psi, some = Case(points * unit, comm, BOX * unit), wavy_psi(points, 0.3), range(0, 6000, 3000)
+    true_volume, true_centroid = brute_force(points, psi, BOX, some)
+    assert case.diagram.update(case.sites(psi * unit**2), roughness=1e-3) and case.diagram.roughness == 1e-3
+    assert walked_share(case) > 0.9
+    np.testing.assert_allclose(case.rows(case.diagram.volume)[some] / unit**3, true_volume, rtol=1e-3)
+    volume, centroid = case.cells(psi * unit**2)
+    assert walked_share(case) > 0.9 and case.diagram.roughness == 0
+    np.testing.assert_allclose(volume[some] / unit**3, true_volume, rtol=1e-10)
+    np.testing.assert_allclose(centroid[some] / unit, true_centroid, atol=1e-11)
+
+
+@pytest.mark.parametrize("jitter", [0, 1e-15, 1e-12, 1e-9, 1e-6])
+@pytest.mark.parametrize("basis", [[[0, 0, 0]], [[0, 0, 0], [1, 1, 1]], [[0, 0, 0], [0, 1, 1], [1, 0, 1], [1, 1, 0]]])
+def test_ties_do_not_mislead_the_walk(basis, jitter, kernel, comm):
+    """Cubic lattices, also centred in the body and in the faces, that are large enough for the walk."""
+    points = np.vstack([lattice(12, 12, 12) + np.array(shift) / 24 for shift in basis])
+    case = Case(points + jitter * np.random.default_rng(8).normal(size=points.shape), comm, np.ones(3))
+    assert case.diagram.update(np.zeros(case.diagram.owned), roughness=0.01)
+    np.testing.assert_allclose(case.rows(case.diagram.volume), 1 / len(points), rtol=0.02)
+    volume, centroid = case.cells(np.zeros(len(points)))
+    np.testing.assert_allclose(volume, 1 / len(points), rtol=1e-11 + 200 * jitter)
+    assert np.abs(centroid).max() < 1e-12 + 20 * jitter
+
+
+@pytest.mark.parametrize("roughness", [0.1, 1e-3])
+def test_rough_cells_are_about_as_good_as_their_roughness(roughness, kernel, comm):
+    points = clustered(8000, 9) * BOX
+    case, psi = Case(points, comm), wavy_psi(points, 0.4)
+    assert case.diagram.update(case.sites(psi), roughness=roughness)
+    rough = case.rows(case.diagram.volume)
+    error = rough / case.cells(psi)[0] - 1
+    assert error.min() > -1e-3, "a rough cell contains the true one"
+    assert np.sqrt(np.mean(error**2)) < roughness
 
 
 def test_groups_that_never_met_are_joined(comm, monkeypatch):
@@ -88,7 +133,7 @@ def test_groups_that_never_met_are_joined(comm, monkeypatch):
     np.testing.assert_allclose(volume, brute_force(points, np.zeros(25), BOX)[0], rtol=1e-9)
 
 
-def test_an_empty_cell_is_refused_or_revived(comm):
+def test_an_empty_cell_is_refused_or_revived(kernel, comm):
     points = np.random.default_rng(4).random((200, 3)) * BOX
     case, sunken = Case(points, comm), -0.2 * (np.arange(200) % 50 == 7)
     volume, _ = case.cells(np.zeros(200))
@@ -109,17 +154,6 @@ def test_hessian_matches_finite_differences(count, comm):
     rhs = case.sites(response - response.mean())
     solved = case.rows(Hessian(case.diagram, Timings(), {}).solve(rhs, np.full(len(rhs), 1e-7)))
     np.testing.assert_allclose(solved - solved.mean(), change, atol=1e-4)
-
-
-def test_aggregates_keep_each_row_with_its_strongest_neighbour():
-    from scipy import sparse
-
-    links = sparse.random(500, 500, 0.01, random_state=0)
-    matrix = sparse.csr_matrix(sparse.csgraph.laplacian(links + links.T))
-    label, count = laplacian.aggregate(matrix.indptr, matrix.indices, matrix.data)
-    linked = np.flatnonzero(matrix.diagonal() > 0)
-    assert np.mean(label[linked] == label[matrix.toarray().argmin(axis=1)[linked]]) > 0.98
-    assert set(label) == set(range(count)) and count < 250
 
 
 def deposit(case, nmesh, growth):

@@ -14,7 +14,7 @@ painting: ModuleType
 
 def instruction_set() -> str:
     """The fastest build that this processor runs, unless MAK_MPI_KERNEL names another."""
-    usable = ["avx2", "portable"] if import_module(f"{__name__}.cpu").has_avx2() else ["portable"]
+    usable = import_module(f"{__name__}.cpu").instruction_sets()
     chosen = os.environ.get("MAK_MPI_KERNEL") or usable[0]
     require_choice("MAK_MPI_KERNEL", chosen, usable)
     return chosen

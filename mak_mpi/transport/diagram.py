@@ -13,28 +13,32 @@ from mpi4py import MPI
 from mak_mpi._kernels import vectorised
 from mak_mpi._kernels.graph import Graph
 from mak_mpi.errors import ConvergenceError
+from mak_mpi.parallel.collective import reduce_number
 from mak_mpi.parallel.decomposition import Decomposition
 from mak_mpi.parallel.ghosts import Ghosts
-from mak_mpi.parallel.route import Route
+from mak_mpi.parallel.route import Route, post
 
 COVERAGE_TOLERANCE = 1e-9
 SEED_CURVES, SEED_REACH = 3, 3
 SEED_LAYER_SPACINGS = 2.0
-# How many of a cell's neighbours must name a site for it to be tried at once, in a warm start and a cold one.
-RING_VOTES, SEED_VOTES = 2, 1
 DEPOSIT_BATCH = 1 << 18
+_BUSY, _STARVED = 1, 2  # the state of a closure is the highest on any rank
 
 
 class Diagram:
-    """All methods are collective. `volume` and `centroid` (relative to the site) change with each `update`."""
+    """All methods are collective. `volume` and `centroid` (relative to the site) change with each `update`.
+
+    The centroids hold only while `roughness` is 0.
+    """
 
     def __init__(self, layout: Decomposition) -> None:
         self.comm, self.boxsize, self.owned = layout.comm, layout.boxsize, len(layout.sites)
-        self.graph = Graph(layout.sites)
-        self.ghosts = Ghosts(self.comm, layout.starts)
+        self.graph = Graph(layout.sites, layout.starts, self.comm.rank)
+        self.ghosts = Ghosts(self.graph, self.comm, layout.starts)
+        self._first_name = layout.starts[self.comm.rank]
         self._cells = vectorised("cells").Cells(self.graph, self.boxsize)
         self.volume, self.centroid = self._cells.volume_array(), self._cells.centroid_array()
-        self._valid = False
+        self._valid, self.roughness = False, 0.0
         self._seed(layout)
 
     @property
@@ -45,11 +49,6 @@ class Diagram:
     def revivals(self) -> int:
         return self.comm.allreduce(self._cells.revivals)
 
-    def _localise(self, global_indices: np.ndarray) -> np.ndarray:
-        local, sites, owners = self.ghosts.to_local(global_indices, self.graph.site_array())
-        self.graph.add_ghosts(sites, owners)
-        return local
-
     def _seed(self, layout: Decomposition) -> None:
         """A first guess at the neighbours: the sites next to each other along several shifted Hilbert curves."""
         if self.comm.size > 1:
@@ -57,33 +56,33 @@ class Diagram:
             for shift in (layer, -layer):
                 ranks = layout.rank_of(layout.keys(layout.sites, shift))
                 lent = np.flatnonzero(ranks != self.comm.rank)
-                self._localise(Route(self.comm, ranks[lent]).forward(self.ghosts.to_global(lent)))
+                route, sites = Route(self.comm, ranks[lent]), self.graph.site_array()
+                self.graph.localise(route.forward(self._first_name + lent), route.forward(sites[lent]))
         points = self.graph.site_array()[:, :3]
         # Fifths fall on no wall of the curve's grid at any level.
         shifts = [(curve + 1) / 5 * self.boxsize for curve in range(SEED_CURVES)]
-        orders = [np.arange(self.owned, dtype=np.int32)]
-        orders += [np.argsort(layout.keys(points, shift)).astype(np.int32) for shift in shifts]
-        for distance in range(1, SEED_REACH + 1):
-            for order in orders:
-                self.graph.link_along(order, distance)
+        self.graph.link_along(np.arange(self.owned, dtype=np.int32), SEED_REACH)
+        for shift in shifts:
+            self.graph.link_along(np.argsort(layout.keys(points, shift)).astype(np.int32), SEED_REACH)
 
-    def update(self, psi: np.ndarray, floors: np.ndarray | None = None, revivals: int = 0) -> bool:
+    def update(
+        self, psi: np.ndarray, floors: np.ndarray | None = None, revivals: int = 0, roughness: float = 0.0
+    ) -> bool:
         """Find the cells for this psi, redoing only those that it can change. False if one is at or below its floor.
 
-        Up to `revivals` such cells on each rank have their psi raised instead.
+        Up to `revivals` such cells on each rank have their psi raised instead. With a `roughness`, the cells are in
+        single precision and unproved: their facets agree to about that share.
         """
         sites, psi = self.graph.site_array(), self.ghosts.extended(psi)
-        moved = (psi != sites[:, 3]) | (not self._valid)
+        moved = (psi != sites[:, 3]) | (not self._valid or roughness < self.roughness)
+        self.roughness = roughness
         sites[:, 3] = psi
         chosen = self.graph.spread(moved.view(np.uint8))
-        self._cells.sweep(
-            chosen,
-            np.zeros(self.owned) if floors is None else floors,
-            revivals,
-            RING_VOTES if self._valid else SEED_VOTES,
-        )
+        self._cells.sweep(chosen, np.zeros(self.owned) if floors is None else floors, revivals, roughness)
         self._valid = self._close(self.graph.spread(np.pad(chosen, (0, len(sites) - self.owned))))
-        while self._valid and abs(excess := self._excess_volume()) > COVERAGE_TOLERANCE:
+        if roughness and self._valid and abs(self._excess_volume()) > roughness:
+            return self.update(self.psi.copy(), floors, revivals)
+        while self._valid and not roughness and abs(excess := self._excess_volume()) > COVERAGE_TOLERANCE:
             if self._has_stale_ghosts():
                 self._valid = False
                 return self.update(self.psi.copy(), floors)
@@ -96,7 +95,7 @@ class Diagram:
         return self._valid
 
     def _excess_volume(self) -> float:
-        return self.comm.allreduce(self.volume.sum()) / self.boxsize.prod() - 1
+        return reduce_number(self.comm, self.volume.sum()) / self.boxsize.prod() - 1
 
     def _has_stale_ghosts(self) -> bool:
         """A revived cell tells only its neighbours' ranks. Two that were both revived can thus miss each other."""
@@ -107,24 +106,18 @@ class Diagram:
         if self.comm.size == 1:
             self._cells.close(suspect)
             return not self._cells.starved
-        first = True
+        self.ghosts.forget_plan()
+        border = self._cells.border
         while True:
-            pairs = self._cells.border.outgoing()
-            state = self.comm.allreduce(2 if self._cells.starved else int(first or len(pairs) > 0), MPI.MAX)
-            if state != 1:
-                return state == 0
-            self._exchange_rows(pairs)
-            self._cells.close(suspect if first else None)
-            first = False
-
-    def _exchange_rows(self, pairs: np.ndarray) -> None:
-        ranks, cells = np.divmod(np.unique(pairs[:, 1].astype(np.int64) << 32 | pairs[:, 0]), 1 << 32)
-        degrees, neighbours, couplings = self.graph.rows_of(cells.astype(np.int32))
-        by_cell, by_facet = Route(self.comm, ranks), Route(self.comm, np.repeat(ranks, degrees))
-        psi, degrees = by_cell.forward(self.psi[cells]), by_cell.forward(degrees)
-        names = [by_cell.forward(self.ghosts.to_global(cells)), by_facet.forward(self.ghosts.to_global(neighbours))]
-        local = self._localise(np.concatenate(names))
-        self._cells.border.receive(local[: len(psi)], psi, degrees, local[len(psi) :], by_facet.forward(couplings))
+            messages = {} if self._cells.starved else border.outgoing()
+            is_busy = suspect is not None or bool(messages)
+            received, state = post(self.comm, messages, _STARVED if self._cells.starved else int(is_busy))
+            if state != _BUSY:
+                return state != _STARVED
+            for message in received.values():
+                border.receive(message)
+            self._cells.close(suspect)
+            suspect = None
 
     def _join_groups(self) -> bool:
         """Groups of sites that never met each tile the box. Introduce the cells that hold one point to its owner."""
@@ -135,9 +128,11 @@ class Diagram:
         holders = self.graph.local_minima(cost)
         if self.comm.allreduce(len(holders)) < 2:
             return False
-        claims = zip(cost[holders].tolist(), self.ghosts.to_global(holders).tolist(), strict=True)
-        _, winner = min(self.comm.allgather(min(claims, default=(np.inf, 0))))
-        (owner,) = self._localise(np.array([winner]))
+        names = self._first_name + holders.astype(np.int64)
+        claims = zip(cost[holders].tolist(), names.tolist(), sites[holders].tolist(), strict=True)
+        _, name, site = min(self.comm.allgather(min(claims, default=(np.inf, 0, []))))
+        (owner,) = self.graph.localise(np.array([name]), np.array([site]))
+        self.ghosts.forget_plan()
         before = self._excess_volume()
         for holder in holders[holders != owner]:
             self._cells.introduce(holder, owner)

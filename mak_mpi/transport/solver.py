@@ -110,7 +110,7 @@ class Problem:
             **asdict(counts),
             "linear_iterations": hessian.iterations,
             "coincident_points": merged,
-            "ghost_fraction": comm.allreduce(len(diagram.ghosts.global_indices)) / layout.site_count,
+            "ghost_fraction": comm.allreduce(len(diagram.ghosts)) / layout.site_count,
             "load_imbalance": float(np.diff(layout.starts).max() * comm.size / layout.site_count),
             "bytes_sent": comm.allreduce(self._channel.bytes_sent - self._sent_before[0]),
             "messages_sent": comm.allreduce(self._channel.messages_sent - self._sent_before[1]),
