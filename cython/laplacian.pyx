@@ -1,5 +1,10 @@
-"""The graph Laplacian dV/dpsi in the form that PETSc adopts without copying, and aggregates for its multigrid."""
+"""A rank's rows of a graph Laplacian, with what a multigrid cycle does to them.
 
+The Hessian dV/dpsi is one, and borrows the graph's own rows. A vector has a value for each row and then for each
+ghost. The couplings are in single precision and all else in double, since they can differ by a factor of 1e9.
+"""
+
+cimport cython
 from libc.stdint cimport int32_t, int64_t
 
 from mak_mpi._kernels.graph cimport Graph
@@ -8,14 +13,47 @@ import numpy as np
 
 from mak_mpi._kernels.graph import reserved
 
+cdef extern from "row_product.h" nogil:
+    enum:
+        ROW_STEP "MAK_ROW_STEP"
+    double mak_row_product(const int* columns, const float* weights, int length, const double* x)
+    void mak_prefetch_rows(const int* columns, const float* weights, int direction)
+
 cdef enum:
     UNSEEN = -2
     ON_PATH = -1
-    DEEPEST = 4  # smoothly varying couplings make long chains, which must be cut
+    DEEPEST = 2  # smoothly varying couplings make long chains, which must be cut
+
+# Ghosts lag a sweep behind. Without this share of their couplings on the smoother's diagonal, two strongly coupled
+# rows on different ranks would only swap values.
+cdef double GHOST_DAMPING = 0.25
+# A row stays alone if this share of its coupling to a ghost beats all others. It can join that one on a later level.
+cdef float GHOST_STRENGTH = 0.3
 
 ctypedef fused index:
     int32_t
     int64_t
+
+
+cdef int label_trees(int[::1] parent) except -1:
+    """Each node points at its strongest neighbour. Number the trees that this makes, in place, and count them."""
+    cdef int[::1] path = np.empty(parent.shape[0], np.int32)
+    cdef signed char[::1] depth = np.full(parent.shape[0], UNSEEN, np.int8)
+    cdef int first, node, length, label, level, count = 0
+    for first in range(parent.shape[0]):
+        if parent[first] < 0:
+            continue
+        node, length = first, 0
+        while depth[node] == UNSEEN:
+            depth[node], path[length], length = ON_PATH, node, length + 1
+            node = parent[node] if parent[node] >= 0 else node
+        label, level = parent[node], DEEPEST if depth[node] == ON_PATH else depth[node]
+        while length:
+            length, level = length - 1, level + 1
+            if level > DEEPEST:
+                label, level, count = count, 0, count + 1
+            parent[path[length]], depth[path[length]] = label, level
+    return count
 
 
 cdef inline void write_sorted(const index* columns, const double* values, int count, index* sorted_columns,
@@ -29,113 +67,203 @@ cdef inline void write_sorted(const index* columns, const double* values, int co
         sorted_columns[place], sorted_values[place] = columns[n], values[n]
 
 
-def assemble(Graph graph, const index[::1] number):
-    """CSR arrays for the owned columns (numbered from 0) and the ghost columns (numbered globally).
-
-    `number` is each site's global row, or -1 for a site whose psi is held fixed.
-    """
-    kind = np.asarray(number).dtype
-    active = np.flatnonzero(np.asarray(number)[:graph.owned] >= 0)
-    degrees = np.asarray(graph.degree)[active]
-    cdef const Py_ssize_t[::1] sites = active
-    cdef Py_ssize_t row, rows = len(active), entries = degrees.sum() + rows + 1
-    cdef int n, site, other, part, longest = degrees.max(initial=0) + 9
-    cdef index[:, ::1] starts = np.zeros((2, rows + 1), kind), columns = reserved((2, entries), kind)
-    cdef double[:, ::1] values = reserved((2, entries), float), row_values = np.empty((2, longest))
-    cdef index[:, ::1] row_columns = np.empty((2, longest), kind)
-    cdef index largest = np.iinfo(kind).max, first = number[sites[0]] if rows else 0
-    cdef int count[2]
-    cdef double diagonal
-    cdef const int* neighbours
-    cdef const float* weights
-    for row in range(rows):
-        site, diagonal, count[0], count[1] = sites[row], 0, 1, 0
-        neighbours, weights = graph.row(site), graph.weights(site)
-        for n in range(graph.degree[site]):
-            other = neighbours[n]
-            diagonal += weights[n]
-            if other < graph.owned:
-                row_columns[0, count[0]], row_values[0, count[0]] = number[other] - first, -weights[n]
-                count[0] += number[other] >= 0
-            else:
-                row_columns[1, count[1]], row_values[1, count[1]] = number[other], -weights[n]
-                count[1] += number[other] >= 0
-        row_columns[0, 0], row_values[0, 0] = row, diagonal
-        for part in range(2):
-            for n in range(8):
-                row_columns[part, count[part] + n] = largest
-            write_sorted(&row_columns[part, 0], &row_values[part, 0], count[part],
-                         &columns[part, starts[part, row]], &values[part, starts[part, row]])
-            starts[part, row + 1] = starts[part, row] + count[part]
-    return [(np.asarray(starts[part]), np.asarray(columns[part])[:starts[part, rows]],
-             np.asarray(values[part])[:starts[part, rows]]) for part in range(2)]
+def eighth_powers(const double[::1] values, const double[::1] limits):
+    """The sum of (value / limit)^8."""
+    cdef Py_ssize_t n
+    cdef double power, total = 0
+    for n in range(values.shape[0]):
+        power = values[n] / limits[n]
+        power *= power
+        power *= power
+        total += power * power
+    return total
 
 
-cdef int label_trees(int[::1] parent) except -1:
-    """Each node points at its strongest neighbour. Number the trees that this makes, in place, and count them."""
-    cdef int[::1] path = np.empty(parent.shape[0], np.int32)
-    cdef signed char[::1] depth = np.full(parent.shape[0], UNSEEN, np.int8)
-    cdef int first, node, length, label, level, count = 0
-    for first in range(parent.shape[0]):
-        node, length = first, 0
-        while depth[node] == UNSEEN:
-            depth[node], path[length], length = ON_PATH, node, length + 1
-            node = parent[node]
-        label, level = parent[node], DEEPEST if depth[node] == ON_PATH else depth[node]
-        while length:
-            length, level = length - 1, level + 1
-            if level > DEEPEST:
-                label, level, count = count, 0, count + 1
-            parent[path[length]], depth[path[length]] = label, level
-    return count
+@cython.final
+cdef class Rows:
+    """Each row is padded to a multiple of ROW_STEP entries with couplings of 0."""
 
+    cdef readonly Py_ssize_t count, size
+    cdef const int64_t[::1] first
+    cdef const int[::1] degree
+    cdef int[::1] columns
+    cdef float[::1] weights
+    cdef double[::1] diagonal
+    cdef float[::1] anchors  # the couplings to sites that are held fixed, if there are any
+    cdef float[::1] relaxation  # 1 / the diagonal that the smoother uses
 
-def aggregate(const index[::1] starts, const index[::1] columns, const double[::1] values):
-    """Each row's aggregate, and their number. Rows join their strongest neighbours."""
-    cdef int row, best
-    cdef Py_ssize_t entry
-    cdef int[::1] label = np.empty(starts.shape[0] - 1, np.int32)
-    cdef double strongest
-    for row in range(label.shape[0]):
-        best, strongest = row, 0
-        for entry in range(starts[row], starts[row + 1]):
-            best = columns[entry] if values[entry] < strongest else best
-            strongest = min(strongest, values[entry])
-        label[row] = best
-    count = label_trees(label)
-    return np.asarray(label), count
+    @staticmethod
+    def of_graph(Graph graph):
+        """Valid until the graph changes."""
+        cdef Rows rows = Rows()
+        rows.count, rows.size, rows.first, rows.degree = graph.owned, graph.size, graph.first, graph.degree
+        rows.columns, rows.weights, rows.anchors = graph.neighbours, graph.couplings, None
+        rows.complete()
+        return rows
 
+    @staticmethod
+    def of_entries(degrees, columns, weights, anchors, size):
+        """From what `entries` gives."""
+        cdef Rows rows = Rows()
+        padding = -degrees % ROW_STEP
+        shifts = np.cumsum(padding) - padding
+        places = np.arange(len(columns)) + np.repeat(shifts, degrees)
+        padded = np.zeros(len(columns) + padding.sum() + 1, np.int32), np.zeros(len(columns) + padding.sum() + 1, "f4")
+        padded[0][places], padded[1][places] = columns, weights
+        rows.count, rows.size, rows.degree, rows.anchors = len(degrees), size, degrees, anchors
+        rows.first, (rows.columns, rows.weights) = np.cumsum(degrees) - degrees + shifts, padded
+        rows.complete()
+        return rows
 
-def coarsen(const index[::1] starts, const index[::1] columns, const double[::1] values, const int[::1] row_label,
-            int rows, const int[::1] column_label, int width, double scale):
-    """The CSR arrays of `scale` times the sums over the rows, and the columns, that share a label."""
-    kind = np.asarray(starts).dtype
-    cdef int[::1] head = np.full(rows, -1, np.int32), following = np.empty(row_label.shape[0], np.int32)
-    cdef int[::1] last_seen = np.full(width, -1, np.int32)
-    cdef double[::1] total = np.zeros(width), row_values = np.empty(width)
-    cdef double[::1] sums = reserved([values.shape[0]], float)
-    cdef index[::1] row_columns = np.empty(width + 9, kind), new_starts = np.zeros(rows + 1, kind)
-    cdef index[::1] new_columns = reserved([values.shape[0]], kind)
-    cdef int row, group, other, n, count
-    cdef Py_ssize_t entry
-    for row in range(row_label.shape[0]):
-        following[row], head[row_label[row]] = head[row_label[row]], row
-    for group in range(rows):
-        row, count = head[group], 0
-        while row >= 0:
-            for entry in range(starts[row], starts[row + 1]):
-                other = column_label[columns[entry]]
-                row_columns[count] = other
-                count += last_seen[other] != group
-                last_seen[other] = group
-                total[other] += values[entry]
-            row = following[row]
-        for n in range(count):
-            row_values[n], total[row_columns[n]] = scale * total[row_columns[n]], 0
-        for n in range(8):
-            row_columns[count + n] = width
-        if count:
-            entry = new_starts[group]
-            write_sorted(&row_columns[0], &row_values[0], count, &new_columns[entry], &sums[entry])
-        new_starts[group + 1] = new_starts[group] + count
-    return np.asarray(new_starts), np.asarray(new_columns)[:new_starts[rows]], np.asarray(sums)[:new_starts[rows]]
+    def entries(self):
+        """The degrees, the columns and the couplings end to end, and the anchors."""
+        degrees = np.asarray(self.degree)[:self.count]
+        shifts = np.asarray(self.first)[:self.count] - (np.cumsum(degrees) - degrees)
+        places = np.arange(degrees.sum()) + np.repeat(shifts, degrees)
+        anchors = np.zeros(self.count, np.float32) if self.anchors is None else np.asarray(self.anchors)
+        return degrees, np.asarray(self.columns)[places], np.asarray(self.weights)[places], anchors
+
+    cdef int complete(self) except -1:
+        cdef Py_ssize_t row, entry, end
+        cdef double total, foreign
+        self.diagonal, self.relaxation = np.empty(self.count), np.empty(self.count, np.float32)
+        for row in range(self.count):
+            end = self.first[row] + self.degree[row]
+            for entry in range(end, end + (-self.degree[row] & (ROW_STEP - 1))):
+                self.columns[entry], self.weights[entry] = row, 0
+            total, foreign = 0 if self.anchors is None else self.anchors[row], 0
+            for entry in range(self.first[row], end):
+                total += self.weights[entry]
+                foreign += self.weights[entry] * (self.columns[entry] >= self.count)
+            self.diagonal[row] = total
+            self.relaxation[row] = 1 / (total + GHOST_DAMPING * foreign) if total > 0 else 0
+        return 0
+
+    cdef inline double applied(self, Py_ssize_t row, const double* x, int direction) noexcept:
+        cdef int64_t first = self.first[row]
+        mak_prefetch_rows(&self.columns[first], &self.weights[first], direction)
+        return self.diagonal[row] * x[row] - mak_row_product(&self.columns[first], &self.weights[first],
+                                                             self.degree[row], x)
+
+    def named_ghosts(self):
+        """The ghosts that some row names, as places in a vector."""
+        cdef unsigned char[::1] named = np.zeros(self.size, np.uint8)
+        cdef Py_ssize_t row, entry
+        for row in range(self.count if self.size > self.count else 0):
+            for entry in range(self.first[row], self.first[row] + self.degree[row]):
+                named[self.columns[entry]] = True
+        return self.count + np.flatnonzero(named[self.count:])
+
+    # The cycle
+
+    def multiply(self, const double[::1] x, double[::1] product):
+        cdef Py_ssize_t row
+        for row in range(self.count):
+            product[row] = self.applied(row, &x[0], 1)
+
+    def smooth_forwards(self, const double[::1] rhs, double[::1] x):
+        """A Gauss-Seidel sweep."""
+        cdef Py_ssize_t row
+        for row in range(self.count):
+            x[row] += self.relaxation[row] * (rhs[row] - self.applied(row, &x[0], 1))
+
+    def smooth_backwards(self, const double[::1] rhs, double[::1] x):
+        cdef Py_ssize_t row
+        for row in range(self.count - 1, -1, -1):
+            x[row] += self.relaxation[row] * (rhs[row] - self.applied(row, &x[0], -1))
+
+    def restrict_residual(self, const double[::1] rhs, const double[::1] x, const int[::1] label, double[::1] sums):
+        cdef Py_ssize_t row
+        sums[:] = 0
+        for row in range(self.count):
+            if label[row] >= 0:
+                sums[label[row]] += rhs[row] - self.applied(row, &x[0], 1)
+
+    def add_interpolated(self, const double[::1] coarse, const int[::1] label, double scale, double[::1] x):
+        cdef Py_ssize_t row
+        for row in range(self.count):
+            if label[row] >= 0:
+                x[row] += scale * coarse[label[row]]
+
+    # Other levels
+
+    def aggregates(self):
+        """Each row's aggregate, and their number. Rows join their strongest neighbours on this rank.
+
+        A row with no neighbour at all gets the label -1, since the smoother solves it.
+        """
+        cdef int[::1] label = np.empty(self.count, np.int32)
+        cdef Py_ssize_t row, entry
+        cdef int best
+        cdef float weight, strongest
+        for row in range(self.count):
+            best, strongest = row, 0
+            for entry in range(self.first[row], self.first[row] + self.degree[row]):
+                weight = self.weights[entry] * (1 if self.columns[entry] < self.count else GHOST_STRENGTH)
+                best = self.columns[entry] if weight > strongest else best
+                strongest = max(strongest, weight)
+            label[row] = -1 if not self.degree[row] else best if best < self.count else row
+        count = label_trees(label)
+        return np.asarray(label), count
+
+    def merged(self, const int[::1] label, int count, int size):
+        """The Laplacian of the groups that share a label. Rows and ghosts with the label -1 are held fixed."""
+        cdef Rows coarse = Rows()
+        cdef int[::1] head = np.full(count, -1, np.int32), following = np.empty(self.count, np.int32)
+        cdef int[::1] degree = np.empty(count, np.int32), last_seen = np.full(size + 1, -1, np.int32)
+        cdef int64_t[::1] first = np.empty(count, np.int64)
+        cdef double[::1] total = np.zeros(size + 1)
+        cdef Py_ssize_t row, entry, end = 0, room = np.sum(self.degree[:self.count]) + ROW_STEP * (count + 1)
+        cdef int group, other
+        coarse.columns, coarse.weights = reserved([room], np.int32), reserved([room], np.float32)
+        coarse.anchors = np.zeros(count, np.float32)
+        for row in range(self.count):
+            if label[row] >= 0:
+                following[row], head[label[row]] = head[label[row]], row
+        for group in range(count):
+            # Labels are counted from 1 here, and 0 stands for all that is fixed.
+            first[group], row, last_seen[0], last_seen[group + 1], total[0] = end, head[group], group, group, 0
+            while row >= 0:
+                for entry in range(self.first[row], self.first[row] + self.degree[row]):
+                    other = label[self.columns[entry]] + 1
+                    coarse.columns[end] = other - 1
+                    end += last_seen[other] != group
+                    last_seen[other] = group
+                    total[other] += self.weights[entry]
+                total[0] += 0 if self.anchors is None else self.anchors[row]
+                row = following[row]
+            for entry in range(first[group], end):
+                other = coarse.columns[entry] + 1
+                coarse.weights[entry], total[other] = total[other], 0
+            degree[group], coarse.anchors[group], total[group + 1] = end - first[group], total[0], 0
+            end += -end & (ROW_STEP - 1)
+        coarse.count, coarse.size, coarse.first, coarse.degree = count, size, first, degree
+        coarse.complete()
+        return coarse
+
+    def assembled(self, const index[::1] number):
+        """CSR arrays for the owned columns, numbered from 0, and for the ghosts, which have their `number`."""
+        kind, degrees = np.asarray(number).dtype, np.asarray(self.degree)[:self.count]
+        cdef Py_ssize_t row, entry, entries = degrees.sum() + self.count + 1
+        cdef int n, other, part, longest = degrees.max(initial=0) + 9
+        cdef index[:, ::1] starts = np.zeros((2, self.count + 1), kind), columns = reserved((2, entries), kind)
+        cdef double[:, ::1] values = reserved((2, entries), float), row_values = np.empty((2, longest))
+        cdef index[:, ::1] row_columns = np.empty((2, longest), kind)
+        cdef index largest = np.iinfo(kind).max
+        cdef int count[2]
+        for row in range(self.count):
+            row_columns[0, 0], row_values[0, 0], count[0], count[1] = row, self.diagonal[row], 1, 0
+            for entry in range(self.first[row], self.first[row] + self.degree[row]):
+                other = self.columns[entry]
+                part = other >= self.count
+                row_columns[part, count[part]] = number[other] if part else other
+                row_values[part, count[part]] = -self.weights[entry]
+                count[part] += 1
+            for part in range(2):
+                for n in range(8):
+                    row_columns[part, count[part] + n] = largest
+                write_sorted(&row_columns[part, 0], &row_values[part, 0], count[part],
+                             &columns[part, starts[part, row]], &values[part, starts[part, row]])
+                starts[part, row + 1] = starts[part, row] + count[part]
+        return [(np.asarray(starts[part]), np.asarray(columns[part])[:starts[part, self.count]],
+                 np.asarray(values[part])[:starts[part, self.count]]) for part in range(2)]

@@ -1,61 +1,94 @@
-"""The levels of an algebraic multigrid on plain aggregates, which cost far less to make than GAMG's or BoomerAMG's.
+"""An algebraic multigrid on plain aggregates, which cost far less to make than GAMG's or BoomerAMG's.
 
-Aggregates stay within a rank, so coarsening stops once a level is too small to share out.
+Each level maps a residual to a correction, linearly and symmetrically, as conjugate gradients need. A cycle has no
+collective: a rank waits only for its neighbours, and drops out below the level where its rows go to another.
 """
 
-from typing import NamedTuple
+from typing import Protocol
 
 import numpy as np
 
-from mak_mpi._kernels import laplacian
-from mak_mpi.parallel.collective import Comm
-from mak_mpi.parallel.route import Route
+from mak_mpi.parallel.collective import reduce_array
+from mak_mpi.transport.laplacian import Laplacian
 
-COARSEST_ROWS, COARSEST_ROWS_PER_RANK = 200, 50
-# Piecewise-constant interpolation makes a coarse operator too stiff.
-COARSE_SOFTENING = 0.7
-
-Csr = tuple[np.ndarray, np.ndarray, np.ndarray]
-
-
-class Blocks(NamedTuple):
-    """A rank's rows of a matrix: its own columns, numbered from 0, and the others, numbered globally."""
-
-    own: Csr
-    foreign: Csr
-
-    @property
-    def rows(self) -> int:
-        return len(self.own[0]) - 1
+DIRECT_ROWS = 200
+# Added to the coarsest diagonal, as a share of it, so that the constant vector does not make it singular.
+COARSEST_SHIFT = 1e-6
+# Aggregates stay within a rank. So once ranks hold few rows, or cannot merge them, this many give theirs to one.
+FEWEST_ROWS_A_RANK, SLOWEST_COARSENING, GATHERED_RANKS = 500, 0.7, 8
+# Piecewise-constant interpolation corrects too little, so it is scaled up. Cycling a level twice keeps the loss from
+# adding up with the depth. That stays positive definite if the factors down to the next such level make less than 2.
+OVERCORRECTION = 1.41
+# These levels are cheap beside the finest. Below them, where latency counts, every second one is cycled twice.
+CYCLED_TWICE = (2, 3, 4)
 
 
-def _coarsened(fine: Blocks, label: np.ndarray, starts: np.ndarray, coarse_starts: np.ndarray, comm: Comm) -> Blocks:
-    row_starts, columns, values = fine.foreign
-    kind, count = row_starts.dtype, int(coarse_starts[comm.rank + 1] - coarse_starts[comm.rank])
-    ghosts, columns = np.unique(columns, return_inverse=True)
-    route = Route(comm, np.asarray(np.searchsorted(starts, ghosts, side="right") - 1))
-    theirs = route.backward(
-        label[route.forward(ghosts) - starts[comm.rank]].astype(kind) + kind.type(coarse_starts[comm.rank])
-    )
-    names, place = np.unique(theirs, return_inverse=True)
-    row_starts, columns, values = laplacian.coarsen(
-        row_starts, columns.astype(kind), values, label, count, place.astype(np.int32), len(names), COARSE_SOFTENING
-    )
-    own = laplacian.coarsen(*fine.own, label, count, label, count, COARSE_SOFTENING)
-    return Blocks(own, (row_starts, names[columns], values))
+class Level(Protocol):
+    def correction(self, residual: np.ndarray) -> np.ndarray: ...
 
 
-def hierarchy(finest: Blocks, comm: Comm) -> tuple[list[Blocks], list[Blocks]]:
-    """Collective. The operators, and the interpolation to each from the next, finest first."""
-    operators, interpolations, kind = [finest], [], finest.own[0].dtype
-    starts = np.cumsum([0, *comm.allgather(finest.rows)])
-    while starts[-1] > max(COARSEST_ROWS, COARSEST_ROWS_PER_RANK * comm.size):
-        label, count = laplacian.aggregate(*operators[-1].own)
-        coarse_starts = np.cumsum([0, *comm.allgather(count)])
-        if coarse_starts[-1] > 0.7 * starts[-1]:
-            break
-        operators.append(_coarsened(operators[-1], label, starts, coarse_starts, comm))
-        steps, starts = np.arange(len(label) + 1, dtype=kind), coarse_starts
-        nothing = (np.zeros_like(steps), np.empty(0, kind), np.empty(0))
-        interpolations.append(Blocks((steps, label.astype(kind, copy=False), np.ones(len(label))), nothing))
-    return operators, interpolations
+class Direct:
+    """The coarsest level, which one rank holds."""
+
+    def __init__(self, laplacian: Laplacian, singular: bool) -> None:
+        degrees, columns, weights, anchors = laplacian.rows.entries()
+        couplings = np.zeros((len(degrees), len(degrees)))
+        couplings[np.repeat(np.arange(len(degrees)), degrees), columns] = weights
+        couplings = (couplings + couplings.T) / 2
+        diagonal = (couplings.sum(axis=1) + anchors) * (1 + COARSEST_SHIFT)
+        self._inverse = np.linalg.inv(np.diag(np.where(diagonal > 0, diagonal, 1)) - couplings)
+        if singular and len(degrees):
+            self._inverse -= self._inverse.mean(axis=0)
+            self._inverse -= self._inverse.mean(axis=1, keepdims=True)
+
+    def correction(self, residual: np.ndarray) -> np.ndarray:
+        return self._inverse @ residual
+
+
+class Gathered:
+    """Hands the level to the first of each group of ranks."""
+
+    def __init__(self, laplacian: Laplacian, singular: bool, depth: int, stride: int) -> None:
+        gathered, self._route = laplacian.gathered(laplacian.comm.rank // stride * stride)
+        self._level = hierarchy(gathered, singular, depth, stride)
+        self._leads = laplacian.comm.rank % stride == 0
+
+    def correction(self, residual: np.ndarray) -> np.ndarray:
+        received = self._route.forward(residual)
+        return self._route.backward(self._level.correction(received) if self._leads else received)
+
+
+class Smoothed:
+    """Gauss-Seidel forwards, a correction from the aggregates, and Gauss-Seidel backwards."""
+
+    def __init__(self, laplacian: Laplacian, label: np.ndarray, count: int, coarser: Level, depth: int) -> None:
+        self._rows, self._halo = laplacian.rows, laplacian.halo
+        self._label, self._coarse_residual, self._coarser = label, np.empty(count), coarser
+        self._cycles = 2 if depth in CYCLED_TWICE or (depth and depth % 2 == 0) else 1
+
+    def correction(self, residual: np.ndarray) -> np.ndarray:
+        rows, x = self._rows, np.zeros(self._rows.size)
+        for cycle in range(self._cycles):
+            if cycle:
+                self._halo.refresh(x)
+            rows.smooth_forwards(residual, x)
+            self._halo.refresh(x)
+            rows.restrict_residual(residual, x, self._label, self._coarse_residual)
+            coarse = self._coarser.correction(self._coarse_residual)
+            rows.add_interpolated(coarse, self._label, OVERCORRECTION, x)
+            self._halo.refresh(x)
+            rows.smooth_backwards(residual, x)
+        return x[: rows.count]
+
+
+def hierarchy(laplacian: Laplacian, singular: bool, depth: int = 0, stride: int = 1) -> Level:
+    """Collective. The level for this Laplacian, and those below it. Every `stride`-th rank holds rows."""
+    comm, holders = laplacian.comm, -(-laplacian.comm.size // stride)
+    label, count = laplacian.rows.aggregates()
+    rows, coarse_rows = reduce_array(comm, np.array([laplacian.rows.count, count]))
+    if holders > 1 and (rows < FEWEST_ROWS_A_RANK * holders or coarse_rows > SLOWEST_COARSENING * rows):
+        return Gathered(laplacian, singular, depth, stride * GATHERED_RANKS)
+    if rows <= DIRECT_ROWS:
+        return Direct(laplacian, singular)
+    coarser = hierarchy(laplacian.merged(label, count), singular, depth + 1, stride)
+    return Smoothed(laplacian, label, count, coarser, depth)

@@ -4,7 +4,7 @@ import atexit
 import ctypes
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from types import ModuleType
 from typing import Any
 
@@ -51,6 +51,12 @@ def start_petsc(comm: Comm) -> None:
         with suppress(ValueError):  # a static PETSc may hide the symbol
             _set_world(MPI.COMM_WORLD)
             atexit.register(_stop_alone)
+
+
+def destroyed_with(cleanup: ExitStack, petsc_object: Any) -> Any:
+    """Destroying is collective, so it cannot be left to the garbage collector."""
+    cleanup.callback(petsc_object.destroy)
+    return petsc_object
 
 
 @contextmanager

@@ -1,0 +1,131 @@
+"""The distributed Laplacian and its multigrid, against SciPy's sparse matrices."""
+
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from scipy import sparse
+from support import gather_rows, my_share
+from truth import clustered
+
+from mak_mpi import solve_transport
+from mak_mpi.parallel.decomposition import Decomposition
+from mak_mpi.parallel.report import Timings
+from mak_mpi.transport import multigrid
+from mak_mpi.transport.diagram import Diagram
+from mak_mpi.transport.hessian import Hessian
+from mak_mpi.transport.laplacian import Laplacian
+from mak_mpi.transport.petsc import start_petsc
+
+pytestmark = pytest.mark.filterwarnings("ignore::mak_mpi.errors.InputWarning")
+
+
+def voronoi(points, comm):
+    diagram = Diagram(Decomposition(my_share(points, comm), None, np.ones(3), comm, 0.0))
+    assert diagram.update(np.zeros(diagram.owned))
+    return diagram
+
+
+@pytest.fixture
+def cleanup():
+    with ExitStack() as stack:
+        yield stack
+
+
+def as_matrix(laplacian):
+    """The whole of it, on every rank."""
+    comm, count = laplacian.comm, laplacian.rows.count
+    first, shape = comm.exscan(count) or 0, (count, comm.allreduce(count))
+    (starts, columns, values), foreign = laplacian.assembled(np.int64)
+    block = sparse.csr_matrix((values, columns + first, starts), shape) + sparse.csr_matrix(foreign[::-1], shape)
+    return sparse.vstack(comm.allgather(block)).tocsr()
+
+
+def own_part(vector, laplacian):
+    first = laplacian.comm.exscan(laplacian.rows.count) or 0
+    return vector[first : first + laplacian.rows.count].copy()
+
+
+def assert_same(first, second):
+    assert abs(first - second).max() < 1e-6 * abs(second).max()
+
+
+def test_products_merging_and_gathering_match_scipy(cleanup, comm):
+    laplacian = Laplacian.of_cells(voronoi(clustered(900, 1), comm), cleanup)
+    matrix, x, product = as_matrix(laplacian), np.random.default_rng(0).normal(size=900), np.empty(laplacian.rows.count)
+    laplacian.multiply(own_part(x, laplacian), product)
+    assert_same(gather_rows(product, comm), matrix @ x)
+
+    label = np.random.default_rng(comm.rank).integers(-1, 20, laplacian.rows.count, np.int32)
+    groups = gather_rows(np.where(label < 0, -1, label + 20 * comm.rank), comm)
+    members = sparse.csr_matrix((groups[:, None] == np.arange(20 * comm.size)).astype(float))
+    merged = laplacian.merged(label, 20)
+    assert_same(as_matrix(merged), members.T @ matrix @ members)
+    assert_same(as_matrix(merged.gathered(comm.rank // 2 * 2)[0]), as_matrix(merged))
+
+
+def test_aggregates_keep_most_rows_with_their_strongest_neighbour(cleanup):
+    laplacian = Laplacian.of_cells(voronoi(clustered(500, 2), MPI.COMM_SELF), cleanup)
+    label, count = laplacian.rows.aggregates()
+    assert np.mean(label == label[as_matrix(laplacian).toarray().argmin(axis=1)]) > 0.9
+    assert set(label) == set(range(count)) and count < 250
+
+
+def test_the_cycle_is_symmetric_and_positive_definite(cleanup, comm, monkeypatch):
+    for name, value in {"DIRECT_ROWS": 3, "FEWEST_ROWS_A_RANK": 20, "GATHERED_RANKS": 2}.items():
+        monkeypatch.setattr(multigrid, name, value)
+    rng = np.random.default_rng(3)
+    points = rng.random((5, 3))
+    for scale in (1e-2, 1e-4, 1e-6):  # nested clumps, which aggregates represent exactly, overcorrect the most
+        points = np.repeat(points, 4, axis=0) + scale * rng.normal(size=(4 * len(points), 3))
+    laplacian = Laplacian.of_cells(voronoi(points, comm), cleanup)
+    finest = multigrid.hierarchy(laplacian, singular=True)
+    basis = np.linalg.svd(np.ones((1, len(points))))[2][1:]  # of the vectors that sum to 0
+    images = np.array([gather_rows(finest.correction(own_part(vector, laplacian)), comm) for vector in basis])
+    cycle = basis @ images.T
+    np.testing.assert_allclose(cycle, cycle.T, atol=1e-4 * np.abs(cycle).max())
+    assert np.linalg.eigvalsh(cycle + cycle.T).min() > 0
+
+
+def test_ranks_without_active_cells_still_pass_messages_on(comm, monkeypatch):
+    monkeypatch.setattr(multigrid, "GATHERED_RANKS", 2)
+    start_petsc(comm)
+    diagram = voronoi(clustered(600, 4), comm)
+    active = np.full(diagram.owned, comm.rank == comm.size - 1) & (np.arange(diagram.owned) > 0)
+    change = Hessian(diagram, Timings(), {}).solve(np.ones(diagram.owned), np.full(diagram.owned, 1e-4), active)
+    with ExitStack() as cleanup:
+        response = as_matrix(Laplacian.of_cells(diagram, cleanup)) @ gather_rows(change, comm)
+    np.testing.assert_allclose(response[gather_rows(active, comm)], 1, atol=1e-3)
+    assert not change[~active].any()
+
+
+def test_iterations_hardly_grow_with_the_points_or_the_ranks(comm):
+    def iterations(count, comm):
+        start_petsc(comm)
+        diagram = voronoi(np.random.default_rng(5).random((count, 3)), comm)
+        hessian = Hessian(diagram, Timings(), {})
+        hessian.solve(1 / count - diagram.volume, 1e-4 * diagram.volume)
+        return hessian.iterations
+
+    assert iterations(60000, comm) <= iterations(4000, MPI.COMM_SELF) + 3
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"pc_type": "gamg"},
+        {"pc_type": "mg"},
+        {"pc_mg_cycle_type": "w"},
+        {"mg_levels_ksp_max_it": 2, "mg_levels_up_ksp_max_it": 2},
+        {"ksp_type": "fcg"},
+        {"ksp_type": "pipecg"},
+        {"ksp_norm_type": "natural"},
+    ],
+    ids=str,
+)
+def test_other_solvers_reach_the_same_answer(options, comm):
+    points = my_share(clustered(2500, 6), comm)
+    ours, theirs = (solve_transport(points, boxsize=1, tol=1e-6, petsc_options=o, mpicomm=comm) for o in ({}, options))
+    np.testing.assert_allclose(theirs.displacement, ours.displacement, atol=1e-5)
+    assert theirs.statistics["linear_iterations"] < 10 * ours.statistics["linear_iterations"]
