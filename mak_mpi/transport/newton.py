@@ -2,6 +2,8 @@
 
 Steps act on log V, which needs few diagrams but has no proof of convergence. Whenever they stop making progress,
 the damped steps of Kitagawa, Merigot & Thibert (2019), which have one, take over.
+
+While the errors are large, rough diagrams will do. They only get finer, and the first trouble ends them.
 """
 
 from collections.abc import Callable
@@ -11,6 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 from mak_mpi.errors import ConvergenceError
+from mak_mpi.parallel.collective import reduce_number
 from mak_mpi.parallel.report import Timings, log
 from mak_mpi.transport.diagram import Diagram
 from mak_mpi.transport.hessian import Hessian
@@ -25,6 +28,10 @@ FORCING, FINEST_RESIDUAL, COARSEST_RESIDUAL = 10, 0.3, 0.5
 PATIENCE = 4
 SHORTEST_LOG_STEP, SHORTEST_DAMPED_STEP = 1e-4, 1e-10
 MOST_STEPS = 2000
+# A step leaves an error like the mean square of the last one, and a diagram may be that rough. Beyond ROUGHEST it
+# would cost steps. Below FINEST_ROUGHNESS, or the tolerance, the diagram may well be the last.
+ROUGHEST, FINEST_ROUGHNESS = 0.1, 3e-4
+RESUMED_FLOOR = 1e-6  # of the target; a psi that was saved from a rough diagram may leave a cell empty
 
 
 @dataclass
@@ -37,7 +44,7 @@ class Counts:
 
 
 class Newton:
-    """Collective. The diagram must be valid; `run` leaves it at the solution."""
+    """Collective. After `start`, `run` leaves the diagram at the solution, and proved."""
 
     def __init__(
         self, diagram: Diagram, hessian: Hessian, target: np.ndarray, counts: Counts, timings: Timings
@@ -46,12 +53,13 @@ class Newton:
         self._counts, self._timings, self._comm = counts, timings, diagram.comm
         self._size = self._comm.allreduce(len(target))
         self._length = 1.0
+        self._revivals = 10 + int(REVIVABLE_SHARE * len(target))
 
     def _mean(self, values: np.ndarray) -> float:
-        return self._comm.allreduce(float(values.sum())) / self._size
+        return reduce_number(self._comm, values.sum()) / self._size
 
     def _max(self, values: np.ndarray) -> float:
-        return self._comm.allreduce(float(values.max(initial=-np.inf)), MPI.MAX)
+        return reduce_number(self._comm, values.max(initial=-np.inf), MPI.MAX)
 
     def worst_error(self) -> float:
         return self._max(np.abs(self._diagram.volume / self._target - 1))
@@ -59,11 +67,34 @@ class Newton:
     def _log_error(self) -> np.ndarray:
         return np.log(self._target / self._diagram.volume)
 
-    def _try(self, psi: np.ndarray, floors: np.ndarray | None, revivals: int = 0, local: bool = False) -> bool:
+    def _try(
+        self, psi: np.ndarray, floors: np.ndarray | None, revivals: int = 0, local: bool = False, roughness: float = 0.0
+    ) -> bool:
         self._counts.local_updates += local
         self._counts.diagrams += not local
         with self._timings.phase("cells"):
-            return self._diagram.update(psi if local else psi - self._mean(psi), floors, revivals)
+            return self._diagram.update(psi if local else psi - self._mean(psi), floors, revivals, roughness)
+
+    def start(self, saved_psi: np.ndarray | None) -> bool:
+        """Build the first diagram. False if the saved psi leaves cells empty that cannot be revived."""
+        self._counts.diagrams += 1
+        with self._timings.phase("first diagram"):
+            if saved_psi is None:
+                roughness = ROUGHEST if self._hessian.takes_rough_diagrams() else 0.0
+                return self._diagram.update(np.zeros(len(self._target)), roughness=roughness)
+            return self._diagram.update(saved_psi, RESUMED_FLOOR * self._target, self._revivals)
+
+    def _floors(self) -> np.ndarray:
+        return FLOOR * np.minimum(self._diagram.volume, self._target)
+
+    def _make_exact(self, psi: np.ndarray, floors: np.ndarray) -> None:
+        """Rough cells are too large, so this can find some empty. At psi = 0, none is."""
+        if not self._try(psi, floors, self._revivals):
+            self._restore(np.zeros(len(psi)))
+
+    def _next_roughness(self, tol: float) -> float:
+        roughness = min(self._diagram.roughness, self._mean(self._log_error() ** 2))
+        return roughness if roughness > max(FINEST_ROUGHNESS, tol) else 0.0
 
     def _worst_patches(self, error: np.ndarray, tol: float) -> np.ndarray | None:
         """The cells around those that miss the tolerance, if they are few. A wide rim keeps the fix from leaking."""
@@ -85,15 +116,25 @@ class Newton:
     def _log_step(self, tol: float, may_be_local: bool) -> bool:
         """Returns whether the step was local."""
         rhs, allowed, active = self._log_system(tol, may_be_local)
-        direction = self._hessian.solve(rhs, allowed, active)
-        volume, psi = self._diagram.volume, self._diagram.psi.copy()
-        floors, local = FLOOR * np.minimum(volume, self._target), active is not None
-        revivals = 10 + int(REVIVABLE_SHARE * len(psi))
+        try:
+            direction = self._hessian.solve(rhs, allowed, active)
+        except ConvergenceError:
+            if not self._diagram.roughness:
+                raise
+            self._make_exact(self._diagram.psi.copy(), self._floors())
+            return self._log_step(tol, may_be_local)
+        del rhs, allowed
+        psi, floors, was_rough = self._diagram.psi.copy(), self._floors(), self._diagram.roughness > 0
+        roughness = self._next_roughness(tol)
+        local = active is not None and roughness == self._diagram.roughness
         self._length = min(1.0, 4 * self._length)
-        while not self._try(psi + self._length * direction, floors, revivals, local):
+        while not self._try(psi + self._length * direction, floors, self._revivals, local, roughness):
             self._length, local = self._length / 2, False
             if self._length < SHORTEST_LOG_STEP:
-                self._restore(psi)
+                if was_rough:
+                    self._make_exact(psi, floors)
+                else:
+                    self._restore(psi)
                 break
         return active is not None
 
@@ -137,8 +178,12 @@ class Newton:
 
     def run(self, tol: float, after_step: Callable[[], None]) -> None:
         best, idle, may_be_local = np.inf, 0, True
-        while (before := self.worst_error()) > tol:
-            if idle >= PATIENCE or self._length < SHORTEST_LOG_STEP:
+        while (before := self.worst_error()) > tol or self._diagram.roughness:
+            is_stuck = idle >= PATIENCE or self._length < SHORTEST_LOG_STEP
+            if self._diagram.roughness and (is_stuck or before <= tol):
+                self._make_exact(self._diagram.psi.copy(), self._floors())
+                continue
+            if is_stuck:
                 self._damped_steps(tol, after_step)
                 idle = 0
                 continue

@@ -22,6 +22,7 @@ from mak_mpi.transport.newton import Counts, Newton
 from mak_mpi.transport.petsc import require_capacity, start_petsc
 
 DEFAULT_TOLERANCE = 1e-3
+_EMPTY_CELL = "the starting psi leaves a cell empty: it is not from these points. Solve afresh."
 
 
 @dataclass
@@ -76,14 +77,11 @@ class Problem:
         self._layout.sites = self._layout.sites[:, :0].copy()  # the diagram has its own copy
         self._target = self._layout.masses / comm.allreduce(self._layout.masses.sum()) * box.prod()
 
-    def _start(self, psi: np.ndarray) -> None:
-        with self._timings.phase("first diagram"):
-            if not self.diagram.update(psi):
-                raise InputError("the starting psi leaves a cell empty: it is not from these points. Solve afresh.")
-
     def restore(self, psi: np.ndarray) -> None:
         """Rebuild the cells from a solution's psi, given for each row."""
-        self._start(self._layout.to_sites(psi))
+        with self._timings.phase("first diagram"):
+            if not self.diagram.update(self._layout.to_sites(psi)):
+                raise InputError(_EMPTY_CELL)
         error = self._comm.allreduce(np.abs(self.diagram.volume / self._target - 1).max(initial=0), MPI.MAX)
         if error > 1.05 * self._tol:
             raise InputError(f"the stored psi misses the volumes by {error:.1e}: the result is damaged. Solve afresh.")
@@ -92,12 +90,12 @@ class Problem:
         comm, layout, diagram = self._comm, self._layout, self.diagram
         if merged := self._rows - layout.site_count:
             log(comm, f"{merged} of the {self._rows} points coincide with another, and share its cell")
-        psi, earlier = (progress and progress.load(layout.starts)) or (np.zeros(diagram.owned), {})
+        psi, earlier = (progress and progress.load(layout.starts)) or (None, {})
         counts = Counts(**earlier)
-        counts.diagrams += 1
-        self._start(psi)
         hessian = Hessian(diagram, self._timings, petsc_options or {})
         newton = Newton(diagram, hessian, self._target, counts, self._timings)
+        if not newton.start(psi):
+            raise InputError(_EMPTY_CELL)
 
         def save(solved: bool = False) -> None:
             if progress:
