@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import gather_rows
+from support import gather_rows, run_python
 
 from mak_mpi.errors import InputError, MakError
 from mak_mpi.parallel import route
@@ -41,3 +41,28 @@ def test_wrap_keeps_the_faces_of_the_box_inside():
     wrapped = wrap(np.array([[0.0, 10.0, -0.0], [-1e-20, below, -2.5]]), np.full(3, 10.0))
     assert wrapped.tolist() == [[0, 0, 0], [0, below, 7.5]]
     assert not np.signbit(wrapped).any()
+
+
+SHARED_IMPORT = """
+import sys
+from mpi4py import MPI
+from mak_mpi.parallel import imports
+
+comm, opened = MPI.COMM_WORLD, []
+sys.addaudithook(lambda event, arguments: event == "open" and opened.append(str(arguments[0])))
+imports.FEWEST_RANKS = 2
+imports.import_together(["no_such_module"], comm)
+imports.import_together(["mak_mpi.cli.reconstruct"], comm)
+assert "h5py._hl.files" in sys.modules
+read = [path for path in opened if path.endswith((".py", ".pyc"))]
+assert (len(read) > 200) if comm.rank == 0 else (len(read) < 5), read
+
+from mak_mpi.cli.main import main
+raise SystemExit(main(sys.argv[1:]))
+"""
+
+
+def test_one_rank_reads_the_modules_for_all(tmp_path):
+    np.save(tmp_path / "in.npy", np.random.default_rng(0).random((500, 3)) * 100)
+    arguments = ["reconstruct", tmp_path / "in.npy", "--box", 100, "-o", tmp_path / "out.h5"]
+    assert "wrote" in run_python("-c", SHARED_IMPORT, *arguments, ranks=3).stdout

@@ -63,13 +63,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.environ.setdefault(variable, "1")
     from mpi4py import MPI
 
+    from mak_mpi.parallel.imports import import_together
+
+    comm, argv = MPI.COMM_WORLD, sys.argv[1:] if argv is None else argv
+    import_together([f"mak_mpi.cli.{name}" for name in ("console", *SUBCOMMANDS.keys() & argv[:1])], comm)
     from mak_mpi.cli.console import show_log
     from mak_mpi.parallel.launcher import warn_of_wrong_launcher
     from mak_mpi.parallel.report import logger
 
-    comm = MPI.COMM_WORLD
     try:
-        arguments = _parse(sys.argv[1:] if argv is None else argv, comm.rank)
+        arguments = _parse(argv, comm.rank)
         show_log(arguments.quiet)
         warn_of_wrong_launcher()
         with contextlib.ExitStack() as arguments.cleanup:

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from mak_mpi.checks import require_choice
 from mak_mpi.errors import InputError
 from mak_mpi.parallel.collective import Comm
+from mak_mpi.parallel.imports import import_together
 
 Block = tuple[slice, ...]
 EMPTY_BLOCK: Block = (slice(0, 0),) * 3
@@ -31,6 +32,8 @@ class Transform(Protocol):
 
 
 class Mpi4pyFft:
+    module = "mpi4py_fft"
+
     @staticmethod
     def can_share(length: int, parts: int) -> bool:
         return parts <= length
@@ -54,6 +57,8 @@ class Mpi4pyFft:
 
 
 class Pfft:
+    module = "pfft"
+
     @staticmethod
     def can_share(length: int, parts: int) -> bool:
         """PFFT rounds blocks up, and its planner can hang if that leaves the last rank nothing."""
@@ -132,6 +137,7 @@ def rank_grid(name: str, shape: tuple[int, ...], ranks: int) -> tuple[int, int]:
 def plan_transform(name: str, comm: Comm, shape: tuple[int, ...], dtype: np.dtype) -> Transform:
     """Collective."""
     require_backend(name)
+    import_together([BACKENDS[name].module], comm)
     grid = rank_grid(name, shape, comm.size)
     # Splitting also sheds a Cartesian topology, which the libraries would take for their own.
     working = comm.Split(0 if comm.rank < grid[0] * grid[1] else MPI.UNDEFINED)
