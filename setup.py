@@ -9,7 +9,7 @@ from Cython.Build import cythonize
 from setuptools import Extension, setup
 
 # These are compiled once per instruction set; mak_mpi._kernels chooses between the builds at run time.
-VECTORISED = {"cells", "deposit"}
+VECTORISED = {"cells", "deposit", "ordering"}
 INSTRUCTION_SETS = {"portable": []}
 if platform.machine().lower() in ("x86_64", "amd64"):
     INSTRUCTION_SETS["avx2"] = ["-mavx2", "-mfma", "-mbmi", "-mbmi2", "-mpopcnt"]

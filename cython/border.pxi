@@ -57,11 +57,14 @@ cdef class Border:
             self.flags = lengthened(self.flags, self.graph.size)
         return 0
 
-    cdef void begin_diagram(self) noexcept:
-        cdef Py_ssize_t site
+    cdef void begin_diagram(self, const unsigned char[::1] chosen) noexcept:
+        """The rows of the chosen sites, owned or not, are about to change. The others hold."""
+        cdef Py_ssize_t place, ghost
         self.replies.count = self.arrived.count = 0
-        for site in range(self.graph.size):
-            self.flags[site] = BORDER | UNSENT if self.flags[site] & BORDER else 0
+        for place in range(self.cells.count):
+            self.flags[self.cells.items[place]] |= UNSENT if chosen[self.cells.items[place]] else 0
+        for ghost in range(self.graph.owned, self.graph.size):
+            self.flags[ghost] = 0 if chosen[ghost] else self.flags[ghost] & CURRENT
 
     cdef inline bint is_known(self, int site) noexcept:
         return site < self.graph.owned or self.flags[site] & CURRENT
@@ -87,19 +90,19 @@ cdef class Border:
     cdef object destinations(self):
         """Each cell whose row a rank needs, as 2^32 times the rank plus the cell, in order."""
         cdef IntList pairs = self.replies
-        cdef int site, n, other, rank, previous
+        cdef int site, n, other, rank, previous, earlier
         cdef Py_ssize_t place
         for place in range(1, pairs.count, 2):
             pairs.items[place] = self.graph.owner[pairs.items[place] - self.graph.owned]
         for place in range(self.cells.count):
-            site, previous = self.cells.items[place], -1
+            site, previous, earlier = self.cells.items[place], -1, -1
             for n in range(self.graph.degree[site] if self.flags[site] & UNSENT else 0):
                 other = self.graph.row(site)[n] - self.graph.owned
                 rank = self.graph.owner[other] if other >= 0 else previous
-                if rank != previous:
+                if rank != previous and rank != earlier:
                     pairs.append(site)
                     pairs.append(rank)
-                    previous = rank
+                    previous, earlier = rank, previous
             self.flags[site] = BORDER
         cdef int64_t[::1] keys = np.empty(pairs.count // 2, np.int64)
         for place in range(keys.shape[0]):

@@ -55,10 +55,13 @@ cdef class Cells:
 
     def sweep(self, const unsigned char[::1] chosen, const double[::1] floors, Py_ssize_t revivals_allowed,
               double roughness):
-        """Begin a diagram. A rough one is built in single precision, and its facets agree only to its roughness."""
+        """Begin a diagram. `chosen` marks the sites that are built anew, ghosts included.
+
+        A rough diagram is built in single precision, and its facets agree only to its roughness.
+        """
         cdef Py_ssize_t n
         self.follow_graph()
-        self.border.begin_diagram()
+        self.border.begin_diagram(chosen)
         self.builder.begin_diagram(floors, revivals_allowed, roughness > 0)
         self.closure.begin_diagram(roughness)
         self.first_pass.run(chosen)

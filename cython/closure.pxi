@@ -16,6 +16,8 @@ from mak_mpi._kernels.graph cimport Graph, IntList
 
 import numpy as np
 
+from mak_mpi._kernels.graph import reserved
+
 cdef enum:  # flags of an owned site
     QUEUED = 1
     OUTDATED = 2  # one of its planes has moved
@@ -46,6 +48,7 @@ cdef class Closure:
     cdef Builder builder
     cdef unsigned char[::1] flags
     cdef int[::1] last_tip  # per cell, the head of its list in `tips`
+    cdef int[::1] matches  # per cell, its facets that agree with newly arrived rows
     cdef IntList former, queue, tips
     cdef IntList sources  # of the tips that the cell at hand has been clipped for
     cdef Job jobs[MOST_LANES]
@@ -58,6 +61,7 @@ cdef class Closure:
         self.builder = builder
         self.noise = 50 * builder.cell.rounding
         self.flags, self.last_tip = np.zeros(self.graph.owned, np.uint8), np.full(self.graph.owned, -1, np.int32)
+        self.matches = reserved([self.graph.owned], np.int32)
         self.former, self.queue, self.tips, self.sources = IntList(), IntList(), IntList(), IntList()
         self.batch_sources, self.batch_replaced = IntList(), IntList()
 
@@ -251,22 +255,33 @@ cdef class Closure:
         cdef IntList arrived = self.border.arrived, cells = self.border.cells
         cdef Py_ssize_t place
         cdef int site, n, other
+        cdef unsigned char news
+        cdef int unmatched
+        cdef const int* row
+        cdef float mine
         for place in range(arrived.count):
             site = arrived.items[place]
             for n in range(self.graph.degree[site]):
                 other = self.graph.row(site)[n]
-                if other < self.graph.owned and self.coupling(other, site) == 0:
-                    if self.differ(other, 0, self.graph.weights(site)[n]):
-                        self.tip(other, site)
-                        self.border.reply(other, site)
+                if other >= self.graph.owned:
+                    continue
+                mine = self.coupling(other, site)
+                if not self.differ(other, mine, self.graph.weights(site)[n]):
+                    self.matches[other] += mine > 0
+                elif mine == 0:
+                    self.tip(other, site)
+                    self.border.reply(other, site)
         for place in range(cells.count if arrived.count else 0):
-            site = cells.items[place]
+            site, news, unmatched = cells.items[place], 0, -self.matches[cells.items[place]]
+            row, self.matches[site] = self.graph.row(site), 0
             for n in range(self.graph.degree[site]):
-                other = self.graph.row(site)[n]
-                if flags[other] & RAISED:
-                    self.enqueue(site, OUTDATED)
-                if flags[other] & ARRIVED:
-                    self.compare(site, other, self.graph.weights(site)[n])
+                news |= flags[row[n]]
+                unmatched += flags[row[n]] & ARRIVED != 0
+            if news & RAISED:
+                self.enqueue(site, OUTDATED)
+            for n in range(self.graph.degree[site] if unmatched else 0):
+                if flags[row[n]] & ARRIVED:
+                    self.compare(site, row[n], self.graph.weights(site)[n])
         for place in range(arrived.count):
             flags[arrived.items[place]] = CURRENT
         arrived.count = 0

@@ -67,6 +67,34 @@ cdef inline void write_sorted(const index* columns, const double* values, int co
         sorted_columns[place], sorted_values[place] = columns[n], values[n]
 
 
+def distinct_in_runs(const int[::1] labels, lengths):
+    """Each run's distinct labels as they first appear, their numbers, and each label's place among them all.
+
+    The label -1 is left out, and gets the place -1.
+    """
+    cdef Py_ssize_t n, end = 0, found = 0, first_of_run
+    cdef Py_ssize_t[::1] distinct = np.empty(labels.shape[0], np.intp)
+    cdef int[::1] which = np.empty(labels.shape[0], np.int32)
+    cdef int[::1] last_place = np.full(np.asarray(labels).max(initial=0) + 1, -1, np.int32)
+    counts = []
+    for length in lengths:
+        first_of_run, end = found, end + length
+        for n in range(end - length, end):
+            if labels[n] >= 0 and last_place[labels[n]] < first_of_run:
+                last_place[labels[n]], distinct[found] = found, labels[n]
+                found += 1
+            which[n] = last_place[labels[n]] if labels[n] >= 0 else -1
+        counts.append(found - first_of_run)
+    return np.asarray(distinct)[:found], counts, np.asarray(which)
+
+
+def add_multiple(double[::1] values, double factor, const double[::1] others):
+    """Without NumPy's temporary array."""
+    cdef Py_ssize_t n
+    for n in range(values.shape[0]):
+        values[n] += factor * others[n]
+
+
 def eighth_powers(const double[::1] values, const double[::1] limits):
     """The sum of (value / limit)^8."""
     cdef Py_ssize_t n

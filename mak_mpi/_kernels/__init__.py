@@ -8,7 +8,6 @@ from mak_mpi.checks import require_choice
 
 # Extension modules, declared for type checkers.
 laplacian: ModuleType
-ordering: ModuleType
 painting: ModuleType
 
 

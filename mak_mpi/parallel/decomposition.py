@@ -6,11 +6,12 @@ A *row* is a point as the caller holds it. A *site* is a distinct, wrapped posit
 
 import numpy as np
 
-from mak_mpi._kernels import ordering
+from mak_mpi._kernels import vectorised
 from mak_mpi.parallel.arrays import wrap
 from mak_mpi.parallel.collective import Comm, reduce_array
 from mak_mpi.parallel.route import Route
 
+_KEY_BITS = 21  # along each axis, as in cython/ordering.pyx
 # Points are merged within one cell of the curve's finest grid. This offset, in those cells, keeps the grid's walls
 # away from round coordinates and from the box's faces, where nearly equal points would otherwise be parted.
 _GRID_OFFSET = 0.381966
@@ -20,10 +21,10 @@ def _first_keys(keys: np.ndarray, comm: Comm) -> np.ndarray:
     """Collective. The lowest key of each rank after the first, by bisection."""
     low, keys = np.zeros(comm.size - 1, np.int64), np.sort(keys)
     wanted = np.arange(1, comm.size) * comm.allreduce(len(keys)) // comm.size
-    for bit in reversed(range(3 * ordering.KEY_BITS)):
+    for bit in reversed(range(3 * _KEY_BITS)):
         below = reduce_array(comm, np.searchsorted(keys, low + (1 << bit)).astype(np.int64))
         low[below <= wanted] += 1 << bit
-        if bit < 3 * ordering.KEY_BITS - 1 and np.array_equal(below, wanted):
+        if bit < 3 * _KEY_BITS - 1 and np.array_equal(below, wanted):
             break
     return low
 
@@ -35,7 +36,7 @@ class Decomposition:
         self, positions: np.ndarray, masses: np.ndarray | None, boxsize: np.ndarray, comm: Comm, merge_distance: float
     ) -> None:
         self.comm, self.boxsize = comm, boxsize
-        self._offset = _GRID_OFFSET * boxsize.max() / 2**ordering.KEY_BITS
+        self._offset = _GRID_OFFSET * boxsize.max() / 2**_KEY_BITS
         points = wrap(positions, boxsize)
         points -= boxsize * (points + self._offset >= boxsize)
         keys = self.keys(points)
@@ -50,7 +51,7 @@ class Decomposition:
 
     def keys(self, points: np.ndarray, shift: np.ndarray | float = 0.0) -> np.ndarray:
         """Not collective. Places along the curve, of points moved by `shift`."""
-        return ordering.hilbert_keys(points, self.boxsize, np.zeros(3) + self._offset + shift)
+        return vectorised("ordering").hilbert_keys(points, self.boxsize, np.zeros(3) + self._offset + shift)
 
     def rank_of(self, keys: np.ndarray) -> np.ndarray:
         """Not collective."""
@@ -64,7 +65,7 @@ class Decomposition:
         rows = order[crowded]
         order[crowded] = rows = rows[np.lexsort((rows, *points[rows].T[::-1], keys[rows]))]
         leader = np.arange(len(keys))
-        leader[crowded] = crowded[ordering.first_coincident(points[rows], keys[rows], distance)]
+        leader[crowded] = crowded[vectorised("ordering").first_coincident(points[rows], keys[rows], distance)]
         leads = leader == np.arange(len(keys))
         self._site_of_row = np.empty(len(keys), np.int32)
         self._site_of_row[order] = (np.cumsum(leads) - 1)[leader]

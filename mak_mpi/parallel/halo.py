@@ -1,29 +1,30 @@
 """Refreshing the ghosts' entries of a vector many times over, with no work but the messages."""
 
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
+from mak_mpi._kernels.laplacian import distinct_in_runs
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.route import HALO_TAG, Route, channel_of
 
 
 class Shared(NamedTuple):
-    """Places in a vector, and the ascending ranks that they are shared with."""
+    """Places in a vector, in runs, and the length of each rank's run."""
 
     places: np.ndarray
-    ranks: np.ndarray
+    counts: dict[int, int]
 
     def runs(self, buffer: np.ndarray) -> list[tuple[np.ndarray, int]]:
-        starts = np.flatnonzero(np.diff(self.ranks, prepend=-1))
-        return list(zip(np.split(buffer, starts[1:]), self.ranks[starts].tolist(), strict=False))
+        ends = accumulate(self.counts.values())
+        return [(buffer[end - count : end], rank) for (rank, count), end in zip(self.counts.items(), ends, strict=True)]
 
     def merged(self, labels: np.ndarray) -> tuple["Shared", np.ndarray]:
-        """Each rank's distinct labels in order, and for each place that has a label: which of them."""
-        keys = (self.ranks.astype(np.int64) << 32 | labels)[labels >= 0]
-        distinct, which = np.unique(keys, return_inverse=True)
-        return Shared(distinct & 0xFFFFFFFF, distinct >> 32), which
+        """Each run's distinct labels, and for each place, which of them it has. The label -1 stays as it is."""
+        distinct, lengths, which = distinct_in_runs(labels, list(self.counts.values()))
+        return Shared(distinct, {rank: n for rank, n in zip(self.counts, lengths, strict=True) if n}), which
 
 
 class Halo:
@@ -43,12 +44,15 @@ class Halo:
         """Collective. Tells the owners what this rank borrows."""
         order = np.argsort(owners, kind="stable")
         route = Route(comm, owners[order])
-        lent = Shared(route.forward(places_there[order]), route.sources())
-        return cls(comm, lent, Shared(places[order], owners[order]))
+        lent = Shared(route.forward(places_there[order]), route.incoming)
+        return cls(comm, lent, Shared(places[order], route.outgoing))
+
+    def reversed(self) -> "Halo":
+        return Halo(self.comm, self._borrowed, self._lent)
 
     def refresh(self, vector: np.ndarray) -> None:
         if self._requests:
-            self._outbox[:] = vector[self._lent.places]
+            self._outbox[:] = vector.take(self._lent.places)
             MPI.Prequest.Startall(self._requests)
             MPI.Request.Waitall(self._requests)
             vector[self._borrowed.places] = self._inbox
@@ -61,11 +65,10 @@ class Halo:
         """
         self.refresh(label)
         lent, _ = self._lent.merged(label[self._lent.places])
-        theirs = label[self._borrowed.places]
-        borrowed, which = self._borrowed.merged(theirs)
-        label[self._borrowed.places[theirs >= 0]] = count + which
+        borrowed, which = self._borrowed.merged(label[self._borrowed.places])
+        label[self._borrowed.places] = np.where(which < 0, -1, count + which)
         ghosts = len(borrowed.places)
-        return Halo(self.comm, lent, Shared(np.arange(count, count + ghosts), borrowed.ranks)), ghosts
+        return Halo(self.comm, lent, Shared(np.arange(count, count + ghosts), borrowed.counts)), ghosts
 
     def free(self) -> None:
         while self._requests:

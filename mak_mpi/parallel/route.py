@@ -18,10 +18,12 @@ class Channel:
     def __init__(self, comm: Comm) -> None:
         self.comm = comm.Dup()
         self.posts = 0
+        self.exchanges = 0
         self.bytes_sent = 0
         self.messages_sent = 0
 
     def count_exchange(self, messages: int, size: int) -> None:
+        self.exchanges += messages > 0
         self.messages_sent += messages
         self.bytes_sent += size
 

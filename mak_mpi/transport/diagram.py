@@ -38,7 +38,7 @@ class Diagram:
         self._first_name = layout.starts[self.comm.rank]
         self._cells = vectorised("cells").Cells(self.graph, self.boxsize)
         self.volume, self.centroid = self._cells.volume_array(), self._cells.centroid_array()
-        self._valid, self.roughness = False, 0.0
+        self._valid, self.roughness, self.total_volume = False, 0.0, 0.0
         self._seed(layout)
 
     @property
@@ -77,9 +77,9 @@ class Diagram:
         moved = (psi != sites[:, 3]) | (not self._valid or roughness < self.roughness)
         self.roughness = roughness
         sites[:, 3] = psi
-        chosen = self.graph.spread(moved.view(np.uint8))
+        chosen = self.ghosts.extended(self.graph.spread(moved.view(np.uint8)))
         self._cells.sweep(chosen, np.zeros(self.owned) if floors is None else floors, revivals, roughness)
-        self._valid = self._close(self.graph.spread(np.pad(chosen, (0, len(sites) - self.owned))))
+        self._valid = self._close(self.graph.spread(chosen))
         if roughness and self._valid and abs(self._excess_volume()) > roughness:
             return self.update(self.psi.copy(), floors, revivals)
         while self._valid and not roughness and abs(excess := self._excess_volume()) > COVERAGE_TOLERANCE:
@@ -95,7 +95,8 @@ class Diagram:
         return self._valid
 
     def _excess_volume(self) -> float:
-        return reduce_number(self.comm, self.volume.sum()) / self.boxsize.prod() - 1
+        self.total_volume = reduce_number(self.comm, self.volume.sum())
+        return self.total_volume / self.boxsize.prod() - 1
 
     def _has_stale_ghosts(self) -> bool:
         """A revived cell tells only its neighbours' ranks. Two that were both revived can thus miss each other."""

@@ -68,14 +68,15 @@ class Hessian:
 
         With `active`, psi is held fixed in the other cells and their volumes are left to follow.
         """
-        rows = slice(None) if active is None else active
         try:
             with scoped_options(DEFAULTS, self._options), self._cleanup:
                 with self._timings.phase("multigrid set-up"):
                     ksp = self._solver(self._laplacian(active), singular=active is None)
                 with self._timings.phase("linear solves"):
+                    if active is None:
+                        return self._iterate(ksp, rhs, allowed)
                     change = np.zeros(len(rhs))
-                    change[rows] = self._iterate(ksp, rhs[rows], allowed[rows])
+                    change[active] = self._iterate(ksp, rhs[active], allowed[active])
                     return change
         except self._petsc.Error as error:
             if not self._options:

@@ -15,12 +15,16 @@ DIRECT_ROWS = 200
 # Added to the coarsest diagonal, as a share of it, so that the constant vector does not make it singular.
 COARSEST_SHIFT = 1e-6
 # Aggregates stay within a rank. So once ranks hold few rows, or cannot merge them, this many give theirs to one.
-FEWEST_ROWS_A_RANK, SLOWEST_COARSENING, GATHERED_RANKS = 500, 0.7, 8
+FEWEST_ROWS_A_RANK, SLOWEST_COARSENING, GATHERED_RANKS = 1000, 0.7, 4
 # Piecewise-constant interpolation corrects too little, so it is scaled up. Cycling a level twice keeps the loss from
 # adding up with the depth. That stays positive definite if the factors down to the next such level make less than 2.
 OVERCORRECTION = 1.41
 # These levels are cheap beside the finest. Below them, where latency counts, every second one is cycled twice.
 CYCLED_TWICE = (2, 3, 4)
+
+
+def cycles_at(depth: int) -> int:
+    return 2 if depth in CYCLED_TWICE or (depth > 0 and depth % 2 == 0) else 1
 
 
 class Level(Protocol):
@@ -49,13 +53,21 @@ class Gathered:
     """Hands the level to the first of each group of ranks."""
 
     def __init__(self, laplacian: Laplacian, singular: bool, depth: int, stride: int) -> None:
-        gathered, self._route = laplacian.gathered(laplacian.comm.rank // stride * stride)
-        self._level = hierarchy(gathered, singular, depth, stride)
+        gathered, self._up, self._down = laplacian.gathered(laplacian.comm.rank // stride * stride)
         self._leads = laplacian.comm.rank % stride == 0
+        if stride < laplacian.comm.size:
+            self._level = hierarchy(gathered, singular, depth, stride)
+        elif self._leads:
+            self._level = hierarchy(gathered.alone(), singular, depth)
+        self._vector = np.empty(max(laplacian.rows.count, gathered.rows.count))
 
     def correction(self, residual: np.ndarray) -> np.ndarray:
-        received = self._route.forward(residual)
-        return self._route.backward(self._level.correction(received) if self._leads else received)
+        self._vector[: len(residual)] = residual
+        self._up.refresh(self._vector)
+        if self._leads:
+            self._vector[:] = self._level.correction(self._vector)
+        self._down.refresh(self._vector)
+        return self._vector[: len(residual)]
 
 
 class Smoothed:
@@ -64,7 +76,7 @@ class Smoothed:
     def __init__(self, laplacian: Laplacian, label: np.ndarray, count: int, coarser: Level, depth: int) -> None:
         self._rows, self._halo = laplacian.rows, laplacian.halo
         self._label, self._coarse_residual, self._coarser = label, np.empty(count), coarser
-        self._cycles = 2 if depth in CYCLED_TWICE or (depth and depth % 2 == 0) else 1
+        self._cycles = cycles_at(depth)
 
     def correction(self, residual: np.ndarray) -> np.ndarray:
         rows, x = self._rows, np.zeros(self._rows.size)
