@@ -38,34 +38,39 @@ def stage_declarations(source: Path) -> None:
         shutil.copy2(source.with_suffix(".pxd"), package)
 
 
-def own_copies(names: list[str], folder: Path) -> list[str]:
-    """Objects are named after their sources, so each instruction set needs its own."""
+def translated(source: Path) -> Path:
+    """The C file, which serves every instruction set."""
+    module = Extension(f"mak_mpi._kernels.{source.stem}", [str(source)])
+    (module,) = cythonize(module, build_dir="build", include_path=INCLUDE_PATH, compiler_directives=DIRECTIVES)
+    return Path(module.sources[0])
+
+
+def kernel(package: str, sources: list[Path], flags: list[str]) -> Extension:
+    """Objects are named after their sources, so each package compiles its own copies."""
+    folder = Path("build", package)
     folder.mkdir(parents=True, exist_ok=True)
-    return [str(shutil.copy2(Path("cython", name), folder)) for name in names]
-
-
-def kernel(source: Path, package: str, flags: list[str]) -> list[Extension]:
-    extension = Extension(
-        f"{package}.{source.stem}",
-        [str(source), *own_copies(C_SOURCES.get(source.stem, []), Path("build", package))],
+    return Extension(
+        f"{package}.{sources[0].stem}",
+        [str(shutil.copy2(source, folder)) for source in sources],
         include_dirs=["cython"],
         depends=[str(header) for header in Path("cython").glob("*.h")],
         extra_compile_args=["-O3", "-g0", "-fno-math-errno", *flags],
     )
-    return cythonize(extension, build_dir=f"build/{package}", include_path=INCLUDE_PATH, compiler_directives=DIRECTIVES)
 
 
 def kernels() -> list[Extension]:
     extensions = []
-    sources = sorted(Path("cython").glob("*.pyx"))
-    for source in sources:
-        stage_declarations(source)
-    for source in sources:
-        if source.stem in VECTORISED:
-            for name, flags in INSTRUCTION_SETS.items():
-                extensions += kernel(source, f"mak_mpi._kernels.{name}", flags)
+    modules = sorted(Path("cython").glob("*.pyx"))
+    for module in modules:
+        stage_declarations(module)
+    for module in modules:
+        sources = [translated(module), *(Path("cython", name) for name in C_SOURCES.get(module.stem, []))]
+        if module.stem in VECTORISED:
+            extensions += [
+                kernel(f"mak_mpi._kernels.{name}", sources, flags) for name, flags in INSTRUCTION_SETS.items()
+            ]
         else:
-            extensions += kernel(source, "mak_mpi._kernels", [])
+            extensions.append(kernel("mak_mpi._kernels", sources, []))
     return extensions
 
 
