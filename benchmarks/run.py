@@ -5,24 +5,10 @@ Each measurement is kept in the output folder and not repeated, so a run can res
 
 import argparse
 import math
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from matplotlib.figure import Figure
-from measure import Bench, Points
-
-Row = dict[str, Any]
-
-
-def markdown(title: str, rows: Sequence[Row]) -> str:
-    names = list(dict.fromkeys(name for row in rows for name in row))
-
-    def text(value: Any) -> str:
-        return (f"{value:.3g}" if value < 1000 else f"{value:.0f}") if isinstance(value, float) else str(value)
-
-    lines = [names, ["---"] * len(names), *([text(row.get(name, "")) for name in names] for row in rows)]
-    return f"## {title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
+from measure import Bench, Points, Row, markdown, shared_arguments
 
 
 def describe(points: Points, run: Row) -> Row:
@@ -78,8 +64,8 @@ def scaling(bench: Bench, title: str, jobs: list[tuple[Points, int]], against: s
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    shared_arguments(parser)
     add = parser.add_argument
-    add("-o", "--output", type=Path, default=Path("benchmark-output"))
     add(
         "--parts", nargs="+", choices=["peer", "growth", "strong", "weak"], default=["peer", "growth", "strong", "weak"]
     )
@@ -94,11 +80,8 @@ def main() -> None:
     add("--weak-side", type=int, default=64, help="side^3 points a rank")
     add("--ranks", type=int, nargs="+", default=[1, 2])
     add("--points", nargs=2, metavar=("FILE.npy", "BOX"), help="one more input for the peer")
-    add("--launcher", default="mpirun -n {ranks}", help="such as 'srun -n {ranks}'")
-    add("--tol", type=float, default=1e-3)
     arguments = parser.parse_args()
-    arguments.output.mkdir(parents=True, exist_ok=True)
-    bench, most, report = Bench(arguments.output, arguments.launcher, arguments.tol), max(arguments.ranks), []
+    bench, most, report = Bench.from_arguments(arguments), max(arguments.ranks), []
     if "peer" in arguments.parts:
         inputs = [bench.box(side, most) for side in arguments.sides]
         if arguments.points:
