@@ -7,7 +7,7 @@ from support import gather_rows, my_share
 from truth import brute_force, clustered, lattice
 
 from mak_mpi import ConvergenceError, InputError, solve_transport
-from mak_mpi.transport import newton, petsc
+from mak_mpi.transport import hessian, newton, petsc
 
 pytestmark = pytest.mark.filterwarnings("ignore::mak_mpi.errors.InputWarning")  # many leave the box empty
 RNG = np.random.default_rng(0)
@@ -90,6 +90,26 @@ def test_the_published_damping_alone_reaches_the_same_answer(comm, monkeypatch):
     damped = solve(points, comm, boxsize=1, tol=1e-6)
     assert damped.statistics["diagrams"] > expected.statistics["diagrams"]
     np.testing.assert_allclose(damped.displacement, expected.displacement, atol=1e-5)
+
+
+@pytest.mark.parametrize("tol", [0.5, 0.03])
+def test_a_loose_tolerance_still_ends_on_an_exact_diagram(tol, comm):
+    points = lattice(14, 14, 14) + 0.01 * np.random.default_rng(10).normal(size=(14**3, 3))
+    result, cells = solve(points, comm, boxsize=1, tol=tol), [0, 1500]
+    volume, centroid = brute_force(points % 1, result.psi, np.ones(3), cells)
+    np.testing.assert_allclose(result.volume[cells], volume, rtol=1e-10)
+    np.testing.assert_allclose(result.displacement[cells], -centroid, atol=1e-11)
+
+
+def test_a_linear_solve_that_fails_on_a_rough_diagram_is_repeated_on_an_exact_one(comm, monkeypatch):
+    points = clustered(3000, 11)
+    expected = solve(points, comm, boxsize=1, tol=1e-6)
+    monkeypatch.setattr(hessian, "MOST_ROUGH_ITERATIONS", 1)
+    repeated = solve(points, comm, boxsize=1, tol=1e-6)
+    assert (
+        repeated.statistics["diagrams"] > repeated.statistics["newton_steps"] - repeated.statistics["local_updates"] + 1
+    )
+    np.testing.assert_allclose(repeated.displacement, expected.displacement, atol=1e-5)
 
 
 def test_mpiroot_holds_all_rows_in_and_out(comm):
