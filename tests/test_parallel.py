@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
-from support import gather_rows, run_python
+from support import gather_rows, my_share, run_python
+from truth import lattice
 
 from mak_mpi.errors import InputError, MakError
 from mak_mpi.parallel import route
 from mak_mpi.parallel.arrays import return_to_root, wrap
 from mak_mpi.parallel.collective import fail_together
+from mak_mpi.parallel.coverage import misfit_of
 from mak_mpi.parallel.points import checked_points
 
 
@@ -41,6 +43,15 @@ def test_wrap_keeps_the_faces_of_the_box_inside():
     wrapped = wrap(np.array([[0.0, 10.0, -0.0], [-1e-20, below, -2.5]]), np.full(3, 10.0))
     assert wrapped.tolist() == [[0, 0, 0], [0, below, 7.5]]
     assert not np.signbit(wrapped).any()
+
+
+def test_only_a_lattice_may_leave_regular_gaps(comm):
+    rng, box = np.random.default_rng(0), np.ones(3)
+    slabs = rng.random((20000, 3)) * [0.15, 1, 1] + rng.integers(3, size=(20000, 1)) * [1 / 3, 0, 0]
+    assert misfit_of(my_share(slabs, comm), box, comm)
+    assert misfit_of(my_share(lattice(12, 40, 40) * [0.7, 1, 1], comm), box, comm)
+    assert not misfit_of(my_share(lattice(12, 40, 40), comm), box, comm)
+    assert not misfit_of(my_share(lattice(12, 40, 40) + 1e-3 * rng.normal(size=(19200, 3)), comm), box, comm)
 
 
 SHARED_IMPORT = """

@@ -8,6 +8,7 @@ from mpi4py import MPI
 from mak_mpi.parallel.collective import Comm, reduce_array
 
 BINS = 256
+PLANE_BINS = 3  # a plane of points, painted on a mesh, fills this many
 LARGEST_GAP = 0.04  # of the box's side
 POINTS_PER_CLUMP = 10  # clustered points leave gaps as if there were this many times fewer
 OUTSIDE_MARGIN, MOST_OUTSIDE = 0.02, 0.03
@@ -42,13 +43,21 @@ class Misfit:
         return None
 
 
+def _is_lattice(filled: np.ndarray, gaps: np.ndarray) -> bool:
+    """Three or more thin planes, evenly spaced. `gaps` counts the empty bins after each filled one."""
+    between = gaps[gaps > 0]
+    thickness = len(filled) / max(len(between), 1)
+    is_thin = thickness <= max(PLANE_BINS, gaps.max() / 4)
+    return len(between) >= 3 and is_thin and between.min() >= 0.8 * gaps.max() - 1
+
+
 def improbable_gap(occupied: np.ndarray, count: int) -> float:
     """The widest run of empty bins along a periodic axis, as a share of it; 0 if chance or a lattice explains it."""
     filled = np.flatnonzero(occupied)
     gaps = np.diff(filled, append=filled[0] + len(occupied)) - 1
     gap = gaps.max() / len(occupied)
-    is_regular = np.count_nonzero(2 * gaps >= gaps.max()) >= 3
-    return gap if not is_regular and gap > LARGEST_GAP and -np.log1p(-gap) * count / POINTS_PER_CLUMP > 12 else 0.0
+    is_improbable = gap > LARGEST_GAP and -np.log1p(-gap) * count / POINTS_PER_CLUMP > 12
+    return gap if is_improbable and not _is_lattice(filled, gaps) else 0.0
 
 
 def misfit_of(positions: np.ndarray, box: np.ndarray, comm: Comm) -> Misfit | None:
