@@ -25,6 +25,6 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
             f"memory per rank: {needs.bytes_per_rank / 1e9:.2f} GB\nmemory in all:   {needs.bytes_total / 1e9:.1f} GB"
         )
         print(f"ghost fraction:  {needs.ghost_fraction:.2f}")
-        print(f"time:            about {needs.seconds:.0f} s on 2 GHz Xeon cores, plus start-up, I/O and network waits")
+        print(f"time:            about {needs.seconds:.0f} s on 2 GHz Xeon cores, plus start-up and I/O")
     start_petsc(comm)
     require_capacity(int(arguments.points), arguments.ranks)

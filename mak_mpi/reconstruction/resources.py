@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from mak_mpi.checks import require_choice, require_count
 from mak_mpi.mesh.grid import as_nmesh
 from mak_mpi.reconstruction.settings import CELLS_PER_SPACING
+from mak_mpi.transport import multigrid
 
 BYTES_PER_RANK = 140e6
 BYTES_PER_POINT, BYTES_PER_GHOST = 880, 500
@@ -16,6 +17,10 @@ BYTES_PER_VOXEL = {"zeldovich": 35, "linear": 45, "2lpt": 85, "hybrid": 100}
 GHOSTS_PER_FACE_CELL = 30  # ghosts = this * (points on a rank)^(2/3)
 SECONDS_PER_POINT, SECONDS_PER_GHOST = 90e-6, 20e-6
 MESH_SECONDS_PER_POINT = 20e-6  # at one voxel a point
+ITERATIONS, ROWS_AN_AGGREGATE = 28, 3.6
+OTHER_EXCHANGES = 150
+COLLECTIVES, COLLECTIVES_A_DOUBLING = 500, 65  # more ranks need more rounds of the closure, and more gathering
+SECONDS_PER_HOP = 10e-6  # assumed: a fast network, and the calls from Python
 
 
 @dataclass
@@ -42,6 +47,22 @@ def _working_bytes(owned: float, ghosts: float, voxels: float, estimator: str) -
     return max(BYTES_PER_POINT * owned, meshing) + BYTES_PER_GHOST * ghosts
 
 
+def network_hops(points: int, ranks: int) -> float:
+    """How many messages of a solve wait for one another. Times the latency, this is what the network adds."""
+    rows, holders, visits, exchanges, depth = float(points), ranks, 1, 1, 0
+    while holders > 1:  # down the multigrid, as its first rank sees it
+        if rows < multigrid.FEWEST_ROWS_A_RANK * holders:
+            exchanges += 2 * visits
+            holders = -(-holders // multigrid.GATHERED_RANKS)
+        else:
+            cycles = multigrid.cycles_at(depth)
+            exchanges += visits * (3 * cycles - 1)
+            rows, visits, depth = rows / ROWS_AN_AGGREGATE, visits * cycles, depth + 1
+    doublings = math.log2(ranks)
+    collectives = COLLECTIVES + COLLECTIVES_A_DOUBLING * doublings
+    return (ITERATIONS * exchanges + OTHER_EXCHANGES) * (ranks > 1) + collectives * doublings
+
+
 def estimate_resources(
     points: int, *, ranks: int = 1, nmesh: ArrayLike | None = None, mesh: bool = True, estimator: str = "zeldovich"
 ) -> Resources:
@@ -54,7 +75,9 @@ def estimate_resources(
     voxels = _voxels(points, nmesh) / ranks if mesh else 0
     memory = BYTES_PER_RANK + _working_bytes(owned, ghosts, voxels, estimator)
     meshing = MESH_SECONDS_PER_POINT * owned * (1 + (voxels / owned) ** (2 / 3)) / 2 if mesh else 0
-    seconds = SECONDS_PER_POINT * owned + SECONDS_PER_GHOST * ghosts + meshing
+    seconds = (
+        SECONDS_PER_POINT * owned + SECONDS_PER_GHOST * ghosts + SECONDS_PER_HOP * network_hops(points, ranks) + meshing
+    )
     return Resources(memory, memory * ranks, seconds, ghosts / owned)
 
 
