@@ -77,7 +77,7 @@ cdef class Graph:
     cdef int expect_ghosts(self, Py_ssize_t count) except -1:
         """Make room for this many calls of `site_named`."""
         cdef Py_ssize_t site, size = self.size + count, ghosts = size - self.owned
-        if size > self.first.shape[0]:
+        if size > min(self.sites.shape[0], self.first.shape[0]):
             self.sites, self.first = lengthened(self.sites, size), lengthened(self.first, size)
             self.degree, self.room = lengthened(self.degree, size), lengthened(self.room, size)
         if ghosts > self.owner.shape[0]:

@@ -4,11 +4,13 @@ from itertools import product
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 from scipy.interpolate import BSpline
 from support import gather_rows, my_share
 from truth import brute_force, clustered, halfspaces, lattice, tetrahedra, whole
 
 from mak_mpi._kernels import cpu
+from mak_mpi._kernels.graph import Graph
 from mak_mpi.mesh.grid import Field, Mesh
 from mak_mpi.parallel.decomposition import Decomposition
 from mak_mpi.parallel.report import Timings
@@ -20,7 +22,11 @@ from mak_mpi.transport.petsc import start_petsc
 BOX = np.array([1.0, 1.3, 0.7])
 
 
-@pytest.fixture(params=["avx512", "avx2", "portable"])
+# The builds differ only within a rank, so the runs on several ranks make do with the fastest and the portable one.
+KERNELS = ["avx512", "avx2", "portable"] if MPI.COMM_WORLD.size == 1 else [cpu.instruction_sets()[0], "portable"]
+
+
+@pytest.fixture(params=KERNELS)
 def kernel(request, monkeypatch):
     if request.param not in cpu.instruction_sets():
         pytest.skip(f"this processor lacks {request.param}")
@@ -66,6 +72,16 @@ def test_lattices_at_every_level_of_rounding(jitter, kernel, comm):
     volume, centroid = Case(points, comm).cells(np.zeros(210))
     np.testing.assert_allclose(volume, BOX.prod() / 210, rtol=1e-11 + 100 * jitter)
     assert np.abs(centroid).max() < 1e-12 + 20 * jitter
+
+
+def test_the_graph_keeps_ghosts_that_come_one_at_a_time():
+    graph = Graph(np.zeros((40, 3)), np.array([0, 40, 60, 60, 200]), 0)
+    names, sites = np.arange(199, 39, -1), np.random.default_rng(0).random((160, 4))
+    for number in (*range(160), 0, 100):
+        assert graph.localise(names[[number]], sites[[number]]) == 40 + number
+        assert len(graph.site_array()) == graph.size
+    assert np.array_equal(graph.site_array()[40:], sites)
+    assert np.array_equal(graph.ghost_owner_array(), np.where(names < 60, 1, 3))
 
 
 def test_a_cell_may_have_thousands_of_facets(kernel, comm):
@@ -188,8 +204,6 @@ QUADRATIC_RULE = np.full((4, 4), (5 - 5**0.5) / 20) + np.eye(4) / 5**0.5  # four
 
 
 def test_overlaps_match_brute_force(kernel):
-    from mpi4py import MPI
-
     points = np.random.default_rng(6).random((4, 3)) * BOX
     nmesh, growth = np.array([5, 4, 3]), np.array([0.3, 0.3, 0.15])
     case, psi, cell = Case(points, MPI.COMM_SELF), wavy_psi(points, 0.5), BOX / nmesh
@@ -210,8 +224,6 @@ def test_overlaps_match_brute_force(kernel):
 
 def test_the_mesh_responds_as_tsc_does(kernel):
     """One cell is the box. Shrunk, it has a product of sincs for its transform."""
-    from mpi4py import MPI
-
     case, size, growth = Case(np.array([[0.31, 0.2, 0.57]]) * BOX, MPI.COMM_SELF), 48, 0.37
     case.cells(np.zeros(1))
     modes = np.abs(np.fft.fftn(deposit(case, (size,) * 3, growth))) / size**3
