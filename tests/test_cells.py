@@ -103,12 +103,18 @@ def walked_share(case):
     return case.comm.allreduce(case.diagram._cells.builder.walked) / case.layout.site_count
 
 
-@pytest.mark.parametrize("unit", [1e-9, 1, 3e24])
-def test_walked_cells_match_brute_force(unit, kernel, comm):
+@pytest.fixture(scope="module")
+def many_cells():
     """Boxes of few points are all the clipper's, since their cells reach other periodic images."""
     points = np.random.default_rng(7).random((6000, 3)) * BOX
-    case, psi, some = Case(points * unit, comm, BOX * unit), wavy_psi(points, 0.3), range(0, 6000, 3000)
-    true_volume, true_centroid = brute_force(points, psi, BOX, some)
+    psi, some = wavy_psi(points, 0.3), range(0, 6000, 2000)
+    return points, psi, some, *brute_force(points, psi, BOX, some)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 3e24])
+def test_walked_cells_match_brute_force(unit, many_cells, kernel, comm):
+    points, psi, some, true_volume, true_centroid = many_cells
+    case = Case(points * unit, comm, BOX * unit)
     assert case.diagram.update(case.sites(psi * unit**2), roughness=1e-3) and case.diagram.roughness == 1e-3
     assert walked_share(case) > 0.9
     np.testing.assert_allclose(case.rows(case.diagram.volume)[some] / unit**3, true_volume, rtol=1e-3)
