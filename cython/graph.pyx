@@ -154,6 +154,18 @@ cdef class Graph:
             near[site] = found
         return np.asarray(near)
 
+    def reached_from(self, const unsigned char[::1] marked):
+        """The owned sites that are marked or in a marked site's row. Like `spread`, but it reads only those rows."""
+        cdef unsigned char[::1] near = np.array(marked)
+        cdef int site, n
+        cdef const int* row
+        for site in range(self.size):
+            if marked[site]:
+                row = self.row(site)
+                for n in range(self.degree[site]):
+                    near[row[n]] = True
+        return np.asarray(near)[:self.owned]
+
     def local_minima(self, const double[::1] values):
         """The owned sites whose value no neighbour's is below."""
         cdef int site, n

@@ -142,7 +142,7 @@ class Diagram:
 
     def grown(self, marked: np.ndarray) -> np.ndarray:
         """The marked cells and their neighbours."""
-        return self.graph.spread(self.ghosts.extended(marked).view(np.uint8)).view(bool)
+        return self.graph.reached_from(self.ghosts.extended(marked).view(np.uint8)).view(bool)
 
     def overlaps(self, nmesh: tuple[int, ...], growth: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Batches of node indices and densities, for cells moved towards their sites. As many on every rank."""
