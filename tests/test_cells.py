@@ -4,13 +4,13 @@ from itertools import product
 
 import numpy as np
 import pytest
+from mak_mpi._kernels.graph import Graph
 from mpi4py import MPI
 from scipy.interpolate import BSpline
 from support import gather_rows, my_share
 from truth import brute_force, clustered, halfspaces, lattice, tetrahedra, whole
 
 from mak_mpi._kernels import cpu
-from mak_mpi._kernels.graph import Graph
 from mak_mpi.mesh.grid import Field, Mesh
 from mak_mpi.parallel.decomposition import Decomposition
 from mak_mpi.parallel.report import Timings
