@@ -47,9 +47,9 @@ def solve(path: str, box: float, latency: float, comm: MPI.Intracomm) -> None:
     comm.Barrier()
     wall, cpu, exchanges = time.perf_counter(), os.times().user, channel.exchanges
     result = solve_transport(points, boxsize=box, check_box=False)
-    wall, cpu = time.perf_counter() - wall, comm.allgather(os.times().user - cpu)
+    wall, user = time.perf_counter() - wall, comm.allgather(os.times().user - cpu)
     if comm.rank == 0:
-        figures = {"seconds": wall, "user_seconds": sum(cpu), "cost_imbalance": max(cpu) / np.mean(cpu)}
+        figures = {"seconds": wall, "user_seconds": sum(user), "cost_imbalance": max(user) / np.mean(user)}
         figures |= {"latency": latency, "exchanges": channel.exchanges - exchanges}
         print(json.dumps({"points": len(rows), "ranks": comm.size, **figures, **result.statistics}))
 
