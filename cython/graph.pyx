@@ -130,7 +130,10 @@ cdef class Graph:
         return 0
 
     def link_along(self, const int[::1] order, int reach):
-        """Offer each owned site the ones that stand within this reach of it in an ordering of the sites."""
+        """Offer each site the ones that stand within this reach of it in an ordering of the sites.
+
+        Ghosts get rows too, so that the cells beside them have a second ring from the start.
+        """
         cdef Py_ssize_t place, other
         for place in range(order.shape[0]):
             for other in range(max(place - reach, 0), min(place + reach + 1, order.shape[0])):
@@ -189,7 +192,7 @@ cdef inline int run_holding(const int64_t[::1] starts, int64_t name) noexcept:
 
 cdef inline int link(Graph graph, int site, int other) except -1:
     cdef int degree = graph.degree[site]
-    if site < graph.owned and site != other and mak_find(graph.row(site), degree, other) < 0:
+    if site != other and mak_find(graph.row(site), degree, other) < 0:
         graph.make_room(site, degree + 1)
         graph.row(site)[degree], graph.weights(site)[degree] = other, 0
         graph.degree[site] += 1

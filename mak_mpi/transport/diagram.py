@@ -20,7 +20,7 @@ from mak_mpi.parallel.route import Route, post
 
 COVERAGE_TOLERANCE = 1e-9
 SEED_CURVES, SEED_REACH = 3, 3
-SEED_LAYER_SPACINGS = 2.0
+SEED_LAYER_SPACINGS = 1.5
 DEPOSIT_BATCH = 1 << 18
 _BUSY, _STARVED = 1, 2  # the state of a closure is the highest on any rank
 
