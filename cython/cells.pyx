@@ -76,10 +76,12 @@ cdef class Cells:
         """Compare the suspect cells, and those that border on newly arrived rows, with their neighbours."""
         cdef int site
         self.follow_graph()
-        self.closure.compare_arrivals()
-        self.closure.drain()
         if suspect is not None and self.closure.roughness:
             suspect = self.closure.lopsided()
+            self.closure.compare_arrivals(&suspect[0])
+        else:
+            self.closure.compare_arrivals(NULL)
+        self.closure.drain()
         for site in range(0 if suspect is None else self.graph.owned):
             if suspect[site] and not self.builder.starved:
                 self.closure.compare_row(site)

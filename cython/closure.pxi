@@ -122,20 +122,22 @@ cdef class Closure:
         This is Freivalds's test: (W - W^T) s for scattered s. A fault shows at both its ends, so it seldom hides.
         """
         cdef float[::1] imbalance = np.zeros(self.graph.size, np.float32)
-        cdef unsigned char[::1] found = np.empty(self.graph.owned, np.uint8)
-        cdef int site, n, other, owned = self.graph.owned
+        cdef unsigned char[::1] found = np.zeros(self.graph.size, np.uint8)
+        cdef int site, n, other
         cdef const int* row
         cdef const float* weights
         cdef float flow, total
-        for site in range(owned):
+        for site in range(self.graph.size):
+            if not self.border.is_known(site):
+                continue
             row, weights, total = self.graph.row(site), self.graph.weights(site), 0
             for n in range(self.graph.degree[site]):
                 other = row[n]
-                flow = weights[n] * scattered(site ^ other) * (other < owned)
+                flow = weights[n] * scattered(site ^ other)
                 total += flow
                 imbalance[other] -= flow
             imbalance[site] += total
-        for site in range(owned):
+        for site in range(self.graph.owned):
             found[site] = self.differ(site, 0, fabs(imbalance[site]))
         return found
 
@@ -249,40 +251,54 @@ cdef class Closure:
         self.queue.count = self.tips.count = 0
         return 0
 
-    cdef int compare_arrivals(self) except -1:
-        """Compare the facets that the newly arrived rows share with owned cells, whichever side names them."""
-        cdef unsigned char[::1] flags = self.border.flags
+    cdef int compare_from_ghost(self, int ghost, const unsigned char* doubted) except -1:
+        cdef const int* row = self.graph.row(ghost)
+        cdef int n, site
+        cdef float mine
+        for n in range(self.graph.degree[ghost]):
+            site = row[n]
+            if not (doubted[site] if doubted else site < self.graph.owned):
+                continue
+            mine = self.coupling(site, ghost)
+            if not self.differ(site, mine, self.graph.weights(ghost)[n]):
+                self.matches[site] += mine > 0
+            elif mine == 0:
+                self.tip(site, ghost)
+                self.border.reply(site, ghost)
+        return 0
+
+    cdef int compare_to_ghosts(self, int site) except -1:
+        """Unless `compare_from_ghost` has matched all that arrived."""
+        cdef const unsigned char* flags = &self.border.flags[0]
+        cdef const int* row = self.graph.row(site)
+        cdef int n, degree = self.graph.degree[site], unmatched = -self.matches[site]
+        cdef unsigned char news = 0
+        self.matches[site] = 0
+        for n in range(degree):
+            news |= flags[row[n]]
+            unmatched += flags[row[n]] & ARRIVED != 0
+        if news & RAISED:
+            self.enqueue(site, OUTDATED)
+        for n in range(degree if unmatched else 0):
+            if flags[row[n]] & ARRIVED:
+                self.compare(site, row[n], self.graph.weights(site)[n])
+        return 0
+
+    cdef int compare_arrivals(self, const unsigned char* doubted) except -1:
+        """Compare the facets that the newly arrived rows share with owned cells, whichever side names them.
+
+        If it is given, `doubted` marks the only cells that need it, and no ghost.
+        """
         cdef IntList arrived = self.border.arrived, cells = self.border.cells
         cdef Py_ssize_t place
-        cdef int site, n, other
-        cdef unsigned char news
-        cdef int unmatched
-        cdef const int* row
-        cdef float mine
+        cdef unsigned char news = 0
         for place in range(arrived.count):
-            site = arrived.items[place]
-            for n in range(self.graph.degree[site]):
-                other = self.graph.row(site)[n]
-                if other >= self.graph.owned:
-                    continue
-                mine = self.coupling(other, site)
-                if not self.differ(other, mine, self.graph.weights(site)[n]):
-                    self.matches[other] += mine > 0
-                elif mine == 0:
-                    self.tip(other, site)
-                    self.border.reply(other, site)
+            news |= self.border.flags[arrived.items[place]]
+            self.compare_from_ghost(arrived.items[place], doubted)
         for place in range(cells.count if arrived.count else 0):
-            site, news, unmatched = cells.items[place], 0, -self.matches[cells.items[place]]
-            row, self.matches[site] = self.graph.row(site), 0
-            for n in range(self.graph.degree[site]):
-                news |= flags[row[n]]
-                unmatched += flags[row[n]] & ARRIVED != 0
-            if news & RAISED:
-                self.enqueue(site, OUTDATED)
-            for n in range(self.graph.degree[site] if unmatched else 0):
-                if flags[row[n]] & ARRIVED:
-                    self.compare(site, row[n], self.graph.weights(site)[n])
+            if not doubted or doubted[cells.items[place]] or news & RAISED:
+                self.compare_to_ghosts(cells.items[place])
         for place in range(arrived.count):
-            flags[arrived.items[place]] = CURRENT
+            self.border.flags[arrived.items[place]] = CURRENT
         arrived.count = 0
         return 0
