@@ -31,7 +31,7 @@ cdef struct Listed:  # a site in a message
     double site[4]
 
 # A message is 64-bit words: the counts of sites and of rows, the sites, and then the rows in 32-bit words. A row is
-# its site, its degree, its neighbours and its couplings. Sites are given by their places in the list.
+# its degree, its site, its neighbours and its couplings. Sites are given by their places in the list.
 cdef enum:
     HEADER_WORDS = 2
     LISTED_WORDS = 5
@@ -87,50 +87,70 @@ cdef class Border:
 
     # Sending
 
+    cdef int address_row(self, int site) except -1:
+        """Add a reply to each rank that owns one of the cell's neighbours. Most cells have only one such."""
+        cdef const int* row = self.graph.row(site)
+        cdef int n, ghosts = 0, rank, previous = -1, owned = self.graph.owned, degree = self.graph.degree[site]
+        self.listed.count = 0
+        self.listed.reserve(degree)
+        cdef int* named = self.listed.items
+        for n in range(degree):
+            named[ghosts] = row[n]
+            ghosts += row[n] >= owned
+        for n in range(ghosts):
+            rank = self.graph.owner[named[n] - owned]
+            if rank != previous:
+                self.reply(site, named[n])
+                previous = rank
+        return 0
+
     cdef object destinations(self):
         """Each cell whose row a rank needs, as 2^32 times the rank plus the cell, in order."""
-        cdef IntList pairs = self.replies
-        cdef int site, n, other, rank, previous, earlier
         cdef Py_ssize_t place
-        for place in range(1, pairs.count, 2):
-            pairs.items[place] = self.graph.owner[pairs.items[place] - self.graph.owned]
+        cdef int site, ghost
         for place in range(self.cells.count):
-            site, previous, earlier = self.cells.items[place], -1, -1
-            for n in range(self.graph.degree[site] if self.flags[site] & UNSENT else 0):
-                other = self.graph.row(site)[n] - self.graph.owned
-                rank = self.graph.owner[other] if other >= 0 else previous
-                if rank != previous and rank != earlier:
-                    pairs.append(site)
-                    pairs.append(rank)
-                    previous, earlier = rank, previous
-            self.flags[site] = BORDER
-        cdef int64_t[::1] keys = np.empty(pairs.count // 2, np.int64)
+            site = self.cells.items[place]
+            if self.flags[site] & UNSENT:
+                self.address_row(site)
+                self.flags[site] = BORDER
+        cdef int64_t[::1] keys = np.empty(self.replies.count // 2, np.int64)
         for place in range(keys.shape[0]):
-            keys[place] = <int64_t>pairs.items[2 * place + 1] << 32 | pairs.items[2 * place]
-        pairs.count = 0
+            site, ghost = self.replies.items[2 * place], self.replies.items[2 * place + 1]
+            keys[place] = <int64_t>self.graph.owner[ghost - self.graph.owned] << 32 | site
+        self.replies.count = 0
         return np.unique(keys)
 
-    cdef inline int place_of(self, int site) except -1:
-        if not self.place_listed[site]:
-            self.listed.append(site)
-            self.place_listed[site] = self.listed.count
-        return self.place_listed[site] - 1
+    cdef int write_row(self, int site) except -1:
+        """Append it to `translated`, and the sites that are new to the message to `listed`."""
+        cdef int n, other, degree = self.graph.degree[site]
+        self.translated.reserve(2 + 2 * degree)
+        self.listed.reserve(1 + degree)
+        cdef int* written = self.translated.items + self.translated.count
+        cdef int* listed = self.listed.items
+        cdef int* place_listed = &self.place_listed[0]
+        cdef int count = self.listed.count
+        written[1] = site
+        memcpy(written + 2, self.graph.row(site), degree * sizeof(int))
+        for n in range(1, 2 + degree):
+            other = written[n]
+            if not place_listed[other]:
+                listed[count] = other
+                count += 1
+                place_listed[other] = count
+            written[n] = place_listed[other] - 1
+        written[0] = degree
+        memcpy(written + 2 + degree, self.graph.weights(site), degree * sizeof(float))
+        self.listed.count = count
+        self.translated.count += 2 + 2 * degree
+        return 0
 
     cdef object message(self, const int64_t* keys, Py_ssize_t count):
         cdef IntList rows = self.translated
         cdef Py_ssize_t place
-        cdef int site, degree, n
+        cdef int site
         self.listed.count = rows.count = 0
         for place in range(count):
-            site = <int>keys[place]
-            degree = self.graph.degree[site]
-            rows.append(self.place_of(site))
-            rows.append(degree)
-            rows.reserve(2 * degree)
-            for n in range(degree):
-                rows.items[rows.count + n] = self.place_of(self.graph.row(site)[n])
-            memcpy(rows.items + rows.count + degree, self.graph.weights(site), degree * sizeof(float))
-            rows.count += 2 * degree
+            self.write_row(<int>keys[place])
         words = np.empty(HEADER_WORDS + LISTED_WORDS * self.listed.count + rows.count // 2, np.int64)
         cdef int64_t[::1] header = words
         cdef Listed* listed = <Listed*>&header[HEADER_WORDS]
@@ -177,16 +197,18 @@ cdef class Border:
         cdef const int* row = <const int*>(listed + message[0])
         cdef Py_ssize_t place
         cdef int n, degree
+        cdef const int* local
+        cdef int* neighbours
         self.graph.expect_ghosts(message[0])
         self.listed.count = self.translated.count = 0
         for place in range(message[0]):
             self.listed.append(self.graph.site_named(listed[place].name, listed[place].site))
         self.follow_graph()
         for place in range(message[1]):
-            degree = row[1]
+            degree = row[0]
             self.translated.reserve(degree)
+            local, neighbours = self.listed.items, self.translated.items
             for n in range(degree):
-                self.translated.items[n] = self.listed.items[row[2 + n]]
-            self.take_row(self.listed.items[row[0]], listed[row[0]].site[3], degree, self.translated.items,
-                          <const float*>(row + 2 + degree))
+                neighbours[n] = local[row[2 + n]]
+            self.take_row(local[row[1]], listed[row[1]].site[3], degree, neighbours, <const float*>(row + 2 + degree))
             row += 2 + 2 * degree
