@@ -14,8 +14,8 @@ import numpy as np
 from mpi4py import MPI
 
 from mak_mpi import solve_transport
+from mak_mpi.parallel.channel import channel_of
 from mak_mpi.parallel.collective import even_share
-from mak_mpi.parallel.route import channel_of
 
 PINGS = 50
 

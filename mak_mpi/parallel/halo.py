@@ -7,8 +7,9 @@ import numpy as np
 from mpi4py import MPI
 
 from mak_mpi._kernels.laplacian import distinct_in_runs
+from mak_mpi.parallel.channel import HALO_TAG, channel_of
 from mak_mpi.parallel.collective import Comm
-from mak_mpi.parallel.route import HALO_TAG, Route, channel_of
+from mak_mpi.parallel.route import Route
 
 
 class Shared(NamedTuple):

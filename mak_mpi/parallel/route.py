@@ -3,38 +3,11 @@
 import numpy as np
 from mpi4py import MPI
 
+from mak_mpi.parallel.channel import POST_TAGS, ROWS_TAG, Channel, channel_of
 from mak_mpi.parallel.collective import Comm
 
 # MPI counts are 32-bit, so longer messages go in pieces.
 MAX_MESSAGE_BYTES = 1 << 30
-_POST_TAGS, _ROWS_TAG, HALO_TAG = (1, 2), 3, 4
-
-_channel_key = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, channel: channel.comm.Free())
-
-
-class Channel:
-    """A private copy of a communicator, so that our messages never match the caller's, with traffic counters."""
-
-    def __init__(self, comm: Comm) -> None:
-        self.comm = comm.Dup()
-        self.posts = 0
-        self.exchanges = 0
-        self.bytes_sent = 0
-        self.messages_sent = 0
-
-    def count_exchange(self, messages: int, size: int) -> None:
-        self.exchanges += messages > 0
-        self.messages_sent += messages
-        self.bytes_sent += size
-
-
-def channel_of(comm: Comm) -> Channel:
-    """Collective on first use."""
-    channel = comm.Get_attr(_channel_key)
-    if channel is None:
-        channel = Channel(comm)
-        comm.Set_attr(_channel_key, channel)
-    return channel  # type: ignore[return-value]
 
 
 def post(comm: Comm, messages: dict[int, np.ndarray], flag: int = 0) -> tuple[dict[int, np.ndarray], int]:
@@ -45,7 +18,7 @@ def post(comm: Comm, messages: dict[int, np.ndarray], flag: int = 0) -> tuple[di
     channel = channel_of(comm)
     private = channel.comm
     # A fast rank can start the next post while a slow one still listens for this one, so the tags alternate.
-    tag = _POST_TAGS[channel.posts % 2]
+    tag = POST_TAGS[channel.posts % 2]
     channel.posts += 1
     received = {rank: words for rank, words in messages.items() if rank == comm.rank}
     others = {rank: words for rank, words in messages.items() if rank != comm.rank}
@@ -80,8 +53,8 @@ def _exchange(channel: Channel, rows: np.ndarray, outgoing: dict[int, int], inco
     sources, targets = _runs(np.ascontiguousarray(rows), outgoing), _runs(received, incoming)
     if comm.rank in sources:
         targets.pop(comm.rank)[:] = sources.pop(comm.rank)
-    requests = [comm.Irecv(piece, rank, _ROWS_TAG) for rank, run in targets.items() for piece in _pieces(run)]
-    requests += [comm.Isend(piece, rank, _ROWS_TAG) for rank, run in sources.items() for piece in _pieces(run)]
+    requests = [comm.Irecv(piece, rank, ROWS_TAG) for rank, run in targets.items() for piece in _pieces(run)]
+    requests += [comm.Isend(piece, rank, ROWS_TAG) for rank, run in sources.items() for piece in _pieces(run)]
     channel.count_exchange(len(sources), sum(len(run) for run in sources.values()))
     MPI.Request.Waitall(requests)
     return received

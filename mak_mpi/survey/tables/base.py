@@ -10,8 +10,8 @@ from typing import Any, BinaryIO, Protocol
 import numpy as np
 
 from mak_mpi.io.hdf5_output import reported
+from mak_mpi.parallel.channel import channel_of
 from mak_mpi.parallel.collective import Comm
-from mak_mpi.parallel.route import channel_of
 
 PIECE_BYTES, PIECE_ROWS = 1 << 24, 1 << 18
 COPY_BYTES = 1 << 22
