@@ -91,7 +91,3 @@ class Route:
         restored = np.empty_like(ordered)
         restored[self._order] = ordered
         return restored
-
-    def sources(self) -> np.ndarray:
-        """The sending rank of each received row."""
-        return np.repeat(np.array(list(self.incoming), np.int32), list(self.incoming.values()))
