@@ -10,7 +10,7 @@ from mak_mpi.bao.config import StudyConfig
 from mak_mpi.io.spectrum_files import write_power_spectrum
 from mak_mpi.mesh.grid import Field, mesh_of
 from mak_mpi.mesh.spectra import PowerSpectrum
-from mak_mpi.parallel.collective import Comm, on_root
+from mak_mpi.parallel.collective import Comm, on_root, reduce_number
 from mak_mpi.parallel.report import log
 from mak_mpi.survey.flow import Grid
 from mak_mpi.survey.geometry import SurveyBox, bounds_of, padded_box
@@ -71,7 +71,7 @@ def measure_survey(config: StudyConfig, seed: int, member: str, folder: Path, mi
     del snapshot
     initial = Sample.of(grid, mock.randoms_positions, mock.randoms_weights * (1 + contrast))
     # The same points on both sides, so only the contrast's own variance makes shot noise.
-    initial.squares = comm.allreduce(float(np.sum((mock.randoms_weights * contrast) ** 2))) - randoms.squares
+    initial.squares = reduce_number(comm, np.sum((mock.randoms_weights * contrast) ** 2)) - randoms.squares
     initial.weight = randoms.weight
     write("initial", fkp_spectrum(initial, randoms, None, ells=(0,), dk=tables["spectra"].get("dk")))
     del initial

@@ -13,7 +13,7 @@ import numpy as np
 from mak_mpi._kernels import instruction_set
 from mak_mpi.io.checkpoint import Checkpoint, fingerprint
 from mak_mpi.mesh.grid import Field, Mesh, local_voxels
-from mak_mpi.parallel.collective import Comm, offset_and_total
+from mak_mpi.parallel.collective import Comm, offset_and_total, reduce_number
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.report import Timings, peak_memory_bytes
 from mak_mpi.reconstruction.dust import dust_count, make_dust
@@ -114,7 +114,7 @@ class BoxStages:
         problem = self.pose(rows)
         transport = self.solve(problem, petsc_options, checkpoint)
         delta = self.mesh_cells(problem, cells) if self.settings.mesh else None
-        squares = self.comm.allreduce(float(np.vdot(transport.displacement, transport.displacement)))
+        squares = reduce_number(self.comm, np.vdot(transport.displacement, transport.displacement))
         statistics = transport.statistics | {
             "rms_displacement": (squares / cells) ** 0.5,
             "peak_memory_bytes": self.comm.allreduce(peak_memory_bytes()),

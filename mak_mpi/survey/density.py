@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from mak_mpi.io.checkpoint import row_hashes
-from mak_mpi.parallel.collective import reduce_array
+from mak_mpi.parallel.collective import reduce_array, reduce_number
 from mak_mpi.parallel.coverage import improbable_gap
 from mak_mpi.survey.flow import Grid
 from mak_mpi.survey.sky import distance_of
@@ -32,9 +32,9 @@ class Painted:
         comm, distance = self.grid.mesh.comm, distance_of(positions)
         self.grid.paint(positions, weights, self.values)
         self.count += comm.allreduce(np.count_nonzero(weights))
-        self.weight += comm.allreduce(float(weights.sum()))
-        self.nearest = min(self.nearest, comm.allreduce(float(distance.min(initial=np.inf)), MPI.MIN))
-        self.farthest = max(self.farthest, comm.allreduce(float(distance.max(initial=0)), MPI.MAX))
+        self.weight += reduce_number(comm, weights.sum())
+        self.nearest = min(self.nearest, reduce_number(comm, distance.min(initial=np.inf), MPI.MIN))
+        self.farthest = max(self.farthest, reduce_number(comm, distance.max(initial=0), MPI.MAX))
         # In single precision, which hides the last bits in which vectorised sines can differ between runs.
         columns = [column.astype(np.float32).astype(np.float64) for column in (*positions.T, weights)]
         hashes = row_hashes(np.zeros(len(weights), np.uint64), columns)

@@ -15,7 +15,7 @@ from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.grid import Mesh, local_voxels
 from mak_mpi.mesh.painting import unshifted
 from mak_mpi.mesh.spectra import PowerSpectrum, cross_power, wavenumber_shells
-from mak_mpi.parallel.collective import Comm, comm_or_world
+from mak_mpi.parallel.collective import Comm, comm_or_world, reduce_number
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.survey import arguments
 from mak_mpi.survey.flow import Grid
@@ -49,8 +49,8 @@ class Sample:
     def add(self, positions: np.ndarray, weights: np.ndarray) -> None:
         self.grid.paint(positions, weights, self.plain)
         self.grid.paint(positions, weights, self.shifted, shift=0.5)
-        self.weight += self.grid.mesh.comm.allreduce(float(weights.sum()))
-        self.squares += self.grid.mesh.comm.allreduce(float(weights @ weights))
+        self.weight += reduce_number(self.grid.mesh.comm, weights.sum())
+        self.squares += reduce_number(self.grid.mesh.comm, weights @ weights)
 
 
 def power_box(
@@ -107,7 +107,7 @@ def fkp_spectrum(
         raise InputError(f"ells is {list(ells)}. Choose among 0, 2 and 4.")
     grid, mesh, subtracted = data.grid, data.grid.mesh, shifted or randoms
     shells = wavenumber_shells(mesh.boxsize, np.pi / mesh.cell.max(), kmin, kmax, dk)
-    overlap = mesh.comm.allreduce(float(np.vdot(data.plain, randoms.plain)))
+    overlap = reduce_number(mesh.comm, np.vdot(data.plain, randoms.plain))
     if overlap <= 0 or subtracted.weight <= 0:
         raise InputError("the galaxies and the randoms have no weight in common places. Check both catalogues.")
     normalisation = overlap * data.weight / randoms.weight / mesh.cell.prod()  # the integral of (n w)^2

@@ -11,7 +11,7 @@ from mak_mpi.errors import InputError
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.grid import Mesh, local_voxels
 from mak_mpi.mesh.painting import RESAMPLERS
-from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together
+from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together, reduce_number
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.points import require_root, warn_caller
 from mak_mpi.parallel.report import Timings, log
@@ -285,7 +285,7 @@ class IterativeFFTReconstruction:
             warn_caller(self.mpicomm, f"{doubt} check_catalogs=False hides this.", depth=1)
         with self._clock.phase("contrast"):
             volumes = volume_per_weight(data, randoms, tracers.bias, smoothing_radius, ran_min)
-            if not self.mpicomm.allreduce(float(np.vdot(volumes, data.values))):
+            if not reduce_number(self.mpicomm, np.vdot(volumes, data.values)):
                 raise InputError(
                     "no galaxy lies where the smoothed randoms exceed ran_min. Give more randoms, over the same "
                     "volume, or use larger cells."
