@@ -32,7 +32,7 @@ cdef class Graph:
     cdef float[::1] couplings
     cdef int64_t used
     cdef const int64_t[::1] starts
-    cdef int64_t first_name
+    cdef readonly int64_t first_name
     cdef int64_t[::1] ghost_names
     cdef int[::1] directory
 

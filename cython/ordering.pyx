@@ -9,6 +9,8 @@ cdef enum:
     BITS = 21
     BATCH = 256
 
+KEY_BITS = BITS  # along each axis
+
 
 cdef inline uint64_t spread_bits(uint64_t v) noexcept nogil:
     v = (v | v << 32) & 0x1F00000000FFFFULL

@@ -11,7 +11,6 @@ from mak_mpi.parallel.arrays import wrap
 from mak_mpi.parallel.collective import Comm, reduce_array
 from mak_mpi.parallel.route import Route
 
-_KEY_BITS = 21  # along each axis, as in cython/ordering.pyx
 # Points are merged within one cell of the curve's finest grid. This offset, in those cells, keeps the grid's walls
 # away from round coordinates and from the box's faces, where nearly equal points would otherwise be parted.
 _GRID_OFFSET = 0.381966
@@ -21,10 +20,11 @@ def _first_keys(keys: np.ndarray, comm: Comm) -> np.ndarray:
     """Collective. The lowest key of each rank after the first, by bisection."""
     low, keys = np.zeros(comm.size - 1, np.int64), np.sort(keys)
     wanted = np.arange(1, comm.size) * comm.allreduce(len(keys)) // comm.size
-    for bit in reversed(range(3 * _KEY_BITS)):
+    bits = 3 * vectorised("ordering").KEY_BITS
+    for bit in reversed(range(bits)):
         below = reduce_array(comm, np.searchsorted(keys, low + (1 << bit)).astype(np.int64))
         low[below <= wanted] += 1 << bit
-        if bit < 3 * _KEY_BITS - 1 and np.array_equal(below, wanted):
+        if bit < bits - 1 and np.array_equal(below, wanted):
             break
     return low
 
@@ -36,7 +36,7 @@ class Decomposition:
         self, positions: np.ndarray, masses: np.ndarray | None, boxsize: np.ndarray, comm: Comm, merge_distance: float
     ) -> None:
         self.comm, self.boxsize = comm, boxsize
-        self._offset = _GRID_OFFSET * boxsize.max() / 2**_KEY_BITS
+        self._offset = _GRID_OFFSET * boxsize.max() / 2 ** vectorised("ordering").KEY_BITS
         points = wrap(positions, boxsize)
         points -= boxsize * (points + self._offset >= boxsize)
         keys = self.keys(points)

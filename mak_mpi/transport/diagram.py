@@ -35,10 +35,9 @@ class Diagram:
         self.comm, self.boxsize, self.owned = layout.comm, layout.boxsize, len(layout.sites)
         self.graph = Graph(layout.sites, layout.starts, self.comm.rank)
         self.ghosts = Ghosts(self.graph, self.comm, layout.starts)
-        self._first_name = layout.starts[self.comm.rank]
         self._cells = vectorised("cells").Cells(self.graph, self.boxsize)
         self.volume, self.centroid = self._cells.volume_array(), self._cells.centroid_array()
-        self._valid, self.roughness, self.total_volume = False, 0.0, 0.0
+        self._valid, self.roughness = False, 0.0
         self._seed(layout)
 
     @property
@@ -57,7 +56,7 @@ class Diagram:
                 ranks = layout.rank_of(layout.keys(layout.sites, shift))
                 lent = np.flatnonzero(ranks != self.comm.rank)
                 route, sites = Route(self.comm, ranks[lent]), self.graph.site_array()
-                self.graph.localise(route.forward(self._first_name + lent), route.forward(sites[lent]))
+                self.graph.localise(route.forward(self.graph.first_name + lent), route.forward(sites[lent]))
         points = self.graph.site_array()[:, :3]
         # Fifths fall on no wall of the curve's grid at any level.
         shifts = [(curve + 1) / 5 * self.boxsize for curve in range(SEED_CURVES)]
@@ -95,8 +94,7 @@ class Diagram:
         return self._valid
 
     def _excess_volume(self) -> float:
-        self.total_volume = reduce_number(self.comm, self.volume.sum())
-        return self.total_volume / self.boxsize.prod() - 1
+        return reduce_number(self.comm, self.volume.sum()) / self.boxsize.prod() - 1
 
     def _has_stale_ghosts(self) -> bool:
         """A revived cell tells only its neighbours' ranks. Two that were both revived can thus miss each other."""
@@ -129,7 +127,7 @@ class Diagram:
         holders = self.graph.local_minima(cost)
         if self.comm.allreduce(len(holders)) < 2:
             return False
-        names = self._first_name + holders.astype(np.int64)
+        names = self.graph.first_name + holders.astype(np.int64)
         claims = zip(cost[holders].tolist(), names.tolist(), sites[holders].tolist(), strict=True)
         _, name, site = min(self.comm.allgather(min(claims, default=(np.inf, 0, []))))
         (owner,) = self.graph.localise(np.array([name]), np.array([site]))

@@ -19,14 +19,17 @@ class Laplacian:
 
     def __init__(self, rows: Rows, halo: Halo, cleanup: ExitStack) -> None:
         self.rows, self.halo, self.comm, self._cleanup = rows, halo, halo.comm, cleanup
-        self._rough_diagram: Diagram | None = None
+        self._rough_volumes: np.ndarray | None = None
+        self._total_volume = 0.0
         cleanup.callback(halo.free)
 
     @classmethod
     def of_cells(cls, diagram: Diagram, cleanup: ExitStack) -> "Laplacian":
         rows = Rows.of_graph(diagram.graph)
         laplacian = cls(rows, diagram.ghosts.halo(rows.named_ghosts()), cleanup)
-        laplacian._rough_diagram = diagram if diagram.roughness else None
+        if diagram.roughness:
+            laplacian._rough_volumes = diagram.volume
+            laplacian._total_volume = reduce_number(diagram.comm, diagram.volume.sum())
         return laplacian
 
     def extended(self, values: np.ndarray, unnamed: int = 0) -> np.ndarray:
@@ -40,10 +43,10 @@ class Laplacian:
             x = self.extended(x)
             self.halo.refresh(x)
         self.rows.multiply(x, product)
-        if diagram := self._rough_diagram:
+        if self._rough_volumes is not None:
             # Rough couplings are not quite symmetric, so volume leaks. CG would stall on that, unless it is put back.
             leak = reduce_number(self.comm, product.sum())
-            add_multiple(product, -leak / diagram.total_volume, diagram.volume)
+            add_multiple(product, -leak / self._total_volume, self._rough_volumes)
 
     def merged(self, label: np.ndarray, count: int) -> "Laplacian":
         """Rows that share a label become one, and those with the label -1 are held fixed."""
