@@ -2,29 +2,35 @@
 
 python benchmarks/ranks.py POINTS.npy BOX --ranks 8 64 128
 
-For the CPU time, all ranks share one core. Open MPI's ranks then give it up while they wait, so user time is
-nearly all work. The core's caches are shared too, which makes this an upper bound.
+For the CPU time, all ranks share one core. Work is their CPU time, the system's included, less what they spend in
+waiting for messages. They evict each other from the core's caches, which makes it an upper bound. Where the system
+allows it, a rank keeps the core until it has to wait, so that this happens less often.
 """
 
 import argparse
 import os
+import subprocess
 from statistics import median
 
 from measure import WORKER, Bench, Points, Row, agreement, markdown, points_arguments, shared_arguments
 
 
+def on_one_core() -> list[object]:
+    unpreempted = ["chrt", "--fifo", "1"]
+    is_allowed = subprocess.run([*unpreempted, "true"], capture_output=True).returncode == 0
+    return ["taskset", "-c", max(os.sched_getaffinity(0)), *(unpreempted if is_allowed else [])]
+
+
 def cpu_times(bench: Bench, points: Points, ranks: int, repeats: int) -> list[Row]:
-    core = max(os.sched_getaffinity(0))
-    pinned = ["taskset", "-c", core, "mpirun", "--bind-to", "none", "--mca", "mpi_yield_when_idle", 1, "-n"]
+    launcher = ["mpirun", "--bind-to", "none", "--mca", "mpi_yield_when_idle", 1, "-n"]
+    job = [*on_one_core(), *WORKER, points.path, points.box]
     turns = [
-        [
-            bench.kept(f"cpu-{count}-{turn}", points, [*pinned, count, *WORKER, points.path, points.box])
-            for count in (1, ranks)
-        ]
+        [bench.kept(f"cpu-{count}-{turn}", points, [*launcher, count, *job]) for count in (1, ranks)]
         for turn in range(repeats)
     ]
-    alone, together = (median(run["user_seconds"] for run in runs) for runs in zip(*turns, strict=True))
+    alone, together = (median(run["work_seconds"] for run in runs) for runs in zip(*turns, strict=True))
     row = {"ranks": ranks, "one rank's seconds": alone, "summed seconds": together, "ratio": together / alone}
+    row["waiting seconds"] = median(turn[1]["waiting_seconds"] for turn in turns)
     return [row | {"slowest rank over the mean": median(turn[1]["cost_imbalance"] for turn in turns)}]
 
 

@@ -6,7 +6,6 @@ Without arguments it only starts up, which gives the counts that start-up adds.
 """
 
 import json
-import os
 import sys
 import time
 
@@ -45,11 +44,14 @@ def solve(path: str, box: float, latency: float, comm: MPI.Intracomm) -> None:
     rows, channel = np.load(path, mmap_mode="r"), channel_of(comm)
     points = np.array(rows[slice(*even_share(len(rows), comm))], np.float64)
     comm.Barrier()
-    wall, cpu, exchanges = time.perf_counter(), os.times().user, channel.exchanges
+    wall, cpu = time.perf_counter(), time.thread_time()
+    waiting, exchanges = channel.waiting_cpu_seconds, channel.exchanges
     result = solve_transport(points, boxsize=box, check_box=False)
-    wall, user = time.perf_counter() - wall, comm.allgather(os.times().user - cpu)
+    wall, cpu, waiting = time.perf_counter() - wall, time.thread_time() - cpu, channel.waiting_cpu_seconds - waiting
+    work, all_waiting = comm.allgather(cpu - waiting), comm.allreduce(waiting)
     if comm.rank == 0:
-        figures = {"seconds": wall, "user_seconds": sum(user), "cost_imbalance": max(user) / np.mean(user)}
+        figures = {"seconds": wall, "work_seconds": sum(work), "waiting_seconds": all_waiting}
+        figures |= {"cost_imbalance": max(work) / np.mean(work)}
         figures |= {"latency": latency, "exchanges": channel.exchanges - exchanges}
         print(json.dumps({"points": len(rows), "ranks": comm.size, **figures, **result.statistics}))
 

@@ -1,5 +1,9 @@
 """Where our own messages travel, and what they have cost."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from time import thread_time
+
 from mpi4py import MPI
 
 POST_TAGS, ROWS_TAG, HALO_TAG = (1, 2), 3, 4
@@ -16,6 +20,14 @@ class Channel:
         self.exchanges = 0
         self.bytes_sent = 0
         self.messages_sent = 0
+        self.waiting_cpu_seconds = 0.0
+
+    @contextmanager
+    def waiting(self) -> Iterator[None]:
+        """MPI polls while it waits, which would otherwise pass for work."""
+        start = thread_time()
+        yield
+        self.waiting_cpu_seconds += thread_time() - start
 
     def count_exchange(self, messages: int, size: int) -> None:
         self.exchanges += messages > 0

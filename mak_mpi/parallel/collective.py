@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from mak_mpi.errors import InputError, MakError
+from mak_mpi.parallel.channel import channel_of
 from mak_mpi.parallel.launcher import warn_of_wrong_launcher
 
 T = TypeVar("T")
@@ -87,7 +88,8 @@ def offset_and_total(count: int, comm: Comm) -> tuple[int, int]:
 def reduce_array(comm: Comm, local: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray:
     """Collective. The element-wise reduction of a small array, on every rank."""
     result = np.array(local, order="C")
-    comm.Allreduce(MPI.IN_PLACE, result, op)
+    with channel_of(comm).waiting():
+        comm.Allreduce(MPI.IN_PLACE, result, op)
     return result
 
 
