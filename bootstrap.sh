@@ -90,5 +90,7 @@ fi
 # petsc4py and mpi4py-fft were compiled against this NumPy, so pip must leave it alone, now and later.
 .venv/bin/python -c 'import numpy; print(f"numpy=={numpy.__version__}")' >.venv/constraints.txt
 printf '[install]\nconstraint = %s\n' "$PWD/.venv/constraints.txt" >.venv/pip.conf
+# The test on several hosts runs only for root, and makes them with this.
+if has_apt && [ "$(id -u)" = 0 ]; then apt_install iproute2; fi
 say "installing mak_mpi and its Python dependencies"
 .venv/bin/python -m pip install -q -e ".[dev]"
