@@ -257,7 +257,7 @@ cdef class Closure:
         cdef float mine
         for n in range(self.graph.degree[ghost]):
             site = row[n]
-            if not (doubted[site] if doubted else site < self.graph.owned):
+            if (doubted and not doubted[site]) or site >= self.graph.owned:
                 continue
             mine = self.coupling(site, ghost)
             if not self.differ(site, mine, self.graph.weights(ghost)[n]):
