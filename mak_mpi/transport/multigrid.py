@@ -15,7 +15,7 @@ DIRECT_ROWS = 200
 # Added to the coarsest diagonal, as a share of it, so that the constant vector does not make it singular.
 COARSEST_SHIFT = 1e-6
 # Aggregates stay within a rank. So once ranks hold few rows, or cannot merge them, this many give theirs to one.
-FEWEST_ROWS_A_RANK, SLOWEST_COARSENING, GATHERED_RANKS = 1000, 0.7, 4
+FEWEST_ROWS_A_RANK, SLOWEST_COARSENING, GATHERED_RANKS = 2000, 0.7, 4
 # Piecewise-constant interpolation corrects too little, so it is scaled up. Cycling a level twice keeps the loss from
 # adding up with the depth. That stays positive definite if the factors down to the next such level make less than 2.
 OVERCORRECTION, LONE_OVERCORRECTION = 1.41, 1.6  # the second, where no other factor comes in between
