@@ -45,9 +45,9 @@ def solve(path: str, box: float, latency: float, comm: MPI.Intracomm) -> None:
     points = np.array(rows[slice(*even_share(len(rows), comm))], np.float64)
     comm.Barrier()
     wall, cpu = time.perf_counter(), time.thread_time()
-    waiting, exchanges = channel.waiting_cpu_seconds, channel.exchanges
+    waiting, exchanges = channel.waiting.seconds, channel.exchanges
     result = solve_transport(points, boxsize=box, check_box=False)
-    wall, cpu, waiting = time.perf_counter() - wall, time.thread_time() - cpu, channel.waiting_cpu_seconds - waiting
+    wall, cpu, waiting = time.perf_counter() - wall, time.thread_time() - cpu, channel.waiting.seconds - waiting
     work, all_waiting = comm.allgather(cpu - waiting), comm.allreduce(waiting)
     if comm.rank == 0:
         figures = {"seconds": wall, "work_seconds": sum(work), "waiting_seconds": all_waiting}

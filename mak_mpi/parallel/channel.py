@@ -1,7 +1,5 @@
 """Where our own messages travel, and what they have cost."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from time import thread_time
 
 from mpi4py import MPI
@@ -9,6 +7,18 @@ from mpi4py import MPI
 POST_TAGS, ROWS_TAG, HALO_TAG = (1, 2), 3, 4
 
 _channel_key = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, channel: channel.comm.Free())
+
+
+class CpuClock:
+    """Runs within `with`."""
+
+    seconds = 0.0
+
+    def __enter__(self) -> None:
+        self.seconds -= thread_time()
+
+    def __exit__(self, *_: object) -> None:
+        self.seconds += thread_time()
 
 
 class Channel:
@@ -20,14 +30,7 @@ class Channel:
         self.exchanges = 0
         self.bytes_sent = 0
         self.messages_sent = 0
-        self.waiting_cpu_seconds = 0.0
-
-    @contextmanager
-    def waiting(self) -> Iterator[None]:
-        """MPI polls while it waits, which would otherwise pass for work."""
-        start = thread_time()
-        yield
-        self.waiting_cpu_seconds += thread_time() - start
+        self.waiting = CpuClock()  # MPI polls while it waits, which would otherwise pass for work
 
     def count_exchange(self, messages: int, size: int) -> None:
         self.exchanges += messages > 0

@@ -88,7 +88,7 @@ def offset_and_total(count: int, comm: Comm) -> tuple[int, int]:
 def reduce_array(comm: Comm, local: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray:
     """Collective. The element-wise reduction of a small array, on every rank."""
     result = np.array(local, order="C")
-    with channel_of(comm).waiting():
+    with channel_of(comm).waiting:
         comm.Allreduce(MPI.IN_PLACE, result, op)
     return result
 

@@ -55,7 +55,7 @@ class Halo:
         if self._requests:
             self._outbox[:] = vector.take(self._lent.places)
             MPI.Prequest.Startall(self._requests)
-            with self._channel.waiting():
+            with self._channel.waiting:
                 MPI.Request.Waitall(self._requests)
             vector[self._borrowed.places] = self._inbox
             self._channel.count_exchange(self._messages, self._outbox.nbytes)

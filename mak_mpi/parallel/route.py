@@ -25,7 +25,7 @@ def post(comm: Comm, messages: dict[int, np.ndarray], flag: int = 0) -> tuple[di
     sends = [private.Issend([words, MPI.INT64_T], rank, tag) for rank, words in others.items()]
     channel.count_exchange(len(others), sum(words.nbytes for words in others.values()))
     status, flags, reduction = MPI.Status(), np.array([flag]), None
-    with channel.waiting():
+    with channel.waiting:
         while reduction is None or not reduction.Test():
             if private.Iprobe(MPI.ANY_SOURCE, tag, status):
                 received[status.source] = np.empty(status.Get_count(MPI.INT64_T), np.int64)
@@ -57,7 +57,7 @@ def _exchange(channel: Channel, rows: np.ndarray, outgoing: dict[int, int], inco
     requests = [comm.Irecv(piece, rank, ROWS_TAG) for rank, run in targets.items() for piece in _pieces(run)]
     requests += [comm.Isend(piece, rank, ROWS_TAG) for rank, run in sources.items() for piece in _pieces(run)]
     channel.count_exchange(len(sources), sum(len(run) for run in sources.values()))
-    with channel.waiting():
+    with channel.waiting:
         MPI.Request.Waitall(requests)
     return received
 
