@@ -200,8 +200,8 @@ cdef class Closure:
         cdef bint changed = job.outdated or volume < needed * self.builder.volumes[site]
         if changed:
             self.replace(site, answer, False)
-        for n in range(self.sources.count):
-            source = self.sources.items[n]
+        for n in range(job.source_count):
+            source = self.batch_sources.items[job.first_source + n]
             mine, theirs = self.coupling(site, source), self.coupling(source, site)
             if (mine == 0) if changed else (theirs == 0):
                 self.compare(site, source, mine)

@@ -1,5 +1,7 @@
 """Whole solves, through the public function."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -7,7 +9,10 @@ from support import gather_rows, my_share
 from truth import brute_force, clustered, lattice
 
 from mak_mpi import ConvergenceError, InputError, solve_transport
+from mak_mpi.parallel.report import Timings
 from mak_mpi.transport import hessian, newton, petsc
+from mak_mpi.transport.diagram import Diagram
+from mak_mpi.transport.solver import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::mak_mpi.errors.InputWarning")  # many leave the box empty
 RNG = np.random.default_rng(0)
@@ -154,3 +159,15 @@ def test_problems_beyond_the_index_type_are_refused(monkeypatch):
     for count, ranks in ((2**31, 4096), (10**9, 2)):
         with pytest.raises(InputError, match="with-64-bit-indices"):
             petsc.require_capacity(count, ranks)
+
+
+def test_revived_cells_reach_neighbours_that_are_rebuilt_in_the_same_batch(comm, monkeypatch):
+    """A cold start from this first step's psi revives a cell that none of its neighbours names."""
+    points, box, saved = clustered(3000, 1, 100.0), np.full(3, 100.0), []
+    progress = SimpleNamespace(load=lambda starts: None, save=lambda psi, *_: saved.append(psi.copy()))
+    Problem(points, None, box, 1e-3, MPI.COMM_SELF, Timings()).solve(progress=progress)
+    monkeypatch.setattr(Diagram, "_join_groups", lambda self: pytest.fail("the closure left cells too large"))
+    diagram = Problem(my_share(points, comm), None, box, 1e-3, comm, Timings()).diagram
+    psi = saved[0][diagram.graph.first_name :][: diagram.owned]
+    assert diagram.update(psi, np.full(diagram.owned, 1e-6 * box.prod() / 3000), revivals=50)
+    assert diagram.revivals > 0
