@@ -11,6 +11,7 @@ from support import gather_rows, my_share
 from truth import brute_force, clustered, halfspaces, lattice, tetrahedra, whole
 
 from mak_mpi._kernels import cpu
+from mak_mpi.errors import ConvergenceError
 from mak_mpi.mesh.grid import Field, Mesh
 from mak_mpi.parallel.decomposition import Decomposition
 from mak_mpi.parallel.report import Timings
@@ -164,6 +165,22 @@ def test_an_empty_cell_is_refused_or_revived(kernel, comm):
     psi, revived = case.rows(case.diagram.psi), case.rows(case.diagram.volume)
     assert np.all(revived > 0.05 * volume)
     np.testing.assert_allclose(revived, Case(points, comm).cells(psi)[0], rtol=1e-8)
+
+
+def test_a_diagram_that_fails_its_proof_is_built_once_more_and_then_refused(comm, monkeypatch):
+    points = np.random.default_rng(4).random((200, 3)) * BOX
+    case, faults, close = Case(points, comm), [1.001], Diagram._close
+
+    def faulty_close(self, suspect):
+        is_valid = close(self, suspect)
+        self.volume *= faults.pop() if faults else 1
+        return is_valid
+
+    monkeypatch.setattr(Diagram, "_close", faulty_close)
+    assert case.cells(np.zeros(200))[0].sum() == pytest.approx(BOX.prod(), rel=1e-9)
+    faults += [1.001, 1.001]
+    with pytest.raises(ConvergenceError, match="cannot be verified"):
+        case.cells(wavy_psi(points, 0.1))
 
 
 @pytest.mark.parametrize("count", [2, 9, 300])

@@ -72,6 +72,14 @@ class Diagram:
         Up to `revivals` such cells on each rank have their psi raised instead. With a `roughness`, the cells are in
         single precision and unproved: their facets agree to about that share.
         """
+        self._build(psi, floors, revivals, roughness)
+        if roughness and self._valid and abs(self._excess_volume()) > roughness:
+            self._build(self.psi.copy(), floors, revivals, roughness=0.0)
+        if not self.roughness:
+            self._prove(floors)
+        return self._valid
+
+    def _build(self, psi: np.ndarray, floors: np.ndarray | None, revivals: int, roughness: float) -> None:
         sites, psi = self.graph.site_array(), self.ghosts.extended(psi)
         moved = (psi != sites[:, 3]) | (not self._valid or roughness < self.roughness)
         self.roughness = roughness
@@ -79,19 +87,21 @@ class Diagram:
         chosen = self.ghosts.extended(self.graph.spread(moved.view(np.uint8)))
         self._cells.sweep(chosen, np.zeros(self.owned) if floors is None else floors, revivals, roughness)
         self._valid = self._close(self.graph.spread(chosen))
-        if roughness and self._valid and abs(self._excess_volume()) > roughness:
-            return self.update(self.psi.copy(), floors, revivals)
-        while self._valid and not roughness and abs(excess := self._excess_volume()) > COVERAGE_TOLERANCE:
-            if self._has_stale_ghosts():
-                self._valid = False
-                return self.update(self.psi.copy(), floors)
-            if not self._join_groups():
+
+    def _prove(self, floors: np.ndarray | None) -> None:
+        """Clip on until the volumes sum to the box's, or a cell starves."""
+        may_rebuild = True
+        while self._valid and abs(excess := self._excess_volume()) > COVERAGE_TOLERANCE:
+            if not self._has_stale_ghosts() and self._join_groups():
+                self._valid = self._close(None)
+            elif may_rebuild:
+                may_rebuild = self._valid = False
+                self._build(self.psi.copy(), floors, revivals=0, roughness=0.0)
+            else:
                 raise ConvergenceError(
                     f"the cells' volumes miss the box's by {excess:.1e}, so the diagram cannot be verified. "
                     "Points that nearly coincide can cause this: round the positions to single precision."
                 )
-            self._valid = self._close(None)
-        return self._valid
 
     def _excess_volume(self) -> float:
         return reduce_number(self.comm, self.volume.sum()) / self.boxsize.prod() - 1
