@@ -18,9 +18,9 @@ COARSEST_SHIFT = 1e-6
 FEWEST_ROWS_A_RANK, SLOWEST_COARSENING, GATHERED_RANKS = 2000, 0.7, 4
 # Piecewise-constant interpolation corrects too little, so it is scaled up. Cycling a level twice keeps the loss from
 # adding up with the depth. That stays positive definite if the factors down to the next such level make less than 2.
-OVERCORRECTION, LONE_OVERCORRECTION = 1.41, 1.6  # the second, where no other factor comes in between
+OVERCORRECTION = 1.41
 # These levels are cheap beside the finest. Below them, where latency counts, every second one is cycled twice.
-CYCLED_TWICE = range(2, 7)
+CYCLED_TWICE = (2, 3, 4)
 
 
 def cycles_at(depth: int) -> int:
@@ -77,7 +77,6 @@ class Smoothed:
         self._rows, self._halo = laplacian.rows, laplacian.halo
         self._label, self._coarse_residual, self._coarser = label, np.empty(count), coarser
         self._cycles = cycles_at(depth)
-        self._factor = LONE_OVERCORRECTION if self._cycles == cycles_at(depth + 1) == 2 else OVERCORRECTION
 
     def correction(self, residual: np.ndarray) -> np.ndarray:
         rows, x = self._rows, np.zeros(self._rows.size)
@@ -88,7 +87,7 @@ class Smoothed:
             self._halo.refresh(x)
             rows.restrict_residual(residual, x, self._label, self._coarse_residual)
             coarse = self._coarser.correction(self._coarse_residual)
-            rows.add_interpolated(coarse, self._label, self._factor, x)
+            rows.add_interpolated(coarse, self._label, OVERCORRECTION, x)
             self._halo.refresh(x)
             rows.smooth_backwards(residual, x)
         return x[: rows.count]
