@@ -157,8 +157,8 @@ cdef class Graph:
             near[site] = found
         return np.asarray(near)
 
-    def reached_from(self, const unsigned char[::1] marked):
-        """The owned sites that are marked or in a marked site's row. Like `spread`, but it reads only those rows."""
+    def reached_from(self, const unsigned char[::1] marked, float least_coupling):
+        """The owned sites that are marked or coupled to a marked one. Unlike `spread`, it reads only marked rows."""
         cdef unsigned char[::1] near = np.array(marked)
         cdef int site, n
         cdef const int* row
@@ -166,7 +166,7 @@ cdef class Graph:
             if marked[site]:
                 row = self.row(site)
                 for n in range(self.degree[site]):
-                    near[row[n]] = True
+                    near[row[n]] |= self.weights(site)[n] >= least_coupling
         return np.asarray(near)[:self.owned]
 
     def local_minima(self, const double[::1] values):

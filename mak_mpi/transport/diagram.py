@@ -148,9 +148,9 @@ class Diagram:
         self._cells.close(None)
         return self.comm.allreduce(self._cells.starved) > 0 or self._excess_volume() < before
 
-    def grown(self, marked: np.ndarray) -> np.ndarray:
+    def grown(self, marked: np.ndarray, least_coupling: float = 0.0) -> np.ndarray:
         """The marked cells and their neighbours."""
-        return self.graph.reached_from(self.ghosts.extended(marked).view(np.uint8)).view(bool)
+        return self.graph.reached_from(self.ghosts.extended(marked).view(np.uint8), least_coupling).view(bool)
 
     def overlaps(self, nmesh: tuple[int, ...], growth: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Batches of node indices and densities, for cells moved towards their sites. As many on every rank."""

@@ -21,7 +21,11 @@ from mak_mpi.transport.hessian import Hessian
 FLOOR = 0.05  # of the smaller of a cell's volume and its target
 REVIVABLE_SHARE = 0.01
 LARGEST_LOCAL_SHARE = 0.25
-FEWEST_RINGS, MOST_RINGS = 3, 5
+FEWEST_RINGS, USUAL_RINGS = 3, 5
+EXTRA_RINGS, CHEAP_SHARE = 3, 0.03
+# A halo's cells are coupled like a conductor. A rim that cuts through one would draw the whole patch's leak into a
+# few cells, so patches also grow along couplings of this many times a cubic lattice's.
+STRONG_COUPLING, STRONG_RINGS = 2.5, 10
 # A solve need be no better than the step's own second-order error: this times the mean square error, within limits
 # that are shares of the tolerance and of a cell's volume.
 FORCING, FINEST_RESIDUAL, COARSEST_RESIDUAL = 10, 0.3, 0.5
@@ -96,14 +100,26 @@ class Newton:
         roughness = min(self._diagram.roughness, self._mean(self._log_error() ** 2))
         return roughness if roughness > max(FINEST_ROUGHNESS, tol) else 0.0
 
+    def _grown(self, active: np.ndarray, rings: int, share: float, coupling: float = 0.0) -> tuple[np.ndarray, int]:
+        """By as many of these rings as fit within a share of all cells, and their number."""
+        for ring in range(rings):
+            wider = self._diagram.grown(active, coupling)
+            if self._mean(wider) > share:
+                return active, ring
+            active = wider
+        return active, rings
+
     def _worst_patches(self, error: np.ndarray, tol: float) -> np.ndarray | None:
         """The cells around those that miss the tolerance, if they are few. A wide rim keeps the fix from leaking."""
         active = np.abs(error) > 0.8 * tol
-        for ring in range(MOST_RINGS):
-            wider = self._diagram.grown(active) if self._mean(active) <= LARGEST_LOCAL_SHARE else active
-            if self._mean(wider) > LARGEST_LOCAL_SHARE:
-                return active if ring >= FEWEST_RINGS else None
-            active = wider
+        if self._mean(active) > LARGEST_LOCAL_SHARE:
+            return None
+        active, rings = self._grown(active, USUAL_RINGS, LARGEST_LOCAL_SHARE)
+        if rings < FEWEST_RINGS:
+            return None
+        active, _ = self._grown(active, EXTRA_RINGS, CHEAP_SHARE)
+        spacing = (self._diagram.boxsize.prod() / self._size) ** (1 / 3)
+        active, _ = self._grown(active, STRONG_RINGS, LARGEST_LOCAL_SHARE, STRONG_COUPLING * spacing)
         return active
 
     def _log_system(self, tol: float, may_be_local: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
