@@ -92,15 +92,18 @@ def timed_with_delay(points: Points, hosts: int, delay_ms: float) -> Row:
         return json.loads(finish(network.command(1, *WORKER, points.path, points.box)))
 
 
-def latencies(points: Points, hosts: int, hops: int, delays: list[float], repeats: int) -> list[Row]:
-    """The model adds the counted hops, times the latency, to the time without a delay."""
-    turns = [[timed_with_delay(points, hosts, delay) for delay in (0, *delays)] for _ in range(repeats)]
-    rows: list[Row] = []
-    for runs in zip(*turns, strict=True):
-        latency, seconds = (median(run[name] for run in runs) for name in ("latency", "seconds"))
-        rows.append({"latency, ms": 1e3 * latency, "seconds": seconds})
-        added = latency - rows[0]["latency, ms"] / 1e3
-        rows[-1]["modelled seconds"] = rows[0]["seconds"] + added * hops
+def latencies(points: Points, hosts: int, counted: Row, delays: list[float], repeats: int) -> list[Row]:
+    """Hops times the added latency, from the least delay on: the delay line costs time of its own for each packet."""
+    turns = [[timed_with_delay(points, hosts, delay) for delay in (0, *sorted(delays))] for _ in range(repeats)]
+    rows: list[Row] = [
+        {"latency, ms": 1e3 * median(run["latency"] for run in runs), "seconds": median(run["seconds"] for run in runs)}
+        for runs in zip(*turns, strict=True)
+    ]
+    least = rows[1]
+    for row in rows[2:]:
+        added_latency = (row["latency, ms"] - least["latency, ms"]) / 1e3
+        row["added seconds"] = row["seconds"] - least["seconds"]
+        row |= {f"from the {kind}": added_latency * counted[kind] for kind in ("hops", "modelled hops")}
     return rows
 
 
@@ -111,7 +114,7 @@ def main() -> None:
     add = parser.add_argument
     add("--hosts", type=int, default=4)
     add("--ranks-a-host", type=int, default=2, help="the runs with delays have one")
-    add("--delays", type=float, nargs="*", default=[1, 3], help="in ms on each link; a message crosses two")
+    add("--delays", type=float, nargs="*", default=[1, 4, 8], help="in ms on each link; a message crosses two")
     add("--delay-side", type=int, default=24, help="side^3 points for those runs: few, as the delay line is slow")
     add("--repeats", type=int, default=3)
     arguments = parser.parse_args()
@@ -123,7 +126,7 @@ def main() -> None:
     counted = [counts(each, hosts, ranks, bench.folder) for each, ranks in ((small, 1), (points, 1), (points, 4))]
     print(markdown("Counts", counted), flush=True)
     if arguments.delays:
-        print(markdown("With delays", latencies(small, hosts, counted[0]["hops"], arguments.delays, arguments.repeats)))
+        print(markdown("With delays", latencies(small, hosts, counted[0], arguments.delays, arguments.repeats)))
 
 
 if __name__ == "__main__":
