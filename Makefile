@@ -7,7 +7,7 @@ demo: setup
 	$(RUN) mpirun -n 2 python -m mak_mpi demo -o demo-output --overwrite
 
 test: setup
-	$(RUN) python -m pytest -q $(PYTEST_ARGS)
+	$(RUN) python -m pytest -q -n 2 --dist loadfile $(PYTEST_ARGS)
 
 soak: setup
 	$(RUN) python tests/soak.py $(SOAK_ARGS)
@@ -15,7 +15,9 @@ soak: setup
 lint: setup
 	$(RUN) ruff check . && cython-lint cython/*.pyx cython/*.pxd cython/*.pxi && mypy
 
+# An editable install leaves this to Python, which may be told not to write bytecode.
 setup: .venv/built
+	@$(RUN) python -m compileall -q mak_mpi
 
 .venv/installed: bootstrap.sh pyproject.toml
 	./bootstrap.sh

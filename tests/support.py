@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import cores
 import numpy as np
 import pytest
 
@@ -33,6 +34,8 @@ def shared_file(relative):
 
 
 def start_python(*arguments, ranks=1, env=None, cwd=None):
+    if ranks > 1:
+        cores.take_all()
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     # os.environ, unlike the C environment, holds nothing that this process's own MPI_Init added.
     environment = {**os.environ, **MPI_ENVIRONMENT, **(env or {})}
