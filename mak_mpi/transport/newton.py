@@ -30,6 +30,7 @@ STRONG_COUPLING, STRONG_RINGS = 2.5, 10
 # that are shares of the tolerance and of a cell's volume.
 FORCING, FINEST_RESIDUAL, COARSEST_RESIDUAL = 10, 0.3, 0.5
 PATIENCE = 4
+LOCAL_PATIENCE = 3  # a leak often moves before it fades, and following it costs far less than a whole diagram
 SHORTEST_LOG_STEP, SHORTEST_DAMPED_STEP = 1e-4, 1e-10
 MOST_STEPS = 2000
 # A step leaves an error like the mean square of the last one, and a diagram may be that rough. Beyond ROUGHEST it
@@ -193,7 +194,7 @@ class Newton:
                 raise ConvergenceError(f"the volume error is {worst:.1e} after {MOST_STEPS} steps. Use a larger --tol.")
 
     def run(self, tol: float, after_step: Callable[[], None]) -> None:
-        best, idle, may_be_local = np.inf, 0, True
+        best, idle, stalls = np.inf, 0, 0
         while (before := self.worst_error()) > tol or self._diagram.roughness:
             is_stuck = idle >= PATIENCE or self._length < SHORTEST_LOG_STEP
             if self._diagram.roughness and (is_stuck or before <= tol):
@@ -203,8 +204,8 @@ class Newton:
                 self._damped_steps(tol, after_step)
                 idle = 0
                 continue
-            was_local = self._log_step(tol, may_be_local)
+            was_local = self._log_step(tol, may_be_local=stalls < LOCAL_PATIENCE)
             self._finish_step("local step" if was_local else "step", tol, after_step)
-            may_be_local = not was_local or self.worst_error() < 0.7 * before
+            stalls = stalls + (self.worst_error() >= 0.7 * before) if was_local else 0
             merit = self._mean(self._log_error() ** 2)
-            best, idle = (merit, 0) if merit < 0.95 * best else (best, idle + (not was_local or not may_be_local))
+            best, idle = (merit, 0) if merit < 0.95 * best else (best, idle + (not was_local or stalls == LOCAL_PATIENCE))
