@@ -122,7 +122,7 @@ cdef class Closure:
         This is Freivalds's test: (W - W^T) s for scattered s. A fault shows at both its ends, so it seldom hides.
         """
         cdef float[::1] imbalance = np.zeros(self.graph.size, np.float32)
-        cdef unsigned char[::1] found = np.zeros(self.graph.size, np.uint8)
+        cdef unsigned char[::1] found = np.zeros(self.graph.size + 1, np.uint8)  # never empty
         cdef int site, n, other
         cdef const int* row
         cdef const float* weights
