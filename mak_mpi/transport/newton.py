@@ -208,4 +208,7 @@ class Newton:
             self._finish_step("local step" if was_local else "step", tol, after_step)
             stalls = stalls + (self.worst_error() >= 0.7 * before) if was_local else 0
             merit = self._mean(self._log_error() ** 2)
-            best, idle = (merit, 0) if merit < 0.95 * best else (best, idle + (not was_local or stalls == LOCAL_PATIENCE))
+            if merit < 0.95 * best:
+                best, idle = merit, 0
+            elif not was_local or stalls == LOCAL_PATIENCE:
+                idle += 1
