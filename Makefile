@@ -6,9 +6,8 @@ KERNELS := $(wildcard cython/*) setup.py
 demo: setup
 	$(RUN) mpirun -n 2 python -m mak_mpi demo -o demo-output --overwrite
 
-# A test's time limit has to cover its wait for the other worker's MPI job.
 test: setup
-	$(RUN) python -m pytest -q -n 2 --dist loadfile --timeout 500 $(PYTEST_ARGS)
+	$(RUN) python -m pytest -q -n 2 --dist loadfile $(PYTEST_ARGS)
 
 soak: setup
 	$(RUN) python tests/soak.py $(SOAK_ARGS)

@@ -5,6 +5,7 @@ A rank that yields its core while it waits would lose it to the other test for a
 
 from contextlib import contextmanager
 from fcntl import LOCK_EX, LOCK_SH, LOCK_UN, flock
+from signal import ITIMER_REAL, setitimer
 
 _shared_locks = []  # the running test's, until it takes all cores
 
@@ -30,6 +31,8 @@ def shared(folder):
 
 
 def take_all():
-    """Until the test ends."""
+    """Until the test ends. Its time limit stands still while it waits."""
     if _shared_locks:
+        seconds_left, _ = setitimer(ITIMER_REAL, 0)
         _hold(*_shared_locks.pop(), LOCK_EX)
+        setitimer(ITIMER_REAL, seconds_left)
