@@ -31,10 +31,6 @@ def _painted_centroids(mesh: Mesh, positions: np.ndarray, volumes: np.ndarray) -
     return modes
 
 
-def _mean_spacing(diagram: Diagram, mesh: Mesh) -> float:
-    return (mesh.boxsize.prod() / mesh.comm.allreduce(diagram.owned)) ** (1 / 3)
-
-
 def _divergence(diagram: Diagram, mesh: Mesh, settings: Settings) -> np.ndarray:
     """Theta, minus the divergence of the displacement, with the cells' window."""
     theta = _moved_cells(diagram, mesh, INFINITESIMAL_GROWTH / settings.space.distortion)
@@ -61,13 +57,13 @@ def _linear(diagram: Diagram, mesh: Mesh, settings: Settings) -> Field:
 
 def _second_order_lagrangian(diagram: Diagram, mesh: Mesh, settings: Settings) -> Field:
     modes = mesh.forward(_divergence(diagram, mesh, settings)) / mesh.window(CELL_WINDOW)
-    modes -= _second_order(mesh, modes, _mean_spacing(diagram, mesh))
+    modes -= _second_order(mesh, modes, diagram.spacing)
     return Field(mesh, mesh.backward(modes * settings.growth), "none", settings.growth)
 
 
 def _hybrid(diagram: Diagram, mesh: Mesh, settings: Settings) -> Field:
     stretch = np.sqrt(settings.space.distortion)
-    spacing = _mean_spacing(diagram, mesh)
+    spacing = diagram.spacing
     centroids = (diagram.graph.site_array()[: diagram.owned, :3] + diagram.centroid) * stretch
     # Unlike the cells, their centroids are not uniform at growth 0: what is left traces the cells' shapes.
     shapes = _painted_centroids(mesh, centroids, diagram.volume)

@@ -33,6 +33,7 @@ class Diagram:
 
     def __init__(self, layout: Decomposition) -> None:
         self.comm, self.boxsize, self.owned = layout.comm, layout.boxsize, len(layout.sites)
+        self.spacing = (self.boxsize.prod() / layout.site_count) ** (1 / 3)
         self.graph = Graph(layout.sites, layout.starts, self.comm.rank)
         self.ghosts = Ghosts(self.graph, self.comm, layout.starts)
         self._cells = vectorised("cells").Cells(self.graph, self.boxsize)
@@ -51,7 +52,7 @@ class Diagram:
     def _seed(self, layout: Decomposition) -> None:
         """A first guess at the neighbours: the sites next to each other along several shifted Hilbert curves."""
         if self.comm.size > 1:
-            layer = SEED_LAYER_SPACINGS * (self.boxsize.prod() / layout.site_count) ** (1 / 3)
+            layer = SEED_LAYER_SPACINGS * self.spacing
             for shift in (layer, -layer):
                 ranks = layout.rank_of(layout.keys(layout.sites, shift))
                 lent = np.flatnonzero(ranks != self.comm.rank)

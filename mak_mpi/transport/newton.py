@@ -103,10 +103,14 @@ class Newton:
 
     def _grown(self, active: np.ndarray, rings: int, share: float, coupling: float = 0.0) -> tuple[np.ndarray, int]:
         """By as many of these rings as fit within a share of all cells, and their number."""
+        covered = self._mean(active)
         for ring in range(rings):
             wider = self._diagram.grown(active, coupling)
-            if self._mean(wider) > share:
+            before, covered = covered, self._mean(wider)
+            if covered > share:
                 return active, ring
+            if covered == before:
+                break
             active = wider
         return active, rings
 
@@ -119,8 +123,7 @@ class Newton:
         if rings < FEWEST_RINGS:
             return None
         active, _ = self._grown(active, EXTRA_RINGS, CHEAP_SHARE)
-        spacing = (self._diagram.boxsize.prod() / self._size) ** (1 / 3)
-        active, _ = self._grown(active, STRONG_RINGS, LARGEST_LOCAL_SHARE, STRONG_COUPLING * spacing)
+        active, _ = self._grown(active, STRONG_RINGS, LARGEST_LOCAL_SHARE, STRONG_COUPLING * self._diagram.spacing)
         return active
 
     def _log_system(self, tol: float, may_be_local: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
