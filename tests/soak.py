@@ -1,4 +1,4 @@
-"""Seeded random jobs on 1 to 13 ranks, each compared with its result on one.
+"""Seeded random jobs on 1 to 13 ranks, each compared with its result on one. A third are stopped and resumed.
 
 python tests/soak.py [--first SEED] [--jobs N]
 
@@ -13,7 +13,9 @@ import sys
 import tempfile
 import traceback
 from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 from support import gather_rows, start_python
@@ -92,6 +94,21 @@ def reference_of(points, masses, options):
             print("loosened", flush=True)
 
 
+def stop_after(steps, points, options):
+    """Leaves a checkpoint, unless the job takes fewer steps."""
+    import mak_mpi
+    from mak_mpi.errors import CheckpointedExit
+    from mak_mpi.io.checkpoint import Checkpoint
+
+    answers = iter([False] * (steps - 1) + [True])
+
+    def stopping(path, identity, _, comm, clock):
+        return Checkpoint(path, identity, lambda: next(answers), comm, clock)
+
+    with patch("mak_mpi.reconstruction.mak.Checkpoint", stopping), suppress(CheckpointedExit):
+        mak_mpi.reconstruct(points, **options)
+
+
 def run_job(seed, comm, folder):
     import mak_mpi
 
@@ -101,6 +118,9 @@ def run_job(seed, comm, folder):
     cuts = np.sort(np.random.default_rng(seed).integers(len(points) + 1, size=comm.size - 1))  # some ranks get none
     mine = np.split(np.arange(len(points)), cuts)[comm.rank]
     options |= {"masses": None if masses is None else masses[mine], "tol": tol, "mpicomm": comm}
+    if seed % 3 == 0:
+        options["checkpoint"] = folder / f"{seed}.checkpoint"
+        stop_after(1 + seed % 5, points[mine], options)
     mak_mpi.reconstruct(points[mine], **options).save(folder / "out.h5", overwrite=True)
     stored = mak_mpi.read_reconstruction(folder / "out.h5", mpicomm=comm)
     displacement, volume = gather_rows(stored.displacement, comm), gather_rows(stored.volume, comm)
