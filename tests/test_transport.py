@@ -171,3 +171,15 @@ def test_revived_cells_reach_neighbours_that_are_rebuilt_in_the_same_batch(comm,
     psi = saved[0][diagram.graph.first_name :][: diagram.owned]
     assert diagram.update(psi, np.full(diagram.owned, 1e-6 * box.prod() / 3000), revivals=50)
     assert diagram.revivals > 0
+
+
+@pytest.mark.parametrize("roughness", [3.0, 1e4])
+def test_a_solve_resumes_from_a_psi_that_leaves_many_cells_empty(roughness, comm):
+    points, box = np.random.default_rng(2).random((400, 3)) * 10, np.full(3, 10.0)
+    psi = roughness * np.random.default_rng(3).random(400)
+    progress = SimpleNamespace(
+        load=lambda starts: (psi[starts[comm.rank] : starts[comm.rank + 1]], {}), save=lambda *_, **__: 0
+    )
+    resumed = Problem(my_share(points, comm), None, box, 1e-7, comm, Timings()).solve(progress=progress)
+    afresh = solve_transport(my_share(points, comm), boxsize=box, tol=1e-7, mpicomm=comm)
+    np.testing.assert_allclose(resumed.displacement, afresh.displacement, atol=1e-5)

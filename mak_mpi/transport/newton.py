@@ -36,7 +36,10 @@ MOST_STEPS = 2000
 # A step leaves an error like the mean square of the last one, and a diagram may be that rough. Beyond ROUGHEST it
 # would cost steps. Below FINEST_ROUGHNESS, or the tolerance, the diagram may well be the last.
 ROUGHEST, FINEST_ROUGHNESS = 0.1, 3e-4
-RESUMED_FLOOR = 1e-6  # of the target; a psi that was saved from a rough diagram may leave a cell empty
+# A psi that was saved from a rough diagram may leave cells empty. They are revived, or else psi is shrunk towards 0.
+RESUMED_FLOOR = 1e-6  # of the target
+RESUMED_SHARES = (1.0, 0.9, 0.5)
+_EMPTIED_BY_ROUNDING = "rounding has emptied a cell. Round the positions to single precision."
 
 
 @dataclass
@@ -80,14 +83,22 @@ class Newton:
         with self._timings.phase("cells"):
             return self._diagram.update(psi if local else psi - self._mean(psi), floors, revivals, roughness)
 
-    def start(self, saved_psi: np.ndarray | None) -> bool:
-        """Build the first diagram. False if the saved psi leaves cells empty that cannot be revived."""
-        self._counts.diagrams += 1
+    def start(self, saved_psi: np.ndarray | None) -> None:
+        """Build the first diagram."""
         with self._timings.phase("first diagram"):
-            if saved_psi is None:
-                roughness = ROUGHEST if self._hessian.takes_rough_diagrams() else 0.0
-                return self._diagram.update(np.zeros(len(self._target)), roughness=roughness)
-            return self._diagram.update(saved_psi, RESUMED_FLOOR * self._target, self._revivals)
+            if saved_psi is not None and self._resume(saved_psi):
+                return
+            self._counts.diagrams += 1
+            roughness = ROUGHEST if self._hessian.takes_rough_diagrams() else 0.0
+            if not self._diagram.update(np.zeros(len(self._target)), roughness=roughness):
+                raise ConvergenceError(_EMPTIED_BY_ROUNDING)
+
+    def _resume(self, saved_psi: np.ndarray) -> bool:
+        for share in RESUMED_SHARES:
+            self._counts.diagrams += 1
+            if self._diagram.update(share * saved_psi, RESUMED_FLOOR * self._target, self._revivals):
+                return True
+        return False
 
     def _floors(self) -> np.ndarray:
         return FLOOR * np.minimum(self._diagram.volume, self._target)
@@ -160,7 +171,7 @@ class Newton:
 
     def _restore(self, psi: np.ndarray) -> None:
         if not self._try(psi, None, local=True):
-            raise ConvergenceError("rounding has emptied a cell. Round the positions to single precision.")
+            raise ConvergenceError(_EMPTIED_BY_ROUNDING)
 
     def _damped_steps(self, tol: float, after_step: Callable[[], None]) -> None:
         """Until the worst error is a tenth of what it was, or of 1."""

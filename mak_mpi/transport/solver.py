@@ -22,7 +22,6 @@ from mak_mpi.transport.newton import Counts, Newton
 from mak_mpi.transport.petsc import require_capacity, start_petsc
 
 DEFAULT_TOLERANCE = 1e-3
-_EMPTY_CELL = "the starting psi leaves a cell empty: it is not from these points. Solve afresh."
 
 
 @dataclass
@@ -81,7 +80,7 @@ class Problem:
         """Rebuild the cells from a solution's psi, given for each row."""
         with self._timings.phase("first diagram"):
             if not self.diagram.update(self._layout.to_sites(psi)):
-                raise InputError(_EMPTY_CELL)
+                raise InputError("the stored psi leaves a cell empty: it is not from these points. Solve afresh.")
         error = self._comm.allreduce(np.abs(self.diagram.volume / self._target - 1).max(initial=0), MPI.MAX)
         if error > 1.05 * self._tol:
             raise InputError(f"the stored psi misses the volumes by {error:.1e}: the result is damaged. Solve afresh.")
@@ -94,8 +93,7 @@ class Problem:
         counts = Counts(**earlier)
         hessian = Hessian(diagram, self._timings, petsc_options or {})
         newton = Newton(diagram, hessian, self._target, counts, self._timings)
-        if not newton.start(psi):
-            raise InputError(_EMPTY_CELL)
+        newton.start(psi)
 
         def save(solved: bool = False) -> None:
             if progress:
