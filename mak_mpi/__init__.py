@@ -34,12 +34,12 @@ _MODULE_OF = {
     "MockSurvey": "survey.mock",
     "survey_power_spectrum": "survey.power",
     # Files
-    "read_catalog": "io.catalog",
-    "Catalog": "io.catalog",
-    "read_field": "io.stored",
-    "read_linear_spectrum": "io.spectrum_files",
-    "read_power_spectrum": "io.spectrum_files",
-    "write_power_spectrum": "io.spectrum_files",
+    "read_catalog": "io.catalogs.read",
+    "Catalog": "io.catalogs.read",
+    "read_field": "io.own.stored",
+    "read_linear_spectrum": "io.own.spectra",
+    "read_power_spectrum": "io.own.spectra",
+    "write_power_spectrum": "io.own.spectra",
     "plot": "plots.files",
     # Meshes and spectra
     "Field": "mesh.grid",

@@ -14,7 +14,7 @@ from support import gather_rows
 from writers import BOX, COUNT, IDS, MASSES, POSITIONS, VELOCITIES, H
 
 from mak_mpi import InputError, read_catalog
-from mak_mpi.io import source
+from mak_mpi.io.catalogs import source
 from mak_mpi.parallel.collective import on_root
 
 XYZ = {"x": POSITIONS[:, 0], "y": POSITIONS[:, 1], "z": POSITIONS[:, 2], "mass": MASSES, "id": IDS}

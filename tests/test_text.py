@@ -8,7 +8,7 @@ from support import gather_rows
 from writers import BOX, IDS, MASSES, POSITIONS, text, text_rows
 
 from mak_mpi import InputError, read_catalog, read_linear_spectrum
-from mak_mpi.io import text_file
+from mak_mpi.io.text import file as text_file
 from mak_mpi.parallel.collective import on_root
 
 NAMES = ["id", "x", "y", "z", "mass"]

@@ -8,9 +8,9 @@ from typing import Any
 from mak_mpi.bao.fit import ALPHA_BOUNDS, ERRORS, KMAX, KMIN
 from mak_mpi.checks import require_choice, require_count, require_number
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalog import read_catalog
-from mak_mpi.io.stored import require_readable_version
-from mak_mpi.io.toml_file import checked_table, read_toml
+from mak_mpi.io.catalogs.read import read_catalog
+from mak_mpi.io.own.stored import require_readable_version
+from mak_mpi.io.text.toml import checked_table, read_toml
 from mak_mpi.mesh.grid import as_nmesh
 from mak_mpi.parallel.arrays import as_boxsize
 from mak_mpi.reconstruction.settings import Settings

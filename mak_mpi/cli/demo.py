@@ -3,7 +3,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mak_mpi.io.output import require_writable
+from mak_mpi.io.own.output import require_writable
 from mak_mpi.mesh.grid import Field, compensated_modes, mesh_of
 from mak_mpi.mesh.painting import density_contrast
 from mak_mpi.mesh.spectra import PowerSpectrum, power_spectrum

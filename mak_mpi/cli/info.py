@@ -3,7 +3,7 @@ import argparse
 import numpy as np
 
 from mak_mpi.cli import options
-from mak_mpi.io.extent import coverage_problem
+from mak_mpi.io.catalogs.extent import coverage_problem
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.coverage import ranges
 from mak_mpi.parallel.decomposition import Decomposition

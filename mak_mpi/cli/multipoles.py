@@ -3,8 +3,8 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from mak_mpi.cli import options, sky_options
-from mak_mpi.io.output import write_text
-from mak_mpi.io.spectrum_files import table_text
+from mak_mpi.io.own.output import write_text
+from mak_mpi.io.own.spectra import table_text
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
 from mak_mpi.survey.census import findings

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from mak_mpi.io.catalog import Catalog, read_catalog
-from mak_mpi.io.claims import claimed
-from mak_mpi.io.hdf5_output import require_shared_space
-from mak_mpi.io.output import require_writable
-from mak_mpi.io.source import UNITS
+from mak_mpi.io.catalogs.read import Catalog, read_catalog
+from mak_mpi.io.catalogs.source import UNITS
+from mak_mpi.io.own.claims import claimed
+from mak_mpi.io.own.hdf5_output import require_shared_space
+from mak_mpi.io.own.output import require_writable
 from mak_mpi.mesh.fft import BACKENDS
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log

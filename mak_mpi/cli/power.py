@@ -6,11 +6,11 @@ import h5py
 
 from mak_mpi.cli import options
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalog import Catalog, read_catalog
+from mak_mpi.io.catalogs.read import Catalog, read_catalog
 from mak_mpi.io.hdf5 import open_hdf5
-from mak_mpi.io.output import write_text
-from mak_mpi.io.spectrum_files import table_text
-from mak_mpi.io.stored import holds_mesh, read_field
+from mak_mpi.io.own.output import write_text
+from mak_mpi.io.own.spectra import table_text
+from mak_mpi.io.own.stored import holds_mesh, read_field
 from mak_mpi.mesh.grid import Field, Mesh, default_nmesh
 from mak_mpi.mesh.painting import RESAMPLERS, density_contrast, require_room_to_paint
 from mak_mpi.mesh.spectra import correlation_function, power_spectrum

@@ -5,7 +5,7 @@ from typing import Any
 
 from mak_mpi.cli import options, sky_options, solving
 from mak_mpi.errors import InputError
-from mak_mpi.io.output import remove, require_writable
+from mak_mpi.io.own.output import remove, require_writable
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import Timings, log
 from mak_mpi.reconstruction.standard import CONVENTIONS

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
 from mak_mpi.errors import InputError
-from mak_mpi.io.checkpoint import Checkpoint
+from mak_mpi.io.own.checkpoint import Checkpoint
 from mak_mpi.parallel.arrays import return_to_root, spread_evenly
 from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together, offset_and_total
 from mak_mpi.parallel.points import boxed_points, require_unmasked

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mak_mpi._kernels import instruction_set
-from mak_mpi.io.checkpoint import Checkpoint, fingerprint
+from mak_mpi.io.own.checkpoint import Checkpoint, fingerprint
 from mak_mpi.mesh.grid import Field, Mesh, local_voxels
 from mak_mpi.parallel.collective import Comm, offset_and_total, reduce_number
 from mak_mpi.parallel.memory import require_memory

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mak_mpi.checks import axis_of, require_choice, require_number
-from mak_mpi.io.hdf5_output import write_hdf5
+from mak_mpi.io.own.hdf5_output import write_hdf5
 from mak_mpi.mesh.grid import Field, Mesh, compensated_modes, default_nmesh, local_voxels, mesh_of
 from mak_mpi.mesh.painting import Stencil, density_contrast
 from mak_mpi.parallel.arrays import return_to_root

@@ -11,7 +11,7 @@ from mak_mpi.checks import axis_of, require_count, require_number
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
 from mak_mpi.cosmology.linear import LinearSpectrum
 from mak_mpi.errors import InputError
-from mak_mpi.io.snapshot import write_snapshot
+from mak_mpi.io.own.snapshot import write_snapshot
 from mak_mpi.mesh.grid import Field, Mesh, as_nmesh, compensated_modes, local_voxels, mesh_of, resized_modes
 from mak_mpi.parallel import seeded
 from mak_mpi.parallel.arrays import wrap

@@ -9,8 +9,8 @@ import numpy as np
 
 from mak_mpi.cosmology.distances import LIGHT_SPEED, Distances
 from mak_mpi.errors import InputError
-from mak_mpi.io.columns import POSITIONS, split_label
-from mak_mpi.io.source import UNITS, unit_from_text
+from mak_mpi.io.catalogs.columns import POSITIONS, split_label
+from mak_mpi.io.catalogs.source import UNITS, unit_from_text
 from mak_mpi.survey.sky import FRAMES, distance_of, to_cartesian, to_sky
 from mak_mpi.survey.tables.base import Table
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mak_mpi.checks import require_number
-from mak_mpi.io.checkpoint import Checkpoint
+from mak_mpi.io.own.checkpoint import Checkpoint
 from mak_mpi.survey.density import Painted, expected_weight, volume_per_weight
 from mak_mpi.survey.flow import Flow
 from mak_mpi.survey.standard import IterativeFFTReconstruction

@@ -8,7 +8,7 @@ import numpy as np
 
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.errors import InputError
-from mak_mpi.io.output import FORMAT_VERSION
+from mak_mpi.io.own.output import FORMAT_VERSION
 from mak_mpi.parallel.collective import Comm, reduce_array
 from mak_mpi.survey.catalogue import Catalogue
 from mak_mpi.survey.footprint import Footprint

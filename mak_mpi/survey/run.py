@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from mak_mpi.cosmology.growth import Background
-from mak_mpi.io.checkpoint import Checkpoint
-from mak_mpi.io.hdf5_output import reported, require_shared_space
-from mak_mpi.io.output import FORMAT_VERSION
+from mak_mpi.io.own.checkpoint import Checkpoint
+from mak_mpi.io.own.hdf5_output import reported, require_shared_space
+from mak_mpi.io.own.output import FORMAT_VERSION
 from mak_mpi.mesh.grid import local_voxels
 from mak_mpi.parallel.collective import Comm, fail_together, on_root
 from mak_mpi.parallel.memory import require_memory

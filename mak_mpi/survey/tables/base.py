@@ -9,7 +9,7 @@ from typing import Any, BinaryIO, Protocol
 
 import numpy as np
 
-from mak_mpi.io.hdf5_output import reported
+from mak_mpi.io.own.hdf5_output import reported
 from mak_mpi.parallel.channel import channel_of
 from mak_mpi.parallel.collective import Comm
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.text_file import LONGEST_LINE
-from mak_mpi.io.text_table import TextTable
+from mak_mpi.io.text.file import LONGEST_LINE
+from mak_mpi.io.text.table import TextTable
 from mak_mpi.survey.tables.base import Append, Piece, Span, Values, created, is_gzipped
 
 PIECE_BYTES = 1 << 21  # finding the fields takes some 40 bytes for each

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.source import (
+from mak_mpi.io.catalogs.source import (
     Chunk,
     Piece,
     Selection,

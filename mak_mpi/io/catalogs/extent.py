@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.source import CRITICAL_DENSITY, UNITS, Source, Unit
+from mak_mpi.io.catalogs.source import CRITICAL_DENSITY, UNITS, Source, Unit
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.coverage import misfit_of
 

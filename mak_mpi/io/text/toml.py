@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.source import parsing
-from mak_mpi.io.text_file import TextFile
+from mak_mpi.io.catalogs.source import parsing
+from mak_mpi.io.text.file import TextFile
 
 if sys.version_info >= (3, 11):
     import tomllib

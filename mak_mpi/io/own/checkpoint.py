@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from mak_mpi.errors import CheckpointedExit, InputError, MakError
-from mak_mpi.io.checksums import require_intact
-from mak_mpi.io.hdf5_output import write_hdf5
-from mak_mpi.io.output import remove, require_writable
-from mak_mpi.io.stored import open_stored
+from mak_mpi.io.own.checksums import require_intact
+from mak_mpi.io.own.hdf5_output import write_hdf5
+from mak_mpi.io.own.output import remove, require_writable
+from mak_mpi.io.own.stored import open_stored
 from mak_mpi.parallel import seeded
 from mak_mpi.parallel.collective import Comm, fail_together, offset_and_total, on_root
 from mak_mpi.parallel.report import Timings, log

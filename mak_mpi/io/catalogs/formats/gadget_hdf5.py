@@ -7,9 +7,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from mak_mpi.io.formats.hdf5_checks import attribute, require_stored
-from mak_mpi.io.hdf5 import open_hdf5
-from mak_mpi.io.source import (
+from mak_mpi.io.catalogs.formats.hdf5_checks import attribute, require_stored
+from mak_mpi.io.catalogs.source import (
     GRAMS_PER_SUN,
     Chunk,
     Piece,
@@ -22,6 +21,7 @@ from mak_mpi.io.source import (
     truncated,
     unit_from_cm,
 )
+from mak_mpi.io.hdf5 import open_hdf5
 
 _DATASETS = {"position": "Coordinates", "id": "ParticleIDs", "velocity": "Velocities", "mass": "Masses"}
 

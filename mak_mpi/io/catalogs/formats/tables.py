@@ -17,10 +17,9 @@ import numpy as np
 
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
 from mak_mpi.errors import InputError
-from mak_mpi.io.columns import POSITIONS, TABLE_OPTIONS, Columns
-from mak_mpi.io.formats.hdf5_checks import attribute, require_stored
-from mak_mpi.io.hdf5 import open_hdf5
-from mak_mpi.io.source import (
+from mak_mpi.io.catalogs.columns import POSITIONS, TABLE_OPTIONS, Columns
+from mak_mpi.io.catalogs.formats.hdf5_checks import attribute, require_stored
+from mak_mpi.io.catalogs.source import (
     CRITICAL_DENSITY,
     UNITS,
     Chunk,
@@ -32,6 +31,7 @@ from mak_mpi.io.source import (
     require_bytes,
     truncated,
 )
+from mak_mpi.io.hdf5 import open_hdf5
 
 WIDEST_COLUMN = 1000
 

@@ -8,9 +8,9 @@ import h5py
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.formats import abacus, bigfile, gadget_binary, gadget_hdf5, tables, text
-from mak_mpi.io.source import Selection, Source, parsing
-from mak_mpi.io.text_file import TextFile
+from mak_mpi.io.catalogs.formats import abacus, bigfile, gadget_binary, gadget_hdf5, tables, text
+from mak_mpi.io.catalogs.source import Selection, Source, parsing
+from mak_mpi.io.text.file import TextFile
 
 _MAGIC = {
     b"\x93NUMPY": tables.describe_npy,

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.claims import hidden_beside, require_claim
 from mak_mpi.io.faults import cannot_write
+from mak_mpi.io.own.claims import hidden_beside, require_claim
 
 FORMAT_VERSION = 1
 

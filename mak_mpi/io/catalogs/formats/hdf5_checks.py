@@ -9,8 +9,8 @@ import h5py
 import numpy as np
 
 from mak_mpi.errors import InputError
+from mak_mpi.io.catalogs.source import truncated
 from mak_mpi.io.hdf5 import open_hdf5
-from mak_mpi.io.source import truncated
 
 
 def attribute(holders: Iterable[Any], *names: str) -> Any:

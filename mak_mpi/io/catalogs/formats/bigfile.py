@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.source import (
+from mak_mpi.io.catalogs.source import (
     CRITICAL_DENSITY,
     GRAMS_PER_SUN,
     UNITS,

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.source import Chunk, Selection, Source, Unit, unit_from_text
+from mak_mpi.io.catalogs.source import Chunk, Selection, Source, Unit, unit_from_text
 
 TABLE_OPTIONS = {"columns", "mass_column", "hosts_only"}
 

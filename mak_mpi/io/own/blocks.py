@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mak_mpi.io.checksums import Run
+from mak_mpi.io.own.checksums import Run
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.route import Route
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.text_file import TextFile, decoded
+from mak_mpi.io.text.file import TextFile, decoded
 
 SAMPLE_BYTES, SAMPLE_ROWS = 1 << 18, 200
 _NUMBER = re.compile(r"[-+\u2212]?((\d+[.,]?\d*|[.,]\d+)([edED][-+\u2212]?\d+)?|nan|inf|infinity)", re.IGNORECASE)

@@ -12,10 +12,10 @@ import numpy as np
 
 from mak_mpi.cosmology.linear import LinearSpectrum
 from mak_mpi.errors import InputError
-from mak_mpi.io.output import FORMAT_VERSION, write_text
-from mak_mpi.io.source import parsing
-from mak_mpi.io.stored import require_readable_version
-from mak_mpi.io.text_table import TextTable
+from mak_mpi.io.catalogs.source import parsing
+from mak_mpi.io.own.output import FORMAT_VERSION, write_text
+from mak_mpi.io.own.stored import require_readable_version
+from mak_mpi.io.text.table import TextTable
 from mak_mpi.mesh.spectra import PowerSpectrum
 
 

@@ -16,12 +16,12 @@ import h5py
 import numpy as np
 
 from mak_mpi.errors import MakError
-from mak_mpi.io import checksums
-from mak_mpi.io.blocks import deal_by_block, write_runs
-from mak_mpi.io.checksums import Run, bytes_of
 from mak_mpi.io.faults import cannot_write
 from mak_mpi.io.hdf5 import open_hdf5
-from mak_mpi.io.output import FORMAT_VERSION, partial_name, publish, remove_partials, require_writable
+from mak_mpi.io.own import checksums
+from mak_mpi.io.own.blocks import deal_by_block, write_runs
+from mak_mpi.io.own.checksums import Run, bytes_of
+from mak_mpi.io.own.output import FORMAT_VERSION, partial_name, publish, remove_partials, require_writable
 from mak_mpi.mesh.grid import Field
 from mak_mpi.parallel.collective import Comm, fail_together, offset_and_total, on_root
 from mak_mpi.version import __version__

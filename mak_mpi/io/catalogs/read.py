@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from mak_mpi.checks import axis_of, require_choice, require_count, require_number
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
 from mak_mpi.errors import InputError
-from mak_mpi.io import detect
-from mak_mpi.io.checksums import require_intact
-from mak_mpi.io.extent import choose_unit, coverage_problem, unit_name
-from mak_mpi.io.rows import read_rows
-from mak_mpi.io.source import UNITS, Selection, Source, Unit
+from mak_mpi.io.catalogs import registry
+from mak_mpi.io.catalogs.extent import choose_unit, coverage_problem, unit_name
+from mak_mpi.io.catalogs.rows import read_rows
+from mak_mpi.io.catalogs.source import UNITS, Selection, Source, Unit
+from mak_mpi.io.own.checksums import require_intact
 from mak_mpi.parallel.arrays import as_boxsize
 from mak_mpi.parallel.collective import Comm, comm_or_world, on_root
 from mak_mpi.parallel.coverage import ranges
@@ -97,7 +97,7 @@ def read_catalog(
     los = None if to_redshift_space is None else axis_of(to_redshift_space)
     moving = velocities or los is not None
     selection = Selection(columns, mass_column, dataset, types, bool(hosts_only), equal_masses, moving, force)
-    source = on_root(comm, lambda: detect.describe(path, selection))
+    source = on_root(comm, lambda: registry.describe(path, selection))
     if given_box is None and source.boxsize is None and check_box:
         raise InputError(f"{path} does not give the size of its box. Give --box L or --box Lx Ly Lz, in Mpc/h.")
     require_intact(source.pieces[0].path, comm)

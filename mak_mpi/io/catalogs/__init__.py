@@ -1,0 +1,1 @@
+"""Other people's snapshots and catalogues of periodic boxes."""

@@ -1,0 +1,1 @@
+"""The files that mak_mpi writes, and reads back."""

@@ -1,0 +1,1 @@
+"""Parsing text, as people save it."""
