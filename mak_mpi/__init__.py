@@ -37,7 +37,7 @@ _MODULE_OF = {
     "read_catalog": "io.catalogs.read",
     "Catalog": "io.catalogs.read",
     "read_field": "io.own.stored",
-    "read_linear_spectrum": "io.own.spectra",
+    "read_linear_spectrum": "io.text.linear",
     "read_power_spectrum": "io.own.spectra",
     "write_power_spectrum": "io.own.spectra",
     "plot": "plots.files",

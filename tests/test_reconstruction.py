@@ -9,7 +9,7 @@ from truth import clustered, lattice, whole
 
 from mak_mpi import InputError, read_reconstruction, reconstruct, remesh, standard_reconstruction
 from mak_mpi.cosmology.growth import Background
-from mak_mpi.io.catalogs.source import CRITICAL_DENSITY
+from mak_mpi.io.units import CRITICAL_DENSITY
 from mak_mpi.reconstruction.settings import ESTIMATORS
 
 POINTS = clustered(500, 1, 100.0)

@@ -9,8 +9,9 @@ from mak_mpi.checks import require_count, require_number
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.errors import InputError
 from mak_mpi.io.catalogs.read import Catalog, read_catalog
-from mak_mpi.io.own.spectra import linear_spectrum, write_power_spectrum
+from mak_mpi.io.own.spectra import write_power_spectrum
 from mak_mpi.io.own.stored import holds_mesh, read_field
+from mak_mpi.io.text.linear import linear_spectrum
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.grid import Field, Mesh, as_nmesh, compensated_modes, local_voxels, mesh_of, resized_modes
 from mak_mpi.mesh.painting import density_contrast

@@ -11,7 +11,8 @@ from mak_mpi.bao.fit import ERRORS, KMAX, KMIN, Template, fit_bao, measured_temp
 from mak_mpi.cli import options
 from mak_mpi.errors import InputError
 from mak_mpi.io.own.output import FORMAT_VERSION, write_text
-from mak_mpi.io.own.spectra import linear_spectrum, read_power_spectrum
+from mak_mpi.io.own.spectra import read_power_spectrum
+from mak_mpi.io.text.linear import linear_spectrum
 from mak_mpi.parallel.collective import Comm, on_root
 
 

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from mak_mpi.io.catalogs.read import Catalog, read_catalog
-from mak_mpi.io.catalogs.source import UNITS
 from mak_mpi.io.own.claims import claimed
 from mak_mpi.io.own.hdf5_output import require_shared_space
 from mak_mpi.io.own.output import require_writable
+from mak_mpi.io.units import UNITS
 from mak_mpi.mesh.fft import BACKENDS
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log

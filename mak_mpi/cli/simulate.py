@@ -3,7 +3,7 @@ from pathlib import Path
 
 from mak_mpi.cli import options
 from mak_mpi.errors import InputError
-from mak_mpi.io.own.spectra import linear_spectrum
+from mak_mpi.io.text.linear import linear_spectrum
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
 from mak_mpi.simulation.run import simulate

@@ -7,7 +7,7 @@ from pathlib import Path
 from mak_mpi.checks import require_number
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
-from mak_mpi.io.own.spectra import read_function
+from mak_mpi.io.text.functions import read_function
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
 from mak_mpi.survey.catalogue import Reading

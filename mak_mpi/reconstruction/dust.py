@@ -4,7 +4,7 @@ import numpy as np
 
 from mak_mpi.checks import axis_of
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.source import CRITICAL_DENSITY
+from mak_mpi.io.units import CRITICAL_DENSITY
 from mak_mpi.mesh.grid import Mesh, compensated_modes, default_nmesh
 from mak_mpi.mesh.painting import density_contrast
 from mak_mpi.parallel.arrays import in_index_order

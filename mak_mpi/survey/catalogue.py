@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.source import parsing
+from mak_mpi.io.parsing import parsing
 from mak_mpi.parallel.collective import Comm, fail_together, offset_and_total, on_root, reduce_array
 from mak_mpi.parallel.report import warn
 from mak_mpi.survey.census import Census

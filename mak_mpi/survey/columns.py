@@ -9,21 +9,13 @@ import numpy as np
 
 from mak_mpi.cosmology.distances import LIGHT_SPEED, Distances
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.columns import POSITIONS, split_label
-from mak_mpi.io.catalogs.source import UNITS, unit_from_text
+from mak_mpi.io.labels import ANGLES, POSITIONS, names_of, split_label
+from mak_mpi.io.units import UNITS, unit_from_text
 from mak_mpi.survey.sky import FRAMES, distance_of, to_cartesian, to_sky
 from mak_mpi.survey.tables.base import Table
 
 COORDINATES = (*FRAMES, "cartesian")
 DEGREES_IN = {"deg": 1.0, "rad": 180 / np.pi, "hour": 15.0}
-# Each in order of preference.
-ANGLES = {
-    "equatorial": (
-        "ra ra_deg radeg raj2000 _raj2000 ra_j2000 alpha_j2000 target_ra plug_ra right_ascension alpha",
-        "dec dec_deg decdeg dej2000 _dej2000 decj2000 dec_j2000 delta_j2000 target_dec plug_dec declination de delta",
-    ),
-    "galactic": ("glon gal_l l_gal gal_lon gl l", "glat gal_b b_gal gal_lat gb b"),
-}
 RADIAL = {
     "z": "z redshift z_obs zobs z_spec zspec z_cmb zcmb observed_redshift z_not4clus",
     "cz": "cz cz_cmb czcmb vcmb v_cmb",
@@ -41,10 +33,6 @@ class ColumnChoices:
     angle_unit: str | None = None
     length_unit: str | None = None
     hubble: float | None = None
-
-
-def names_of(labels: Sequence[str]) -> list[str]:
-    return [split_label(label)[0] for label in labels]
 
 
 def _listing(table: Table) -> str:

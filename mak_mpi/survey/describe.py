@@ -7,11 +7,11 @@ import numpy as np
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
 from mak_mpi.errors import MakError
-from mak_mpi.io.catalogs.columns import POSITIONS
+from mak_mpi.io.labels import POSITIONS, names_of
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.survey.catalogue import Catalogue, Reading
 from mak_mpi.survey.census import Census
-from mak_mpi.survey.columns import ColumnChoices, names_of, usual_columns
+from mak_mpi.survey.columns import ColumnChoices, usual_columns
 from mak_mpi.survey.tables.detect import open_table
 
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.survey.columns import find_column, names_of
+from mak_mpi.io.labels import names_of
+from mak_mpi.survey.columns import find_column
 from mak_mpi.survey.tables.base import Table, Values
 
 RULES = ("desi", "boss", "none")

@@ -1,6 +1,5 @@
 """Choosing a table's columns by name or number. A column of vectors counts as name[0], name[1], ..."""
 
-import re
 from collections.abc import Sequence
 from difflib import get_close_matches
 from pathlib import Path
@@ -8,29 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.source import Chunk, Selection, Source, Unit, unit_from_text
+from mak_mpi.io.catalogs.source import Chunk, Selection, Source
+from mak_mpi.io.labels import IDS, MASSES, PARENTS, POSITIONS, VELOCITIES, split_label
+from mak_mpi.io.units import unit_from_text
 
 TABLE_OPTIONS = {"columns", "mass_column", "hosts_only"}
-
-
-def _triples(patterns: str, vectors: str) -> list[list[str]]:
-    by_axis = [[pattern.replace("?", axis) for axis in "xyz"] for pattern in patterns.split()]
-    return by_axis + [[f"{name}[{axis}]" for axis in range(3)] for name in vectors.split()]
-
-
-# Each in order of preference.
-POSITIONS = _triples("? ?c pos_? pos? ?_pos ?pos position_? halo_?", "position positions pos coordinates xyz grouppos")
-VELOCITIES = _triples("v? v?c v_? vel_? velocity_? halo_v?", "velocity velocities vel")
-MASSES = ["mass", "masses", "mvir", "mhalo", "halo_mass", "halo_mvir", "m200b", "m200m", "m200c", "groupmass", "weight"]
-IDS = ["id", "ids", "halo_id", "haloid", "particleids", "particle_id"]
-PARENTS = ["pid", "upid", "hosthalo", "parent_id", "halo_upid"]
-
-
-def split_label(label: str) -> tuple[str, Unit | None]:
-    """The plain name, and the unit of length where there is one: " X [Mpc/h]" and "Xc(6)" give "x" and "xc"."""
-    name = re.sub(r"\(\d+\)$", "", label.strip().strip("\"'").strip())
-    found = re.fullmatch(r"(.+?)\s*[\[(](.*[a-zA-Z]{2}.*)[\])]", name)
-    return (found[1].lower(), unit_from_text(found[2])) if found else (name.lower(), None)
 
 
 class Columns:

@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.source import CRITICAL_DENSITY, UNITS, Source, Unit
+from mak_mpi.io.catalogs.source import Source
+from mak_mpi.io.units import CRITICAL_DENSITY, UNITS, Unit
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.coverage import misfit_of
 
@@ -28,11 +29,6 @@ def choose_unit(path: Path, source: Source, span: np.ndarray, box: np.ndarray | 
         f"{path} does not state a known unit of length, and its box of {stored.max():g} could be kpc/h or Mpc/h. "
         "Give --length-unit."
     )
-
-
-def unit_name(unit: Unit) -> str:
-    other = f"{unit.mpc:g} Mpc{'/h' if unit.per_h else ''}"
-    return next((name for name, known in UNITS.items() if known == unit), other)
 
 
 def coverage_problem(path: Path, positions: np.ndarray, box: np.ndarray, comm: Comm) -> str | None:

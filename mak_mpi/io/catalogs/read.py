@@ -12,10 +12,11 @@ from mak_mpi.checks import axis_of, require_choice, require_count, require_numbe
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
 from mak_mpi.errors import InputError
 from mak_mpi.io.catalogs import registry
-from mak_mpi.io.catalogs.extent import choose_unit, coverage_problem, unit_name
+from mak_mpi.io.catalogs.extent import choose_unit, coverage_problem
 from mak_mpi.io.catalogs.rows import read_rows
-from mak_mpi.io.catalogs.source import UNITS, Selection, Source, Unit
+from mak_mpi.io.catalogs.source import Selection, Source
 from mak_mpi.io.own.checksums import require_intact
+from mak_mpi.io.units import UNITS, Unit, unit_name
 from mak_mpi.parallel.arrays import as_boxsize
 from mak_mpi.parallel.collective import Comm, comm_or_world, on_root
 from mak_mpi.parallel.coverage import ranges

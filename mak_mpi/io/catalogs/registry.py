@@ -1,6 +1,5 @@
 """Tells a file's format from its content."""
 
-import re
 from dataclasses import fields
 from pathlib import Path
 
@@ -8,30 +7,19 @@ import h5py
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.formats import abacus, bigfile, gadget_binary, gadget_hdf5, tables, text
-from mak_mpi.io.catalogs.source import Selection, Source, parsing
+from mak_mpi.io.catalogs.formats import abacus, bigfile, fits, gadget_binary, gadget_hdf5, hdf5_table, numpy_files, text
+from mak_mpi.io.catalogs.pieces import first_file
+from mak_mpi.io.catalogs.source import Selection, Source
+from mak_mpi.io.parsing import parsing
 from mak_mpi.io.text.file import TextFile
 
 _MAGIC = {
-    b"\x93NUMPY": tables.describe_npy,
-    b"PK\x03\x04": tables.describe_npz,
-    b"SIMPLE  =": tables.describe_fits,
+    b"\x93NUMPY": numpy_files.describe_npy,
+    b"PK\x03\x04": numpy_files.describe_npz,
+    b"SIMPLE  =": fits.describe_fits,
     b"#ASDF": abacus.describe,
 }
 _KNOWN = "Gadget, AREPO, SWIFT, bigfile, Abacus, FITS, HDF5, .npy, .npz or text"
-
-
-def _first_file(path: Path) -> Path:
-    """A snapshot may be named by its folder, or without its files' numbers."""
-    if path.is_dir():
-        names = [name for name in path.iterdir() if re.fullmatch(r".*\.0(\.hdf5|\.h5)?", name.name)]
-        if len(names) != 1:
-            raise InputError(f"{path} is a folder, but not that of one snapshot. Name one of its files.")
-        return names[0]
-    for name in (path, *(Path(f"{path}{ending}") for ending in (".0", ".hdf5", ".0.hdf5"))):
-        if name.is_file():
-            return name
-    raise InputError(f"{path} {'is not a regular file' if path.exists() else 'does not exist'}. Check the path.")
 
 
 def _describe(path: Path, selection: Selection) -> Source:
@@ -39,7 +27,7 @@ def _describe(path: Path, selection: Selection) -> Source:
         return bigfile.describe(path, selection)
     if path.is_dir() and abacus.is_abacus_folder(path):
         return abacus.describe(path, selection)
-    path = _first_file(path)
+    path = first_file(path)
     with open(path, "rb") as file:
         head = file.read(16)
     for magic, describe in _MAGIC.items():
@@ -47,7 +35,7 @@ def _describe(path: Path, selection: Selection) -> Source:
             return describe(path, selection)
     if h5py.is_hdf5(path):
         is_snapshot = selection.dataset is None and gadget_hdf5.is_snapshot(path)
-        return (gadget_hdf5.describe if is_snapshot else tables.describe_hdf5)(path, selection)
+        return (gadget_hdf5.describe if is_snapshot else hdf5_table.describe_hdf5)(path, selection)
     if gadget_binary.layout_of(head):
         return gadget_binary.describe(path, selection)
     if not head or TextFile(path).is_binary:

@@ -7,8 +7,9 @@ import numpy as np
 from mpi4py import MPI
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.formats.tables import npy_array
-from mak_mpi.io.catalogs.source import Chunk, Selection, Source, parsing
+from mak_mpi.io.catalogs.formats.numpy_files import npy_array
+from mak_mpi.io.catalogs.source import Chunk, Selection, Source
+from mak_mpi.io.parsing import parsing
 from mak_mpi.parallel import seeded
 from mak_mpi.parallel.collective import Comm, even_share, fail_together, offset_and_total
 

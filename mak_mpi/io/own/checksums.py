@@ -14,8 +14,8 @@ import numpy as np
 from mpi4py import MPI
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.source import parsing
 from mak_mpi.io.hdf5 import open_hdf5
+from mak_mpi.io.parsing import parsing
 from mak_mpi.parallel.collective import Comm, even_share, fail_together, on_root, reduce_array
 
 ATTRIBUTE = "crc32"

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from mak_mpi.cosmology.growth import PLANCK15_H
-from mak_mpi.io.catalogs.source import CM_PER_MPC, CRITICAL_DENSITY, GRAMS_PER_SUN
 from mak_mpi.io.own.hdf5_output import write_hdf5
+from mak_mpi.io.units import CM_PER_MPC, CRITICAL_DENSITY, GRAMS_PER_SUN
 from mak_mpi.mesh.grid import Field, mesh_of
 from mak_mpi.parallel.arrays import in_index_order
 

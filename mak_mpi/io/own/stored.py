@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.source import parsing
 from mak_mpi.io.hdf5 import open_hdf5
 from mak_mpi.io.own.checksums import require_intact
 from mak_mpi.io.own.output import FORMAT_VERSION
+from mak_mpi.io.parsing import parsing
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.grid import WINDOW_ORDER, Field, Mesh, local_voxels
 from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together, on_root

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.source import parsing
+from mak_mpi.io.parsing import parsing
 from mak_mpi.io.text.file import TextFile
 
 if sys.version_info >= (3, 11):

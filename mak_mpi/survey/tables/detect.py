@@ -6,7 +6,7 @@ from pathlib import Path
 import h5py
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.source import parsing
+from mak_mpi.io.parsing import parsing
 from mak_mpi.io.text.file import TextFile
 from mak_mpi.survey.tables.base import Table, opened
 from mak_mpi.survey.tables.fits import FitsTable

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.source import optional_module, truncated
+from mak_mpi.io.parsing import optional_module, truncated
 from mak_mpi.survey.tables.base import (
     COPY_BYTES,
     Append,

@@ -11,8 +11,7 @@ import h5py
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.formats.hdf5_checks import attribute, require_stored
-from mak_mpi.io.hdf5 import open_hdf5
+from mak_mpi.io.hdf5 import attribute, open_hdf5, require_stored
 from mak_mpi.io.own import checksums
 from mak_mpi.survey.tables.base import Append, Piece, Span, Values, in_stored_type, row_spans
 

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.formats.asdf_blocks import AsdfFile, BlockArray
-from mak_mpi.io.catalogs.source import UNITS, Chunk, Piece, Selection, Source, chunk_ranges, parsing, truncated
+from mak_mpi.io.catalogs.asdf_blocks import AsdfFile, BlockArray
+from mak_mpi.io.catalogs.source import Chunk, Piece, Selection, Source, chunk_ranges
+from mak_mpi.io.parsing import parsing, truncated
+from mak_mpi.io.units import UNITS
 
 # Particles inside and outside groups are stored apart; only both together sample the matter.
 _PARTNERS = [("L0_pack9", "field_pack9"), ("halo_rv_A", "field_rv_A"), ("halo_rv_B", "field_rv_B")]

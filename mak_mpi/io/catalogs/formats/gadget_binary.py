@@ -9,18 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.source import (
-    Chunk,
-    Piece,
-    Selection,
-    Source,
-    chosen_types,
-    chunk_ranges,
-    numbered_files,
-    parsing,
-    require_bytes,
-    truncated,
-)
+from mak_mpi.io.catalogs.fortran import records_of
+from mak_mpi.io.catalogs.pieces import numbered_files
+from mak_mpi.io.catalogs.source import Chunk, Piece, Selection, Source, chosen_types, chunk_ranges
+from mak_mpi.io.parsing import parsing, truncated
 
 _HEADER = np.dtype(
     {
@@ -49,21 +41,8 @@ def layout_of(head: bytes) -> tuple[str, int] | None:
     return None
 
 
-def _records(path: Path, order: str) -> Iterator[tuple[int, int]]:
-    """The offset and length of each record's content."""
-    with open(path, "rb") as file:
-        while marker := file.read(4):
-            (length,) = struct.unpack(f"{order}I", marker)
-            offset = file.tell()
-            require_bytes(path, offset + length + 4)
-            file.seek(length, 1)
-            if file.read(4) != marker:
-                raise truncated(path, f"the record at byte {offset - 4} does not end as it starts")
-            yield offset, length
-
-
 def _named_records(path: Path, order: str, version: int) -> Iterator[tuple[str, int, int]]:
-    records = _records(path, order)
+    records = records_of(path, order)
     if version == 1:
         yield from ((name, *record) for name, record in zip(["HEAD", *_BLOCKS], records, strict=False))
         return

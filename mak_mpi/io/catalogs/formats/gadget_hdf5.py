@@ -7,21 +7,11 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from mak_mpi.io.catalogs.formats.hdf5_checks import attribute, require_stored
-from mak_mpi.io.catalogs.source import (
-    GRAMS_PER_SUN,
-    Chunk,
-    Piece,
-    Selection,
-    Source,
-    chosen_types,
-    chunk_ranges,
-    numbered_files,
-    parsing,
-    truncated,
-    unit_from_cm,
-)
-from mak_mpi.io.hdf5 import open_hdf5
+from mak_mpi.io.catalogs.pieces import numbered_files
+from mak_mpi.io.catalogs.source import Chunk, Piece, Selection, Source, chosen_types, chunk_ranges
+from mak_mpi.io.hdf5 import attribute, open_hdf5, require_stored
+from mak_mpi.io.parsing import parsing, truncated
+from mak_mpi.io.units import GRAMS_PER_SUN, unit_from_cm
 
 _DATASETS = {"position": "Coordinates", "id": "ParticleIDs", "velocity": "Velocities", "mass": "Masses"}
 

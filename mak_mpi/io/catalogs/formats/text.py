@@ -8,9 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.columns import POSITIONS, TABLE_OPTIONS, Columns, split_label
-from mak_mpi.io.catalogs.source import UNITS, Chunk, Piece, Selection, Source, unit_from_text
+from mak_mpi.io.catalogs.columns import TABLE_OPTIONS, Columns
+from mak_mpi.io.catalogs.source import Chunk, Piece, Selection, Source
+from mak_mpi.io.labels import POSITIONS, split_label
 from mak_mpi.io.text.table import TextTable
+from mak_mpi.io.units import UNITS, unit_from_text
 
 _FINDERS = {"id descid": "Rockstar", "scale id": "consistent-trees", "id hosthalo": "AHF"}
 _ROCKSTAR_FIXED_COLUMNS = 18  # ID to Spin are the same in every version

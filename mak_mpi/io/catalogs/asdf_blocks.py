@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.source import optional_module, parsing, require_bytes, truncated
+from mak_mpi.io.parsing import optional_module, parsing, require_bytes, truncated
 
 LONGEST_TREE = 1 << 22
 PLAIN_FRAME = 1 << 24
