@@ -89,6 +89,8 @@ fi
 
 # petsc4py and mpi4py-fft were compiled against this NumPy, so pip must leave it alone, now and later.
 .venv/bin/python -c 'import numpy; print(f"numpy=={numpy.__version__}")' >.venv/constraints.txt
+# Later pyarrows refuse NumPy 1 when they load, but do not tell pip.
+if grep -q '^numpy==1\.' .venv/constraints.txt; then echo 'pyarrow<26' >>.venv/constraints.txt; fi
 printf '[install]\nconstraint = %s\n' "$PWD/.venv/constraints.txt" >.venv/pip.conf
 # The test on several hosts runs only for root, and makes them with this.
 if has_apt && [ "$(id -u)" = 0 ]; then apt_install iproute2; fi

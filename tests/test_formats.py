@@ -123,7 +123,7 @@ def with_row(values, row, value):
             lambda p: writers.numpy(p, **XYZ | {"mass": with_row(MASSES, 7, -1)}, box=BOX),
             "row 7 .* must be positive",
         ),
-        ("npy", lambda p: writers.numpy(p, POSITIONS * [1, 0.5, 1]), "do not fill the box.* of y .*--force"),
+        ("npy", lambda p: writers.numpy(p, POSITIONS * [1, 0.5, 1]), "do not fill the box.* of y (?!.*--force)"),
         ("npy", lambda p: writers.numpy(p, POSITIONS * 1e3), "more than one box.*--length-unit kpc/h"),
         ("npy", lambda p: writers.numpy(p, POSITIONS * 1.3), "more than one box"),
         ("npy", lambda p: writers.numpy(p, POSITIONS / BOX), "--length-unit box"),

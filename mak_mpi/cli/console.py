@@ -4,8 +4,11 @@ import logging
 import os
 import shutil
 import sys
+import warnings
 from contextlib import suppress
+from typing import Any
 
+from mak_mpi.errors import InputWarning
 from mak_mpi.parallel.report import logger
 
 BAR_WIDTH = 20
@@ -47,7 +50,16 @@ class ConsoleHandler(logging.Handler):
             self._bar_showing = False
 
 
+def _show_warning(message: Warning | str, category: type[Warning], filename: str, lineno: int, *_: Any) -> None:
+    if issubclass(category, InputWarning):
+        logger.warning(str(message))
+    else:
+        print(warnings.formatwarning(message, category, filename, lineno), end="", file=sys.stderr)
+
+
 def show_log(quiet: bool) -> None:
     logger.handlers = [ConsoleHandler()]
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
     logger.propagate = False
+    warnings.showwarning = _show_warning  # type: ignore[assignment]
+    warnings.simplefilter("always", InputWarning)

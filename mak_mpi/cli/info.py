@@ -26,19 +26,22 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
         return _show(describe_survey(arguments.input, comm, **choices), comm)
     catalog = options.read_input(arguments, comm, check_box=False)
     facts, (low, high) = dict(catalog.description), ranges(catalog.positions, comm)
+    known = not np.isnan(catalog.boxsize).any()
+    is_fraction = not known and facts["length unit"].startswith("box")
     for name, least, greatest in zip("xyz", low, high, strict=True):
-        facts[f"{name} range"] = f"{least:.7g} to {greatest:.7g} Mpc/h"
+        facts[f"{name} range"] = f"{least:.7g} to {greatest:.7g} {'of the box' if is_fraction else 'Mpc/h'}"
     facts["masses"] = "equal"
     if catalog.masses is not None:
         (least,), (greatest,) = ranges(catalog.masses, comm)
         facts["masses"] = f"{least:.6g} to {greatest:.6g}, in all {comm.allreduce(catalog.masses.sum()):.6g}"
-    known = not np.isnan(catalog.boxsize).any()
     box = catalog.boxsize if known else np.full(3, 2 * (high - low).max() or 1)
     sites = Decomposition(catalog.positions, None, box, comm, merge_distance=0.0).site_count
     facts["coincident points"] = f"{int(facts['rows']) - sites} repeat another's position"
-    problem = (
-        coverage_problem(arguments.input, catalog.positions, box, comm) if known else "give --box to use this file."
-    )
+    problem: str | None = "give --box to use this file."
+    if known:
+        guessed_columns = "position from" in catalog.assumptions
+        problem = coverage_problem(arguments.input, catalog.positions, box, guessed_columns, comm)
+    facts["assumed"] = "; ".join(text.partition(":")[0] for text in catalog.assumptions.values()) or "nothing"
     _show(facts, comm)
     if problem:
         warn(comm, problem)

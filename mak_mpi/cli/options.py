@@ -1,7 +1,7 @@
 """Options that several subcommands share."""
 
 import argparse
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
 
 AXES = ("x", "y", "z")
+COSMOLOGY = ("redshift", "Omega_m")
 _INPUT_OPTIONS = (
     "redshift",
     "omega_m",
@@ -109,13 +110,29 @@ def add_input(parser: argparse.ArgumentParser, what: str = "a snapshot or catalo
     add("--force", action="store_true", help="go ahead though the points do not fill the box just once")
 
 
-def read_input(arguments: argparse.Namespace, comm: Comm, check_box: bool = True, velocities: bool = False) -> Catalog:
+def _report(catalog: Catalog, unused: Collection[str], comm: Comm) -> None:
+    about = catalog.description
+    weights = "equal masses" if catalog.masses is None else "with masses"
+    log(comm, f"read {about['rows']} points, {weights}, from {about['format']}; {about['read']}")
+    log(comm, f"box {about['box']}, lengths in {about['length unit']}")
+    log(comm, f"redshift {about['redshift']}, Omega_m {about['Omega_m']}")
+    for name, assumption in catalog.assumptions.items():
+        if name not in unused:
+            log(comm, f"assuming {assumption}")
+
+
+def read_input(
+    arguments: argparse.Namespace,
+    comm: Comm,
+    check_box: bool = True,
+    velocities: bool = False,
+    uses: Collection[str] = (),
+) -> Catalog:
+    """`uses` names those of the redshift, Omega_m and the mass unit on which the command's result depends."""
     options = given(arguments, *_INPUT_OPTIONS)
     options["velocities"] = velocities
     catalog = read_catalog(arguments.input, boxsize=arguments.box, check_box=check_box, mpicomm=comm, **options)
     if check_box:
-        about = catalog.description
-        weights = "equal masses" if catalog.masses is None else "with masses"
-        log(comm, f"read {about['rows']} points, {weights}, from {about['format']}; {about['read']}")
-        log(comm, f"box {about['box']}, redshift {about['redshift']}, Omega_m {about['Omega_m']}")
+        used = {*uses, *(COSMOLOGY if catalog.velocities is not None else ())}
+        _report(catalog, {*COSMOLOGY, "mass unit"} - used, comm)
     return catalog

@@ -85,6 +85,11 @@ def _is_finished(arguments: argparse.Namespace, identity: str, settings: Setting
     return False
 
 
+def _facts_used(arguments: argparse.Namespace) -> list[str]:
+    weighs_tracers = arguments.dust and arguments.mass_fraction is None
+    return [*(() if arguments.no_mesh else options.COSMOLOGY), *(("Omega_m", "mass unit") if weighs_tracers else ())]
+
+
 def _summary(statistics: dict[str, Any], rows: int) -> str:
     return (
         "{newton_steps} Newton steps, {diagrams} diagrams, {local_updates} local updates, {linear_iterations} CG "
@@ -103,7 +108,7 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
     Settings.from_flat(mesh=False, **choices)  # a mistake in them need not wait for the input
     _claim_files(arguments, checkpoint_beside(arguments.output), comm)
     with clock.phase("reading"):
-        catalog = options.read_input(arguments, comm)
+        catalog = options.read_input(arguments, comm, uses=_facts_used(arguments))
     settings = Settings.from_flat(
         mesh=not arguments.no_mesh, redshift=catalog.redshift, omega_m=catalog.omega_m, **choices
     )
@@ -123,6 +128,7 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
         checkpoint.remove()
     with checkpoint.guarding():
         result = stages.run(tracers, identity, petsc_options, checkpoint)
+        result.input = catalog.description
         with clock.phase("writing"):
             result.save(arguments.output, overwrite=arguments.overwrite)
     checkpoint.remove()

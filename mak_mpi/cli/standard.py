@@ -22,5 +22,6 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
     choices = options.given(arguments, "nmesh", "fft", "smoothing", "bias", "growth_rate", "convention")
     choices |= {"masses": catalog.masses, "los": options.line_of_sight(arguments), "check_box": False}
     result = standard_reconstruction(catalog.positions, boxsize=catalog.boxsize, mpicomm=comm, **choices)
+    result.input = catalog.description
     result.save(arguments.output, ids=catalog.ids, overwrite=arguments.overwrite)
     log(comm, f"wrote {arguments.output}")

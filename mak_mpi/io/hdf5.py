@@ -1,8 +1,10 @@
-"""Opening HDF5 files, also on file systems that have no locks."""
+"""Opening HDF5 files, also where there are no locks, and looking before reading: HDF5 fills gaps with zeros."""
 
 import errno
 import math
 from collections.abc import Iterable
+from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,7 @@ import numpy as np
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.faults import error_number
-from mak_mpi.io.parsing import truncated
+from mak_mpi.io.parsing import optional_module, truncated
 
 
 def _cannot_lock(error: OSError) -> bool:
@@ -48,8 +50,42 @@ def attribute(holders: Iterable[Any], *names: str) -> Any:
     return None
 
 
+def readable_attributes(holder: Any) -> dict[str, Any]:
+    """Without those of types that NumPy lacks."""
+    found = {}
+    for name in holder.attrs:
+        with suppress(TypeError, OSError):
+            found[name] = holder.attrs[name]
+    return found
+
+
+def _missing_filters(dataset: h5py.Dataset) -> list[int]:
+    properties = dataset.id.get_create_plist()
+    numbers = (properties.get_filter(place)[0] for place in range(properties.get_nfilters()))
+    return [number for number in numbers if not h5py.h5z.filter_avail(number)]
+
+
+def load_filters(path: Path, dataset: h5py.Dataset) -> None:
+    """Each process must, before it reads a dataset that Blosc, Zstandard or the like has compressed."""
+    if dataset.is_virtual:  # `require_stored` has looked at what it points to
+        with suppress(ImportError):
+            import_module("hdf5plugin")
+    elif _missing_filters(dataset):
+        optional_module("hdf5plugin", "compressed", path)
+        if missing := _missing_filters(dataset):
+            raise InputError(
+                f"{dataset.name} of {path} is compressed with HDF5's filter {missing[0]}, which hdf5plugin lacks. "
+                "Set HDF5_PLUGIN_PATH to that filter's folder, or repack the file with gzip."
+            )
+
+
+def _holds_objects(dataset: h5py.Dataset) -> bool:
+    return dataset.id.get_type().get_class() != h5py.h5t.INTEGER and dataset.dtype.kind == "O"
+
+
 def require_stored(path: Path, dataset: h5py.Dataset) -> None:
     """Every element must have been written, here or in the files behind a virtual dataset."""
+    load_filters(path, dataset)
     if dataset.is_virtual:
         for piece in dataset.virtual_sources():
             where = path if piece.file_name == "." else path.parent / piece.file_name
@@ -66,6 +102,6 @@ def require_stored(path: Path, dataset: h5py.Dataset) -> None:
         complete = dataset.id.get_num_chunks() >= needed
     else:
         file_size = Path(dataset.file.filename).stat().st_size  # behind an external link, not that of `path`
-        complete = dataset.size * dataset.dtype.itemsize <= dataset.id.get_storage_size() <= file_size
-    if not complete and dataset.dtype.kind != "O" and not dataset.external:
+        complete = dataset.size * dataset.id.get_type().get_size() <= dataset.id.get_storage_size() <= file_size
+    if not complete and not dataset.external and not _holds_objects(dataset):
         raise truncated(path, f"{dataset.name} claims the shape {dataset.shape}, but not all of it was written")

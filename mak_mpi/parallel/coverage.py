@@ -11,6 +11,7 @@ BINS = 256
 PLANE_BINS = 3  # a plane of points, painted on a mesh, fills this many
 LARGEST_GAP = 0.04  # of the box's side
 POINTS_PER_CLUMP = 10  # clustered points leave gaps as if there were this many times fewer
+LARGEST_VOID = 0.15
 OUTSIDE_MARGIN, MOST_OUTSIDE = 0.02, 0.03
 
 
@@ -23,12 +24,16 @@ def ranges(values: np.ndarray, comm: Comm) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True)
 class Misfit:
-    """`spills` tells points that lie far outside the box from ones that leave part of it empty."""
+    """`spills` tells points that lie far outside the box from ones that leave part of it empty.
+
+    It `is_mild` if the box may be right after all: only a thin tail of points is outside, or the gap could be a void.
+    """
 
     spills: bool
     fault: str
     span: np.ndarray
     box: np.ndarray
+    is_mild: bool
 
     def describe(self, unit: str) -> str:
         spans, sides = (" x ".join(f"{length:.6g}" for length in each) for each in (self.span, self.box))
@@ -68,9 +73,13 @@ def misfit_of(positions: np.ndarray, box: np.ndarray, comm: Comm) -> Misfit | No
         x = positions[:, axis] / box[axis]
         centres = (0.5, 0.0, (low[axis] + high[axis]) / 2 / box[axis])
         outside = np.array([np.count_nonzero(np.abs(x - centre) > 0.5 + OUTSIDE_MARGIN) for centre in centres])
-        if high[axis] - low[axis] > 2 * box[axis] or reduce_array(comm, outside).min() > MOST_OUTSIDE * count + 1:
-            return Misfit(True, "spread over more than one box", high - low, box)
+        boxes, spilled = (high[axis] - low[axis]) / box[axis], reduce_array(comm, outside).min()
+        if boxes > 2 or spilled > MOST_OUTSIDE * count + 1:
+            if_even = count * (1 - (1 + 2 * OUTSIDE_MARGIN) / boxes)
+            return Misfit(True, "spread over more than one box", high - low, box, boxes < 2 and spilled < if_even / 2)
         bins = np.floor(x * BINS).astype(np.int64) % BINS
         if gap := improbable_gap(reduce_array(comm, np.bincount(bins, minlength=BINS)), count):
-            return Misfit(False, f"do not fill the box, leaving {gap:.0%} of {name} empty", high - low, box)
+            fault = f"do not fill the box, leaving {gap:.0%} of {name} empty"
+            is_short = (high - low < (1 - LARGEST_GAP) * box).all()  # on every axis, which a void seldom does
+            return Misfit(False, fault, high - low, box, gap < LARGEST_VOID and not is_short)
     return None

@@ -3,7 +3,7 @@
 import json
 import platform
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -33,6 +33,7 @@ class Reconstruction:
     delta: the density contrast at the output redshift, or None without a mesh.
     statistics: counts of steps, diagrams, ghosts and traffic, and the peak memory of all ranks together.
     timings: rank 0's seconds per phase.
+    input: how the command line understood its file, with the source of each fact.
     """
 
     id: np.ndarray
@@ -50,6 +51,7 @@ class Reconstruction:
     timings: dict[str, float]
     _fingerprint: str
     _comm: Comm
+    input: dict[str, str] = field(default_factory=dict)
 
     @property
     def protohalo_position(self) -> np.ndarray:
@@ -75,6 +77,7 @@ class Reconstruction:
             **{name: self.settings[name] for name in ("tol", "redshift", "omega_m")},
             **self.statistics,
             "settings": json.dumps(self.settings),
+            "input": json.dumps(self.input),
             "timings": json.dumps(self.timings),
             "versions": json.dumps(_versions()),
         }
@@ -92,6 +95,7 @@ def read_reconstruction(path: str | PathLike[str], *, mesh: bool = True, mpicomm
         rows = {name: particles[name][start:stop] for name in ROW_DATASETS[:-1]}
         rows["is_dust"] = particles["is_dust"][start:stop] if "is_dust" in particles else np.zeros(stop - start, bool)
         described = {name: json.loads(attributes.pop(name)) for name in ("settings", "timings")}
+        described["input"] = json.loads(attributes.pop("input", "{}"))
         box, error, identity = (attributes.pop(name) for name in ("box", "max_volume_error", "fingerprint"))
         has_mesh = "mesh/delta" in file
     for name in ("format_version", "kind", "mak_mpi_version", "versions", "tol", "redshift", "omega_m"):

@@ -1,7 +1,7 @@
 """Standard reconstruction (Eisenstein et al. 2007): move data and randoms back along the smoothed Zel'dovich flow."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -29,13 +29,14 @@ class StandardReconstruction:
     delta: Field
     shifted_position: np.ndarray
     settings: dict[str, Any]
+    input: dict[str, str] = field(default_factory=dict)
 
     def save(self, path: str | PathLike[str], *, ids: np.ndarray | None = None, overwrite: bool = False) -> None:
         """Collective."""
         rows = {"particles/shifted_position": [self.shifted_position]} | (
             {} if ids is None else {"particles/id": [ids]}
         )
-        attributes = {"box": self.delta.boxsize, "settings": json.dumps(self.settings)}
+        attributes = {"box": self.delta.boxsize, "settings": json.dumps(self.settings), "input": json.dumps(self.input)}
         write_hdf5(Path(path), "standard", mesh_of(self.delta).comm, overwrite, attributes, rows, self.delta)
 
 

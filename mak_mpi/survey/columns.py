@@ -1,15 +1,13 @@
 """Which columns of a survey's catalogue hold its coordinates, and in which units."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from difflib import get_close_matches
 
 import numpy as np
 
 from mak_mpi.cosmology.distances import LIGHT_SPEED, Distances
 from mak_mpi.errors import InputError
-from mak_mpi.io.labels import ANGLES, POSITIONS, names_of, split_label
+from mak_mpi.io.labels import ANGLES, POSITIONS, find_triple, listing, names_of, stated_unit
 from mak_mpi.io.units import UNITS, unit_from_text
 from mak_mpi.survey.sky import FRAMES, distance_of, to_cartesian, to_sky
 from mak_mpi.survey.tables.base import Table
@@ -35,27 +33,6 @@ class ColumnChoices:
     hubble: float | None = None
 
 
-def _listing(table: Table) -> str:
-    named = [label for label in table.labels if label]
-    return (
-        f"its numeric columns are {', '.join(named[:60])}" if named else f"it has {len(table.labels)} unnamed columns"
-    )
-
-
-def find_column(table: Table, wanted: str, flag: str) -> int:
-    """By name in any case, or by number from 0."""
-    names, name = names_of(table.labels), split_label(wanted)[0]
-    if wanted.isdecimal() and int(wanted) < len(names):
-        return int(wanted)
-    for known, key in ((table.labels, wanted), (names, name)):
-        if known.count(key) == 1:
-            return known.index(key)
-    if name in names:
-        raise InputError(f"{table.path} has several columns named {wanted}. Give {flag} by number, from 0.")
-    hint = "".join(f" Did you mean {close}?" for close in get_close_matches(name, names, 1))
-    raise InputError(f"{table.path} has no column {wanted}: {_listing(table)}. Fix {flag}.{hint}")
-
-
 def _first(names: list[str], usual: str) -> str | None:
     return next((name for name in usual.split() if name in names), None)
 
@@ -71,11 +48,6 @@ def usual_columns(labels: Sequence[str], choices: ColumnChoices = ColumnChoices(
         if longitude and latitude and radial and choices.coordinates in (None, frame):
             return [longitude, latitude, radial]
     return cartesian if choices.coordinates in (None, "cartesian") else None
-
-
-def _stated_unit(table: Table, number: int) -> str:
-    in_label = re.search(r"[\[(]([^\[(]*[a-zA-Z][^\[(]*)[\])]\W*$", table.labels[number])
-    return (table.units[number] or (in_label[1] if in_label else "")).strip()
 
 
 def _angle_unit(stated: str) -> str | None:
@@ -124,15 +96,10 @@ def _chosen_numbers(table: Table, choices: ColumnChoices) -> list[int]:
     wanted = choices.columns or usual_columns(table.labels, choices)
     if wanted is None:
         raise InputError(
-            f"cannot tell which columns of {table.path} are RA, Dec and redshift: {_listing(table)}. "
+            f"cannot tell which columns of {table.path} are RA, Dec and redshift: {listing(table.labels)}. "
             "Give --columns, by name or by number from 0."
         )
-    if len(wanted) == 1:
-        wanted = [f"{wanted[0]}[{axis}]" for axis in range(3)]
-    numbers = [find_column(table, name, "--columns") for name in wanted]
-    if len(numbers) != 3 or len(set(numbers)) != 3:
-        raise InputError("--columns takes three different columns, or one column of vectors.")
-    return numbers
+    return find_triple(table.path, table.labels, wanted)
 
 
 def _kind_of(table: Table, names: list[str], choices: ColumnChoices) -> tuple[str, str]:
@@ -161,20 +128,20 @@ def _radial_kind(name: str, unit: str, choices: ColumnChoices) -> tuple[str, str
 
 def _length_factor(table: Table, stated: str, choices: ColumnChoices) -> tuple[float, str]:
     unit = UNITS[choices.length_unit] if choices.length_unit else unit_from_text(stated or "Mpc/h")
-    if unit is None:
+    if unit is None or unit.a_power:
         raise InputError(f"the lengths of {table.path} are in {stated}, which is not known. Give --length-unit.")
-    if not unit.per_h and choices.hubble is None:
+    if unit.h_power and choices.hubble is None:
         raise InputError(
             f"the lengths of {table.path} are in {choices.length_unit or stated}, without h. Give --hubble."
         )
-    factor = unit.mpc * (1 if unit.per_h else choices.hubble or 1)
+    factor = unit.size * (choices.hubble or 1) ** unit.h_power
     return factor, choices.length_unit or stated or "Mpc/h (assumed)"
 
 
 def choose_coordinates(table: Table, choices: ColumnChoices) -> Coordinates:
     numbers = _chosen_numbers(table, choices)
     labels = [table.labels[number] or f"column {number}" for number in numbers]
-    names, units = names_of(labels), [_stated_unit(table, number) for number in numbers]
+    names, units = names_of(labels), [stated_unit(table.labels[number], table.units[number]) for number in numbers]
     kind, doubt = _kind_of(table, names, choices)
     if kind == "cartesian":
         factors, unit_names = zip(*(_length_factor(table, unit, choices) for unit in units), strict=True)

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.labels import names_of
-from mak_mpi.survey.columns import find_column
+from mak_mpi.io.labels import find_column, names_of
 from mak_mpi.survey.tables.base import Table, Values
 
 RULES = ("desi", "boss", "none")
@@ -61,7 +60,7 @@ def choose_weights(table: Table, wanted: Sequence[str] | None, is_randoms: bool)
         for name in wanted:
             if set(name) & set("*+/()") and name.lower() not in names and name not in table.labels:
                 raise InputError(f"{name} is no column of {table.path}, and formulas are not read. List the columns.")
-    factors, neighbours = ([find_column(table, name, flag) for name in group] for group in chosen)
+    factors, neighbours = ([find_column(table.path, table.labels, name, flag) for name in group] for group in chosen)
     terms = [table.labels[number] or f"column {number}" for number in factors]
     if neighbours:
         terms.append(f"({' + '.join(table.labels[number] for number in neighbours)} - 1)")

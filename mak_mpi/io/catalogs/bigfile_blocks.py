@@ -15,16 +15,18 @@ class Column:
         with parsing(folder / "header"):
             text = (folder / "header").read_text()
             fields = dict(re.findall(r"(?m)^(DTYPE|NMEMB|NFILE): *(\S+)", text))
-            self.name, self.dtype, self.width = folder.name, np.dtype(fields["DTYPE"]), int(fields["NMEMB"])
+            self.dtype, self.width = np.dtype(fields["DTYPE"]), int(fields["NMEMB"])
             self.files = [
                 (folder / name, int(rows)) for name, rows in re.findall(r"(?m)^([0-9A-F]{6}): *(\d+) *:", text)
             ]
             if len(self.files) != int(fields["NFILE"]) or self.dtype.kind not in "fiu" or self.width < 1:
                 raise ValueError("it does not describe a column of numbers")
         self.rows = sum(rows for _, rows in self.files)
+
+    def require_files(self) -> None:
         for path, rows in self.files:
             if rows and not path.is_file():
-                raise InputError(f"{path} is missing. Copy the whole of {folder}.")
+                raise InputError(f"{path} is missing. Copy the whole of {path.parent}.")
             if rows:
                 require_bytes(path, rows * self.width * self.dtype.itemsize)
 
@@ -35,8 +37,7 @@ class Column:
             if first < last:
                 parts.append(np.fromfile(path, self.dtype, (last - first) * self.width, offset=first * row_bytes))
             start, stop = start - rows, stop - rows
-        values = np.concatenate(parts)
-        return values if self.width == 1 else values.reshape(-1, self.width)
+        return np.concatenate(parts).reshape(-1, self.width)
 
 
 def attributes_of(folder: Path) -> dict[str, Any]:

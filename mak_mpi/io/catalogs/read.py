@@ -1,7 +1,8 @@
 """Reading any supported snapshot or catalogue into Mpc/h."""
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 
@@ -9,17 +10,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mak_mpi.checks import axis_of, require_choice, require_count, require_number
-from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
+from mak_mpi.cosmology.growth import Background
 from mak_mpi.errors import InputError
 from mak_mpi.io.catalogs import registry
-from mak_mpi.io.catalogs.extent import choose_unit, coverage_problem
+from mak_mpi.io.catalogs.account import assumptions_of, description_of
+from mak_mpi.io.catalogs.extent import coverage_problem
+from mak_mpi.io.catalogs.facts import Fact, assumed
+from mak_mpi.io.catalogs.masses import mass_warnings
 from mak_mpi.io.catalogs.rows import read_rows
+from mak_mpi.io.catalogs.settle import Given, Settled
 from mak_mpi.io.catalogs.source import Selection, Source
 from mak_mpi.io.own.checksums import require_intact
-from mak_mpi.io.units import UNITS, Unit, unit_name
+from mak_mpi.io.units import UNITS
 from mak_mpi.parallel.arrays import as_boxsize
 from mak_mpi.parallel.collective import Comm, comm_or_world, on_root
 from mak_mpi.parallel.coverage import ranges
+from mak_mpi.parallel.points import warn_caller
 
 FilePath = str | PathLike[str]
 
@@ -29,7 +35,8 @@ class Catalog:
     """This rank's rows, in the file's order and frame.
 
     Lengths are Mpc/h, velocities peculiar km/s, and masses Msun/h where the format says. `masses` is None for
-    particles that all weigh the same. `description` says how the file was understood.
+    particles that all weigh the same. `description` says how the file was understood, with the source of each fact,
+    and `assumptions` what nothing stated.
     """
 
     positions: np.ndarray
@@ -40,23 +47,35 @@ class Catalog:
     redshift: float
     omega_m: float
     description: dict[str, str]
+    assumptions: dict[str, str] = field(default_factory=dict)
 
 
-def _settled(given: float | None, stored: float | None, default: float) -> tuple[float, str]:
-    choices = ((given, "given"), (stored, "from the file"), (default, "assumed"))
-    return next((float(value), f"{value:.6g} ({why})") for value, why in choices if value is not None)
+def _note_columns(source: Source, equal_masses: bool, masses: FilePath | None) -> None:
+    """Those that the format has not named."""
+    source.columns = {"position": Fact("the format's own block", "from the file")} | source.columns
+    if equal_masses or masses is not None:
+        source.columns["mass"] = Fact("none: all are equal" if equal_masses else str(masses), "given")
+        source.mass = None
+        source.assumptions.pop("subhalos", None)
+    source.columns.setdefault("mass", assumed("none: all are equal"))
 
 
-def _scale(path: Path, source: Source, unit: Unit, box: np.ndarray | None, h: float | None) -> tuple[np.ndarray, ...]:
-    """The factors that turn positions into Mpc/h, and the box: NaN if nothing says."""
-    if not unit.per_h and h is None:
-        raise InputError(f"the lengths of {path} are in {unit_name(unit)}, but it does not give h. Give --hubble.")
-    factor = (unit.mpc or 1) * (1 if unit.per_h else h or 1)
-    if box is None:
-        box = np.full(3, np.nan) if source.boxsize is None else source.boxsize * factor
-    if unit.mpc == 0 and np.isnan(box).any():
-        raise InputError(f"the positions of {path} are fractions of a box that it does not give. Give --box, in Mpc/h.")
-    return box if unit.mpc == 0 else np.full(3, factor), box
+def _row_warnings(path: Path, source: Source, tally: Counter[str], counts_subhalos: bool) -> list[str]:
+    warnings = []
+    if counts_subhalos and tally["hosts"] and tally["subhalos"] and not source.hosts_exclude_subhalos:
+        warnings.append(
+            f"{tally['subhalos']} rows of {path} are subhalos, whose mass is counted again in their hosts'. "
+            f"Give --hosts-only to keep the {tally['hosts']} hosts."
+        )
+    if tally["massless"]:
+        warnings.append(
+            f"{tally['massless']} halos of {path} have the mass 0 and are left out. Try another --mass-column."
+        )
+    if tally["rounded IDs"]:
+        warnings.append(
+            f"{path} writes its IDs as real numbers, and {tally['rounded IDs']} may have lost their last digits."
+        )
+    return warnings
 
 
 def read_catalog(
@@ -99,37 +118,46 @@ def read_catalog(
     moving = velocities or los is not None
     selection = Selection(columns, mass_column, dataset, types, bool(hosts_only), equal_masses, moving, force)
     source = on_root(comm, lambda: registry.describe(path, selection))
-    if given_box is None and source.boxsize is None and check_box:
+    _note_columns(source, equal_masses, masses)
+    if given_box is None and source.box is None and check_box:
         raise InputError(f"{path} does not give the size of its box. Give --box L or --box Lx Ly Lz, in Mpc/h.")
+    if moving and source.lacks_speed:
+        raise InputError(f"the velocities of {path} cannot be used: {source.lacks_speed}.")
     require_intact(source.pieces[0].path, comm)
-    rows = read_rows(source, selection, None if masses is None else Path(masses), subsample, subsample_seed, comm)
+    rows, tally = read_rows(
+        source, selection, None if masses is None else Path(masses), subsample, subsample_seed, comm
+    )
     positions = rows["position"]
-    if comm.allreduce(len(positions)) == 0:
+    count = comm.allreduce(len(positions))
+    if count == 0:
         raise InputError(f"no rows of {path} are left to use. Check the file, --subsample and --hosts-only.")
     if moving and "velocity" not in rows:
         raise InputError(f"{path} has no velocities in km/s that mak_mpi recognises. Name them vx, vy and vz.")
 
     low, high = ranges(positions, comm)
-    unit, reason = (UNITS[length_unit], "given") if length_unit else choose_unit(path, source, high - low, given_box)
-    factors, box = _scale(path, source, unit, given_box, hubble or source.hubble)
-    positions *= factors
-    if check_box and not force and (problem := coverage_problem(path, positions, box, comm)):
+    facts = Settled(path, source, Given(given_box, redshift, omega_m, hubble, length_unit), high - low)
+    background = Background(facts.omega_m.value)
+    facts.convert(rows)
+    guessed_columns = source.columns["position"].is_assumed
+    if check_box and not force and (problem := coverage_problem(path, positions, facts.sides, guessed_columns, comm)):
         raise InputError(problem)
-    z, z_text = _settled(redshift, source.redshift, 0.0)
-    matter, matter_text = _settled(omega_m, source.omega_m, PLANCK15_OMEGA_M)
-    background = Background(matter)
+    warnings = _row_warnings(path, source, tally, "mass" in rows and not hosts_only)
+    warnings += mass_warnings(path, source, facts, rows, comm) if "mass" in rows else []
+    if not facts.lengths_are_known:
+        warnings.append(f"the positions of {path} are left as fractions of a box that it does not give. Give --box.")
+    for warning in warnings:
+        warn_caller(comm, warning, depth=1)
     if los is not None:
-        positions[:, los] += rows["velocity"][:, los] * background.redshift_shift_per_velocity(1 / (1 + z))
-    sides, whence = " x ".join(f"{side:.10g}" for side in box), "from the file" if given_box is None else "given"
-    description = {
-        "format": source.format,
-        "files": str(len({piece.path for piece in source.pieces})),
-        "rows": str(comm.allreduce(len(positions))),
-        "box": "unknown" if np.isnan(box).any() else f"{sides} Mpc/h ({whence})",
-        "length unit": f"{unit_name(unit)} ({reason})",
-        "redshift": z_text,
-        "Omega_m": matter_text,
-        "h": f"{h:.6g}" if (h := hubble or source.hubble) else "unknown",
-        "read": "; ".join(source.notes),
-    }
-    return Catalog(positions, rows["id"], rows.get("mass"), rows.get("velocity"), box, z, matter, description)
+        shift = background.redshift_shift_per_velocity(1 / (1 + facts.redshift.value))
+        positions[:, los] += shift * rows["velocity"][:, los]
+    return Catalog(
+        positions,
+        rows["id"],
+        rows.get("mass"),
+        rows.get("velocity"),
+        facts.sides,
+        float(facts.redshift.value),
+        float(facts.omega_m.value),
+        description_of(source, facts, rows, count),
+        assumptions_of(source, facts, rows),
+    )

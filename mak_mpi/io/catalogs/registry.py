@@ -1,63 +1,74 @@
-"""Tells a file's format from its content."""
+"""The formats, and telling which one an input is in.
+
+A format is a module of formats/ with `recognises(probe)` and `describe(path, selection)`, which gives a Source.
+"""
 
 from dataclasses import fields
+from importlib import import_module
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.formats import abacus, bigfile, fits, gadget_binary, gadget_hdf5, hdf5_table, numpy_files, text
-from mak_mpi.io.catalogs.pieces import first_file
+from mak_mpi.io.catalogs.facts import Fact, inferred
+from mak_mpi.io.catalogs.pieces import existing, first_file, redshift_in_name
+from mak_mpi.io.catalogs.probe import Probe
 from mak_mpi.io.catalogs.source import Selection, Source
 from mak_mpi.io.parsing import parsing
-from mak_mpi.io.text.file import TextFile
 
-_MAGIC = {
-    b"\x93NUMPY": numpy_files.describe_npy,
-    b"PK\x03\x04": numpy_files.describe_npz,
-    b"SIMPLE  =": fits.describe_fits,
-    b"#ASDF": abacus.describe,
-}
-_KNOWN = "Gadget, AREPO, SWIFT, bigfile, Abacus, FITS, HDF5, .npy, .npz or text"
+# The first that recognises an input reads it, so the general ones come last.
+FORMATS = (
+    "abacus",
+    "mp_gadget",
+    "nbodykit",
+    "fastpm",
+    "numpy_files",
+    "fits",
+    "gadget_hdf5",
+    "hdf5_table",
+    "gadget_binary",
+    "rockstar",
+    "ahf",
+    "plain_text",
+)
+_ADVICE = "Convert it to .npy, HDF5, FITS, Parquet or text, or see docs/inputs.md for the other formats"
 
 
 def _describe(path: Path, selection: Selection) -> Source:
-    if path.is_dir() and bigfile.is_bigfile(path):
-        return bigfile.describe(path, selection)
-    if path.is_dir() and abacus.is_abacus_folder(path):
-        return abacus.describe(path, selection)
-    path = first_file(path)
-    with open(path, "rb") as file:
-        head = file.read(16)
-    for magic, describe in _MAGIC.items():
-        if head.startswith(magic):
-            return describe(path, selection)
-    if h5py.is_hdf5(path):
-        is_snapshot = selection.dataset is None and gadget_hdf5.is_snapshot(path)
-        return (gadget_hdf5.describe if is_snapshot else hdf5_table.describe_hdf5)(path, selection)
-    if gadget_binary.layout_of(head):
-        return gadget_binary.describe(path, selection)
-    if not head or TextFile(path).is_binary:
-        raise InputError(f"{path} is {'in no format that mak_mpi knows' if head else 'empty'}. Give {_KNOWN}.")
-    return text.describe(path, selection)
+    probe = Probe(path)
+    for name in FORMATS:
+        module = import_module(f"mak_mpi.io.catalogs.formats.{name}")
+        if module.recognises(probe):
+            return module.describe(path, selection)
+    if probe.is_folder:
+        return _describe(first_file(path), selection)
+    if not probe.head:
+        raise InputError(f"{path} is empty. Copy or write it again.")
+    raise InputError(f"{path} is in no format that mak_mpi knows. {_ADVICE}.")
 
 
-def _plausible(value: float | None, above: float, most: float) -> float | None:
+def _plausible(fact: Fact[float] | None, above: float, most: float) -> Fact[float] | None:
     """Codes write 0 for what they do not know."""
-    return float(value) if value is not None and above < value <= most else None
+    return Fact(float(fact.value), fact.origin) if fact and above < fact.value <= most else None
 
 
-def describe(path: Path, selection: Selection) -> Source:
-    with parsing(path), np.errstate(all="ignore"):
-        source = _describe(path, selection)
-        source.redshift = _plausible(source.redshift, -1, 1e6)
-        source.omega_m, source.hubble = _plausible(source.omega_m, 0, 1), _plausible(source.hubble, 0, 10)
-    if source.boxsize is not None and not np.all((source.boxsize > 1e-30) & (source.boxsize < 1e30)):
-        source.boxsize = None
+def _require_applicable(path: Path, selection: Selection, source: Source) -> None:
     for option in fields(Selection):
         applies = option.name in source.honours | {"equal_masses", "velocities", "force"}
         if not applies and getattr(selection, option.name) is not option.default:
             flag = "--" + option.name.replace("_", "-")
             raise InputError(f"{flag} does not apply to {path}, which is {source.format}. Leave it out.")
+
+
+def describe(path: Path, selection: Selection) -> Source:
+    with parsing(path), np.errstate(all="ignore"):
+        source = _describe(existing(path), selection)
+        source.redshift = _plausible(source.redshift, -1, 1e6) or inferred(redshift_in_name(path), "the file's name")
+        source.omega_m = _plausible(source.omega_m, 0, 1)
+        source.hubble = _plausible(source.hubble, 0, 10)
+    if source.box and not np.all((source.box.value > 1e-30) & (source.box.value < 1e30)):
+        source.box = None
+    _require_applicable(path, selection, source)
+    if not source.pieces:
+        raise InputError(f"{path} has no rows. Check that it is the output that you meant.")
     return source

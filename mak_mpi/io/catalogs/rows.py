@@ -1,5 +1,6 @@
 """Reads each rank's share of a source in chunks, checking and thinning the rows on the way."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -7,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.formats.numpy_files import npy_array
+from mak_mpi.io.catalogs.formats.numpy_files import NPY_MAGIC, npy_array
 from mak_mpi.io.catalogs.source import Chunk, Selection, Source
 from mak_mpi.io.parsing import parsing
 from mak_mpi.parallel import seeded
@@ -28,7 +29,7 @@ def _chunks(source: Source, start: int, stop: int) -> Iterator[tuple[Path, int |
 
 def _masses_from(path: Path, start: int, stop: int, total: int) -> np.ndarray:
     with parsing(path), open(path, "rb") as stream:
-        if stream.read(6) != b"\x93NUMPY":
+        if stream.read(6) != NPY_MAGIC:
             raise InputError(f"{path} is not a .npy file. Save the masses with numpy.save, or use --mass-column.")
         stream.seek(0)
         array = npy_array(path, stream, path.stat().st_size)
@@ -46,8 +47,8 @@ def _require_valid(chunk: Chunk, keep: np.ndarray, first_row: int, path: Path, m
             good &= values > 0
             remedy = "Masses must be positive: correct that row, or use --mass-column or --equal-masses"
         elif key == "id" and values.dtype.kind == "f":
-            good &= (values == np.rint(values)) & (np.abs(values) <= 2**53)
-            remedy = "Write IDs as whole numbers"
+            good &= (values == np.rint(values)) & (np.abs(values) < 2.0**63)
+            remedy = "Write IDs as whole numbers below 2^63, or rename that column"
         if not good.all() and len(bad := np.flatnonzero(keep & ~good.reshape(len(keep), -1).all(axis=1))):
             where = f"row {first_row + bad[0]} (counted from 0) of {mass_path if key == 'mass' else path}"
             raise InputError(f"{where} has the {key} {values[bad[0]]}. {remedy}.")
@@ -67,10 +68,29 @@ def _joined(kept: list[Chunk], comm: Comm, path: Path) -> Chunk:
     return rows
 
 
+def _kept_rows(chunk: Chunk, source: Source, selection: Selection, tally: Counter[str]) -> np.ndarray:
+    """Takes the marks out of the chunk."""
+    keep = chunk.pop("keep", np.ones(len(chunk["position"]), bool))
+    if source.holds == "halos" and "mass" in chunk:  # a halo that never reaches an overdensity has no mass within it
+        is_massless = chunk["mass"] == 0
+        tally["massless"] += np.count_nonzero(keep & is_massless)
+        keep &= ~is_massless
+    if (is_host := chunk.pop("is_host", None)) is not None:
+        tally["hosts"] += np.count_nonzero(keep & is_host)
+        tally["subhalos"] += np.count_nonzero(keep & ~is_host)
+        keep &= is_host | (not selection.hosts_only)
+    if "id" in chunk and chunk["id"].dtype.kind == "f":
+        tally["rounded IDs"] += np.count_nonzero(np.abs(chunk["id"]) > 2.0 ** (np.finfo(chunk["id"].dtype).nmant + 1))
+    return keep
+
+
 def read_rows(
     source: Source, selection: Selection, masses: Path | None, subsample: float, seed: int, comm: Comm
-) -> Chunk:
-    """Collective. Rows keep the files' order. Where a file has no IDs, they are the row numbers."""
+) -> tuple[Chunk, Counter[str]]:
+    """Collective. The rows in the files' order, and counts of what was seen on all ranks before subsampling.
+
+    Where a file has no IDs, they are the row numbers.
+    """
     total = sum(piece.size for piece in source.pieces)
     row, stop = even_share(total, comm)
     chunks: Iterable[tuple[Path, int | None, Chunk]] = _chunks(source, row, stop)
@@ -78,22 +98,22 @@ def read_rows(
         with fail_together(comm):
             chunks = list(chunks)
         row, total = offset_and_total(sum(len(chunk["position"]) for _, _, chunk in chunks), comm)
-    unwanted = {"mass": selection.equal_masses, "velocity": not selection.velocities}
-    kept = []
+    unwanted = {"mass": selection.equal_masses or masses is not None, "velocity": not selection.velocities}
+    kept, tally = [], Counter[str]()
     with fail_together(comm):
         for path, row_in_file, chunk in chunks:
             count = len(chunk["position"])
-            keep = chunk.pop("keep", np.ones(count, bool))
             chunk = {key: values for key, values in chunk.items() if not unwanted.get(key)}
-            if masses is not None:
-                chunk["mass"] = _masses_from(masses, row, row + count, total)
             with parsing(path):
                 if any(len(values) != count for values in chunk.values()):
                     raise ValueError("its columns differ in length")
-                _require_valid(chunk, keep, row if row_in_file is None else row_in_file, path, masses or path)
+                keep = _kept_rows(chunk, source, selection, tally)
+            if masses is not None:
+                chunk["mass"] = _masses_from(masses, row, row + count, total)
+            _require_valid(chunk, keep, row if row_in_file is None else row_in_file, path, masses or path)
             chunk.setdefault("id", np.arange(row, row + count))
             if subsample < 1:  # by ID, so that paired simulations keep the same particles
                 keep &= seeded.uniform(seed, "subsample", chunk["id"]) < subsample
             kept.append(chunk if keep.all() else {key: values[keep] for key, values in chunk.items()})
             row += count
-    return _joined(kept, comm, source.pieces[0].path)
+    return _joined(kept, comm, source.pieces[0].path), comm.allreduce(tally)

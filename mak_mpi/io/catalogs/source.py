@@ -1,18 +1,25 @@
-"""What the user asks of a reader, and how a format describes its files so that any rank can read any part."""
+"""What the user asks of a reader, and how a format describes its files so that any rank can read any part.
+
+A format reports what it finds and leaves the rest None. It yields the numbers as they are stored: settle.py alone
+applies units and defaults.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from mak_mpi.errors import InputError
+from mak_mpi.io.catalogs.facts import Fact
 from mak_mpi.io.units import Unit
 
 CHUNK_ROWS = 1 << 20
 
-# Keys: position, and where the file has them id, mass, velocity (peculiar km/s) and keep (rows that count).
+# Keys: position, and where the file has them id, mass, velocity, is_host and keep (the rows that count at all).
 Chunk = dict[str, np.ndarray]
+Reader = Callable[[int, int], Iterator[Chunk]]
 
 
 @dataclass(frozen=True)
@@ -35,7 +42,7 @@ class Piece:
 
     path: Path
     size: int
-    read: Callable[[int, int], Iterator[Chunk]]
+    read: Reader
 
 
 @dataclass
@@ -44,19 +51,33 @@ class Source:
     pieces: list[Piece]
     honours: set[str] = field(default_factory=set)  # the parts of a Selection that apply
     sized_in_rows: bool = True
-    boxsize: np.ndarray | None = None  # in the file's unit
-    unit: Unit | None = None
-    unit_reason: str = ""
-    unit_must_be_found: bool = False  # the format has no customary unit
-    matter_mass: float = 0.0  # of all the particles, in Msun/h
-    redshift: float | None = None
-    omega_m: float | None = None
-    hubble: float | None = None
+    holds: str = "points"  # or "particles", or a finder's "halos", or their "members"
+    hosts_exclude_subhalos: bool = False  # from their masses
+    box: Fact[np.ndarray] | None = None
+    box_unit: Unit | None = None  # if the box has its own
+    length: Fact[Unit] | None = None
+    length_must_be_found: bool = False  # the format has no customary unit
+    mass: Fact[Unit] | None = None
+    speed: Fact[Unit] | None = None
+    lacks_speed: str = ""  # why the velocities cannot be turned into km/s, with the remedy
+    known_mass: float = 0.0  # in Msun/h: of all the particles, or of some of the halos
+    redshift: Fact[float] | None = None
+    omega_m: Fact[float] | None = None
+    hubble: Fact[float] | None = None
+    columns: dict[str, Fact[str]] = field(default_factory=dict)  # by the key of a Chunk, for formats that have names
     notes: list[str] = field(default_factory=list)
+    assumptions: dict[str, str] = field(default_factory=dict)
 
 
 def chunk_ranges(start: int, stop: int) -> Iterator[tuple[int, int]]:
     return ((first, min(first + CHUNK_ROWS, stop)) for first in range(start, stop, CHUNK_ROWS))
+
+
+def as_sides(box: Any) -> np.ndarray | None:
+    """Three sides, from one or three numbers."""
+    if box is None or np.size(box) not in (1, 3):
+        return None
+    return np.ones(3) * np.ravel(box).astype(np.float64)
 
 
 def chosen_types(path: Path, selection: Selection, totals: Sequence[int]) -> list[int]:
@@ -66,3 +87,9 @@ def chosen_types(path: Path, selection: Selection, totals: Sequence[int]) -> lis
         if kind not in present:
             raise InputError(f"{path} has no particles of type {kind}. Choose among {present} with --types.")
     return types
+
+
+def with_mass(read: Reader, mass: float, start: int, stop: int) -> Iterator[Chunk]:
+    """For particles whose header gives one mass for all of their type."""
+    for chunk in read(start, stop):
+        yield chunk | {"mass": np.full(len(chunk["position"]), mass)}

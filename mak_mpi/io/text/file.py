@@ -11,6 +11,7 @@ from mak_mpi.errors import InputError
 
 BLOCK_BYTES = 1 << 22
 LONGEST_LINE = 1 << 20
+OPENING_BYTES = 1 << 15
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -92,6 +93,10 @@ class TextFile:
             if offset <= 0:
                 break
         return number
+
+    def opening(self) -> str:
+        """The whole lines that begin near the top."""
+        return decoded(b"".join(block for _, block in self.lines(0, OPENING_BYTES)))
 
     def text(self) -> str:
         """All of a small file."""

@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.hdf5 import attribute, open_hdf5, require_stored
+from mak_mpi.io.hdf5 import attribute, load_filters, open_hdf5, require_stored
 from mak_mpi.io.own import checksums
 from mak_mpi.survey.tables.base import Append, Piece, Span, Values, in_stored_type, row_spans
 
@@ -120,6 +120,8 @@ class Hdf5Table:
             return Piece({number: view.astype(np.float64) for number, view in views.items()}, rewritten)
 
         with open_hdf5(self.path) as file:
+            for name in self._row_datasets:
+                load_filters(self.path, file[name])
             yield read
 
     def _copy_layout(self, source: h5py.Group, target: h5py.Group, rows: int) -> None:

@@ -10,17 +10,22 @@ import numpy as np
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.catalogs.asdf_blocks import AsdfFile, BlockArray
-from mak_mpi.io.catalogs.source import Chunk, Piece, Selection, Source, chunk_ranges
+from mak_mpi.io.catalogs.facts import Fact, stated
+from mak_mpi.io.catalogs.probe import Probe
+from mak_mpi.io.catalogs.source import Chunk, Piece, Selection, Source, as_sides, chunk_ranges
 from mak_mpi.io.parsing import parsing, truncated
-from mak_mpi.io.units import UNITS
+from mak_mpi.io.units import KM_PER_S, SUN_PER_H, Unit
 
 # Particles inside and outside groups are stored apart; only both together sample the matter.
 _PARTNERS = [("L0_pack9", "field_pack9"), ("halo_rv_A", "field_rv_A"), ("halo_rv_B", "field_rv_B")]
+_FOLDERS = ("halo_info", *sum(_PARTNERS, ()))
 _LATTICE_BITS = np.uint64(0x7FFF7FFF7FFF)  # the rest of a PID holds flags and a density
 
 
-def is_abacus_folder(path: Path) -> bool:
-    return any(path.glob("*.asdf")) or any((path / name).is_dir() for name in ("halo_info", *sum(_PARTNERS, ())))
+def recognises(probe: Probe) -> bool:
+    if not probe.is_folder:
+        return probe.head.startswith(b"#ASDF")
+    return any(probe.path.glob("*.asdf")) or any((probe.path / name).is_dir() for name in _FOLDERS)
 
 
 def _files_in(folder: Path, force: bool) -> list[Path]:
@@ -46,7 +51,7 @@ def _files(path: Path, selection: Selection) -> list[Path]:
         path = next(path / name for name in (*_PARTNERS[0], "halo_info", *sum(_PARTNERS, ())) if (path / name).is_dir())
         return [file for folder in _folders(path) for file in _files_in(folder, selection.force)]
     folder = (path.parent if path.is_file() else path).resolve()
-    if selection.force or folder.name not in ("halo_info", *sum(_PARTNERS, ())):
+    if selection.force or folder.name not in _FOLDERS:
         return [path] if path.is_file() else _files_in(folder, selection.force)
     return [file for folder in _folders(folder) for file in _files_in(folder, False)]
 
@@ -145,8 +150,14 @@ def describe(path: Path, selection: Selection) -> Source:
     if len(kinds) != 1:
         raise InputError(f"{path} does not hold one kind of Abacus file from one epoch. Give a folder that does.")
     honours = {"dataset"} | ({"mass_column", "hosts_only"} if "halos" in kind else set())  # CompaSO has no subhalos
-    source = Source(f"Abacus {kind}", pieces, honours, kind != "pack9", np.full(3, float(header["BoxSize"])))
-    source.unit, source.unit_reason = UNITS["Mpc/h" if header.get("hMpc", 1) else "Mpc"], "stated in the header"
-    source.redshift, source.omega_m, source.hubble = header["Redshift"], header["Omega_M"], header["H0"] / 100
+    source = Source(f"Abacus {kind}", pieces, honours, kind != "pack9", "halos" if "halos" in kind else "particles")
+    h_power = 0 if header.get("hMpc", 1) else 1
+    source.box, source.length = stated(as_sides(header["BoxSize"])), stated(Unit(1, h_power))
+    source.mass, source.speed = stated(SUN_PER_H), stated(KM_PER_S)
+    source.redshift, source.omega_m = stated(header["Redshift"]), stated(header["Omega_M"])
+    source.hubble = stated(header["H0"] / 100)
+    source.columns["mass"] = Fact(
+        str(selection.mass_column or "N") if "halos" in kind else "the header", "from the file"
+    )
     source.notes.append(f"from {', '.join(sorted({piece.path.parent.name for piece in pieces}))}")
     return source

@@ -9,9 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from mak_mpi.errors import InputError
+from mak_mpi.io.catalogs.probe import Probe
 from mak_mpi.io.catalogs.source import Selection, Source
 from mak_mpi.io.catalogs.tables import Array, table_source, take_metadata
 from mak_mpi.io.parsing import optional_module, require_bytes
+
+
+def recognises(probe: Probe) -> bool:
+    return probe.head.startswith(b"SIMPLE  =")
 
 
 @contextmanager
@@ -24,11 +29,12 @@ def _open_fits(path: Path, extension: int) -> Iterator[dict[str, Array]]:
 
         samples = {name: rows(name, 0, 1) for name in table.names}
         yield {
-            name: Array((len(table), *one.shape[1:]), one.dtype, partial(rows, name)) for name, one in samples.items()
+            name: Array((len(table), *one.shape[1:]), one.dtype, partial(rows, name), table.columns[name].unit or "")
+            for name, one in samples.items()
         }
 
 
-def describe_fits(path: Path, selection: Selection) -> Source:
+def describe(path: Path, selection: Selection) -> Source:
     fits = optional_module("astropy.io.fits", "fits", path)
     with warnings.catch_warnings(), ExitStack() as stack:
         warnings.simplefilter("ignore")  # what matters among them is checked here
@@ -40,7 +46,8 @@ def describe_fits(path: Path, selection: Selection) -> Source:
             raise InputError(f"cannot tell which table of {path} to read (it has: {listing}). Choose with --dataset.")
         table = file[chosen[0]]
         require_bytes(path, table.fileinfo()["datLoc"] + table.header["NAXIS1"] * table.header["NAXIS2"])
-        units, header = {column.name: column.unit or "" for column in table.columns}, {**file[0].header, **table.header}
-    source = table_source("FITS", path, partial(_open_fits, path, chosen[0]), selection, units)
+        header = {**file[0].header, **table.header}
+    source = table_source("FITS", {path: partial(_open_fits, path, chosen[0])}, selection)
+    source.honours.add("dataset")
     take_metadata(source, header)
     return source

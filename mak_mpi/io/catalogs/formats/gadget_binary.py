@@ -9,10 +9,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mak_mpi.errors import InputError
+from mak_mpi.io.catalogs.facts import Fact, inferred, stated
 from mak_mpi.io.catalogs.fortran import records_of
 from mak_mpi.io.catalogs.pieces import numbered_files
-from mak_mpi.io.catalogs.source import Chunk, Piece, Selection, Source, chosen_types, chunk_ranges
+from mak_mpi.io.catalogs.probe import Probe
+from mak_mpi.io.catalogs.source import (
+    Chunk,
+    Piece,
+    Reader,
+    Selection,
+    Source,
+    as_sides,
+    chosen_types,
+    chunk_ranges,
+    with_mass,
+)
 from mak_mpi.io.parsing import parsing, truncated
+from mak_mpi.io.units import GADGET_MASS, Unit
 
 _HEADER = np.dtype(
     {
@@ -23,7 +36,6 @@ _HEADER = np.dtype(
     }
 )
 _BLOCKS = {"POS": ("position", "f", 3), "VEL": ("velocity", "f", 3), "ID": ("id", "u", 1), "MASS": ("mass", "f", 1)}
-MASS_UNIT = 1e10  # Msun/h
 
 
 class Block(NamedTuple):
@@ -31,7 +43,7 @@ class Block(NamedTuple):
     row: np.dtype
 
 
-def layout_of(head: bytes) -> tuple[str, int] | None:
+def _layout_of(head: bytes) -> tuple[str, int] | None:
     """The byte order and the format's number, if these first bytes are Gadget's."""
     for order in "<>":
         if head[:4] == struct.pack(f"{order}I", 256):
@@ -39,6 +51,10 @@ def layout_of(head: bytes) -> tuple[str, int] | None:
         if head[:8] == struct.pack(f"{order}I", 8) + b"HEAD":
             return order, 2
     return None
+
+
+def recognises(probe: Probe) -> bool:
+    return _layout_of(probe.head) is not None
 
 
 def _named_records(path: Path, order: str, version: int) -> Iterator[tuple[str, int, int]]:
@@ -53,7 +69,7 @@ def _named_records(path: Path, order: str, version: int) -> Iterator[tuple[str, 
 def _scan(path: Path) -> tuple[Any, dict[str, Block], str]:
     """The header, the blocks that we use, and the format's name."""
     with open(path, "rb") as file:
-        layout = layout_of(file.read(8))
+        layout = _layout_of(file.read(8))
     if layout is None:
         raise truncated(path, "it does not start with a Gadget header")
     order, records = layout[0], _named_records(path, *layout)
@@ -79,16 +95,19 @@ def _scan(path: Path) -> tuple[Any, dict[str, Block], str]:
     return header, blocks, f"Gadget binary, format {layout[1]}, {'little' if order == '<' else 'big'}-endian"
 
 
-def _read(path: Path, blocks: dict[str, Block], mass: float, speed: float, start: int, stop: int) -> Iterator[Chunk]:
+def _read(path: Path, blocks: dict[str, Block], start: int, stop: int) -> Iterator[Chunk]:
     for first, last in chunk_ranges(start, stop):
         chunk = {}
         for key, (offset, row) in blocks.items():
             values = np.fromfile(path, row, last - first, offset=offset + first * row.itemsize)
             chunk[key] = values if row.shape == (3,) else values.ravel()
-        for key, factor in (("velocity", speed), ("mass", MASS_UNIT)):
-            if key in chunk:
-                chunk[key] = chunk[key].astype(np.float64) * factor
-        yield chunk | ({"mass": np.full(last - first, mass)} if mass else {})
+        yield chunk
+
+
+def _describe_header(source: Source, header: Any) -> None:
+    source.box, source.length_must_be_found = stated(as_sides(header["box"])), True
+    source.redshift, source.omega_m, source.hubble = (stated(header[key]) for key in ("redshift", "omega_m", "hubble"))
+    source.mass, source.speed = (inferred(unit, "Gadget's convention") for unit in (GADGET_MASS, Unit(1, a_power=0.5)))
 
 
 def describe(path: Path, selection: Selection) -> Source:
@@ -98,7 +117,7 @@ def describe(path: Path, selection: Selection) -> Source:
         with parsing(file):
             scans[file] = _scan(file)
         if scans[file][0]["redshift"] != header["redshift"]:
-            raise truncated(file, f"its redshift is {scans[file][0]['redshift']}, not {header['redshift']}")
+            raise InputError(f"{file} is not of the same redshift as {path}. Keep each output's files apart.")
     # Summing the files is safer than the header's totals, whose high words can be junk.
     totals = np.sum([scan[0]["count"] for scan in scans.values()], axis=0, dtype=np.int64)
     if header["total"].any() and np.any(totals % 2**32 != header["total"]):
@@ -107,9 +126,10 @@ def describe(path: Path, selection: Selection) -> Source:
     if not (header["redshift"] > -1 and np.all((table >= 0) & (table < 1e100))):
         raise truncated(path, f"its header has the redshift {header['redshift']} and the masses {table}")
     weighted = not selection.equal_masses and (len(types) > 1 or table[types[0]] == 0)
-    source = Source(name, [], {"types"}, unit_must_be_found=True, matter_mass=float(totals @ table) * MASS_UNIT)
-    source.boxsize, source.notes = np.full(3, header["box"], np.float64), [f"particle types {types}"]
-    source.redshift, source.omega_m, source.hubble = (float(header[key]) for key in ("redshift", "omega_m", "hubble"))
+    source = Source(name, [], {"types"}, holds="particles", notes=[f"particle types {types}"])
+    _describe_header(source, header)
+    source.known_mass = float(totals @ table) * GADGET_MASS.size
+    source.columns["mass"] = Fact("the header's table" if table[types].all() else "the MASS block", "from the file")
     for kind in types:
         unwanted = {"velocity": not selection.velocities, "mass": not weighted or table[kind] != 0}
         for file, (own, blocks, _) in scans.items():
@@ -120,6 +140,7 @@ def describe(path: Path, selection: Selection) -> Source:
                 for key, (offset, row) in blocks.items()
                 if not unwanted.get(key)
             }
-            read = partial(_read, file, chosen, weighted * table[kind] * MASS_UNIT, (1 + header["redshift"]) ** -0.5)
+            read: Reader = partial(_read, file, chosen)
+            read = partial(with_mass, read, table[kind]) if weighted and table[kind] else read
             source.pieces.append(Piece(file, int(own["count"][kind]), read))
     return source

@@ -11,9 +11,16 @@ from typing import IO, Any
 import numpy as np
 
 from mak_mpi.errors import InputError
+from mak_mpi.io.catalogs.probe import Probe
 from mak_mpi.io.catalogs.source import Selection, Source
 from mak_mpi.io.catalogs.tables import Array, fields_of, lies_sideways, table_source, take_metadata
 from mak_mpi.io.parsing import truncated
+
+NPY_MAGIC, _ZIP_MAGIC = b"\x93NUMPY", b"PK\x03\x04"
+
+
+def recognises(probe: Probe) -> bool:
+    return probe.head.startswith((NPY_MAGIC, _ZIP_MAGIC))
 
 
 def npy_array(path: Path, stream: IO[bytes], size: int) -> Array:
@@ -61,14 +68,18 @@ def _open_npz(path: Path, dataset: str | None) -> Iterator[dict[str, Array]]:
         yield arrays
 
 
-def describe_npy(path: Path, selection: Selection) -> Source:
-    return table_source("npy", path, partial(_open_npy, path), selection)
-
-
-def describe_npz(path: Path, selection: Selection) -> Source:
-    source = table_source("npz", path, partial(_open_npz, path, selection.dataset), selection)
+def describe(path: Path, selection: Selection) -> Source:
+    if Probe(path).head.startswith(NPY_MAGIC):
+        return table_source("npy", {path: partial(_open_npy, path)}, selection)
+    source = table_source("npz", {path: partial(_open_npz, path, selection.dataset)}, selection)
+    source.honours.add("dataset")
     with _open_npz(path, None) as arrays:
-        small = [name for name, array in arrays.items() if math.prod(array.shape) <= 3]
+        rows = source.pieces[0].size
+        small = [
+            name
+            for name, array in arrays.items()
+            if math.prod(array.shape) <= 3 and (name, array.shape) != ("z", (rows,))
+        ]
     with np.load(path) as archive:
         take_metadata(source, {name: archive[name] for name in small if name in archive})
     return source
