@@ -87,6 +87,8 @@ def unit_name(unit: Unit, base: str = "Mpc") -> str:
     """`base` is Mpc, Msun or km/s."""
     if base == "Mpc" and (known := [name for name, each in UNITS.items() if each == unit]):
         return known[0]
+    if base == "Mpc" and unit.a_power == -1:
+        return f"physical {unit_name(Unit(unit.size, unit.h_power))}"
     words = [f"{unit.size:g}"] * (unit.size != 1)
     words.append(base if unit.h_power or base == "km/s" else f"{base}/h")
     words += [f"x a^{unit.a_power:g}"] * bool(unit.a_power)

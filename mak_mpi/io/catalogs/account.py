@@ -1,8 +1,8 @@
 """Says in words how an input was understood, and which of that was only assumed."""
 
-from mak_mpi.io.catalogs.facts import Fact
 from mak_mpi.io.catalogs.settle import Settled
 from mak_mpi.io.catalogs.source import Chunk, Source
+from mak_mpi.io.facts import Fact
 from mak_mpi.io.units import unit_name
 
 

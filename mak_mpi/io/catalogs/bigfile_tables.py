@@ -11,10 +11,10 @@ import numpy as np
 from mak_mpi.errors import InputError
 from mak_mpi.io.catalogs.bigfile_blocks import Column, attributes_of
 from mak_mpi.io.catalogs.columns import named
-from mak_mpi.io.catalogs.facts import Fact, inferred, redshift_at, stated
 from mak_mpi.io.catalogs.probe import Probe
 from mak_mpi.io.catalogs.source import Chunk, Reader, Selection, Source, as_sides, chosen_types, with_mass
 from mak_mpi.io.catalogs.tables import Array, Layout
+from mak_mpi.io.facts import Fact, inferred, redshift_at, stated
 from mak_mpi.io.units import GADGET_MASS, Unit, unit_from_cm, unit_from_cm_per_s, unit_from_grams
 
 _POSITIONS = "Position MassCenterPosition CMPosition"

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.facts import ASSUMED, Fact, stated
 from mak_mpi.io.catalogs.source import Chunk, Selection, Source
+from mak_mpi.io.facts import ASSUMED, Fact, stated
 from mak_mpi.io.labels import (
     IDS,
     MASSES,

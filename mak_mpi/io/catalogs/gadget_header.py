@@ -5,8 +5,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mak_mpi.io.catalogs.facts import inferred, redshift_at, stated
 from mak_mpi.io.catalogs.source import Source, as_sides
+from mak_mpi.io.facts import inferred, redshift_at, stated
 from mak_mpi.io.hdf5 import attribute
 from mak_mpi.io.units import (
     CM_PER_MPC,
@@ -63,15 +63,16 @@ class Header:
         length, grams = self.get("UnitLength_in_cm", "UnitLength_In_CGS"), self.get("UnitMass_in_g", "UnitMass_In_CGS")
         speed = self.get("UnitVelocity_in_cm_per_s", "UnitVelocity_In_CGS")
         parameter = self.get("HubbleParam") or 1.0
-        per_h = parameter if self.code == "GIZMO" else 1.0  # it divides by h before it writes its units
+        # GIZMO divides its units by h before it writes them.
+        scale, h_power = (parameter if self.code == "GIZMO" else 1.0), 0
         if length and speed and (rate := self.get("Hubble")):
-            # Gadget-4's units are over HubbleParam, which need not be h: H0 is their product with Hubble.
-            per_h = rate * speed / 1e7 / (length / CM_PER_MPC)
-            per_h = 1.0 if np.isclose(per_h, 1, rtol=1e-3) else per_h
-            source.hubble = stated(parameter * per_h)
+            # Gadget-4's units are over HubbleParam, which need not be h: H0 is its product with Hubble.
+            h = parameter * (rate * speed / 1e7) / (length / CM_PER_MPC)
+            if not np.isclose(h, parameter, rtol=1e-3):
+                source.hubble, scale, h_power = stated(h), 1 / parameter, 1
         convention = f"{self.code}'s convention"
-        source.length = stated(unit_from_cm(length * per_h)) if length else None
-        source.mass = stated(unit_from_grams(grams * per_h)) if grams else inferred(GADGET_MASS, convention)
+        source.length = stated(unit_from_cm(length * scale, h_power)) if length else None
+        source.mass = stated(unit_from_grams(grams * scale, h_power)) if grams else inferred(GADGET_MASS, convention)
         source.speed = (
             stated(unit_from_cm_per_s(speed, a_power)) if speed else inferred(Unit(1, a_power=a_power), convention)
         )

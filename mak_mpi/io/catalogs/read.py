@@ -15,11 +15,11 @@ from mak_mpi.errors import InputError
 from mak_mpi.io.catalogs import registry
 from mak_mpi.io.catalogs.account import assumptions_of, description_of
 from mak_mpi.io.catalogs.extent import coverage_problem
-from mak_mpi.io.catalogs.facts import Fact, assumed
 from mak_mpi.io.catalogs.masses import mass_warnings
 from mak_mpi.io.catalogs.rows import read_rows
 from mak_mpi.io.catalogs.settle import Given, Settled
 from mak_mpi.io.catalogs.source import Selection, Source
+from mak_mpi.io.facts import Fact, assumed
 from mak_mpi.io.own.checksums import require_intact
 from mak_mpi.io.units import UNITS
 from mak_mpi.parallel.arrays import as_boxsize

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.facts import Fact, inferred
 from mak_mpi.io.catalogs.pieces import existing, first_file, redshift_in_name
 from mak_mpi.io.catalogs.probe import Probe
 from mak_mpi.io.catalogs.source import Selection, Source
+from mak_mpi.io.facts import Fact, inferred
 from mak_mpi.io.parsing import parsing
 
 # The first that recognises an input reads it, so the general ones come last.

@@ -7,8 +7,8 @@ import numpy as np
 
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.facts import Fact, assumed, given
 from mak_mpi.io.catalogs.source import Chunk, Source
+from mak_mpi.io.facts import Fact, assumed, given
 from mak_mpi.io.units import CRITICAL_DENSITY, KM_PER_S, SUN_PER_H, UNITS, Unit, unit_name
 
 # kpc/h and Mpc/h give densities 1e9 apart, so at most one of them falls in a range.

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.facts import Fact
+from mak_mpi.io.facts import Fact
 from mak_mpi.io.units import Unit
 
 CHUNK_ROWS = 1 << 20

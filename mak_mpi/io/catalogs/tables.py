@@ -11,8 +11,8 @@ import numpy as np
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.catalogs.columns import TABLE_OPTIONS, USUAL, Columns, Names
-from mak_mpi.io.catalogs.facts import redshift_at, stated
 from mak_mpi.io.catalogs.source import Chunk, Piece, Selection, Source, as_sides, chunk_ranges
+from mak_mpi.io.facts import redshift_at, stated
 
 WIDEST_COLUMN = 1000
 

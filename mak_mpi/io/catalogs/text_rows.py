@@ -7,8 +7,8 @@ from pathlib import Path
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.catalogs.columns import TABLE_OPTIONS, USUAL, Columns, Names
-from mak_mpi.io.catalogs.facts import redshift_at, stated
 from mak_mpi.io.catalogs.source import Chunk, Piece, Selection, Source, as_sides
+from mak_mpi.io.facts import redshift_at, stated
 from mak_mpi.io.labels import POSITIONS, names_of
 from mak_mpi.io.parsing import parsing
 from mak_mpi.io.text.file import TextFile

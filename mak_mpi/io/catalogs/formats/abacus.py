@@ -10,9 +10,9 @@ import numpy as np
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.catalogs.asdf_blocks import AsdfFile, BlockArray
-from mak_mpi.io.catalogs.facts import Fact, stated
 from mak_mpi.io.catalogs.probe import Probe
 from mak_mpi.io.catalogs.source import Chunk, Piece, Selection, Source, as_sides, chunk_ranges
+from mak_mpi.io.facts import Fact, stated
 from mak_mpi.io.parsing import parsing, truncated
 from mak_mpi.io.units import KM_PER_S, SUN_PER_H, Unit
 

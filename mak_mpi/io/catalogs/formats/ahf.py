@@ -4,11 +4,11 @@ import re
 from pathlib import Path
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.facts import inferred
 from mak_mpi.io.catalogs.pieces import sibling_files
 from mak_mpi.io.catalogs.probe import Probe
 from mak_mpi.io.catalogs.source import Selection, Source
 from mak_mpi.io.catalogs.text_rows import TextSet
+from mak_mpi.io.facts import inferred
 from mak_mpi.io.units import KM_PER_S, SUN_PER_H, UNITS
 
 

@@ -4,9 +4,9 @@ import re
 from pathlib import Path
 
 from mak_mpi.io.catalogs.bigfile_tables import BigFile, header_of
-from mak_mpi.io.catalogs.facts import inferred, stated
 from mak_mpi.io.catalogs.probe import Probe
 from mak_mpi.io.catalogs.source import Selection, Source
+from mak_mpi.io.facts import inferred, stated
 from mak_mpi.io.units import CRITICAL_DENSITY, UNITS, Unit
 
 

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.facts import Fact, inferred, stated
 from mak_mpi.io.catalogs.fortran import records_of
 from mak_mpi.io.catalogs.pieces import numbered_files
 from mak_mpi.io.catalogs.probe import Probe
@@ -24,6 +23,7 @@ from mak_mpi.io.catalogs.source import (
     chunk_ranges,
     with_mass,
 )
+from mak_mpi.io.facts import Fact, inferred, stated
 from mak_mpi.io.parsing import parsing, truncated
 from mak_mpi.io.units import GADGET_MASS, Unit
 

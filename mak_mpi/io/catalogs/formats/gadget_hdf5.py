@@ -10,13 +10,13 @@ import numpy as np
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.catalogs.columns import named
-from mak_mpi.io.catalogs.facts import Fact
 from mak_mpi.io.catalogs.formats import hdf5_table
 from mak_mpi.io.catalogs.gadget_header import Header
 from mak_mpi.io.catalogs.gadget_pieces import counts_by_file, pieces_of, require_total
 from mak_mpi.io.catalogs.hdf5_arrays import open_table
 from mak_mpi.io.catalogs.probe import Probe
 from mak_mpi.io.catalogs.source import Chunk, Piece, Reader, Selection, Source, chosen_types, with_mass
+from mak_mpi.io.facts import Fact
 from mak_mpi.io.hdf5 import open_hdf5
 
 _NAMES = named(
@@ -78,6 +78,7 @@ def describe(path: Path, selection: Selection) -> Source:
     found = np.sum(list(counts.values()), axis=0)
     table = np.asarray(attributes.get("MassTable", np.zeros(len(found))), np.float64)
     types = chosen_types(path, typed, found)
+    mass_names: list[Fact[str]] = []
     for kind in types:
         is_tabled = table[kind] != 0 and selection.mass_column is None
         mass = table[kind] if is_tabled and len(types) > 1 and not selection.equal_masses else 0.0
@@ -86,7 +87,12 @@ def describe(path: Path, selection: Selection) -> Source:
         require_total(path, pieces, attributes.get("NumPart_Total", found)[kind], f"of type {kind}")
         source.pieces += pieces
         if is_tabled:
-            source.columns.setdefault("mass", Fact("the header's table", "from the file"))
+            source.columns["mass"] = Fact("the header's table", "from the file")
+        mass_names += [source.columns.pop("mass")] if "mass" in source.columns else []
+    if mass_names:
+        source.columns["mass"] = Fact(
+            " and ".join(dict.fromkeys(fact.value for fact in mass_names)), mass_names[0].origin
+        )
     source.known_mass = float(found @ table[: len(found)]) * (source.mass.value.size if source.mass else 0)
     source.notes.append(f"particle types {types}")
     return source

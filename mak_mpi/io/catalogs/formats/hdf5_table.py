@@ -9,12 +9,12 @@ import h5py
 
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.facts import Fact, inferred
 from mak_mpi.io.catalogs.gadget_header import Header
 from mak_mpi.io.catalogs.hdf5_arrays import dtype_of, open_table
 from mak_mpi.io.catalogs.probe import Probe
 from mak_mpi.io.catalogs.source import Chunk, Reader, Selection, Source
 from mak_mpi.io.catalogs.tables import Opener, table_source, take_metadata
+from mak_mpi.io.facts import Fact, inferred
 from mak_mpi.io.hdf5 import open_hdf5, readable_attributes
 from mak_mpi.io.labels import POSITIONS, sky_names
 from mak_mpi.io.units import CRITICAL_DENSITY, UNITS, Unit

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from mak_mpi.io.catalogs.bigfile_tables import BigFile, header_of
-from mak_mpi.io.catalogs.facts import inferred, stated
 from mak_mpi.io.catalogs.probe import Probe
 from mak_mpi.io.catalogs.source import Selection, Source
 from mak_mpi.io.catalogs.tables import take_metadata
+from mak_mpi.io.facts import inferred, stated
 from mak_mpi.io.units import KM_PER_S, SUN_PER_H, UNITS, Unit
 
 _FASTPM_NAMES = {"ScalingFactor", "Time", "NC", "UnitLength_in_cm"}

@@ -5,11 +5,11 @@ from pathlib import Path
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.catalogs.columns import USUAL
-from mak_mpi.io.catalogs.facts import inferred, redshift_at, stated
 from mak_mpi.io.catalogs.pieces import sibling_files
 from mak_mpi.io.catalogs.probe import Probe
 from mak_mpi.io.catalogs.source import Selection, Source
 from mak_mpi.io.catalogs.text_rows import TextSet
+from mak_mpi.io.facts import inferred, redshift_at, stated
 from mak_mpi.io.labels import names_of
 from mak_mpi.io.units import KM_PER_S, SUN_PER_H, UNITS
 
