@@ -34,7 +34,7 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
     if catalog.masses is not None:
         (least,), (greatest,) = ranges(catalog.masses, comm)
         facts["masses"] = f"{least:.6g} to {greatest:.6g}, in all {comm.allreduce(catalog.masses.sum()):.6g}"
-    box = catalog.boxsize if known else np.full(3, 2 * (high - low).max() or 1)
+    box = catalog.boxsize if known else np.full(3, 2 * (high - low).max() or 1.0)
     sites = Decomposition(catalog.positions, None, box, comm, merge_distance=0.0).site_count
     facts["coincident points"] = f"{int(facts['rows']) - sites} repeat another's position"
     problem: str | None = "give --box to use this file."
