@@ -24,6 +24,8 @@ FORMATS = (
     "fastpm",
     "numpy_files",
     "fits",
+    "subfind",
+    "swift_fof",
     "gadget_hdf5",
     "hdf5_table",
     "gadget_binary",
