@@ -27,6 +27,7 @@ FORMATS = (
     "subfind",
     "swift_fof",
     "gadget_hdf5",
+    "velociraptor",
     "hdf5_table",
     "gadget_binary",
     "rockstar",
