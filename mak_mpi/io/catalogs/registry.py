@@ -28,6 +28,7 @@ FORMATS = (
     "swift_fof",
     "gadget_hdf5",
     "velociraptor",
+    "pandas_hdf5",
     "hdf5_table",
     "gadget_binary",
     "rockstar",
