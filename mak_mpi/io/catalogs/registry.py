@@ -30,6 +30,7 @@ FORMATS = (
     "velociraptor",
     "pandas_hdf5",
     "hdf5_table",
+    "pinocchio",
     "gadget_binary",
     "rockstar",
     "ahf",
