@@ -32,6 +32,7 @@ FORMATS = (
     "hdf5_table",
     "pinocchio",
     "gadget_binary",
+    "rockstar_binary",
     "rockstar",
     "ahf",
     "plain_text",
