@@ -31,6 +31,7 @@ FORMATS = (
     "pandas_hdf5",
     "hdf5_table",
     "pinocchio",
+    "tipsy",
     "gadget_binary",
     "rockstar_binary",
     "rockstar",
