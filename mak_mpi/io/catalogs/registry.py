@@ -24,6 +24,7 @@ FORMATS = (
     "fastpm",
     "numpy_files",
     "fits",
+    "ramses",
     "subfind",
     "swift_fof",
     "gadget_hdf5",
