@@ -24,6 +24,7 @@ FORMATS = (
     "fastpm",
     "numpy_files",
     "fits",
+    "parquet",
     "ramses",
     "subfind",
     "swift_fof",

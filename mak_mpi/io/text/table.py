@@ -32,6 +32,11 @@ def split_fields(line: str, delimiter: str | None) -> list[str]:
         return [line]
 
 
+def units_in_yaml(text: str) -> dict[str, str]:
+    """By the column's name, from astropy's description of a table."""
+    return dict(re.findall(r"name: *([^,\n]+)(?:,|\n#?) *unit: *([^,}\n]+)", text))
+
+
 def _numbers_in(fields: list[str]) -> int:
     return sum(_NUMBER.fullmatch(field) is not None for field in fields)
 
@@ -164,7 +169,7 @@ class TextTable:
 
     def stated_units(self) -> dict[str, str]:
         """By the column's name, as an ECSV header gives them."""
-        return dict(re.findall(r"name: *([^,\n]+)(?:,|\n#) *unit: *([^,}\n]+)", "\n".join(self.header)))
+        return units_in_yaml("\n".join(self.header))
 
     def labels_of(self, line: str) -> list[str]:
         """A line of the header, split as if it named the columns."""

@@ -6,11 +6,13 @@ from pathlib import Path
 import h5py
 
 from mak_mpi.errors import InputError
+from mak_mpi.io.parquet import MAGIC as PARQUET_MAGIC
 from mak_mpi.io.parsing import parsing
 from mak_mpi.io.text.file import TextFile
 from mak_mpi.survey.tables.base import Table, opened
 from mak_mpi.survey.tables.fits import FitsTable
 from mak_mpi.survey.tables.hdf5 import Hdf5Table
+from mak_mpi.survey.tables.parquet import ParquetTable
 from mak_mpi.survey.tables.text import TextCatalogue
 
 
@@ -23,8 +25,12 @@ def open_table(path: Path, dataset: str | None, ranks: int, suits: Callable[[lis
             head = stream.read(16)
         if head.startswith(b"SIMPLE  ="):
             return FitsTable(path, dataset, ranks)
+        if head.startswith(PARQUET_MAGIC):
+            return ParquetTable(path, ranks)
         if h5py.is_hdf5(path):
             return Hdf5Table(path, dataset, ranks, suits)
         if not head or TextFile(path).is_binary:
-            raise InputError(f"{path} is {'in no format for surveys' if head else 'empty'}. Give FITS, HDF5 or text.")
+            raise InputError(
+                f"{path} is {'in no format for surveys' if head else 'empty'}. Give FITS, HDF5, Parquet or text."
+            )
         return TextCatalogue(path, ranks, suits)
