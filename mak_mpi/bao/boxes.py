@@ -6,12 +6,12 @@ from typing import Any
 
 from mak_mpi.bao.config import StudyConfig
 from mak_mpi.checks import require_count, require_number
-from mak_mpi.cosmology.growth import Background
+from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
 from mak_mpi.errors import InputError
 from mak_mpi.io.catalogs.read import Catalog, read_catalog
 from mak_mpi.io.own.spectra import write_power_spectrum
 from mak_mpi.io.own.stored import holds_mesh, read_field
-from mak_mpi.io.text.linear import linear_spectrum
+from mak_mpi.io.text.linear import TableFacts, linear_spectrum
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.grid import Field, Mesh, as_nmesh, compensated_modes, local_voxels, mesh_of, resized_modes
 from mak_mpi.mesh.painting import density_contrast
@@ -46,7 +46,9 @@ def simulated_snapshot(config: StudyConfig, seed: int, member: str, folder: Path
     """Collective."""
     options = config.measurement()["simulation"]
     tables = options.pop("pk", None), options.pop("pk_no_wiggle", None)
-    spectrum = on_root(comm, lambda: linear_spectrum(*tables, member == "wiggle"))
+    said = {name: options.pop(f"pk_{name}", None) for name in ("redshift", "units", "hubble")}
+    facts = TableFacts(**said, omega_m=options.get("omega_m", PLANCK15_OMEGA_M))
+    spectrum = on_root(comm, lambda: linear_spectrum(*tables, member == "wiggle", facts))
     options["to_redshift_space"] = "z" if config.tables["spectra"]["redshift_space"] else None
     snapshot = simulate(boxsize=options.pop("box"), seed=seed, spectrum=spectrum, mpicomm=comm, **options)
     if config.keep_files:

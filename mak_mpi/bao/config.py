@@ -27,6 +27,7 @@ _INPUT_KEYS = [
 # Each table's keys and defaults. None leaves the choice to the function that the table is passed to.
 _TABLES: dict[str, dict[str, Any]] = {
     "simulation": {"pairs": None, "first_seed": 1, "pk": None, "pk_no_wiggle": None}
+    | dict.fromkeys(["pk_redshift", "pk_units", "pk_hubble"])
     | dict.fromkeys(["box", "ngrid", "redshift", "omega_m", "steps", "force_mesh_factor", "subsample", "tracer_bias"]),
     "input": dict.fromkeys(["box", *_INPUT_KEYS]),
     "spectra": {"nmesh": None, "dk": None, "redshift_space": False},

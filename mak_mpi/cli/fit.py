@@ -28,11 +28,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     errors = parser.add_mutually_exclusive_group()
     errors.add_argument("--errors", choices=ERRORS, help="default: paper")
     errors.add_argument("--covariance", type=Path, metavar="TABLE", help="take the errors from the covariance command")
-    add = parser.add_argument_group("template (default: the built-in Planck 2015 spectrum)").add_argument
+    template = parser.add_argument_group("template (default: the built-in Planck 2015 spectrum)")
+    add = template.add_argument
     add("--initial-wiggle", help="spectra of the initial fields, as in the paper", **tables)
     add("--initial-no-wiggle", **tables)
     add("--pk", type=Path, metavar="TABLE", help="a linear spectrum from CAMB or CLASS")
     add("--pk-no-wiggle", type=Path, metavar="TABLE", help="its smooth partner (default: derived)")
+    options.add_table_facts(template)
 
 
 def _template(arguments: argparse.Namespace) -> Template:
@@ -41,8 +43,10 @@ def _template(arguments: argparse.Namespace) -> Template:
         raise InputError("give both --initial-wiggle and --initial-no-wiggle, without --pk.")
     if all(initial):
         return measured_template(*([read_power_spectrum(name) for name in names] for names in initial))
+    tables, facts = (arguments.pk, arguments.pk_no_wiggle), options.table_facts(arguments)
+    # The template is their ratio, from which the amplitude cancels.
     return theory_template(
-        *(linear_spectrum(arguments.pk, arguments.pk_no_wiggle, wiggles) for wiggles in (True, False))
+        *(linear_spectrum(*tables, wiggles, facts, needs_amplitude=False) for wiggles in (True, False))
     )
 
 

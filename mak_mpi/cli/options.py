@@ -9,6 +9,7 @@ from mak_mpi.io.catalogs.read import Catalog, read_catalog
 from mak_mpi.io.own.claims import claimed
 from mak_mpi.io.own.hdf5_output import require_shared_space
 from mak_mpi.io.own.output import require_writable
+from mak_mpi.io.text.linear import K_UNITS, TableFacts
 from mak_mpi.io.units import UNITS
 from mak_mpi.mesh.fft import BACKENDS
 from mak_mpi.parallel.collective import Comm, on_root
@@ -88,6 +89,17 @@ def line_of_sight(arguments: argparse.Namespace) -> str:
     return arguments.los or arguments.to_redshift_space or "z"
 
 
+def add_table_facts(parser: Any) -> None:
+    add = parser.add_argument
+    add("--pk-redshift", type=float, metavar="Z", help="of those tables (default: their header's, or 0)")
+    add("--pk-units", choices=K_UNITS, help="of their k, and of P to match (default: their header's, or h/Mpc)")
+    add("--pk-hubble", type=float, metavar="H", help="H0 / 100, for tables without h")
+
+
+def table_facts(arguments: argparse.Namespace, **more: float) -> TableFacts:
+    return TableFacts(arguments.pk_redshift, arguments.pk_units, arguments.pk_hubble, **more)
+
+
 def add_input(parser: argparse.ArgumentParser, what: str = "a snapshot or catalogue") -> None:
     parser.add_argument("input", type=Path, help=what)
     group = parser.add_argument_group("reading the input")
@@ -101,7 +113,7 @@ def add_input(parser: argparse.ArgumentParser, what: str = "a snapshot or catalo
     add("--mass-column", metavar="COLUMN", help="by name, or number from 0")
     add("--masses", type=Path, metavar="FILE.npy", help="one mass for each row of the input")
     add("--equal-masses", action="store_true", help="ignore the file's masses")
-    add("--dataset", metavar="NAME", help="which table, in HDF5, .npz, FITS, bigfile or Abacus input")
+    add("--dataset", metavar="NAME", help="which table of a file that has several, such as Subhalo")
     add("--types", type=int, nargs="+", metavar="T", help="particle types (default: 1, dark matter)")
     add("--hosts-only", action="store_true", help="drop subhalos")
     add("--subsample", type=float, metavar="F", help="keep this fraction of the rows, chosen by ID")

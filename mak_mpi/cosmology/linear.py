@@ -11,6 +11,10 @@ from mak_mpi.errors import InputError
 WIGGLE_FILTER_DEX = 0.25
 
 
+def _smooth_shape(k: np.ndarray) -> np.ndarray:
+    return k**eisenstein_hu.SPECTRAL_INDEX * eisenstein_hu.smooth_transfer(k) ** 2
+
+
 class LinearSpectrum:
     """P(k) in (Mpc/h)^3 at k in h/Mpc, from a table. Call it to interpolate; `name` appears in error messages."""
 
@@ -40,10 +44,18 @@ class LinearSpectrum:
                 "needed. Give a longer table (--pk), or change the box or the mesh."
             )
 
+    def sigma8(self) -> float:
+        """Beyond its ends, the table is continued with a smooth shape."""
+        k = np.geomspace(1e-5, 1e3, 4096)
+        inside = np.clip(k, self.k[0], self.k[-1])
+        power, x = self(inside) * _smooth_shape(k) / _smooth_shape(inside), 8 * k
+        top_hat = 3 * (np.sin(x) - x * np.cos(x)) / x**3
+        return float(np.sqrt(np.sum(k**3 * power * top_hat**2) * np.log(k[1] / k[0]) / (2 * np.pi**2)))
+
     def without_wiggles(self) -> "LinearSpectrum":
         """A smooth shape times the ratio to it, filtered in log k."""
         k = np.geomspace(self.k[0], self.k[-1], 4096)
-        shape = k**eisenstein_hu.SPECTRAL_INDEX * eisenstein_hu.smooth_transfer(k) ** 2
+        shape = _smooth_shape(k)
         ratio = gaussian_filter1d(self(k) / shape, WIGGLE_FILTER_DEX / np.log10(k[1] / k[0]), mode="nearest")
         return LinearSpectrum(k, shape * ratio, self.name)
 
@@ -51,7 +63,5 @@ class LinearSpectrum:
     def planck15(cls) -> "LinearSpectrum":
         """The built-in spectrum, from Eisenstein & Hu's formulae."""
         k = np.geomspace(1e-5, 1e3, 4096)
-        power, x = k**eisenstein_hu.SPECTRAL_INDEX * eisenstein_hu.transfer(k) ** 2, 8 * k
-        top_hat = 3 * (np.sin(x) - x * np.cos(x)) / x**3
-        variance = np.sum(k**3 * power * top_hat**2) * np.log(k[1] / k[0]) / (2 * np.pi**2)
-        return cls(k, power * eisenstein_hu.SIGMA8**2 / variance, "the built-in spectrum")
+        power = k**eisenstein_hu.SPECTRAL_INDEX * eisenstein_hu.transfer(k) ** 2
+        return cls(k, power * (eisenstein_hu.SIGMA8 / cls(k, power).sigma8()) ** 2, "the built-in spectrum")

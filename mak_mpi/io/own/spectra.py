@@ -29,7 +29,8 @@ def table_text(kind: str, values: Mapping[str, Any]) -> str:
 
 
 def read_table(path: Path, kind: str) -> dict[str, Any]:
-    columns, header = read_numbers(path)
+    columns, comments = read_numbers(path)
+    header = comments.text
     found = re.search(rf"mak_mpi {kind}, format_version = (\d+)", header)
     names = re.findall(r"\w+", header.splitlines()[-1].lower()) if found else []
     if not found or len(names) != len(columns):

@@ -6,18 +6,18 @@ import numpy as np
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.parsing import parsing
+from mak_mpi.io.text.header import Header
 from mak_mpi.io.text.table import TextTable
 
 
-def read_numbers(path: Path) -> tuple[np.ndarray, str]:
+def read_numbers(path: Path) -> tuple[np.ndarray, Header]:
     """The columns, and the header."""
     with parsing(path):
         table = TextTable(path)
         used = [number for number, field in enumerate(table.sample[0][: table.width]) if field]
         chunks = list(table.rows(dict.fromkeys(used, "f8")))
-        return np.array([np.concatenate([chunk[number] for chunk in chunks]) for number in used]), "\n".join(
-            table.header
-        )
+        columns = np.array([np.concatenate([chunk[number] for chunk in chunks]) for number in used])
+        return columns, Header(table.header, table.decimal_comma)
 
 
 def read_function(path: Path, what: str) -> tuple[np.ndarray, np.ndarray]:
