@@ -20,7 +20,8 @@ _DELIMITERS = (",", ";", "\t", "|", None)
 
 
 def split_fields(line: str, delimiter: str | None) -> list[str]:
-    line = re.sub(r"[ \t]#[ \t].*", "", line)
+    if "#" in line:
+        line = re.sub(r"[ \t]#[ \t].*", "", line)
     if '"' not in line:
         return [field.strip() for field in line.split(delimiter)]
     spaced = line if delimiter else line.replace("\t", " ").strip()
@@ -38,7 +39,7 @@ def units_in_yaml(text: str) -> dict[str, str]:
 
 
 def _numbers_in(fields: list[str]) -> int:
-    return sum(_NUMBER.fullmatch(field) is not None for field in fields)
+    return sum(map(bool, map(_NUMBER.fullmatch, fields)))
 
 
 class TextTable:
@@ -64,10 +65,12 @@ class TextTable:
     @staticmethod
     def _score(lines: list[str], delimiter: str | None) -> float:
         rows = [split_fields(line, delimiter) for line in lines]
-        return sum(_numbers_in(row) / sum(map(bool, row)) for row in rows if _numbers_in(row) >= 2)
+        counts = [(_numbers_in(row), sum(map(bool, row))) for row in rows]
+        return sum(numbers / filled for numbers, filled in counts if numbers >= 2)
 
     def _without_header(self, rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
-        shapes = Counter((len(fields), _numbers_in(fields)) for _, fields in rows if _numbers_in(fields) >= 2)
+        row_shapes = [(len(fields), _numbers_in(fields)) for _, fields in rows]
+        shapes = Counter(shape for shape in row_shapes if shape[1] >= 2)
         if not shapes:
             raise InputError(
                 f"{self.path} has no rows of numbers. Give a table of them, or a snapshot in a known format."
@@ -76,9 +79,8 @@ class TextTable:
         # A damaged first row must count as a row, to be reported, rather than be skipped as a title.
         first = next(
             place
-            for place, (_, fields) in enumerate(rows)
-            if _numbers_in(fields) >= 2
-            and (2 * _numbers_in(fields) > len(fields) or (len(fields) == width and _numbers_in(fields) >= numbers - 1))
+            for place, (length, count) in enumerate(row_shapes)
+            if count >= 2 and (2 * count > length or (length == width and count >= numbers - 1))
         )
         labels = [field for field in rows[first][1] if field]
         later = " ".join(" ".join(fields) for _, fields in rows[first + 1 : first + 4])
