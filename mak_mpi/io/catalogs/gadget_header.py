@@ -8,14 +8,7 @@ import numpy as np
 from mak_mpi.io.catalogs.source import Source, as_sides
 from mak_mpi.io.facts import inferred, redshift_at, stated
 from mak_mpi.io.hdf5 import attribute
-from mak_mpi.io.units import (
-    CM_PER_MPC,
-    GADGET_MASS,
-    Unit,
-    unit_from_cm,
-    unit_from_cm_per_s,
-    unit_from_grams,
-)
+from mak_mpi.io.units import GADGET_MASS, Unit, unit_from_cm, unit_from_cm_per_s, unit_from_grams
 
 _SWIFT_LENGTH = "Unit length in cgs (U_L)"
 
@@ -67,7 +60,7 @@ class Header:
         scale, h_power = (parameter if self.code == "GIZMO" else 1.0), 0
         if length and speed and (rate := self.get("Hubble")):
             # Gadget-4's units are over HubbleParam, which need not be h: H0 is its product with Hubble.
-            h = parameter * (rate * speed / 1e7) / (length / CM_PER_MPC)
+            h = parameter * (rate * speed / 1e7) / unit_from_cm(length).size
             if not np.isclose(h, parameter, rtol=1e-3):
                 source.hubble, scale, h_power = stated(h), 1 / parameter, 1
         convention = f"{self.code}'s convention"
