@@ -5,12 +5,13 @@ import shutil
 import sys
 from pathlib import Path
 
+import code_writers as codes
 import h5py
 import numpy as np
 import pytest
 import writers
 from mpi4py import MPI
-from support import gather_rows
+from support import ROOT, gather_rows, run_python
 from writers import BOX, COUNT, IDS, MASSES, POSITIONS, VELOCITIES, H
 
 from mak_mpi import InputError, read_catalog
@@ -19,6 +20,7 @@ from mak_mpi.parallel.collective import on_root
 
 XYZ = {"x": POSITIONS[:, 0], "y": POSITIONS[:, 1], "z": POSITIONS[:, 2], "mass": MASSES, "id": IDS}
 BOXED = {"boxsize": BOX}
+MATTER, HALOS = {"omega_m": 0.3}, "mass velocity header"
 # name: how to write it, options to read it with, and what it holds beside positions
 CASES = {
     "gadget 1": (writers.gadget_binary, {}, "id velocity header"),
@@ -57,6 +59,27 @@ CASES = {
     "ecsv": (lambda p: writers.astropy(p, "ascii.ecsv"), BOXED | {"hubble": H}, "id mass"),
     "csv": (lambda p: writers.text(p, ["id,x,y,z,mass", *writers.text_rows(",")]), BOXED, "id mass"),
     "rvint": (writers.abacus_rvint, {}, "header centred"),
+    "48-bit IDs, 64-bit coordinates": (codes.narrow_ids, {}, "header"),
+    "subfind": (codes.subfind, {}, HALOS),
+    "subfind, no units": (lambda p: codes.subfind(p, states_units=False), {"dataset": "Subhalo"}, HALOS),
+    "subfind, Gadget-4": (lambda p: codes.subfind(p, gadget4=True), {}, HALOS),
+    "velociraptor, physical": (lambda p: codes.velociraptor(p, False), {}, f"id {HALOS}"),
+    "velociraptor, comoving": (lambda p: codes.velociraptor(p, True), {}, f"id {HALOS}"),
+    "rockstar ascii": (codes.rockstar_ascii, {}, f"id {HALOS}"),
+    "rockstar binary": (codes.rockstar_binary, {}, f"id {HALOS}"),
+    "ahf": (codes.ahf, BOXED | MATTER, f"id {HALOS}"),
+    "pinocchio": (codes.pinocchio, BOXED | MATTER | {"hubble": H}, f"id {HALOS}"),
+    "tipsy": (codes.tipsy, BOXED | MATTER, f"{HALOS} centred"),
+    "tipsy, native": (lambda p: codes.tipsy(p, "<", "f8", 28, "PKDGRAV"), {}, f"{HALOS} centred"),
+    "tipsy, ChaNGa": (lambda p: codes.tipsy(p, parameters="ChaNGa"), {}, f"{HALOS} centred rounded"),
+    "ramses": (codes.ramses, {}, f"id {HALOS}"),
+    "ramses, legacy": (lambda p: codes.ramses(p, legacy=True), {}, f"id {HALOS}"),
+    "parquet": (codes.parquet, {}, "id mass header"),
+    "parquet folder": (lambda p: codes.parquet(p, 11, vectors=True), {}, "id mass header"),
+    "parquet, astropy": (lambda p: writers.astropy(p, "parquet"), BOXED | {"hubble": H}, "id mass"),
+    "pandas fixed": (lambda p: codes.pandas(p, "fixed"), BOXED, "id mass"),
+    "pandas table": (lambda p: codes.pandas(p, "table"), BOXED | {"columns": [2, 3, 4]}, "id mass"),
+    "pandas data columns": (lambda p: codes.pandas(p, "columns"), BOXED, "id mass"),
 }
 
 
@@ -66,15 +89,18 @@ def test_each_format_is_read_right(name, comm, common_path, monkeypatch):
     monkeypatch.setattr(source, "CHUNK_ROWS", 64)
     path = on_root(comm, lambda: write(common_path / "data"))
     catalog = read_catalog(path, velocities="velocity" in holds, mpicomm=comm, **options)
+    rtol = 1e-4 if "rounded" in holds else 1e-6  # units that are derived through G
     expected = POSITIONS - BOX / 2 * ("centred" in holds)
-    np.testing.assert_allclose(gather_rows(catalog.positions, comm), expected, atol=1e-4)
-    np.testing.assert_allclose(catalog.boxsize, BOX)
+    np.testing.assert_allclose(
+        gather_rows(catalog.positions, comm), expected, atol=1e-4, rtol=rtol if "rounded" in holds else 1e-7
+    )
+    np.testing.assert_allclose(catalog.boxsize, BOX, rtol=rtol if "rounded" in holds else 1e-7)
     assert gather_rows(catalog.ids, comm).tolist() == (IDS if "id" in holds else np.arange(COUNT)).tolist()
     assert (catalog.masses is not None) == ("mass" in holds) and len(catalog.ids) < COUNT / comm.size + 30
     if "mass" in holds:
-        np.testing.assert_allclose(gather_rows(catalog.masses, comm), MASSES, rtol=1e-6)
+        np.testing.assert_allclose(gather_rows(catalog.masses, comm), MASSES, rtol=rtol)
     if "velocity" in holds:
-        np.testing.assert_allclose(gather_rows(catalog.velocities, comm), VELOCITIES, rtol=1e-6)
+        np.testing.assert_allclose(gather_rows(catalog.velocities, comm), VELOCITIES, rtol=rtol)
     assert (catalog.redshift, catalog.omega_m) == pytest.approx((3, 0.3) if "header" in holds else (0, 0.307494))
 
 
@@ -116,6 +142,11 @@ def with_row(values, row, value):
         ("npy", shorten, r"claims the shape \(300, 3\)"),
         ("fits", lambda p: shorten(p, 5000), "truncated"),
         ("rvint", shorten, "truncated"),
+        ("tipsy", shorten, "truncated"),
+        ("parquet", shorten, "truncated"),
+        ("subfind", lambda p: (p / "fof_subhalo_tab_007.3.hdf5").unlink(), r"007\.3\.hdf5 is missing"),
+        ("ramses", lambda p: (p / "output_00007/part_00007.out00003").unlink(), "out00003 is missing"),
+        ("rockstar ascii", lambda p: p.with_name("halos_12.4.ascii").unlink(), r"12\.4\.ascii is missing"),
         ("hdf5 array", overclaim, "not all of it was written"),
         ("npy", lambda p: writers.numpy(p, with_row(POSITIONS, 250, np.nan)), r"row 250 .* of .*data has the position"),
         (
@@ -165,13 +196,20 @@ def test_force_accepts_partial_coverage_and_masses_come_from_a_second_file(tmp_p
 
 
 @pytest.mark.parametrize(
-    ("name", "module", "extra"), [("fits", "astropy.io.fits", "fits"), ("rvint", "blosc", "abacus")]
+    ("name", "module", "extra"),
+    [("fits", "astropy.io.fits", "fits"), ("rvint", "blosc", "abacus"), ("parquet", "pyarrow.parquet", "parquet")],
 )
 def test_a_missing_library_is_named(name, module, extra, tmp_path, monkeypatch):
     path = CASES[name][0](tmp_path / "data")
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(InputError, match=rf"mak_mpi\[{extra}\]"):
         read_catalog(path, boxsize=BOX)
+
+
+def test_a_missing_hdf5_filter_is_named():
+    script = "import sys; sys.modules['hdf5plugin'] = None; from mak_mpi.cli.main import main; sys.exit(main())"
+    done = run_python("-c", script, "info", ROOT / "tests/data/cases/quijote_snapdir_002", check=False)
+    assert done.returncode == 2 and "pip install 'mak_mpi[compressed]'" in done.stderr and "damaged" not in done.stderr
 
 
 @pytest.mark.filterwarnings("ignore")

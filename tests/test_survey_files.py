@@ -7,6 +7,7 @@ from functools import cache
 
 import h5py
 import numpy as np
+import pyarrow.parquet
 import pytest
 from astropy import units
 from astropy.coordinates import SkyCoord
@@ -101,11 +102,17 @@ def by_astropy(**options):
     return lambda path, table: table.write(path, **options), lambda path: Table.read(path, **options)
 
 
+def read_parquet(path):
+    """astropy's own reader needs pandas."""
+    return Table(pyarrow.parquet.read_table(path).to_pydict())
+
+
 FORMATS = {
     "fits": (write_fits, read_fits),
     "fits.gz": (write_fits, read_fits),
     "h5": (write_group, read_group),
     "hdf5": by_astropy(path="catalogue"),
+    "parquet": (by_astropy(format="parquet")[0], read_parquet),
     "csv": by_astropy(format="ascii.csv"),
     "ecsv": by_astropy(format="ascii.ecsv"),
     "txt": by_astropy(format="ascii.commented_header"),

@@ -1,0 +1,190 @@
+"""The particles of writers.py as halo finders, Tipsy, RAMSES and Parquet keep them, after each writer's source."""
+
+import shutil
+import struct
+from pathlib import Path
+
+import h5py
+import numpy as np
+from writers import BOX, COUNT, IDS, MASSES, POSITIONS, REDSHIFT, VELOCITIES, H, parts, text
+
+SCALE, CRITICAL, MPC = 1 / (1 + REDSHIFT), 2.77536627e11, 3.0856776e24
+GROUP_OF = np.arange(COUNT) // 7  # so that groups straddle the files
+IS_HOST = np.arange(COUNT) % 7 == 0
+
+
+def subfind(base, gadget4=False, states_units=True):
+    """The second of its four files is empty. Gadget-4's is free of h."""
+    base.mkdir()
+    h, length, subhalos = (H, 1, "Nsubhalos") if gadget4 else (1, 1e3, "Nsubgroups")
+    first, *others = parts(3)
+    for number, rows in enumerate([first, [], *others]):
+        with h5py.File(base / f"fof_subhalo_tab_007.{number}.hdf5", "w") as file:
+            header = {"BoxSize": BOX * length / h, "Redshift": REDSHIFT, "Time": SCALE, "NumFiles": 4}
+            for name in ("Ngroups", subhalos):
+                header |= {f"{name}_ThisFile": len(rows), f"{name}_Total": COUNT}
+            cosmology = {"Omega0": 0.3, "HubbleParam": H / h} | ({"Hubble": 100 * H} if gadget4 else {})
+            units = {"UnitLength_in_cm": MPC / length, "UnitMass_in_g": 1.989e43, "UnitVelocity_in_cm_per_s": 1e5}
+            file.create_group("Header").attrs.update(header | ({} if gadget4 else cosmology))
+            if states_units:
+                file.create_group("Parameters").attrs.update(cosmology | units)
+            for table, speed in (("Group", SCALE), ("Subhalo", 1)) if len(rows) else ():
+                file[f"{table}/{table}Pos"] = POSITIONS[rows] * length / h
+                file[f"{table}/{table}Vel"] = VELOCITIES[rows] * speed
+                file[f"{table}/{table}Mass"] = MASSES[rows] / 1e10 / h
+            if len(rows):
+                file[f"Subhalo/Subhalo{'GroupNr' if gadget4 else 'GrNr'}"] = GROUP_OF[rows]
+                file["Group/Group_M_Crit200"] = MASSES[rows] / 1e10 / h * IS_HOST[rows]
+    if gadget4:
+        (base / "subhalo_desc_007.0.hdf5").touch()
+    return base
+
+
+def narrow_ids(base):
+    """A Gadget-4 snapshot with IDS_48BIT, whose IDs count from 0."""
+    with h5py.File(base, "w") as file:
+        counts = {"NumPart_ThisFile": [0, COUNT], "MassTable": [0, 1.0], "BoxSize": BOX, "Redshift": REDSHIFT}
+        file.create_group("Header").attrs.update(counts)
+        file.create_group("Parameters").attrs.update({"UnitLength_in_cm": MPC, "Omega0": 0.3})
+        file["PartType1/IntCoordinates"] = (POSITIONS / BOX * 2.0**64).astype(np.uint64)
+        narrow = h5py.h5t.STD_U32LE.copy()
+        narrow.set_precision(48)
+        ids = h5py.h5d.create(file["PartType1"].id, b"ParticleIDs", narrow, h5py.h5s.create_simple((COUNT,)))
+        ids.write(h5py.h5s.ALL, h5py.h5s.ALL, np.arange(COUNT, dtype=np.uint64))
+    return base
+
+
+def velociraptor(base, comoving):
+    length, mass = (1, 1) if comoving else (SCALE / H, 1 / H)
+    for number, rows in enumerate(parts(2)):
+        with h5py.File(f"{base}.properties.{number}", "w") as file:
+            file.attrs.update({"Comoving_or_Physical": int(comoving), "Cosmological_Sim": 1, "Time": SCALE})
+            file.attrs.update({"Period": BOX * length * 1e3, "Length_unit_to_kpc": 1.0, "Velocity_to_kms": 2.0})
+            file.attrs["Mass_unit_to_solarmass"] = 1e10
+            file.create_group("SimulationInfo").attrs.update({"h_val": np.bytes_(H), "Omega_m": np.bytes_("0.300000")})
+            file.update({"Num_of_files": [2], "Num_of_groups": [len(rows)], "Total_num_of_groups": [COUNT]})
+            file.update({"ID": IDS[rows], "Mvir": MASSES[rows] * mass / 1e10, "hostHaloID": np.full(len(rows), -1)})
+            for axis, name in enumerate("XYZ"):
+                file[f"{name}c"], file[f"V{name}c"] = POSITIONS[rows, axis] * length * 1e3, VELOCITIES[rows, axis] / 2
+    return f"{base}.properties.1"
+
+
+def _rows(pattern, rows, length=1.0, mass=1.0):
+    def spelled(values):
+        return " ".join(map(str, values))
+
+    return [
+        pattern.format(id=IDS[n], m=MASSES[n] * mass, x=spelled(POSITIONS[n] * length), v=spelled(VELOCITIES[n]))
+        for n in rows
+    ]
+
+
+def rockstar_ascii(base):
+    header = ["#id num_p m200c mbound_200c x y z vx vy vz m200b", f"#a = {SCALE}", "#Om = 0.3; Ol = 0.7; h = 0.7"]
+    for number, rows in enumerate([[], *parts(10)]):
+        lines = [*header, f"#Box size: {BOX} Mpc/h", *_rows("{id} 20 {m} 1 {x} {v} 2", rows)]
+        text(base.with_name(f"halos_12.{number}.ascii"), lines)
+    text(base.with_name("halos_1.0.ascii"), header)
+    return base.with_name("halos_12.0.ascii")
+
+
+def rockstar_binary(base):
+    for number, rows in enumerate(parts(2)):
+        header = struct.pack(
+            "<Q2q10f2q2f", 0xFADEDACEC0C0D0D0, 5, number, SCALE, 0.3, 0.7, H, *[0] * 6, len(rows), 9, BOX, 1
+        )
+        halos = [struct.pack("<q13f", IDS[n], *POSITIONS[n], *VELOCITIES[n], *[0] * 6, MASSES[n]) for n in rows]
+        content = header.ljust(256, b"\0") + b"".join(halo.ljust(264, b"\0") for halo in halos) + bytes(72)
+        base.with_name(f"halos_5.{number}.bin").write_bytes(content)
+    return base.with_name("halos_5.1.bin")
+
+
+def ahf(base):
+    header = "#ID(1)\thostHalo(2)\tMhalo(3)\tXc(4)\tYc(5)\tZc(6)\tVXc(7)\tVYc(8)\tVZc(9)\t"
+    for number, rows in enumerate([*parts(2), []]):
+        lines = [line.replace(" ", "\t") for line in _rows("{id} 0 {m} {x} {v}", rows, length=1e3)]
+        base.with_name(f"run.{number:04}.z3.000.AHF_halos").write_text("\n".join([header] * (number == 0) + lines))
+    return base.with_name("run.0001.z3.000.AHF_halos")
+
+
+def pinocchio(base):
+    """Without OutputInH100, and with LIGHT_OUTPUT."""
+    legend = ["1) group ID", "2) group mass (Msun)", "3- 5) initial position (Mpc)", "6- 8) final position (Mpc)"]
+    header = ["# Group catalog for redshift 3.000000 and minimal mass of 10 particles"]
+    header += [f"# {line}" for line in (*legend, "9-11) velocity (km/s)", "")]
+    for number, rows in enumerate(parts(2)):
+        lines = _rows("{id} {m} 1 2 3 {x} {v}", rows, length=1 / H, mass=1 / H)
+        text(base.with_name(f"pinocchio.3.0000.run.catalog.out.{number}"), header + lines)
+    return base.with_name("pinocchio.3.0000.run.catalog.out")
+
+
+def tipsy(base, order=">", real="f4", header_bytes=32, parameters=None):
+    """With 5 gas particles before the dark ones, and 2 stars after them."""
+    speed = 100 * BOX / np.sqrt(8 * np.pi / 3) * SCALE
+    dark = np.zeros(COUNT, [("mass", order + "f4"), ("x", order + real, 3), ("v", order + real, 3), ("rest", "V8")])
+    dark["mass"], dark["x"], dark["v"] = MASSES / CRITICAL / BOX**3, POSITIONS / BOX - 0.5, VELOCITIES / speed
+    header = struct.pack(f"{order}d5i", SCALE, COUNT + 7, 3, 5, COUNT, 2).ljust(header_bytes, b"\0")
+    base.write_bytes(header + bytes(5 * (dark.itemsize + 12)) + dark.tobytes() + bytes(2 * (dark.itemsize + 8)))
+    if parameters == "ChaNGa":
+        units = f"dKpcUnit = {1e3 * BOX / H}\ndMsolUnit = {CRITICAL * BOX**3 / H} # closure\ndHubble0 = 2.894405\n"
+        base.with_suffix(".param").write_text(units + "dOmega0 = 0.3\ndLambda = 0.7\nbComove = 1\n")
+    if parameters == "PKDGRAV":
+        base.with_suffix(".par").write_text(
+            f"import os\ndBoxSize = {BOX}\nh = {H}\ndOmega0 = 0.3\ndLambda = 1 - dOmega0\n"
+        )
+    return base
+
+
+def ramses(base, legacy=False):
+    """Each file ends with a star and a sink's cloud particle. Legacy versions have no families, and a short Mpc."""
+    folder, megaparsec = base / "output_00007", 3.08e24 if legacy else MPC
+    folder.mkdir(parents=True)
+    length, time = SCALE * BOX / H * megaparsec, SCALE**2 / (100 * H * 1e5 / megaparsec)
+    mass = 0.3 * CRITICAL * BOX**3
+    info = {"boxlen": 1.0, "time": -2.0, "aexp": SCALE, "H0": 100 * H, "omega_m": 0.3, "omega_l": 0.7, "omega_k": 0.0}
+    info |= {"omega_b": 0.0, "unit_l": length, "unit_d": mass / H * 1.989e33 / length**3, "unit_t": time}
+    counts = {"ncpu": 3, "ndim": 3, "levelmin": 3, "levelmax": 5, "ngridmax": 99, "nstep_coarse": 9}
+    lines = [f"{name:<12}={value:11}" for name, value in counts.items()]
+    lines += ["", *(f"{name:<12}={value:23.15E}" for name, value in info.items()), "", "ordering type=hilbert"]
+    text(folder / "info_00007.txt", lines)
+    for number, rows in enumerate(parts(3), 1):
+
+        def column(values, star, cloud, kind="f8", rows=rows):
+            return np.concatenate([np.broadcast_to(values, COUNT)[rows], [star, cloud]], dtype=kind, casting="unsafe")
+
+        fields = {f"position_{name}": column(POSITIONS[:, n] / BOX, 0.5, 0.5) for n, name in enumerate("xyz")}
+        fields |= {
+            f"velocity_{name}": column(VELOCITIES[:, n] * 1e5 * time / length, 0, 0) for n, name in enumerate("xyz")
+        }
+        fields |= {"mass": column(MASSES / mass, 1e-6, 1e-6), "identity": column(IDS, number, -1, "i8")}
+        fields["levelp"] = column(3, 3, 3, "i4")
+        fields |= {} if legacy else {"family": column(1, 2, 3, "i1"), "tag": column(0, 0, 0, "i1")}
+        fields["birth_time"] = column(0, -3, -3)
+        header = [np.array(each, "i4") for each in (3, 3, len(rows) + 2, [1, 2, 3, 4], 3)]
+        records = [*header, np.zeros(1), np.zeros(1), np.zeros(1, "i4"), *fields.values()]
+        with open(folder / f"part_00007.out{number:05}", "wb") as file:
+            for record in records:
+                file.write(struct.pack("<i", record.nbytes) + record.tobytes() + struct.pack("<i", record.nbytes))
+    if not legacy:
+        kinds = {"f8": "d", "i8": "l", "i4": "i", "i1": "b"}
+        lines = [f"{n:3}, {name}, {kinds[each.dtype.str[1:]]}" for n, (name, each) in enumerate(fields.items(), 1)]
+        text(folder / "part_file_descriptor.txt", ["# version:  1", "# ivar, variable_name, variable_type", *lines])
+    return folder
+
+
+def parquet(base, files=1, vectors=False):
+    import pyarrow
+    import pyarrow.parquet
+
+    columns = {"name": [f"halo {n}" for n in range(COUNT)], "id": IDS, "log_mass": np.log10(MASSES)}
+    columns |= {"pos": POSITIONS.tolist()} if vectors else dict(zip("xyz", POSITIONS.T, strict=True))
+    table = pyarrow.table(columns, metadata={"BoxSize": str(BOX), "PANDAS_ATTRS": '{"redshift": 3, "Omega_m": 0.3}'})
+    if files > 1:
+        base.mkdir()
+    for number, rows in enumerate(parts(files)):
+        pyarrow.parquet.write_table(table.take(rows), base / f"part.{number}.parquet" if files > 1 else base, 70)
+    return base
+
+
+def pandas(base, name):
+    return shutil.copy(Path(__file__).parent / "data" / "pandas" / f"{name}.h5", base)
