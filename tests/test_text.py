@@ -7,7 +7,7 @@ import pytest
 from support import gather_rows
 from writers import BOX, IDS, MASSES, POSITIONS, text, text_rows
 
-from mak_mpi import InputError, read_catalog, read_linear_spectrum
+from mak_mpi import InputError, LinearSpectrum, read_catalog, read_linear_spectrum
 from mak_mpi.io.text import file as text_file
 from mak_mpi.parallel.collective import on_root
 
@@ -40,6 +40,7 @@ VARIANTS = {
     "Fortran exponents": lambda p: text(p, [line.replace("E", "D") for line in table("  ", "{:.9E}")]),
     "quoted, with words": lambda p: text(p, ['"' + line.replace(",", '","') + '","a, b"' for line in table(",")]),
     "trailing delimiters": lambda p: text(p, [line + "," for line in table(",")]),
+    "a quoted comment sign": lambda p: text(p, ['"#id","x","y","z","mass"', *text_rows(",")]),
     "gzipped UTF-16": lambda p: gzipped(text(p, table(","), "utf-16")),
     "gzipped": lambda p: gzipped(text(p, table(" "))),
 }
@@ -114,6 +115,10 @@ def replaced(lines, number, line):
     [
         (replaced(table(" "), 280, "1 2.5 3.5 1e12"), "line 280 .* 4 columns where the others have 5"),
         (replaced(table(","), 2, "1,2.5,oops,3.5,1e12"), "line 2 .* not a number"),
+        (
+            replaced(table(",", names=["x", "y", "z", "m", "n"]), 40, "#VALUE!,2.5,1.5,3.5,1e12"),
+            "line 40 .* not a number",
+        ),
         (replaced(table(","), 77, "1,2.5,,3.5,1e12"), "line 77 "),
         (replaced(table(" "), 12, "1 2.5 nan 3.5 1e12"), "row 10 .* position"),
         (["x\ty\tz", *["1,234\t12,345\t3,000"] * 9], "decimals or thousands"),
@@ -138,3 +143,18 @@ def test_linear_spectra(tmp_path):
     assert spectrum(0.37) == pytest.approx(1 / 0.37, rel=1e-5)
     with pytest.raises(InputError, match=r"row 40 .* must increase"):
         read_linear_spectrum(text(tmp_path / "a", [*rows, rows[3]]))
+
+
+@pytest.mark.parametrize("first_row", ["n/a,5", "0.001,", "NA,5", '0.001,"1,234.5"', "#N/A,5"])
+def test_a_spectrum_s_damaged_first_row_is_no_title(first_row, tmp_path):
+    k = np.geomspace(1e-3, 10, 40)
+    rows = [f"{each},{power}" for each, power in zip(k, LinearSpectrum.planck15()(k), strict=True)]
+    assert len(read_linear_spectrum(text(tmp_path / "a", ["sigma8,0.81", *rows])).k) == 40
+    with pytest.raises(InputError, match="line 2 "):
+        read_linear_spectrum(text(tmp_path / "a", ["k,P", first_row, *rows[1:]]))
+
+
+def test_ahf_s_columns_in_another_order_keep_their_unit(tmp_path):
+    lines = ["#Zc(8) Yc(7) Xc(6) Mvir(4) hostHalo(2)", "3000 2000 1000 1e13 0", "3100 2100 1100 1e12 7"]
+    catalog = read_catalog(text(tmp_path / "a", lines), hosts_only=True, check_box=False)
+    assert catalog.positions.tolist() == [[1, 2, 3]]

@@ -31,7 +31,7 @@ _LOGARITHM = re.compile(r"(?<![a-z])(log_?10|log|lg|dex|ln)(?=[^a-z]|m|$)")
 
 
 def _name_of(label: str) -> str:
-    name = re.sub(r"\(\d+\)$", "", label.strip().strip("\"'").strip())
+    name = re.sub(r"\(\d+\)$", "", label.strip().strip("\"'").lstrip("#").strip())
     found = re.fullmatch(r"(.+?)\s*[\[(](.*[a-zA-Z][a-zA-Z/].*)[\])]", name)
     return (found[1] if found else name).lower()
 

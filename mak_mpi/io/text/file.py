@@ -96,7 +96,7 @@ class TextFile:
 
     def opening(self) -> str:
         """The whole lines that begin near the top."""
-        return decoded(b"".join(block for _, block in self.lines(0, OPENING_BYTES)))
+        return decoded(b"".join(block for _, block in self.lines(0, OPENING_BYTES))).replace("\xa0", " ")
 
     def text(self) -> str:
         """All of a small file."""

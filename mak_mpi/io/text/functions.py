@@ -14,7 +14,7 @@ def read_numbers(path: Path) -> tuple[np.ndarray, Header]:
     """The columns, and the header."""
     with parsing(path):
         table = TextTable(path)
-        used = [number for number, field in enumerate(table.sample[0][: table.width]) if field]
+        used = [number for number in range(table.width) if any(any(row[number : number + 1]) for row in table.sample)]
         chunks = list(table.rows(dict.fromkeys(used, "f8")))
         columns = np.array([np.concatenate([chunk[number] for chunk in chunks]) for number in used])
         return columns, Header(table.header, table.decimal_comma)

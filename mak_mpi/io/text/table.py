@@ -15,7 +15,10 @@ from mak_mpi.io.text.file import TextFile, decoded
 SAMPLE_BYTES, SAMPLE_ROWS = 1 << 18, 200
 _NUMBER = re.compile(r"[-+\u2212]?((\d+[.,]?\d*|[.,]\d+)([edED][-+\u2212]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_COMMENT = re.compile(rb"(?m)^[ \t]*#.*|[ \t]#[ \t].*")
+# A spreadsheet's error in a row's first cell starts with # too.
+_OPENS_COMMENT = r"#(?!N/A\b|NAME\?|(?:VALUE|REF|NUM|NULL|DIV/0)!)"
+_COMMENT = re.compile(rf"(?m)^[ \t]*{_OPENS_COMMENT}.*|[ \t]#[ \t].*".encode())
+_NAME = re.compile(r"(?!(?:na|null|none)$)[a-z_]\w*(?: [a-z]\w*)* ?[:=]?", re.IGNORECASE)
 _DELIMITERS = (",", ";", "\t", "|", None)
 
 
@@ -42,6 +45,11 @@ def _numbers_in(fields: list[str]) -> int:
     return sum(map(bool, map(_NUMBER.fullmatch, fields)))
 
 
+def _is_damaged_pair(fields: list[str], width: int) -> bool:
+    """A row of two columns with one number, unless it is a fact such as "redshift 1"."""
+    return len(fields) == width == 2 and _numbers_in(fields) == 1 and not _NAME.fullmatch(fields[0])
+
+
 class TextTable:
     """`header` holds the lines above the first row, and `sample` the fields of the first rows."""
 
@@ -53,7 +61,7 @@ class TextTable:
             if raw.strip(b' \t,;"\x1a'):
                 lines.append((offset, decoded(raw).replace("\xa0", " ")))
             offset += len(raw) + 1
-        body = [(offset, line) for offset, line in lines if not line.lstrip(' \t"').startswith("#")]
+        body = [(offset, line) for offset, line in lines if not re.match(_OPENS_COMMENT, line.lstrip(' \t"'))]
         self.delimiter = max(_DELIMITERS, key=lambda mark: self._score([line for _, line in body[-SAMPLE_ROWS:]], mark))
         rows = [(offset, split_fields(line, self.delimiter)) for offset, line in body[: 5 * SAMPLE_ROWS]]
         rows = self._without_header(rows)
@@ -82,6 +90,8 @@ class TextTable:
             for place, (length, count) in enumerate(row_shapes)
             if count >= 2 and (2 * count > length or (length == width and count >= numbers - 1))
         )
+        while first and _is_damaged_pair(rows[first - 1][1], width):
+            first -= 1
         labels = [field for field in rows[first][1] if field]
         later = " ".join(" ".join(fields) for _, fields in rows[first + 1 : first + 4])
         if first == 0 and labels == [str(number) for number in range(len(labels))] and "." in later:

@@ -11,12 +11,12 @@ from mak_mpi.io.catalogs.text_rows import TextSet
 from mak_mpi.io.facts import inferred
 from mak_mpi.io.units import KM_PER_S, SUN_PER_H, UNITS
 
+_HEADER = re.compile(r"(?im)^(?:[#\"\s]*id(?:\(1\))?\W+hosthalo\b|(?=.*\bhost ?halo\(2\)).*\bxc\(\d\))")
+
 
 def recognises(probe: Probe) -> bool:
-    has_header = re.search(r"(?im)^[#\"\s]*id(\(1\))?\W+hosthalo\b", probe.opening) is not None
-    return has_header or (
-        not probe.is_folder and probe.path.suffix == ".AHF_halos" and (probe.is_text or not probe.head)
-    )
+    is_named_so = not probe.is_folder and probe.path.suffix == ".AHF_halos" and (probe.is_text or not probe.head)
+    return is_named_so or _HEADER.search(probe.opening) is not None
 
 
 def describe(path: Path, selection: Selection) -> Source:
@@ -25,7 +25,8 @@ def describe(path: Path, selection: Selection) -> Source:
     if labels is None and selection.columns is None:
         raise InputError(f"{path} lacks AHF's header. Put it beside the first file of its set, or give --columns.")
     columns = text.columns(labels or [], selection)
-    if text.first.sample[0][1] == "0":  # the first halo is a host; versions mark them -1 or 0
+    parents = [text.first.sample[0][number] for number in columns.chosen.get("parent", [])]
+    if parents == ["0"]:  # the first halo is a host; versions mark them -1 or 0
         columns.host_marker = 0
     source, rule = text.source("AHF", columns), "AHF's convention"
     source.holds = "halos"
