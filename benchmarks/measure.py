@@ -113,14 +113,14 @@ class Bench:
         arguments.output.mkdir(parents=True, exist_ok=True)
         return cls(arguments.output.resolve(), arguments.launcher, arguments.tol)
 
-    def _python(self, ranks: int) -> list[str]:
+    def python(self, ranks: int) -> list[str]:
         return [*(self.launcher.format(ranks=ranks).split() if ranks > 1 else []), sys.executable]
 
     def box(self, side: int, ranks: int) -> Points:
         path = self.folder / f"box-{side}.npy"
         if not path.exists():
             print(f"simulating {side}^3 particles", flush=True)
-            timed([*self._python(ranks), HERE / "inputs.py", side, path])
+            timed([*self.python(ranks), HERE / "inputs.py", side, path])
         return Points(f"{side}^3", path, side * SPACING)
 
     def _record(self, solver: str, points: Points) -> Path:
@@ -165,7 +165,7 @@ class Bench:
         if not record.exists():
             print(f"{version.name} on {points.name}, {ranks} rank(s){', with the mesh' if mesh else ''}", flush=True)
             result = record.with_suffix(".h5")
-            command = [*self._python(ranks), *self.reconstruct(points, result, mesh), "--overwrite"]
+            command = [*self.python(ranks), *self.reconstruct(points, result, mesh), "--overwrite"]
             seconds, output, _ = timed(command, version)
             with h5py.File(result) as file:
                 figures = {name: file.attrs[name].item() for name in REPORTED}
