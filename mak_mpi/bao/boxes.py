@@ -13,7 +13,7 @@ from mak_mpi.io.own.spectra import write_power_spectrum
 from mak_mpi.io.own.stored import holds_mesh, read_field
 from mak_mpi.io.text.linear import TableFacts, linear_spectrum
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
-from mak_mpi.mesh.grid import Field, Mesh, as_nmesh, compensated_modes, local_voxels, mesh_of, resized_modes
+from mak_mpi.mesh.grid import Field, Mesh, as_nmesh, local_voxels, modes_on
 from mak_mpi.mesh.painting import density_contrast
 from mak_mpi.mesh.spectra import power_spectrum
 from mak_mpi.parallel.collective import Comm, on_root
@@ -93,7 +93,7 @@ def measure_box(config: StudyConfig, pair: Any, member: str, folder: Path, missi
         spectrum = power_spectrum(field, dk=tables["spectra"].get("dk"), subtract_shotnoise=False)
         on_root(comm, lambda: write_power_spectrum(folder / f"{method}.txt", spectrum, overwrite=True))
 
-    initial = resized_modes(compensated_modes(linear), mesh_of(linear), mesh)
+    initial = modes_on(mesh, linear)
     keep("initial", Field(mesh, mesh.backward(initial), growth=linear.growth))
     del linear, initial
     keep("final", density_contrast(mesh, catalog.positions, catalog.masses))

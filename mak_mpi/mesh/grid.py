@@ -197,3 +197,8 @@ def resized_modes(modes: np.ndarray, source: Mesh, target: Mesh) -> np.ndarray:
     index = route.forward(index)
     resized.ravel()[index] = route.forward(values)
     return resized
+
+
+def modes_on(mesh: Mesh, field: Field) -> np.ndarray:
+    """Collective. The field's compensated modes, for another mesh of the same box."""
+    return resized_modes(compensated_modes(field), field._mesh, mesh)

@@ -7,7 +7,7 @@ import numpy as np
 from mak_mpi._kernels.shells import shell_sums
 from mak_mpi.checks import axis_of, require_number
 from mak_mpi.errors import InputError
-from mak_mpi.mesh.grid import Field, Mesh, compensated_modes, mesh_of, resized_modes
+from mak_mpi.mesh.grid import Field, Mesh, compensated_modes, mesh_of, modes_on
 from mak_mpi.parallel.collective import reduce_array
 
 MOST_SHELLS = 100_000
@@ -81,12 +81,16 @@ def _averages(
     return [radius / count, count.astype(np.int64), *scaled]
 
 
+def multiplicity(mesh: Mesh) -> np.ndarray:
+    """Along the modes' last axis: 2 for the planes that stand for -k too."""
+    plane = np.arange(mesh.shape[2] // 2 + 1)[mesh.fourier_block[2]]
+    return np.where((plane == 0) | (2 * plane == mesh.shape[2]), 1.0, 2.0)
+
+
 def cross_power(mesh: Mesh, a: np.ndarray, b: np.ndarray, shells: tuple, los: int) -> list[np.ndarray]:
     """Collective. Mean wavenumber, count, and the multipoles 0, 2 and 4 about an axis."""
-    plane = np.arange(mesh.shape[2] // 2 + 1)[mesh.fourier_block[2]]
-    weight = np.where((plane == 0) | (2 * plane == mesh.shape[2]), 1.0, 2.0)  # the other planes stand for -k too
     product = (a.real * b.real + a.imag * b.imag) * mesh.boxsize.prod()
-    return _averages(mesh, product, mesh.wavenumbers(), weight, shells, los)
+    return _averages(mesh, product, mesh.wavenumbers(), multiplicity(mesh), shells, los)
 
 
 def power_spectrum(
@@ -113,7 +117,7 @@ def power_spectrum(
     noise = field.shotnoise if subtract_shotnoise else 0.0
     spectrum = PowerSpectrum(k, count, total - noise, quadrupole, hexadecapole, noise)
     if reference is not None:
-        other = resized_modes(compensated_modes(reference), mesh_of(reference), mesh)
+        other = modes_on(mesh, reference)
         cross, auto = (cross_power(mesh, each, other, shells, axis)[2] for each in (modes, other))
         spectrum.cross, spectrum.reference = cross, auto
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -12,7 +12,7 @@ from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
 from mak_mpi.cosmology.linear import LinearSpectrum
 from mak_mpi.errors import InputError
 from mak_mpi.io.own.snapshot import write_snapshot
-from mak_mpi.mesh.grid import Field, Mesh, as_nmesh, compensated_modes, local_voxels, mesh_of, resized_modes
+from mak_mpi.mesh.grid import Field, Mesh, as_nmesh, local_voxels, modes_on
 from mak_mpi.parallel import seeded
 from mak_mpi.parallel.arrays import wrap
 from mak_mpi.parallel.collective import Comm, comm_or_world
@@ -100,7 +100,7 @@ def simulate(
     if linear is None:
         modes = gaussian_modes(mesh, spectrum or LinearSpectrum.planck15(), seed)
     elif np.allclose(linear.boxsize, mesh.boxsize):
-        modes = resized_modes(compensated_modes(linear), mesh_of(linear), mesh) / linear.growth / background.growth(end)
+        modes = modes_on(mesh, linear) / linear.growth / background.growth(end)
     else:
         raise InputError(f"the linear field's box is {linear.boxsize}, not {mesh.boxsize}. Give the same box.")
     ids = mesh.flat_indices().ravel()
