@@ -2,8 +2,6 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.interpolate import CubicSpline
-from scipy.ndimage import gaussian_filter1d
 
 from mak_mpi.cosmology import eisenstein_hu
 from mak_mpi.errors import InputError
@@ -19,6 +17,8 @@ class LinearSpectrum:
     """P(k) in (Mpc/h)^3 at k in h/Mpc, from a table. Call it to interpolate; `name` appears in error messages."""
 
     def __init__(self, k: ArrayLike, power: ArrayLike, name: str = "the spectrum") -> None:
+        from scipy.interpolate import CubicSpline  # not above, where it would slow the start of every job
+
         self.k, self.power, self.name = np.array(k, np.float64), np.array(power, np.float64), name
         if self.k.ndim != 1 or self.k.shape != self.power.shape or len(self.k) < 4:
             raise InputError(f"{name} needs at least 4 rows of k and P(k).")
@@ -54,6 +54,8 @@ class LinearSpectrum:
 
     def without_wiggles(self) -> "LinearSpectrum":
         """A smooth shape times the ratio to it, filtered in log k."""
+        from scipy.ndimage import gaussian_filter1d
+
         k = np.geomspace(self.k[0], self.k[-1], 4096)
         shape = _smooth_shape(k)
         ratio = gaussian_filter1d(self(k) / shape, WIGGLE_FILTER_DEX / np.log10(k[1] / k[0]), mode="nearest")
