@@ -12,6 +12,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = Path(os.environ.get("MAK_MPI_SHARED", ROOT.parent / "shared"))
+UNCALIBRATED = ("zeldovich", "linear", "2lpt", "hybrid")  # the estimators that suit any points
 
 MPI_ENVIRONMENT = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",

@@ -4,10 +4,10 @@ from functools import cache
 
 import numpy as np
 import pytest
+from support import UNCALIBRATED
 
 import mak_mpi
 from mak_mpi.cli.main import main
-from mak_mpi.reconstruction.settings import ESTIMATORS
 
 BOX, NGRID = 1000, 32
 # 1, 1.5 and 2 times the lattice; then two that alias its third and first harmonics into the fourth shell.
@@ -29,7 +29,7 @@ def assert_linear_amplitude(field, reference=None, tolerance=0.03):
 
 
 @pytest.mark.parametrize("nmesh", MESHES)
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("estimator", UNCALIBRATED)
 def test_every_estimator_on_every_mesh(estimator, nmesh):
     assert_linear_amplitude(mak_mpi.remesh(solved()[1], nmesh=nmesh, estimator=estimator).delta)
 

@@ -4,13 +4,12 @@ import h5py
 import numpy as np
 import pytest
 from mpi4py import MPI
-from support import gather_rows, my_share
+from support import UNCALIBRATED, gather_rows, my_share
 from truth import clustered, lattice, whole
 
 from mak_mpi import InputError, read_reconstruction, reconstruct, remesh, standard_reconstruction
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.io.units import CRITICAL_DENSITY
-from mak_mpi.reconstruction.settings import ESTIMATORS
 
 POINTS = clustered(500, 1, 100.0)
 MASSES = np.random.default_rng(1).uniform(1e13, 1e14, 500)
@@ -32,7 +31,7 @@ def first_mode(field, axis):
     return 2 * np.fft.rfftn(field.gather())[tuple(np.eye(3, dtype=int)[axis])] / field.values.size
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("estimator", UNCALIBRATED)
 @pytest.mark.parametrize("growth_rate", [0, 0.6])
 def test_a_plane_wave_comes_back_with_its_amplitude_and_phase(estimator, growth_rate):
     q, shift = wave(0.5, 1, (997, 2, 2))

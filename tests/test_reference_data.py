@@ -105,6 +105,10 @@ def test_mak_on_paper_density(paper):
         assert np.all(
             correlation_at(mak_mpi.remesh(result, estimator=estimator).delta, paper[1], [0.1, 0.2, 0.4]) >= least
         )
+    calibrated = mak_mpi.remesh(result, estimator="calibrated").delta
+    assert correlation_at(calibrated, paper[1], [0.35])[0] >= 0.94
+    amplitude = mak_mpi.power_spectrum(calibrated, paper[1], kmin=0.075, kmax=0.325, dk=0.05).propagator[::2]
+    np.testing.assert_allclose(amplitude, 1, atol=0.03)
 
 
 @pytest.mark.parametrize(

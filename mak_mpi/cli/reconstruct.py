@@ -5,6 +5,8 @@ from typing import Any
 
 import h5py
 
+from mak_mpi.calibration.choice import users_own
+from mak_mpi.calibration.weights import as_calibration
 from mak_mpi.cli import options, solving
 from mak_mpi.errors import InputError
 from mak_mpi.io.hdf5 import open_hdf5
@@ -15,6 +17,7 @@ from mak_mpi.io.own.output import require_writable
 from mak_mpi.io.parsing import parsing
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import Timings, log
+from mak_mpi.reconstruction.result import stored_calibration
 from mak_mpi.reconstruction.settings import DUST_MODELS, ESTIMATORS, Settings
 from mak_mpi.reconstruction.stages import BoxStages, Rows
 
@@ -37,6 +40,22 @@ def add_mesh_arguments(group: Any) -> None:
     options.add_mesh(group, "1.5 cells a mean spacing")
     group.add_argument("--redshift-out", type=float, metavar="Z", help="of the mesh (default: 9)")
     group.add_argument("--estimator", choices=ESTIMATORS, help="how cells become a density (default: zeldovich)")
+    group.add_argument(
+        "--calibration", type=Path, metavar="FILE", help="from calibrate; implies --estimator calibrated"
+    )
+
+
+def implied_estimator(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {"estimator": "calibrated"} if arguments.calibration else {}
+
+
+def add_dust_arguments(group: Any, bias: str, fraction: str) -> None:
+    add = group.add_argument
+    add("--dust", choices=DUST_MODELS, help="add points that carry the mass which is not in the tracers")
+    add("--mass-fraction", type=float, metavar="F", help=f"the tracers' share of the matter (default: {fraction})")
+    add("--bias", type=float, metavar="B", help=bias)
+    add("--dust-points", type=int, metavar="N", help="about how many (default: 2 a tracer, at least 32^3)")
+    add("--dust-smoothing", type=float, metavar="R", help="in Mpc/h (default: half the tracers' spacing)")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,35 +66,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_mesh_arguments(group)
     group.add_argument("--no-mesh", action="store_true", help="write only the particles")
     options.add_redshift_space(parser.add_argument_group("redshift space"))
-    add = parser.add_argument_group("biased tracers").add_argument
-    add("--dust", choices=DUST_MODELS, help="add points that carry the mass which is not in the tracers")
-    add(
-        "--mass-fraction", type=float, metavar="F", help="the tracers' share of the matter (default: from their masses)"
-    )
-    add("--bias", type=float, metavar="B", help="of the mass-weighted tracers, for smoothed dust")
-    add("--dust-points", type=int, metavar="N", help="about how many (default: 2 a tracer, at least 32^3)")
-    add("--dust-smoothing", type=float, metavar="R", help="in Mpc/h (default: half the tracers' spacing)")
+    group = parser.add_argument_group("biased tracers")
+    add_dust_arguments(group, "of the mass-weighted tracers, for smoothed dust", "from their masses")
 
 
 def _claim_files(arguments: argparse.Namespace, checkpoint: Path, comm: Comm) -> None:
-    inputs = [arguments.input, arguments.masses]
+    inputs = [arguments.input, arguments.masses, arguments.calibration]
     on_root(comm, lambda: require_writable(arguments.output, arguments.overwrite or arguments.resume, inputs))
     on_root(comm, lambda: require_writable(checkpoint, True, inputs))
     options.claim_output(arguments, comm, [checkpoint])
     solving.require_checkpoint_wanted(arguments, checkpoint, comm)
 
 
-def _describes(output: Path, identity: str, settings: Settings) -> bool:
+def _describes(output: Path, identity: str, stages: BoxStages) -> bool:
     if not (output.exists() and h5py.is_hdf5(output)):
         return False
     with parsing(output), open_hdf5(output) as file:
-        return file.attrs.get("fingerprint") == identity and file.attrs.get("settings") == json.dumps(settings.flat())
+        stored = users_own(stored_calibration(file.attrs, output))
+        theirs = file.attrs.get("fingerprint"), file.attrs.get("settings"), stored and stored.name
+    return theirs == (identity, json.dumps(stages.settings.flat()), stages.calibration and stages.calibration.name)
 
 
-def _is_finished(arguments: argparse.Namespace, identity: str, settings: Settings, comm: Comm) -> bool:
+def _is_finished(arguments: argparse.Namespace, identity: str, stages: BoxStages, comm: Comm) -> bool:
     """A run can be killed between writing its result and exiting."""
     try:
-        if on_root(comm, lambda: _describes(arguments.output, identity, settings)):
+        if on_root(comm, lambda: _describes(arguments.output, identity, stages)):
             require_intact(arguments.output, comm)
             return True
     except InputError:
@@ -104,8 +119,10 @@ def _summary(statistics: dict[str, Any], rows: int) -> str:
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
     clock, stop = Timings(), solving.stop_condition(arguments.max_time)
     petsc_options = solving.parse_petsc_options(arguments.petsc_options)
-    choices = options.given(arguments, *_SETTINGS) | {"los": options.line_of_sight(arguments)}
+    choices = implied_estimator(arguments) | options.given(arguments, *_SETTINGS)
+    choices["los"] = options.line_of_sight(arguments)
     Settings.from_flat(mesh=False, **choices)  # a mistake in them need not wait for the input
+    calibration = as_calibration(arguments.calibration, comm)
     _claim_files(arguments, checkpoint_beside(arguments.output), comm)
     with clock.phase("reading"):
         catalog = options.read_input(arguments, comm, uses=_facts_used(arguments))
@@ -114,10 +131,11 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
     )
     tracers = Rows(catalog.positions, catalog.masses, catalog.ids)
     catalog.velocities = None
-    stages = BoxStages(catalog.boxsize, settings, comm, clock)
+    stages = BoxStages(catalog.boxsize, settings, comm, clock, calibration)
+    stages.default_to_calibration()
     identity = stages.identity(tracers)
     checkpoint = Checkpoint(checkpoint_beside(arguments.output), identity, stop, comm, clock)
-    if arguments.resume and _is_finished(arguments, identity, settings, comm):
+    if arguments.resume and _is_finished(arguments, identity, stages, comm):
         checkpoint.remove()
         return log(comm, f"{arguments.output} is already this run's finished result")
     with clock.phase("checks"):

@@ -2,7 +2,7 @@ import argparse
 from pathlib import Path
 
 from mak_mpi.cli import options
-from mak_mpi.cli.reconstruct import add_mesh_arguments
+from mak_mpi.cli.reconstruct import add_mesh_arguments, implied_estimator
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.report import log
 from mak_mpi.reconstruction.mak import remesh
@@ -15,7 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
-    options.check_output(arguments, comm, shared=True)
-    changes = options.given(arguments, "nmesh", "redshift_out", "estimator", "fft")
+    options.check_output(arguments, comm, [arguments.calibration], shared=True)
+    changes = implied_estimator(arguments)
+    changes |= options.given(arguments, "nmesh", "redshift_out", "estimator", "calibration", "fft")
     remesh(arguments.result, mpicomm=comm, **changes).save(arguments.output, overwrite=arguments.overwrite)
     log(comm, f"wrote {arguments.output}")

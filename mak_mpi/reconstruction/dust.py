@@ -21,12 +21,13 @@ def dust_count(tracers: int, settings: Settings) -> int:
     return (settings.dust.dust_points or max(POINTS_PER_TRACER * tracers, FEWEST_POINTS)) if settings.dust else 0
 
 
-def _mass_fraction(total: float, weighted: bool, boxsize: np.ndarray, settings: Settings) -> float:
+def tracers_share(masses: np.ndarray | None, boxsize: np.ndarray, settings: Settings, comm: Comm) -> float:
+    """Collective. Of the matter."""
     if settings.dust.mass_fraction is not None:
         return settings.dust.mass_fraction
-    if not weighted:
+    if masses is None:
         raise InputError("the tracers have no masses, so the dust's share is unknown. Give --mass-fraction.")
-    fraction = total / (settings.epoch.omega_m * CRITICAL_DENSITY * boxsize.prod())
+    fraction = comm.allreduce(masses.sum()) / (settings.epoch.omega_m * CRITICAL_DENSITY * boxsize.prod())
     if not 1e-6 < fraction < 1.01:
         raise InputError(
             f"taken as Msun/h, the tracers' masses are {fraction:.2g} of the matter in the box. "
@@ -55,7 +56,7 @@ def make_dust(
     """Collective. Positions, and masses in the tracers' unit; None if the tracers hold all the mass."""
     count = comm.allreduce(len(positions))
     total = count if masses is None else comm.allreduce(masses.sum())
-    share = _mass_fraction(total, masses is not None, boxsize, settings)
+    share = tracers_share(masses, boxsize, settings, comm)
     if share == 1:
         return None
     mesh = Mesh(default_nmesh(dust_count(count, settings), boxsize), boxsize, comm, settings.mesh.fft)

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mak_mpi.calibration.choice import users_own
+from mak_mpi.calibration.weights import Calibration, as_calibration
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
 from mak_mpi.errors import InputError
 from mak_mpi.io.own.checkpoint import Checkpoint
@@ -48,6 +50,7 @@ def reconstruct(
     redshift_out: float = 9.0,
     omega_m: float = PLANCK15_OMEGA_M,
     estimator: str = "zeldovich",
+    calibration: Calibration | str | PathLike[str] | None = None,
     growth_rate: float = 0.0,
     los: str = "z",
     dust: str | None = None,
@@ -68,7 +71,8 @@ def reconstruct(
     Each rank passes its own rows and gets theirs back; with `mpiroot`, that rank passes and gets them all.
 
     nmesh, mesh: the mesh's size, 1.5 cells a mean spacing by default; or no mesh.
-    estimator: zeldovich, linear, 2lpt or hybrid.
+    estimator: zeldovich, linear, 2lpt, hybrid or calibrated.
+    calibration: the last one's weights, or their file; by default the shipped ones. Its dust is the default dust.
     growth_rate, los: f above 0 says that the positions are in redshift space along the axis x, y or z.
     dust: uniform or smoothed, for tracers that hold only `mass_fraction` of the matter. That defaults to what their
         masses in Msun/h add up to. Smoothed dust needs their `bias`.
@@ -98,7 +102,8 @@ def reconstruct(
     ids = _checked_ids(ids, len(points), comm, mpiroot)
     tracers = Rows(points.copy(), None if weights is None else weights.copy(), ids)  # the result keeps them
     del points, weights
-    stages = BoxStages(box, settings, comm, clock)
+    stages = BoxStages(box, settings, comm, clock, as_calibration(calibration, comm))
+    stages.default_to_calibration()
     stages.require_feasible(stages.cell_count(tracers), "fewer points or a smaller nmesh")
     identity = stages.identity(tracers)
     saved = None if checkpoint is None else Checkpoint(Path(checkpoint), identity, None, comm, clock)
@@ -118,6 +123,7 @@ def remesh(
     nmesh: ArrayLike | None = None,
     redshift_out: float | None = None,
     estimator: str | None = None,
+    calibration: Calibration | str | PathLike[str] | None = None,
     fft: str = "mpi4py-fft",
     mpicomm: Comm | None = None,
 ) -> Reconstruction:
@@ -128,11 +134,17 @@ def remesh(
     changes: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     settings = Settings.from_flat(**result.settings | changes)
     comm, clock = result._comm, Timings()
-    stages = BoxStages(result.boxsize, settings, comm, clock)
+    kept = users_own(result.calibration) if settings.mesh.is_calibrated else None
+    stages = BoxStages(result.boxsize, settings, comm, clock, as_calibration(calibration, comm) or kept)
     cells = comm.allreduce(len(result.psi))
     stages.require_feasible(cells, "a smaller --nmesh")
-    problem = stages.pose(Rows(result.position, result.mass, result.id))
-    problem.restore(result.psi)
-    delta = stages.mesh_cells(problem, cells)
+    if settings.mesh.is_calibrated:
+        tracers = slice(np.count_nonzero(~result.is_dust))  # the dust follows them
+        stages.choose_weights(Rows(result.position[tracers], result.mass[tracers], result.id[tracers]))
+        delta, used = stages.mesh_calibrated(result, cells)
+    else:
+        problem = stages.pose(Rows(result.position, result.mass, result.id))
+        problem.restore(result.psi)
+        delta, used = stages.mesh_cells(problem, cells), None
     timings = result.timings | {"mesh": comm.bcast(sum(clock.seconds.values()))}
-    return replace(result, delta=delta, settings=settings.flat(), timings=timings)
+    return replace(result, delta=delta, calibration=used, settings=settings.flat(), timings=timings)

@@ -3,6 +3,7 @@
 import json
 import platform
 import sys
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -10,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from mak_mpi.calibration.features import Cells
+from mak_mpi.calibration.weights import Calibration, as_text, from_document
 from mak_mpi.io.own.checksums import require_intact
 from mak_mpi.io.own.hdf5_output import write_hdf5
 from mak_mpi.io.own.stored import load_field, open_stored
@@ -34,6 +37,7 @@ class Reconstruction:
     statistics: counts of steps, diagrams, ghosts and traffic, and the peak memory of all ranks together.
     timings: rank 0's seconds per phase.
     input: how the command line understood its file, with the source of each fact.
+    calibration: the calibrated estimator's weights, or None.
     """
 
     id: np.ndarray
@@ -52,6 +56,7 @@ class Reconstruction:
     _fingerprint: str
     _comm: Comm
     input: dict[str, str] = field(default_factory=dict)
+    calibration: Calibration | None = None
 
     @property
     def protohalo_position(self) -> np.ndarray:
@@ -63,6 +68,10 @@ class Reconstruction:
         """Each row's position with the redshift-space distortion taken out."""
         distortion = RedshiftSpace(self.settings["growth_rate"], self.settings["los"]).distortion
         return self.position - self.displacement * (1 - 1 / distortion)
+
+    def _cells(self) -> Cells:
+        distortion = RedshiftSpace(self.settings["growth_rate"], self.settings["los"]).distortion
+        return Cells(self.position, self.displacement, self.volume, self.is_dust, self.boxsize, distortion, self._comm)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Collective. Write the HDF5 file that docs/files.md describes."""
@@ -81,8 +90,13 @@ class Reconstruction:
             "timings": json.dumps(self.timings),
             "versions": json.dumps(_versions()),
         }
+        attributes |= {"calibration": as_text(self.calibration)} if self.calibration else {}
         rows = {f"particles/{name}": np.split(getattr(self, name), [tracers]) for name in names}
         write_hdf5(Path(path), "reconstruction", self._comm, overwrite, attributes, rows, self.delta)
+
+
+def stored_calibration(attributes: Mapping[str, Any], path: Path) -> Calibration | None:
+    return from_document(json.loads(attributes["calibration"]), path) if "calibration" in attributes else None
 
 
 def read_reconstruction(path: str | PathLike[str], *, mesh: bool = True, mpicomm: Comm | None = None) -> Reconstruction:
@@ -96,9 +110,10 @@ def read_reconstruction(path: str | PathLike[str], *, mesh: bool = True, mpicomm
         rows["is_dust"] = particles["is_dust"][start:stop] if "is_dust" in particles else np.zeros(stop - start, bool)
         described = {name: json.loads(attributes.pop(name)) for name in ("settings", "timings")}
         described["input"] = json.loads(attributes.pop("input", "{}"))
+        described["calibration"] = stored_calibration(attributes, Path(path))
         box, error, identity = (attributes.pop(name) for name in ("box", "max_volume_error", "fingerprint"))
         has_mesh = "mesh/delta" in file
-    for name in ("format_version", "kind", "mak_mpi_version", "versions", "tol", "redshift", "omega_m"):
+    for name in ("format_version", "kind", "mak_mpi_version", "versions", "tol", "redshift", "omega_m", "calibration"):
         attributes.pop(name, None)
     return Reconstruction(
         **rows,

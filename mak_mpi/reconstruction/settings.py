@@ -15,7 +15,7 @@ from mak_mpi.mesh.fft import DEFAULT_BACKEND, require_backend
 from mak_mpi.mesh.grid import as_nmesh, default_nmesh
 from mak_mpi.transport.solver import DEFAULT_TOLERANCE, require_tolerance
 
-ESTIMATORS = ("zeldovich", "linear", "2lpt", "hybrid")
+ESTIMATORS = ("zeldovich", "linear", "2lpt", "hybrid", "calibrated")
 CELLS_PER_SPACING = 1.5  # keeps the mesh's aliases away from the scales that the points resolve
 DUST_MODELS = ("uniform", "smoothed")
 
@@ -101,6 +101,10 @@ class MeshSettings:
 
     def __bool__(self) -> bool:
         return bool(self.mesh)
+
+    @property
+    def is_calibrated(self) -> bool:
+        return self.estimator == "calibrated"
 
     def shape(self, points: int, box: np.ndarray) -> tuple[int, ...]:
         return tuple(self.nmesh or default_nmesh(points, box, CELLS_PER_SPACING))

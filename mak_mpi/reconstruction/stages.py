@@ -11,11 +11,14 @@ from typing import Any
 import numpy as np
 
 from mak_mpi._kernels import instruction_set
+from mak_mpi.calibration.choice import Choice
+from mak_mpi.calibration.weights import Calibration
 from mak_mpi.io.own.checkpoint import Checkpoint, fingerprint
 from mak_mpi.mesh.grid import Field, Mesh, local_voxels
 from mak_mpi.parallel.collective import Comm, offset_and_total, reduce_number
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.report import Timings, peak_memory_bytes
+from mak_mpi.reconstruction.calibrated import conditions_of, require_calibrated, with_dust_of
 from mak_mpi.reconstruction.dust import dust_count, make_dust
 from mak_mpi.reconstruction.estimators import estimate_density
 from mak_mpi.reconstruction.resources import reconstruction_bytes
@@ -44,6 +47,26 @@ class BoxStages:
     settings: Settings
     comm: Comm
     clock: Timings
+    calibration: Calibration | None = None
+    _choice: Choice | None = None
+
+    def __post_init__(self) -> None:
+        if self.calibration:
+            require_calibrated(self.settings)
+
+    def default_to_calibration(self) -> None:
+        """Before a new solve. This may change `settings`."""
+        if self.calibration:
+            self.settings = with_dust_of(self.calibration, self.settings, self.box, self.comm)
+
+    def choose_weights(self, tracers: Rows) -> None:
+        """Before the solve, so that a refusal wastes nothing."""
+        if self.calibration or (self.settings.mesh and self.settings.mesh.is_calibrated):
+            with self.clock.phase("checks"):
+                count = self.comm.allreduce(len(tracers.ids))
+                found = conditions_of(count, tracers.masses, self.box, self.settings, self.comm)
+                self._choice = Choice(self.calibration, found, self.comm)
+                self._choice.require_clustering(tracers.positions, tracers.masses, self.box)
 
     def identity(self, tracers: Rows) -> str:
         with self.clock.phase("checkpoints"):
@@ -105,23 +128,31 @@ class BoxStages:
         with self.clock.phase("mesh"):
             return estimate_density(problem.diagram, self._mesh(cells), self.settings)
 
+    def mesh_calibrated(self, result: Reconstruction, cells: int) -> tuple[Field, Calibration]:
+        """From the rows alone, so the diagram can be dropped first."""
+        assert self._choice is not None
+        with self.clock.phase("mesh"):
+            return self._choice.field(result._cells(), self._mesh(cells), self.settings.growth)
+
     def run(
         self, tracers: Rows, identity: str, petsc_options: Mapping[str, Any] | None, checkpoint: Checkpoint | None
     ) -> Reconstruction:
         """Every stage in turn. The checkpoint is left for the caller to remove."""
+        self.choose_weights(tracers)
         rows = self.add_dust(tracers)
         cells = self.comm.allreduce(len(rows.ids))
         problem = self.pose(rows)
         transport = self.solve(problem, petsc_options, checkpoint)
-        delta = self.mesh_cells(problem, cells) if self.settings.mesh else None
+        wanted = self.settings.mesh
+        delta = self.mesh_cells(problem, cells) if wanted and not wanted.is_calibrated else None
+        del problem
         squares = reduce_number(self.comm, np.vdot(transport.displacement, transport.displacement))
         statistics = transport.statistics | {
             "rms_displacement": (squares / cells) ** 0.5,
-            "peak_memory_bytes": self.comm.allreduce(peak_memory_bytes()),
             "ranks": self.comm.size,
             "kernel": instruction_set(),
         }
-        return Reconstruction(
+        result = Reconstruction(
             id=rows.ids,
             position=rows.positions,
             mass=rows.weights(),
@@ -134,7 +165,13 @@ class BoxStages:
             max_volume_error=transport.max_volume_error,
             settings=self.settings.flat(),
             statistics=statistics,
-            timings=self.comm.bcast(dict(self.clock.seconds)),
+            timings={},
             _fingerprint=identity,
             _comm=self.comm,
+            calibration=self.calibration,
         )
+        if wanted and wanted.is_calibrated:
+            result.delta, result.calibration = self.mesh_calibrated(result, cells)
+        result.statistics["peak_memory_bytes"] = self.comm.allreduce(peak_memory_bytes())
+        result.timings = self.comm.bcast(dict(self.clock.seconds))
+        return result
