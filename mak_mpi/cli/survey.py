@@ -3,6 +3,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+from mak_mpi.calibration.weights import as_calibration
 from mak_mpi.cli import options, sky_options, solving
 from mak_mpi.errors import InputError
 from mak_mpi.io.own.output import remove, require_writable
@@ -29,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--iterations", type=int, default=3, metavar="N", help="that take the distortion out (default: 3)")
     add("--velocities", action="store_true", help="also write real-space positions and peculiar velocities")
     add("--dust-spacing", type=float, metavar="L", help="in Mpc/h (default: 0.6 of the galaxies' mean spacing)")
+    add("--calibration", type=Path, metavar="FILE", help="from calibrate --zrange: also write the linear field")
     add("--boxpad", type=float, metavar="F", help="the box over the catalogues' extent (default: 1.2 or more)")
     options.add_fft(parser)
     add = parser.add_argument_group("a mask instead of randoms").add_argument
@@ -43,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _request(arguments: argparse.Namespace, comm: Comm) -> Request:
     data_reading, randoms_reading = sky_options.readings(arguments, comm)
     same = "data randoms mask method convention bias growth_rate iterations dust_spacing cellsize nmesh boxcenter"
-    same += " boxpad fft randoms_factor seed velocities force"
+    same += " boxpad fft randoms_factor seed velocities force calibration"
     return Request(
         data_reading=data_reading,
         randoms_reading=randoms_reading,
@@ -96,7 +98,11 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
     if finished:
         return log(comm, f"{output} already holds this run's finished result")
     log(comm, f"{request.method}, {request.convention}, bias {request.bias:g}, smoothing {request.smoothing:g} Mpc/h")
-    figures = SurveyRun(request, folder, Solver(request.tol, petsc_options, checkpoint, stop), comm, clock).run(stamps)
+    solver, calibration = (
+        Solver(request.tol, petsc_options, checkpoint, stop),
+        as_calibration(request.calibration, comm),
+    )
+    figures = SurveyRun(request, folder, solver, calibration, comm, clock).run(stamps)
     log(comm, f"wrote {', '.join(request.output_names)} in {output}")
     log(comm, f"rms shift {figures['rms_shift']:.3f} Mpc/h, peak memory {figures['peak_memory_bytes'] / 1e9:.2f} GB")
     log(comm, clock.summary())

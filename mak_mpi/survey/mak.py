@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -10,13 +10,19 @@ from typing import Any
 
 import numpy as np
 
+from mak_mpi.calibration.choice import Choice
+from mak_mpi.calibration.conditions import Conditions
+from mak_mpi.calibration.features import Cells
+from mak_mpi.calibration.weights import Calibration, as_calibration
 from mak_mpi.checks import require_number
 from mak_mpi.io.own.checkpoint import Checkpoint
+from mak_mpi.mesh.grid import Field
+from mak_mpi.survey.calibrated import cells_of, conditions_of
 from mak_mpi.survey.density import Painted, expected_weight, volume_per_weight
 from mak_mpi.survey.flow import Flow
 from mak_mpi.survey.standard import IterativeFFTReconstruction
 from mak_mpi.survey.tracers import Tracers
-from mak_mpi.survey.transport import Claims, Solver, make_target, transport_flow
+from mak_mpi.survey.transport import Claims, Solver, make_target, solve_target, transport_flow
 from mak_mpi.transport.solver import DEFAULT_TOLERANCE, require_tolerance
 
 SELECTION_SMOOTHING = 12.0  # Mpc/h at least, so that the randoms' noise stays out of the galaxies' volumes
@@ -31,10 +37,16 @@ class MAKReconstruction(IterativeFFTReconstruction):
 
     The smoothed flow takes the redshift-space distortion out, and is the field `rsd`. The field `disp` is the
     transport's, at the point's real-space position. After `run`, `statistics` describes the solve.
+
+    After a `run` with a calibration, `linear` estimates the linear field times `window`. Both are on the mesh, whose
+    first node is at `offset`.
     """
 
     def _start(self) -> None:
         self.statistics: dict[str, Any] = {}
+        self.linear: Field | None = None
+        self.window: Field | None = None
+        self._choice: Choice | None = None
         self._galaxies: list[tuple[np.ndarray, np.ndarray]] = []
         self._claims: Claims | None = None
         self._transport: Flow | None = None
@@ -49,8 +61,9 @@ class MAKReconstruction(IterativeFFTReconstruction):
         self._galaxies.clear()
         volumes = volume_per_weight(data, self._randoms, tracers.bias, max(smoothing, SELECTION_SMOOTHING), ran_min)
         galaxies = weights * self._grid.read([volumes], positions)[:, 0]
-        volumes *= expected_weight(data, self._randoms)
-        self._claims = Claims(self._grid, positions, galaxies, volumes)
+        expected = expected_weight(data, self._randoms)
+        volumes *= expected
+        self._claims = Claims(self._grid, positions, galaxies, volumes, expected.astype(np.float32))
 
     def _identity(self, tracers: Tracers, choices: list[Any]) -> str:
         """A hash of the points and of the settings that psi depends on."""
@@ -68,18 +81,23 @@ class MAKReconstruction(IterativeFFTReconstruction):
         dust_spacing: float | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         checkpoint: str | PathLike[str] | None = None,
+        calibration: Calibration | str | PathLike[str] | None = None,
     ) -> None:
         """Take the redshift-space distortion out, and solve the transport.
 
         tol: the largest |volume / target - 1| to accept.
         dust_spacing: of the lattice, in Mpc/h; by default 0.6 of the galaxies' mean spacing. It is at least a cell.
         checkpoint: a file that is written after each step, resumed from if it exists, and removed at the end.
+        calibration: weights, or their file, that `calibrate` fitted to mocks of this survey.
         """
         path = None if checkpoint is None else Path(checkpoint)
-        if saved := self._solve(niterations, dust_spacing, Solver(tol, petsc_options, path)):
+        weights = as_calibration(calibration, self.mpicomm)
+        if saved := self._solve(niterations, dust_spacing, Solver(tol, petsc_options, path), weights):
             saved.remove()
 
-    def _solve(self, niterations: int, dust_spacing: float | None, solver: Solver) -> Checkpoint | None:
+    def _solve(
+        self, niterations: int, dust_spacing: float | None, solver: Solver, calibration: Calibration | None
+    ) -> Checkpoint | None:
         """The checkpoint is left for the caller to remove. After a failure, this can be called again."""
         self._require_not_run(self._transport is not None)
         require_tolerance(solver.tol)
@@ -93,10 +111,24 @@ class MAKReconstruction(IterativeFFTReconstruction):
         in_real_space = replace(claims, positions=claims.positions - super()._shifts(claims.positions, "rsd"))
         with self._clock.phase("dust"):
             target = make_target(in_real_space, tracers.bias, dust_spacing)
-        blur = min(FLOW_SMOOTHING, self._finished(self.smoothing_radius) / 2)
-        self._transport, self.statistics = transport_flow(target, blur, solver, checkpoint, self._clock)
+        smoothing = self._finished(self.smoothing_radius)
+        conditions = conditions_of(claims, target, tracers, smoothing)
+        self._choice = Choice(calibration, conditions, self.mpicomm) if calibration else None
+        transport = solve_target(target, solver, checkpoint, self._clock)
+        self._solved(conditions, lambda: cells_of(claims, target, transport))
+        with self._clock.phase("flow"):
+            self._transport = transport_flow(target, transport, min(FLOW_SMOOTHING, smoothing / 2))
+        self.statistics = transport.statistics
         self._claims = None
         return checkpoint
+
+    def _solved(self, conditions: Conditions, make_cells: Callable[[], Cells]) -> None:
+        """The calibration's own mocks keep the cells instead."""
+        if self._choice:
+            with self._clock.phase("calibrated mesh"):
+                cells = make_cells()
+                self.linear, _ = self._choice.field(cells, self._grid.mesh, growth=1.0)
+                self.window = cells.window
 
     def _shifts(self, rows: np.ndarray, field: str) -> np.ndarray:
         transport = self._finished(self._transport)

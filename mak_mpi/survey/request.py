@@ -15,6 +15,7 @@ from mak_mpi.transport.solver import require_tolerance
 METHODS = ("mak", "standard")
 DEFAULT_SMOOTHING = {"mak": 10.0, "standard": 15.0}  # Mpc/h
 RECORD, PICTURE, DISPLACEMENTS, CHECKPOINT = "survey.json", "survey.png", "displacements.h5", "survey.checkpoint"
+LINEAR, WINDOW = "linear.h5", "window.h5"
 DRAWN, DRAWN_SHIFTED = "randoms_unshifted.fits", "randoms_shifted.fits"
 
 
@@ -45,12 +46,15 @@ class Request:
     seed: int
     velocities: bool
     force: bool
+    calibration: Path | None
 
     def __post_init__(self) -> None:
         if bool(self.randoms) == (self.mask is not None):
             raise InputError("a survey needs its selection, once. Give either --randoms or --mask.")
         require_choice("the method", self.method, METHODS)
         require_choice("the convention", self.convention, CONVENTIONS)
+        if self.calibration and not self.is_mak:
+            raise InputError("a calibration weighs the transport's cells. Leave out --calibration or --method.")
         require_tracer_model(self.growth_rate, self.bias)
         require_tolerance(self.tol)
         require_backend(self.fft)
@@ -70,7 +74,8 @@ class Request:
 
     @property
     def inputs(self) -> list[Path]:
-        return [path for path in (*self.data, *self.randoms, self.mask, self.distance_table) if path is not None]
+        paths = (*self.data, *self.randoms, self.mask, self.distance_table, self.calibration)
+        return [path for path in paths if path is not None]
 
     @property
     def catalogue_names(self) -> list[str]:
@@ -80,7 +85,8 @@ class Request:
     @property
     def output_names(self) -> list[str]:
         """The record comes last, so it marks a finished run."""
-        return [*self.catalogue_names, *[DRAWN] * (self.mask is not None), DISPLACEMENTS, PICTURE, RECORD]
+        optional = [DRAWN] * (self.mask is not None) + [LINEAR, WINDOW] * (self.calibration is not None)
+        return [*self.catalogue_names, *optional, DISPLACEMENTS, PICTURE, RECORD]
 
     def settings(self) -> dict[str, Any]:
         """In JSON's types."""

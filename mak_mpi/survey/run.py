@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from mak_mpi.calibration.features import VOXELS_A_SPACING
+from mak_mpi.calibration.weights import Calibration, as_text
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.io.own.checkpoint import Checkpoint
-from mak_mpi.io.own.hdf5_output import reported, require_shared_space
+from mak_mpi.io.own.hdf5_output import reported, require_shared_space, write_hdf5
 from mak_mpi.io.own.output import FORMAT_VERSION
 from mak_mpi.mesh.grid import local_voxels
 from mak_mpi.parallel.collective import Comm, fail_together, on_root
@@ -26,13 +28,14 @@ from mak_mpi.survey.inputs import Files, common_bounds, open_catalogues, refuse_
 from mak_mpi.survey.mak import MAKReconstruction
 from mak_mpi.survey.picture import Slice, draw_survey
 from mak_mpi.survey.randoms import SkyFile, selection_of, write_randoms
-from mak_mpi.survey.request import DISPLACEMENTS, DRAWN, PICTURE, RECORD, Request
+from mak_mpi.survey.request import DISPLACEMENTS, DRAWN, LINEAR, PICTURE, RECORD, WINDOW, Request
 from mak_mpi.survey.standard import IterativeFFTReconstruction, mesh_bytes
 from mak_mpi.survey.transport import SPACING_IN_GALAXY_SPACINGS, Solver
 from mak_mpi.version import __version__
 
 DUST_WITH_MARGINS = 1.3  # for each node within the survey
 MESHES_DURING_SOLVE = 8
+BYTES_PER_FEATURE_VOXEL = 80
 BYTES_PER_RANDOM = 32  # in a drawn catalogue
 
 
@@ -43,6 +46,7 @@ class SurveyRun:
     request: Request
     folder: Folder
     solver: Solver
+    calibration: Calibration | None
     comm: Comm
     clock: Timings
 
@@ -104,6 +108,9 @@ class SurveyRun:
             voxel = max(self._dust_spacing(data, randoms) ** 3, box.cell.prod())
             cells = data.kept + round(DUST_WITH_MARGINS * randoms.census.volume() / voxel)
             meshes = MESHES_DURING_SOLVE * 8 * local_voxels(box.nmesh, comm, request.fft)
+            if self.calibration:
+                voxels = box.size.prod() * (VOXELS_A_SPACING / self.calibration._spacing) ** 3
+                meshes += BYTES_PER_FEATURE_VOXEL * voxels / comm.size
             needed = max(needed, reconstruction_bytes(cells, comm.size) + meshes)
         sides = " x ".join(f"{side:.0f}" for side in box.size)
         log(comm, f"box {sides} Mpc/h, mesh {box.nmesh}; needs about {comm.allreduce(needed) / 1e9:.2g} GB in all")
@@ -153,7 +160,9 @@ class SurveyRun:
 
     def solve(self, reconstruction: IterativeFFTReconstruction) -> Checkpoint | None:
         if isinstance(reconstruction, MAKReconstruction):
-            return reconstruction._solve(self.request.iterations, self.request.dust_spacing, self.solver)
+            return reconstruction._solve(
+                self.request.iterations, self.request.dust_spacing, self.solver, self.calibration
+            )
         reconstruction.run(self.request.iterations)
         return None
 
@@ -185,6 +194,16 @@ class SurveyRun:
                 draw_survey(folder.partial[PICTURE], data.census, randoms.census, whole_cut, frame, distances)
         return {"rms_shift": displacements.rms_shift()}
 
+    def write_linear(self, reconstruction: IterativeFFTReconstruction, frame: str) -> dict[str, str]:
+        """Returns figures for the record."""
+        if not (self.calibration and isinstance(reconstruction, MAKReconstruction)):
+            return {}
+        attributes = {"box": reconstruction.boxsize, "offset": reconstruction.offset, "frame": frame}
+        attributes["calibration"] = as_text(self.calibration)
+        for name, field in ((LINEAR, reconstruction.linear), (WINDOW, reconstruction.window)):
+            write_hdf5(self.folder.partial[name], "survey mesh", self.comm, True, attributes, {}, field)
+        return {"calibration": self.calibration.name}
+
     def write_record(self, content: dict[str, Any]) -> None:
         header = {"format_version": FORMAT_VERSION, "kind": "survey", "mak_mpi_version": __version__}
         with reported(self.folder.path / RECORD, self.comm):
@@ -204,6 +223,7 @@ class SurveyRun:
                 after_solve.enter_context(checkpoint.guarding())
             with clock.phase("writing"):
                 figures = self.write_shifted(reconstruction, data, randoms)
+                figures |= self.write_linear(reconstruction, data.catalogues[0].frame)
             figures |= getattr(reconstruction, "statistics", {})
             figures |= {"ranks": self.comm.size, "peak_memory_bytes": self.comm.allreduce(peak_memory_bytes())}
             names = request.catalogue_names

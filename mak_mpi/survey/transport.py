@@ -22,7 +22,7 @@ from mak_mpi.reconstruction.resources import reconstruction_bytes
 from mak_mpi.survey.dust import Dust, merged_dust
 from mak_mpi.survey.flow import BATCH_ROWS, Flow, Grid, linear_flow
 from mak_mpi.survey.tracers import Profile
-from mak_mpi.transport.solver import Problem, Progress
+from mak_mpi.transport.solver import Problem, Progress, Transport
 
 SPACING_IN_GALAXY_SPACINGS = 0.6
 LARGEST_SHARE = 0.85  # of the matter, that galaxies may claim: 1 / b of it would leave no dust at b <= 1
@@ -39,6 +39,7 @@ class Claims:
     positions: np.ndarray  # of this rank's galaxies, in real space
     galaxies: np.ndarray
     randoms: np.ndarray  # at each node of the mesh
+    expected: np.ndarray  # the weight that unclustered galaxies would put there
 
 
 @dataclass
@@ -70,11 +71,11 @@ def lattice_shape(mesh: Mesh, spacing: float) -> tuple[int, ...]:
     )
 
 
-def _default_spacing(claims: Claims, bias: Profile) -> float:
+def galaxy_spacing(claims: Claims, bias: Profile) -> float:
     mesh = claims.grid.mesh
     volume = mesh.comm.allreduce(claims.galaxies @ bias.at(claims.positions)) * mesh.cell.prod()
     count = mesh.comm.allreduce(np.count_nonzero(claims.galaxies))
-    return SPACING_IN_GALAXY_SPACINGS * (volume / count) ** (1 / 3)
+    return (volume / count) ** (1 / 3)
 
 
 def _resampled(source: Grid, values: np.ndarray, target: Grid) -> np.ndarray:
@@ -105,7 +106,8 @@ def _with_floor(grid: Grid, left: np.ndarray) -> np.ndarray:
 def make_target(claims: Claims, bias: Profile, spacing: float | None) -> Target:
     """Collective."""
     mesh, comm = claims.grid.mesh, claims.grid.mesh.comm
-    lattice = Mesh(lattice_shape(mesh, spacing or _default_spacing(claims, bias)), mesh.boxsize, comm, mesh.fft)
+    spacing = spacing or SPACING_IN_GALAXY_SPACINGS * galaxy_spacing(claims, bias)
+    lattice = Mesh(lattice_shape(mesh, spacing), mesh.boxsize, comm, mesh.fft)
     grid = Grid(lattice, claims.grid.offset)
     galaxies = claims.galaxies * (lattice.size / mesh.size)
     randoms = _resampled(claims.grid, claims.randoms, grid)
@@ -137,18 +139,19 @@ def _flow_of(target: Target, displacement: np.ndarray) -> Flow:
     return flow
 
 
-def transport_flow(
-    target: Target, blur: float, solver: Solver, progress: Progress | None, clock: Timings
-) -> tuple[Flow, dict[str, Any]]:
-    """Collective. The displacement of the matter now at each node, smoothed over `blur`, and the solve's figures."""
+def transport_flow(target: Target, transport: Transport, blur: float) -> Flow:
+    """Collective. The displacement of the matter now at each node, smoothed over `blur`."""
+    return _flow_of(target, transport.displacement).smoothed(max(blur, LEAST_BLUR * target.grid.mesh.cell.min()))
+
+
+def solve_target(target: Target, solver: Solver, progress: Progress | None, clock: Timings) -> Transport:
+    """Collective. Its statistics describe the dust too."""
     lattice, comm = target.grid.mesh, target.grid.mesh.comm
     cells, dust_points = comm.allreduce(len(target.volumes)), comm.allreduce(len(target.dust.centres))
     log(comm, f"{cells - dust_points} galaxies and {dust_points} points of dust, {lattice.cell.mean():.3g} Mpc/h apart")
     require_memory(reconstruction_bytes(cells, comm.size), comm, "a wider --dust-spacing")
     problem = Problem(target.positions, target.volumes, lattice.boxsize, solver.tol, comm, clock)
     transport = problem.solve(solver.petsc_options, progress)
-    del problem
-    with clock.phase("flow"):
-        flow = _flow_of(target, transport.displacement).smoothed(max(blur, LEAST_BLUR * lattice.cell.min()))
-    figures = {"dust_points": dust_points, "dust_lattice": list(lattice.shape)}
-    return flow, transport.statistics | figures | {"max_volume_error": transport.max_volume_error}
+    transport.statistics |= {"dust_points": dust_points, "dust_lattice": list(lattice.shape)}
+    transport.statistics["max_volume_error"] = transport.max_volume_error
+    return transport
