@@ -26,6 +26,9 @@ _MODULE_OF = {
     "StandardReconstruction": "reconstruction.standard",
     "estimate_resources": "reconstruction.resources",
     "Resources": "reconstruction.resources",
+    "calibrate": "training.run",
+    "Calibration": "calibration.weights",
+    "read_calibration": "calibration.weights",
     # Surveys
     "MAKReconstruction": "survey.mak",
     "IterativeFFTReconstruction": "survey.standard",

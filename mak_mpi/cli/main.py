@@ -19,6 +19,7 @@ SUBCOMMANDS = {
     "reconstruct": "MAK reconstruction of a snapshot or catalogue",
     "survey": "reconstruction of a galaxy survey, by MAK or the standard method",
     "remesh": "mesh a stored result again, without solving again",
+    "calibrate": "fit the calibrated estimator's weights to simulations",
     "info": "show how an input file is understood",
     "estimate": "memory and time that a reconstruction needs",
     "simulate": "run a FastPM simulation",

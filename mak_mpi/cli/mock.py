@@ -1,5 +1,6 @@
 import argparse
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -22,16 +23,21 @@ GALAXIES, RANDOMS = "galaxies.fits", "randoms.fits"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_input(parser, "a snapshot or catalogue with velocities")
     options.add_output(parser, f"the folder for {GALAXIES} and {RANDOMS}")
-    add = parser.add_argument_group("the survey").add_argument
-    add("--zrange", type=float, nargs=2, required=True, metavar=("MIN", "MAX"))
-    add("--density", type=float, metavar="N", help="galaxies per (Mpc/h)^3 (default: every point)")
+    group = parser.add_argument_group("the survey")
+    add_selection(group, "galaxies per (Mpc/h)^3 (default: every point)", required=True)
+    group.add_argument("--seed", type=int, default=0, help="default: 0")
+
+
+def add_selection(group: Any, density: str, required: bool) -> None:
+    add = group.add_argument
+    add("--zrange", type=float, nargs=2, required=required, metavar=("MIN", "MAX"))
+    add("--density", type=float, metavar="N", help=density)
     add("--nz", type=Path, metavar="TABLE", help="z and that density")
     add("--mask", type=Path, metavar="MAP.fits", help="a HEALPix map of completeness")
     add("--ra-range", type=float, nargs=2, metavar=("FROM", "TO"), help="in degrees, instead (default: all)")
     add("--dec-range", type=float, nargs=2, metavar=("FROM", "TO"))
     add("--observer", type=float, nargs=3, metavar=("X", "Y", "Z"), help="in the box (default: its origin)")
     add("--randoms-factor", type=float, default=20, metavar="F", help="randoms for each galaxy (default: 20)")
-    add("--seed", type=int, default=0, help="default: 0")
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> None:

@@ -17,7 +17,7 @@ from mak_mpi.parallel.report import log
 
 AXES = ("x", "y", "z")
 COSMOLOGY = ("redshift", "Omega_m")
-_INPUT_OPTIONS = (
+INPUT_OPTIONS = (
     "redshift",
     "omega_m",
     "hubble",
@@ -102,6 +102,10 @@ def table_facts(arguments: argparse.Namespace, **more: float) -> TableFacts:
 
 def add_input(parser: argparse.ArgumentParser, what: str = "a snapshot or catalogue") -> None:
     parser.add_argument("input", type=Path, help=what)
+    add_reading(parser)
+
+
+def add_reading(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the input")
     add_box(group, "; overrides the file's")
     add = group.add_argument
@@ -141,7 +145,7 @@ def read_input(
     uses: Collection[str] = (),
 ) -> Catalog:
     """`uses` names those of the redshift, Omega_m and the mass unit on which the command's result depends."""
-    options = given(arguments, *_INPUT_OPTIONS)
+    options = given(arguments, *INPUT_OPTIONS)
     options["velocities"] = velocities
     catalog = read_catalog(arguments.input, boxsize=arguments.box, check_box=check_box, mpicomm=comm, **options)
     if check_box:

@@ -43,6 +43,21 @@ def plot_correlation_function(xi: CorrelationFunction, path: Path) -> None:
         axes.legend()
 
 
+def plot_calibration(report: Mapping[str, np.ndarray], path: Path) -> None:
+    k = report["k"]
+    with panels(path, 1, 3, (13, 3.8)) as (correlation, amplitude, noise):
+        correlation.plot(k, report["correlation"], "o-", markersize=3)
+        correlation.set(xlabel=K_LABEL, ylabel="r(k)", ylim=(0, 1.02), title="correlation, on the box left out")
+        error = np.sqrt(np.maximum(report["noise"], 0) / report["linear"] / report["modes"])
+        amplitude.errorbar(k, report["amplitude"], error, fmt="o-", markersize=3)
+        amplitude.axhline(1, color="grey", linewidth=0.5)
+        amplitude.set(xlabel=K_LABEL, ylabel="cross / linear spectrum", ylim=(0, 1.3), title="amplitude")
+        noise.semilogy(k, report["linear"], color="black", label="linear field")
+        noise.semilogy(k, report["noise"], "o-", markersize=3, label="noise")
+        noise.set(xlabel=K_LABEL, ylabel="P(k) [(Mpc/h)$^3$]", title="noise")
+        noise.legend()
+
+
 def plot_covariance(k: np.ndarray, correlation: np.ndarray, excess: np.ndarray, count: int, path: Path) -> None:
     with panels(path, 1, 2, (9.5, 4)) as (matrix, diagonal):
         image = matrix.pcolormesh(k, k, correlation, cmap="RdBu_r", vmin=-1, vmax=1, shading="nearest")

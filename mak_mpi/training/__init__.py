@@ -1,0 +1,1 @@
+"""Calibrating the estimator on simulated boxes and mock surveys."""

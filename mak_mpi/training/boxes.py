@@ -1,0 +1,69 @@
+"""A periodic simulation as a sample for the fit."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mak_mpi.calibration.conditions import clustering_of
+from mak_mpi.calibration.features import Features
+from mak_mpi.calibration.weights import rounded
+from mak_mpi.checks import axis_of, require_number
+from mak_mpi.cosmology.growth import Background
+from mak_mpi.errors import InputError
+from mak_mpi.io.catalogs.read import Catalog
+from mak_mpi.mesh.grid import Field, mesh_of, modes_on
+from mak_mpi.parallel.collective import Comm
+from mak_mpi.reconstruction.calibrated import conditions_of
+from mak_mpi.reconstruction.mak import reconstruct
+from mak_mpi.reconstruction.settings import Settings
+from mak_mpi.training.sample import Sample
+
+
+def nyquist_of(field: Field) -> float:
+    return float(np.pi / mesh_of(field).cell.max())
+
+
+def _in_redshift_space(points: Catalog, los: str) -> tuple[np.ndarray, float]:
+    """The positions, and the growth rate."""
+    if points.velocities is None:
+        raise InputError("redshift space needs velocities. Read the catalogue with velocities=True.")
+    background, scale, axis = Background(points.omega_m), 1 / (1 + points.redshift), axis_of(los)
+    positions = points.positions.copy()
+    positions[:, axis] += points.velocities[:, axis] * background.redshift_shift_per_velocity(scale)
+    return positions, background.growth_rate(scale)
+
+
+@dataclass(frozen=True)
+class BoxSetup:
+    """`options` go to `reconstruct`."""
+
+    options: dict[str, Any] = field(default_factory=dict)
+    to_redshift_space: str | None = None
+
+    @classmethod
+    def of(cls, bias: float | None, to_redshift_space: str | None = None, **options: Any) -> "BoxSetup":
+        """With a share of 1 / bias, tracers and uniform dust together cluster as the matter does."""
+        require_number("the bias", 1 if bias is None else bias, above=0)
+        if bias is not None and bias > 1:
+            options = {"dust": "uniform", "mass_fraction": 1 / bias} | options
+        if options.get("dust") == "smoothed":
+            options["bias"] = bias
+        options["los"] = to_redshift_space or options["los"]
+        Settings.from_flat(mesh=False, **options)
+        return cls(options, to_redshift_space)
+
+    def sample(self, points: Catalog, linear: Field, spacing: float | None, comm: Comm) -> Sample:
+        """Collective. The features' `spacing` is by default that of the cells."""
+        positions, box, masses = points.positions, points.boxsize, points.masses
+        options: dict[str, Any] = {"redshift": points.redshift, "omega_m": points.omega_m}
+        if self.to_redshift_space:
+            positions, options["growth_rate"] = _in_redshift_space(points, self.to_redshift_space)
+        result = reconstruct(positions, boxsize=box, masses=masses, mesh=False, mpicomm=comm, **options | self.options)
+        settings = Settings.from_flat(**result.settings)
+        conditions = conditions_of(comm.allreduce(len(positions)), masses, box, settings, comm)
+        clustering, _ = clustering_of(positions, masses, box, conditions.spacing, comm)
+        spacing = spacing or float(rounded((box.prod() / comm.allreduce(len(result.psi))) ** (1 / 3)))
+        features = Features(result._cells(), spacing, settings.mesh.fft)
+        truth = modes_on(features.mesh, linear) / linear.growth
+        return Sample(features, truth, nyquist_of(linear), conditions, clustering)

@@ -1,0 +1,228 @@
+"""Fitting weights: to fields whose best weights are known, to tracers, in redshift space and to mock surveys."""
+
+import json
+from functools import cache
+
+import h5py
+import numpy as np
+import pytest
+from mpi4py import MPI
+from scipy.ndimage import gaussian_filter, map_coordinates
+from support import call
+from truth import correlation_at
+
+import mak_mpi
+from mak_mpi import InputError, calibrate, read_calibration, reconstruct
+from mak_mpi.calibration.fit import NODES, fit_weights, measure_moments
+from mak_mpi.cosmology.growth import Background
+from mak_mpi.mesh.grid import Mesh
+from mak_mpi.parallel import seeded
+from mak_mpi.parallel.collective import on_root
+from mak_mpi.training.surveys import SurveySetup
+
+TRACERS = {"boxsize": 200, "ngrid": 40}
+DUST = {"dust_points": 12000}
+
+
+class Known:
+    """Stands for the features: the truth through a filter, plus a noise; and half of that noise."""
+
+    def __init__(self, comm, leftover):
+        self.mesh, self.spacing = Mesh(40, 40 / 1.5, comm), 1.0
+        self.truth, noise, own = (self.mesh.forward(seeded.normal(0, name, self.mesh.flat_indices())) for name in "abc")
+        k, mu2 = self.wavenumbers()
+        self.fields = {"divergence": self.truth * self.response(k, mu2) + noise + leftover * own, "shape": noise / 2}
+
+    @staticmethod
+    def response(k, mu2):
+        return np.exp(-0.05 * k**2) * (1 + 0.3 * mu2)
+
+    def wavenumbers(self):
+        return np.sqrt(self.mesh.k_squared()), self.mesh.wavenumbers()[0] ** 2 * self.mesh.inverse_k_squared()
+
+    def __iter__(self):
+        return iter(self.fields.items())
+
+
+@pytest.mark.parametrize(("leftover", "tolerance"), [(0.02, 0.01), (0.3, 0.05)])
+def test_the_fit_cancels_the_noise_and_undoes_the_filter(leftover, tolerance, comm):
+    known = Known(comm, leftover)
+    weights, inside = fit_weights(measure_moments(known, known.truth, 3.0)), (NODES > 1.2) & (NODES < 2.6)
+    right = 1 / Known.response(NODES, np.linspace(0, 1, 5)[:, None])
+    np.testing.assert_allclose(weights["divergence"][:, inside], right[:, inside], rtol=tolerance)
+    np.testing.assert_allclose(weights["shape"][:, inside], -2 * right[:, inside], rtol=2 * tolerance)
+    assert not weights["divergence"][:, NODES > 3.6].any()
+
+
+def test_the_fit_fades_out_what_is_only_noise():
+    known = Known(MPI.COMM_SELF, leftover=40)
+    weights = fit_weights(measure_moments(known, known.truth, 3.0))["divergence"]
+    assert np.abs(weights[:, (NODES > 1.5) & (NODES < 3)]).mean() < 0.01  # unbiased ones would be about 1
+
+
+def tracers(seed, **options):
+    return mak_mpi.simulate(seed=seed, subsample=0.1, tracer_bias=1.5, steps=5, **TRACERS, **options)
+
+
+@cache
+def for_tracers(los=None):
+    return calibrate((tracers(seed) for seed in (1, 2, 3)), bias=1.5, to_redshift_space=los, **DUST)
+
+
+@pytest.mark.parametrize("los", [None, "x"])
+def test_tracers_beat_the_standard_method_with_the_right_amplitude(los):
+    box, space = (
+        tracers(9, to_redshift_space=los),
+        {"growth_rate": Background().growth_rate(1), "los": los} if los else {},
+    )
+    result = reconstruct(box.positions, boxsize=200, estimator="calibrated", calibration=for_tracers(los), **space)
+    assert result.settings["mass_fraction"] == pytest.approx(1 / 1.5) and result.is_dust.any()
+    standard = [
+        mak_mpi.standard_reconstruction(box.positions, boxsize=200, nmesh=40, smoothing=radius, bias=1.5, **space).delta
+        for radius in (4, 7, 10)
+    ]
+    best = np.max([correlation_at(field, box.linear, [0.2, 0.3]) for field in standard], axis=0)
+    assert np.all(correlation_at(result.delta, box.linear, [0.2, 0.3]) > best)
+    spectrum = mak_mpi.power_spectrum(result.delta, box.linear, kmin=0.05, kmax=0.25, dk=0.2)
+    assert spectrum.propagator[0] == pytest.approx(1, abs=0.07)
+
+
+def test_the_report_is_what_a_user_measures_on_the_last_box():
+    box, report = tracers(3), for_tracers().report
+    delta = reconstruct(box.positions, boxsize=200, estimator="calibrated", calibration=for_tracers()).delta
+    spectrum = mak_mpi.power_spectrum(delta, box.linear)
+    np.testing.assert_allclose(report["k"][:8], spectrum.k[:8], rtol=1e-4)
+    np.testing.assert_allclose(report["correlation"][:8], spectrum.correlation[:8], atol=1e-3)
+    np.testing.assert_allclose(report["amplitude"][:8], spectrum.propagator[:8], atol=1e-3)
+
+
+def test_a_file_gives_the_same_field_and_a_result_remembers_it(tmp_path, capsys):
+    for_tracers().save(tmp_path / "a.json")
+    tracers(9).save(tmp_path / "sim.h5")
+    command = ["reconstruct", tmp_path / "sim.h5", "--calibration", tmp_path / "a.json", "-o", tmp_path / "out.h5"]
+    assert call(*command) == 0 and call(*command, "--resume") == 0 and "already" in capsys.readouterr().out
+    assert call(*command, "--estimator", "hybrid", "--overwrite") == 2 and "does not apply" in capsys.readouterr().err
+    (tmp_path / "a.json").unlink()
+    stored = mak_mpi.read_reconstruction(tmp_path / "out.h5")
+    assert stored.calibration.name == for_tracers().name
+    np.testing.assert_allclose(mak_mpi.remesh(stored).delta.values, stored.delta.values, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"redshift": 1}, "redshift 0, not redshift 1"),
+        ({"growth_rate": 0.5}, "real space, not redshift space"),
+        ({"dust": "uniform", "mass_fraction": 0.3}, "mass fraction of 0.667, not a mass fraction of 0.3"),
+        ({"dust": "smoothed", "bias": 2, "mass_fraction": 0.6}, "uniform dust, not smoothed dust"),
+        ({"rows": 2000}, r"a mean spacing of 10\.\d Mpc/h, not a mean spacing of 15.9"),
+    ],
+)
+def test_other_points_are_refused(options, message):
+    positions = np.random.default_rng(0).random((options.pop("rows", 6400), 3)) * 200
+    with pytest.raises(InputError, match=f"{message}.*run calibrate"):
+        reconstruct(positions, boxsize=200, estimator="calibrated", calibration=for_tracers(), **options)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"format_version": 9}, "Upgrade"),
+        ({"kind": "survey"}, "not a calibration"),
+        ({"k": [0.1, 0.2]}, "differ in length"),
+        ({"spacing": 0}, "damaged"),
+        ({"spacing": float("nan")}, "damaged"),
+        ({"weights": {"__import__('os')": [[0.0] * len(NODES)]}}, "a feature"),
+        ({"conditions": {"spacing": "5"}}, "damaged"),
+        ({"conditions": None}, "not laid out"),
+    ],
+)
+def test_bad_files_are_refused(change, message, tmp_path):
+    for_tracers().save(tmp_path / "a.json")
+    (tmp_path / "a.json").write_text(json.dumps(json.loads((tmp_path / "a.json").read_text()) | change))
+    with pytest.raises(InputError, match=message):
+        read_calibration(tmp_path / "a.json")
+
+
+def test_the_command_makes_boxes_and_agrees_on_any_ranks(comm, common_path):
+    options = ["--density", 1e-3, "--lattice", "--ngrid", 16, "--boxes", 2, "--redshift", 1, "-q"]
+    assert call("calibrate", *options, "-o", common_path / "a.json") == 0
+    comm.Barrier()
+    report = read_calibration(common_path / "a.json").report
+    assert (common_path / "a.png").stat().st_size > 1e4 and np.all(report["correlation"][:5] > 0.99)
+    np.testing.assert_allclose(report["amplitude"][:5], 1, atol=0.02)
+
+
+def test_the_command_takes_fields_from_other_files(tmp_path, capsys):
+    for seed in (1, 2):
+        box = mak_mpi.simulate(boxsize=160, ngrid=16, seed=seed, redshift=1, steps=3)
+        box.save(tmp_path / f"{seed}.h5")
+        np.save(tmp_path / f"{seed}.npy", box.linear.values)
+    command = ["calibrate", tmp_path / "1.h5", tmp_path / "2.h5", "--overwrite", "-o"]
+    fields = ["--linear", tmp_path / "1.npy", tmp_path / "2.npy"]
+    assert call(*command, tmp_path / "a.json") == 0
+    assert call(*command, tmp_path / "b.json", *fields, "--linear-redshift", 9) == 0
+    first, second = (read_calibration(tmp_path / name)._weights["divergence"] for name in ("a.json", "b.json"))
+    np.testing.assert_allclose(first, second, atol=1e-3)
+    swapped = ["--linear", tmp_path / "2.npy", tmp_path / "1.npy", "--linear-redshift", 9]
+    for more, message in (
+        (fields, "--linear-redshift"),
+        (swapped, "its simulation's own"),
+        (["--boxes", 3], "Leave it"),
+    ):
+        assert call(*command, tmp_path / "c.json", *more) == 2 and message in capsys.readouterr().err
+    assert not (tmp_path / "c.json").exists()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "nothing to fit to"),
+        ({"density": 1e-3, "boxes": 1}, "at least 2"),
+        ({"density": 1e-3, "lattice": True, "bias": 2}, "matter itself"),
+        ({"density": 1e-1, "boxsize": 500, "ngrid": 16}, "Leave out --ngrid or --box"),
+        ({"survey": {"zrange": (0.1, 0.2)}, "density": 1e-3}, "Give --bias"),
+        ({"survey": {"zrange": (0.1, 0.2), "nside": 4}, "bias": 2}, "a key of the survey"),
+        ({"survey": {"zrange": (0.1, 0.2)}, "bias": 2, "dust": "uniform"}, "applies to boxes"),
+        ({"simulations": [None]}, "at least two"),
+        ({"simulations": [np.zeros(3)] * 2}, "a Snapshot, or a pair"),
+    ],
+)
+def test_bad_requests_are_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        calibrate(**options)
+
+
+def test_a_mock_survey_gives_the_same_spectra_on_any_ranks(comm):
+    def spectra(ranks):
+        box = mak_mpi.simulate(boxsize=240, ngrid=16, seed=1, steps=2, mpicomm=ranks)
+        points = mak_mpi.Catalog(box.positions, box.ids, None, box.velocities, box.boxsize, 0.0, box.omega_m, {})
+        setup = SurveySetup({"zrange": (0.01, 0.035), "cellsize": 15, "smoothing": 20}, 1.3, 0, 1e-5, "mpi4py-fft")
+        return setup.sample(points, box.linear, None, ranks).measure().moments.products.sum(axis=0)
+
+    ours, alone = spectra(comm), on_root(comm, lambda: spectra(MPI.COMM_SELF))
+    norms = np.sqrt(np.outer(np.diag(alone), np.diag(alone)))
+    np.testing.assert_allclose(ours / norms, alone / norms, atol=5e-3)
+    assert (ours / norms)[0, -1] > 0.5  # the divergence and the truth
+
+
+def test_a_survey_writes_the_linear_field_under_its_window(tmp_path):
+    selection = ["--zrange", 0.02, 0.06, "--dec-range", 20, 90, "--density", 4e-4, "--randoms-factor", 10, "-q"]
+    fit = ["calibrate", *selection, "--bias", 1.5, "--redshift", 0, "--box", 360, "--ngrid", 40, "--boxes", 2]
+    assert call(*fit, "--cellsize", 10, "-o", tmp_path / "a.json") == 0
+    box = mak_mpi.simulate(boxsize=360, ngrid=40, seed=7, subsample=0.3, tracer_bias=1.5, steps=4)
+    box.save(tmp_path / "sim.h5")
+    assert call("mock", tmp_path / "sim.h5", *selection, "-o", tmp_path) == 0
+    files = [tmp_path / "galaxies.fits", "--randoms", tmp_path / "randoms.fits", "-q"]
+    options = ["--calibration", tmp_path / "a.json", "--box", 450, "--nmesh", 45, "--boxcenter", 0, 0, 90]
+    assert call("survey", *files, *options, "--bias", 2.5, "-o", tmp_path / "out") == 2
+    assert call("survey", *files, *options, "--bias", 1.5, "-o", tmp_path / "out") == 0
+    truth = box.linear.values / box.linear.growth
+    with h5py.File(tmp_path / "out/linear.h5") as file, h5py.File(tmp_path / "out/window.h5") as window:
+        found, weight, corner = file["mesh/delta"][:], window["mesh/delta"][:], file.attrs["offset"]
+    nodes = (np.indices(found.shape).T * 10 + corner).T / 9
+    expected = map_coordinates(truth, nodes, mode="grid-wrap") * weight
+    found, expected = (gaussian_filter(values, 1.2) for values in (found, expected))
+    assert np.vdot(found, expected) / np.linalg.norm(found) / np.linalg.norm(expected) > 0.8
+    assert np.vdot(found, expected) / np.vdot(expected, expected) == pytest.approx(1, abs=0.2)
+    assert np.abs(found[weight < 0.01]).mean() < 0.1 * np.abs(found[weight > 0.5]).mean()
