@@ -179,6 +179,22 @@ def test_a_study_of_own_snapshots_equals_the_simulated_one(tmp_path):
         np.testing.assert_allclose(own["methods"][method]["alpha"], row["alpha"], atol=2e-3)
 
 
+def test_a_study_gains_an_estimator_from_its_kept_results(tmp_path, monkeypatch):
+    settings = "keep_files = true\n[simulation]\npairs = 3\nbox = 170\nngrid = 16\nsteps = 3\n[spectra]\nnmesh = 16\n"
+    settings += "dk = 0.02\n[fit]\nkmin = 0.06\nkmax = 0.22\n"
+    (tmp_path / "a.toml").write_text(settings)
+    before = run_study(tmp_path / "a.toml", tmp_path / "out")
+    (tmp_path / "a.toml").write_text(settings + '[mak]\nestimators = ["zeldovich", "calibrated"]\n')
+    monkeypatch.delattr("mak_mpi.bao.boxes.simulate")
+    after = run_study(tmp_path / "a.toml", tmp_path / "out")
+    assert after["methods"]["mak-zeldovich"] == before["methods"]["mak-zeldovich"]
+    assert after["core_seconds"] > before["core_seconds"]
+    box = tmp_path / "out/seed-0001/wiggle"
+    assert "shipped weights" in json.loads((box / "box.json").read_text())["calibration"]
+    calibrated, initial = (np.loadtxt(box / f"{name}.txt")[:4, 2] for name in ("mak-calibrated", "initial"))
+    np.testing.assert_allclose(calibrated, initial, rtol=0.06)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

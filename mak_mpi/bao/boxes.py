@@ -1,10 +1,13 @@
 """One box of a study: get its particles, reconstruct them every way, and keep the spectra."""
 
 import math
+from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mak_mpi.bao.config import StudyConfig
+from mak_mpi.calibration.weights import as_calibration
 from mak_mpi.checks import require_count, require_number
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
 from mak_mpi.errors import InputError
@@ -13,14 +16,17 @@ from mak_mpi.io.own.spectra import write_power_spectrum
 from mak_mpi.io.own.stored import holds_mesh, read_field
 from mak_mpi.io.text.linear import TableFacts, linear_spectrum
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
-from mak_mpi.mesh.grid import Field, Mesh, as_nmesh, local_voxels, modes_on
+from mak_mpi.mesh.grid import Field, Mesh, as_nmesh, local_voxels, mesh_of, modes_on
 from mak_mpi.mesh.painting import density_contrast
 from mak_mpi.mesh.spectra import power_spectrum
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.report import log
+from mak_mpi.reconstruction.calibrated import with_dust_of
 from mak_mpi.reconstruction.mak import reconstruct, remesh
 from mak_mpi.reconstruction.resources import reconstruction_bytes
+from mak_mpi.reconstruction.result import Reconstruction, read_reconstruction
+from mak_mpi.reconstruction.settings import Settings
 from mak_mpi.reconstruction.standard import standard_bytes, standard_reconstruction
 from mak_mpi.simulation.run import FORCE_MESH_FACTOR, Snapshot, simulate, simulation_bytes
 
@@ -80,19 +86,53 @@ def _given(config: StudyConfig, files: dict[str, str], member: str, comm: Comm) 
     return catalog, field
 
 
-def measure_box(config: StudyConfig, pair: Any, member: str, folder: Path, missing: list[str], comm: Comm) -> None:
-    """Collective. Writes the spectra of at least the `missing` methods."""
-    tables = config.tables
+def _keep(config: StudyConfig, folder: Path, method: str, field: Field) -> None:
+    # Like the paper, keep the shot noise: it is the same in both boxes, and a lattice's is not Poisson's.
+    spectrum = power_spectrum(field, dk=config.tables["spectra"].get("dk"), subtract_shotnoise=False)
+    on_root(mesh_of(field).comm, lambda: write_power_spectrum(folder / f"{method}.txt", spectrum, overwrite=True))
+
+
+def _keep_estimators(
+    config: StudyConfig, result: Reconstruction, folder: Path, estimators: list[str]
+) -> dict[str, str]:
+    """From one solve. Returns the calibration's name, if one is used."""
+    facts: dict[str, str] = {}
+    for estimator in estimators:
+        if result.delta is None or result.settings["estimator"] != estimator:
+            result.delta = None
+            result = remesh(result, estimator=estimator, calibration=_calibration_for(config, estimator))
+        assert result.delta is not None
+        _keep(config, folder, f"mak-{estimator}", result.delta)
+        facts |= {"calibration": result.calibration.name} if result.calibration else {}
+    return facts
+
+
+def _calibration_for(config: StudyConfig, estimator: str) -> str | None:
+    return config.tables["mak"].get("calibration") if estimator == "calibrated" else None
+
+
+def _mak_options(config: StudyConfig, catalog: Catalog, comm: Comm) -> dict[str, Any]:
+    """Every estimator gets the calibration's dust."""
+    options = {key: value for key, value in config.tables["mak"].items() if key != "estimators"}
+    options |= {"redshift": catalog.redshift, "omega_m": catalog.omega_m}
+    if calibration := as_calibration(options.pop("calibration", None), comm):
+        options |= asdict(with_dust_of(calibration, Settings.from_flat(**options), catalog.boxsize, comm).dust)
+    return options
+
+
+def measure_box(
+    config: StudyConfig, pair: Any, member: str, folder: Path, missing: list[str], comm: Comm
+) -> dict[str, str]:
+    """Collective. Writes the spectra of at least the `missing` methods, and returns facts for the box's record."""
+    tables, kept_result = config.tables, folder / "mak.h5"
+    estimators = [method.removeprefix("mak-") for method in missing if method.startswith("mak-")]
+    if len(estimators) == len(missing) and on_root(comm, kept_result.exists):
+        return _keep_estimators(config, read_reconstruction(kept_result, mesh=False, mpicomm=comm), folder, estimators)
     catalog, linear = (
         _given(config, pair, member, comm) if isinstance(pair, dict) else _simulated(config, pair, member, folder, comm)
     )
     mesh = Mesh(tables["spectra"]["nmesh"], catalog.boxsize, comm)
-
-    def keep(method: str, field: Field) -> None:
-        # Like the paper, keep the shot noise: it is the same in both boxes, and a lattice's is not Poisson's.
-        spectrum = power_spectrum(field, dk=tables["spectra"].get("dk"), subtract_shotnoise=False)
-        on_root(comm, lambda: write_power_spectrum(folder / f"{method}.txt", spectrum, overwrite=True))
-
+    keep = partial(_keep, config, folder)
     initial = modes_on(mesh, linear)
     keep("initial", Field(mesh, mesh.backward(initial), growth=linear.growth))
     del linear, initial
@@ -111,17 +151,11 @@ def measure_box(config: StudyConfig, pair: Any, member: str, folder: Path, missi
             log(comm, f"standard reconstruction, R = {radius:g}")
             options = tables["standard"] | {"smoothing": radius}
             keep(method, standard_reconstruction(catalog.positions, **common, **options).delta)
-    options = {key: value for key, value in tables["mak"].items() if key != "estimators"}
-    options |= {"redshift": catalog.redshift, "omega_m": catalog.omega_m, "checkpoint": folder / "mak.checkpoint"}
-    result = None
-    for estimator in tables["mak"]["estimators"]:
-        if f"mak-{estimator}" not in missing:
-            continue
-        if result is None:
-            result = reconstruct(catalog.positions, ids=catalog.ids, estimator=estimator, **common, **options)
-            if config.keep_files:
-                result.save(folder / "mak.h5", overwrite=True)
-        else:
-            result = remesh(result, estimator=estimator)
-        assert result.delta is not None
-        keep(f"mak-{estimator}", result.delta)
+    if not estimators:
+        return {}
+    options = _mak_options(config, catalog, comm) | {"checkpoint": folder / "mak.checkpoint"}
+    options |= {"estimator": estimators[0], "calibration": _calibration_for(config, estimators[0])}
+    result = reconstruct(catalog.positions, ids=catalog.ids, **common, **options)
+    if config.keep_files:
+        result.save(kept_result, overwrite=True)
+    return _keep_estimators(config, result, folder, estimators)

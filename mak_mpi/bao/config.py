@@ -34,10 +34,16 @@ _TABLES: dict[str, dict[str, Any]] = {
     "survey": dict.fromkeys(["zrange", "density", "nz", "mask", "ra_range", "dec_range", "observer", "randoms_factor"])
     | dict.fromkeys(["cellsize", "mak_smoothing"]),
     "mak": {"estimators": ["zeldovich"]}
-    | dict.fromkeys(["tol", "redshift_out", "dust", "bias", "mass_fraction", "dust_points", "dust_smoothing"]),
+    | dict.fromkeys(["tol", "redshift_out", "calibration"])
+    | dict.fromkeys(["dust", "bias", "mass_fraction", "dust_points", "dust_smoothing"]),
     "standard": {"smoothing": [20.0], "bias": 1.0, "convention": "reciso"},
     "fit": {"kmin": KMIN, "kmax": KMAX, "errors": "paper", "sound_horizon": 147.5},
 }
+
+
+def without_methods(tables: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    lists = {("mak", "estimators"), ("standard", "smoothing")}
+    return {name: {key: table[key] for key in table if (name, key) not in lists} for name, table in tables.items()}
 
 
 @dataclass
@@ -49,11 +55,11 @@ class StudyConfig:
     keep_files: bool
 
     def measurement(self) -> dict[str, Any]:
-        """What a box's spectra depend on. Pairs and the fit may change between runs in one folder."""
+        """What a box's spectra depend on. Pairs, methods and the fit may change between runs in one folder."""
         tables = {name: dict(table) for name, table in self.tables.items() if name != "fit"}
         for key in ("pairs", "first_seed"):
             tables["simulation"].pop(key, None)
-        return tables
+        return without_methods(tables)
 
     def methods(self) -> list[str]:
         mak = [f"mak-{estimator}" for estimator in self.tables["mak"]["estimators"]]
@@ -127,7 +133,9 @@ def _check_analysis(tables: dict[str, dict[str, Any]]) -> None:
         table[key] = table[key] if isinstance(table[key], list) else [table[key]]
         if not table[key]:
             raise InputError(f"{key} is empty. Give at least one.")
-    options = {key: value for key, value in tables["mak"].items() if key != "estimators"}
+    options = {key: value for key, value in tables["mak"].items() if key not in ("estimators", "calibration")}
+    if "calibration" in tables["mak"] and "calibrated" not in tables["mak"]["estimators"]:
+        raise InputError("a calibration is for the estimator calibrated. Add that to estimators.")
     for estimator in tables["mak"]["estimators"]:
         Settings.from_flat(estimator=estimator, **options)
     for value in (*tables["standard"]["smoothing"], tables["standard"]["bias"], tables["spectra"].get("dk", 1)):
@@ -160,6 +168,8 @@ def _parse(document: dict[str, Any], path: Path) -> StudyConfig:
         _check_survey(tables, path.parent)
     else:
         del tables["survey"]
+    if "calibration" in tables["mak"]:
+        tables["mak"]["calibration"] = _file(path.parent, tables["mak"]["calibration"])
     _check_analysis(tables)
     return StudyConfig(tables, pairs, switches["keep_files"])
 

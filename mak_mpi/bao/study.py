@@ -10,7 +10,7 @@ from typing import Any
 
 from mak_mpi.bao import figures
 from mak_mpi.bao.boxes import measure_box, require_room
-from mak_mpi.bao.config import MEMBERS, StudyConfig, read_config
+from mak_mpi.bao.config import MEMBERS, StudyConfig, read_config, without_methods
 from mak_mpi.bao.fit import fit_bao, measured_template
 from mak_mpi.bao.surveys import measure_survey
 from mak_mpi.bao.table import as_markdown, summarise
@@ -43,20 +43,26 @@ def _claim(folder: Path, config: StudyConfig) -> None:
             raise InputError(f"{folder} holds tables that are not from this study. Choose another folder.")
         folder.mkdir(parents=True, exist_ok=True)
         write_text(record, json.dumps({"format_version": FORMAT_VERSION, "settings": settings}, indent=1))
-    stored = _read_json(record)["settings"]
+    stored = without_methods(_read_json(record)["settings"])
     if changed := [name for name in settings | stored if settings.get(name) != stored.get(name)]:
         raise InputError(f"{folder} holds a study with another [{changed[0]}]. Restore that, or choose another folder.")
 
 
-def _is_finished(box: Path, source: Any) -> bool:
+def _missing(config: StudyConfig, box: Path) -> list[str]:
+    return [name for name in config.methods() if not (box / f"{name}.txt").exists()]
+
+
+def _is_finished(config: StudyConfig, box: Path, source: Any) -> bool:
     if (box / RECORD).exists() and _read_json(box / RECORD)["source"] != source:
         raise InputError(f"{box} was measured on other files. Restore the pairs' order, or remove that folder.")
-    return (box / RECORD).exists()
+    return (box / RECORD).exists() and not _missing(config, box)
 
 
 def _unfinished(config: StudyConfig, folder: Path, names: list[str]) -> list[tuple[str, str]]:
     boxes = product(names, MEMBERS)
-    return [(name, member) for name, member in boxes if not _is_finished(folder / name / member, config.pairs[name])]
+    return [
+        (name, member) for name, member in boxes if not _is_finished(config, folder / name / member, config.pairs[name])
+    ]
 
 
 def _aliased_boxes(folder: Path) -> int:
@@ -65,13 +71,16 @@ def _aliased_boxes(folder: Path) -> int:
 
 
 def _measure(config: StudyConfig, pair: Any, member: str, box: Path, comm: Comm) -> None:
-    """Collective. What an interrupted run has finished is not done again."""
+    """Collective. What an earlier run has finished is not done again."""
     began = time.perf_counter()
     on_root(comm, lambda: box.mkdir(parents=True, exist_ok=True))
-    missing = on_root(comm, lambda: [name for name in config.methods() if not (box / f"{name}.txt").exists()])
-    (measure_survey if "survey" in config.tables else measure_box)(config, pair, member, box, missing, comm)
-    seconds = (time.perf_counter() - began) * comm.size
-    record = {"format_version": FORMAT_VERSION, "core_seconds": seconds, "source": pair, "window": CELL_WINDOW}
+    missing = on_root(comm, lambda: _missing(config, box))
+    earlier: dict[str, Any] = on_root(
+        comm, lambda: _read_json(box / RECORD) if (box / RECORD).exists() else {"window": CELL_WINDOW}
+    )
+    facts = (measure_survey if "survey" in config.tables else measure_box)(config, pair, member, box, missing, comm)
+    seconds = earlier.get("core_seconds", 0) + (time.perf_counter() - began) * comm.size
+    record = earlier | {"format_version": FORMAT_VERSION, "core_seconds": seconds, "source": pair} | (facts or {})
     on_root(comm, lambda: write_text(box / RECORD, json.dumps(record)))
 
 

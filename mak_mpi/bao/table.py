@@ -53,9 +53,9 @@ def summarise(fits: dict[str, list[BaoFit]], sound_horizon: float) -> dict[str, 
         for method, boxes in fits.items()
     }
     mak, standard = ([method for method in fits if method.startswith(kind)] for kind in ("mak", "standard"))
-    contests = [(better, "final") for better in mak + standard] + [
-        (better, worse) for better in mak for worse in standard
-    ]
+    contests = [(better, "final") for better in mak + standard]
+    contests += [(better, worse) for better in mak for worse in standard]
+    contests += [(other, mak[0]) for other in mak[1:]]
     factors = [
         {"method": better, "over": worse}
         | {reference: _factor(offsets[worse][reference], offsets[better][reference]) for reference in REFERENCES}
