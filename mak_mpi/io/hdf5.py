@@ -17,7 +17,8 @@ from mak_mpi.io.parsing import optional_module, truncated
 
 
 def _cannot_lock(error: OSError) -> bool:
-    return "unable to lock" in str(error).lower()
+    """The second is said of a file that this process already has open without a lock."""
+    return any(words in str(error).lower() for words in ("unable to lock", "locking flag values don't match"))
 
 
 def open_hdf5(path: Path, mode: str = "r", **options: Any) -> h5py.File:
