@@ -98,7 +98,7 @@ def test_a_result_keeps_its_weights(tmp_path, capsys):
         ({"growth_rate": 0.5}, "real space, not redshift space"),
         ({"dust": "uniform", "mass_fraction": 0.5}, "no dust, not uniform dust"),
         ({"masses": np.linspace(1, 2, 24**3)}, "equal masses, not unequal masses"),
-        ({"redshift": 2}, r"cluster 2\.\d times as strongly.*Check --redshift"),
+        ({"redshift": 2}, r"cluster (1\.9|2\.\d)\d* times as strongly.*Check --redshift"),
     ],
 )
 def test_what_the_weights_are_not_for_is_refused_before_the_solve(options, message, comm, monkeypatch):

@@ -37,7 +37,7 @@ class Choice:
         ratio = measured / np.clip(measured, min(expected), max(expected))
         if max(ratio, 1 / max(ratio, 1e-9)) > CLUSTERING_FACTOR * (1 + CLUSTERING_ERRORS * error):
             raise InputError(
-                f"these points cluster {ratio:.2g} times as strongly as those that the weights are for, at redshift "
+                f"these points cluster {ratio:.2f} times as strongly as those that the weights are for, at redshift "
                 f"{self._found.redshift:.3g}. Check --redshift. If it is right, they are other tracers or of another "
                 f"universe. {REMEDY}."
             )
