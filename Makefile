@@ -1,5 +1,7 @@
 RUN := . .venv/bin/activate &&
 KERNELS := $(wildcard cython/*) setup.py
+# PYTEST_ARGS may choose tests of one kind only.
+NONE_SELECTED = [ $$? = 5 -a -n "$(firstword $(PYTEST_ARGS))" ]
 
 .PHONY: demo test soak lint setup clean
 
@@ -7,7 +9,8 @@ demo: setup
 	$(RUN) mpirun -n 2 python -m mak_mpi demo -o demo-output --overwrite
 
 test: setup
-	$(RUN) python -m pytest -q -n 2 --dist loadfile $(PYTEST_ARGS)
+	$(RUN) python -m pytest -q -n 2 --dist loadfile -m "not launches" $(PYTEST_ARGS) || $(NONE_SELECTED)
+	$(RUN) python -m pytest -q -m launches $(PYTEST_ARGS) || $(NONE_SELECTED)
 
 soak: setup
 	$(RUN) python tests/soak.py $(SOAK_ARGS)

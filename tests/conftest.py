@@ -2,10 +2,7 @@
 
 import os
 import sys
-from contextlib import nullcontext
-from pathlib import Path
 
-import cores
 import pytest
 
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
@@ -31,13 +28,6 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "comm" in item.fixturenames:
             item.add_marker(pytest.mark.collective)
-
-
-@pytest.hookimpl(hookwrapper=True, tryfirst=True)  # outside the test's time limit
-def pytest_runtest_protocol(item):
-    is_worker = hasattr(item.config, "workerinput")
-    with cores.shared(Path(item.config.option.basetemp).parent) if is_worker else nullcontext():
-        yield
 
 
 def pytest_runtest_logreport(report):

@@ -6,7 +6,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import cores
 import numpy as np
 import pytest
 
@@ -35,8 +34,8 @@ def shared_file(relative):
 
 
 def start_python(*arguments, ranks=1, env=None, cwd=None):
-    if ranks > 1:
-        cores.take_all()
+    # A rank that yields its core while it waits would lose it to the other worker for a whole time slice.
+    assert ranks == 1 or "PYTEST_XDIST_WORKER" not in os.environ, "mark this test with pytest.mark.launches"
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     # os.environ, unlike the C environment, holds nothing that this process's own MPI_Init added.
     environment = {**os.environ, **MPI_ENVIRONMENT, **(env or {})}

@@ -132,6 +132,7 @@ def test_table_statistics():
     assert table["best_standard"] == "standard-5"
 
 
+@pytest.mark.launches
 def test_the_smallest_study_runs_in_parts_and_resumes(tmp_path):
     run_cli("study", "minutes", "-o", tmp_path, "--pairs", 1, ranks=2)
     assert not (tmp_path / "table.json").exists()

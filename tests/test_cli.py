@@ -44,6 +44,7 @@ def assert_fails(finished, message, folder, status=2):
     assert message in finished.stderr and not list(folder.glob("*out.h5*"))
 
 
+@pytest.mark.launches
 @pytest.mark.parametrize("ranks", [1, 3, 7])
 def test_reconstruct(ranks, job, tmp_path, expected):
     output = run_cli(*job, ranks=ranks).stdout
@@ -59,6 +60,7 @@ def test_a_terminal_gets_a_progress_bar(job):
     assert "[####################]" in run_python("-c", script, *job).stdout
 
 
+@pytest.mark.launches
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
@@ -73,6 +75,7 @@ def test_bad_input_ends_every_rank_with_one_message(spoil, message, job, tmp_pat
     assert "Traceback" not in finished.stderr
 
 
+@pytest.mark.launches
 def test_an_exception_on_one_rank_ends_them_all(job, tmp_path):
     script = (
         "import sys; from mpi4py import MPI; from mak_mpi.transport.hessian import Hessian\n"
@@ -101,6 +104,7 @@ def test_refusals_leave_files_alone(job, tmp_path, capsys, monkeypatch):
     assert (tmp_path / "out.h5").read_text() == "precious" and np.array_equal(np.load(job[1]), POINTS)
 
 
+@pytest.mark.launches
 def test_max_time_checkpoints_and_resume_checks_the_input(job, tmp_path, expected, capsys):
     assert run_cli(*job, "--max-time", 0, ranks=2, check=False).returncode == 75
     assert call(*job) == 2 and "--resume" in capsys.readouterr().err
@@ -110,6 +114,7 @@ def test_max_time_checkpoints_and_resume_checks_the_input(job, tmp_path, expecte
     assert call(*job, "--resume") == 0 and "already" in capsys.readouterr().out
 
 
+@pytest.mark.launches
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 75), (signal.SIGUSR1, 75), (signal.SIGKILL, -9)])
 def test_a_signalled_run_resumes_on_other_ranks(number, status, job, tmp_path, expected):
     with start_python("-m", "mak_mpi", *job) as process:
@@ -218,6 +223,7 @@ def test_help(name, capsys):
     assert "--quiet" in capsys.readouterr().out
 
 
+@pytest.mark.launches
 def test_demo(tmp_path):
     output = run_cli("demo", "-o", tmp_path, ranks=2).stdout
     before, after = (float(output.split(word)[0].split()[-1]) for word in (" before", " after"))

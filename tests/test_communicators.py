@@ -64,6 +64,7 @@ PROGRAMS = {
 }
 
 
+@pytest.mark.launches
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_a_program_with_its_own_communicators(name):
     script = f"{PRELUDE}\n{textwrap.dedent(PROGRAMS[name])}\nworld.Barrier(); print('finished')"
@@ -112,6 +113,7 @@ def test_what_counts_as_several_tasks(environment, several):
     assert bool(launched_tasks(environment)) == several
 
 
+@pytest.mark.launches
 def test_the_wrong_launcher_is_named_even_when_quiet():
     warned = run_cli("estimate", 1000, "-q", env={"PMI_SIZE": "2"}).stderr
     assert all(part in warned for part in ("started 2 tasks", "one rank", mpi_library(), "own mpirun"))

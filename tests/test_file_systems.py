@@ -161,6 +161,7 @@ def test_a_file_that_appears_meanwhile_is_left_alone(links, tmp_path, monkeypatc
     assert (tmp_path / "second.h5").read_text() == "theirs" and len(os.listdir(tmp_path)) == 2
 
 
+@pytest.mark.launches
 @pytest.mark.parametrize("number", [524, errno.ENOLCK])
 def test_a_file_system_without_locks(number, without_locks, job, tmp_path):
     environment = without_locks | {"FLOCK_ERRNO": str(number)}

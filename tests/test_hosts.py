@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 
-import cores
 import h5py
 import numpy as np
 import pytest
@@ -16,6 +15,7 @@ def namespaces():
     return subprocess.run(["ip", "netns"], capture_output=True, text=True, check=True).stdout
 
 
+@pytest.mark.launches
 def test_three_hosts_agree_with_one_rank_and_are_removed(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     import network
@@ -24,7 +24,6 @@ def test_three_hosts_agree_with_one_rank_and_are_removed(tmp_path, monkeypatch):
         pytest.skip(missing)
     np.save(tmp_path / "in.npy", clustered(5000, 1, 100.0))
     job = ["reconstruct", tmp_path / "in.npy", "--box", 100, "--tol", 1e-7, "--nmesh", 12, "--force", "-o"]
-    cores.take_all()
     before = namespaces()
     with network.private_hosts(3) as hosts:
         command = hosts.command(1, sys.executable, "-m", "mak_mpi", *job, tmp_path / "hosts.h5")

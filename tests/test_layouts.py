@@ -46,6 +46,7 @@ def check_layouts(fft):
     print("layouts agree")
 
 
+@pytest.mark.launches
 @pytest.mark.parametrize("fft", ["mpi4py-fft", "pfft"])
 def test_meshes_agree_on_1_to_13_ranks(fft):
     if fft == "pfft" and find_spec("pfft") is None:
@@ -54,6 +55,7 @@ def test_meshes_agree_on_1_to_13_ranks(fft):
     assert run_python("-m", "mpi4py", "-c", script, ranks=13, cwd=ROOT / "tests").stdout.count("layouts agree") == 13
 
 
+@pytest.mark.launches
 @pytest.mark.parametrize(("box", "options", "ranks"), [((400, 400, 25), [], 4), ((100, 100, 100), ["--nmesh", 6], 5)])
 def test_more_slabs_than_planes_of_modes(box, options, ranks, tmp_path):
     import mak_mpi

@@ -44,7 +44,15 @@ def test_we_read_the_tipsy_that_pynbody_writes(double, tmp_path):
     assert catalog.redshift == 3
 
 
-def test_pynbody_reads_ramses_as_we_do(tmp_path):
+@pytest.fixture
+def pynbody_s_pool():
+    """It forks readers for RAMSES, and would keep them."""
+    yield
+    if pool := pynbody.snapshot.ramses.RamsesSnap.reader_pool:
+        pool.terminate()
+
+
+def test_pynbody_reads_ramses_as_we_do(tmp_path, pynbody_s_pool):
     folder = code_writers.ramses(tmp_path / "run")
     catalog, snapshot = read_catalog(folder, velocities=True), pynbody.load(str(folder))
     assert_agree(catalog, snapshot.dm)

@@ -73,6 +73,7 @@ raise SystemExit(main(sys.argv[1:]))
 """
 
 
+@pytest.mark.launches
 def test_one_rank_reads_the_modules_for_all(tmp_path):
     np.save(tmp_path / "in.npy", np.random.default_rng(0).random((500, 3)) * 100)
     arguments = ["reconstruct", tmp_path / "in.npy", "--box", 100, "-o", tmp_path / "out.h5"]

@@ -352,6 +352,7 @@ def test_any_footprint_just_works(parts, tmp_path, capsys):
     assert 0.5 < rms(after - before) < 20
 
 
+@pytest.mark.launches
 def test_a_stopped_run_resumes_on_other_ranks_with_the_same_shifts(tmp_path, capsys):
     job = [*write_pair(tmp_path), *MODEL, "--tol", 1e-6, "--velocities"]
     assert call(*job, "-o", tmp_path / "one") == 0
@@ -383,6 +384,7 @@ def write_mask(path, order="ring", frame="C", **cards):
     table.writeto(path, overwrite=True)
 
 
+@pytest.mark.launches
 @pytest.mark.parametrize(("order", "frame"), [("ring", "C"), ("nested", "G")])
 def test_randoms_follow_a_mask_and_the_galaxies_n_of_z(order, frame, tmp_path):
     write_pair(tmp_path)

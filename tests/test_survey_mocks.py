@@ -144,6 +144,7 @@ def test_a_small_study_of_surveys(tmp_path):
     assert 0.7 < final.power[1:5].sum() / initial.power[1:5].sum() < 2  # Kaiser's boost is 1.4
 
 
+@pytest.mark.launches
 def test_the_manual_s_examples_run_as_written(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = (ROOT / "docs/surveys.md").read_text().partition("## A worked example")[2]
