@@ -12,9 +12,8 @@ from mak_mpi.transport import multigrid
 
 BYTES_PER_RANK = 140e6
 BYTES_PER_POINT, BYTES_PER_GHOST = 560, 500
-BYTES_KEPT_PER_POINT = 450  # of the solve, while the mesh is made
-BYTES_PER_VOXEL = {"zeldovich": 35, "linear": 45, "2lpt": 85, "hybrid": 100, "calibrated": 45}
-CALIBRATED_BYTES_PER_POINT = 600  # the rows and the features, once the solve's memory is free
+BYTES_KEPT_PER_POINT = 450  # of the solve, or of the calibrated features, while the mesh is made
+BYTES_PER_VOXEL = {"zeldovich": 35, "linear": 45, "2lpt": 85, "hybrid": 100, "calibrated": 38}
 GHOSTS_PER_FACE_CELL = 30  # ghosts = this * (points on a rank)^(2/3)
 SECONDS_PER_POINT, SECONDS_PER_GHOST = 40e-6, 20e-6
 MESH_SECONDS_PER_POINT = 20e-6  # at one voxel a point
@@ -45,8 +44,6 @@ def _ghosts(points: int, ranks: int) -> float:
 
 def _working_bytes(owned: float, ghosts: float, voxels: float, estimator: str) -> float:
     meshing = BYTES_KEPT_PER_POINT * owned + BYTES_PER_VOXEL[estimator] * voxels
-    if estimator == "calibrated" and voxels:
-        meshing = CALIBRATED_BYTES_PER_POINT * owned + BYTES_PER_VOXEL[estimator] * voxels
     return max(BYTES_PER_POINT * owned, meshing) + BYTES_PER_GHOST * ghosts
 
 
