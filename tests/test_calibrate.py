@@ -108,6 +108,17 @@ def test_a_file_gives_the_same_field_and_a_result_remembers_it(tmp_path, capsys)
     np.testing.assert_allclose(mak_mpi.remesh(stored).delta.values, stored.delta.values, atol=1e-6)
 
 
+def test_a_study_takes_a_calibration_and_its_dust(tmp_path):
+    for_tracers().save(tmp_path / "a.json")
+    simulation = "[simulation]\npairs = 3\nbox = 200\nngrid = 40\nsteps = 3\nsubsample = 0.1\ntracer_bias = 1.5\n"
+    analysis = '[spectra]\nnmesh = 32\n[mak]\nestimators = ["zeldovich", "calibrated"]\ncalibration = "a.json"\n'
+    (tmp_path / "a.toml").write_text(f"keep_files = true\n{simulation}{analysis}")
+    mak_mpi.run_study(tmp_path / "a.toml", tmp_path / "out", pairs=[0])
+    box = tmp_path / "out/seed-0001/wiggle"
+    assert json.loads((box / "box.json").read_text())["calibration"] == for_tracers().name
+    assert mak_mpi.read_reconstruction(box / "mak.h5").is_dust.any()
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

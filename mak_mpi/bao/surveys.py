@@ -15,7 +15,7 @@ from mak_mpi.parallel.report import log
 from mak_mpi.survey.flow import Grid
 from mak_mpi.survey.geometry import SurveyBox, bounds_of, padded_box
 from mak_mpi.survey.mak import MAKReconstruction
-from mak_mpi.survey.mock import MockSurvey, mock_survey
+from mak_mpi.survey.mock import MockSurvey, mock_survey, reconstruction_arguments
 from mak_mpi.survey.power import Sample, fkp_spectrum, power_grid
 from mak_mpi.survey.standard import IterativeFFTReconstruction
 
@@ -30,18 +30,7 @@ def _linear_values(linear: Field, mock: MockSurvey) -> np.ndarray:
 def _shifted(
     kind: type[IterativeFFTReconstruction], mock: MockSurvey, box: SurveyBox, convention: str, **options: Any
 ) -> tuple[np.ndarray, np.ndarray]:
-    reconstruction = kind(
-        f=mock.growth_rate,
-        nmesh=box.nmesh,
-        boxsize=box.size,
-        boxcenter=box.centre,
-        data_positions=mock.data_positions,
-        data_weights=mock.data_weights,
-        randoms_positions=mock.randoms_positions,
-        randoms_weights=mock.randoms_weights,
-        check_catalogs=False,
-        **options,
-    )
+    reconstruction = kind(**reconstruction_arguments(mock, box), **options)
     field = "disp+rsd" if convention == "recsym" else "disp"
     randoms = reconstruction.read_shifted_positions(mock.randoms_positions, field)
     return reconstruction.read_shifted_positions(mock.data_positions), randoms

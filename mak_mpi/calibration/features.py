@@ -61,7 +61,7 @@ def feature_nmesh(box: np.ndarray, spacing: float) -> tuple[int, ...]:
 class Features:
     """Collective. Iterating gives each feature's name and Fourier modes, one at a time to save memory.
 
-    `irregularity` is low for a whole lattice or glass, and high for a random sample.
+    `irregularity` is low for a whole lattice, and high for a random sample.
     """
 
     def __init__(self, cells: Cells, spacing: float, fft: str) -> None:
@@ -171,7 +171,6 @@ class Features:
 
     def wavenumbers(self) -> tuple[np.ndarray, np.ndarray]:
         """Of each mode: k, and mu^2 about the line of sight, which is 0 in real space."""
-        along = sum(
-            k**2 * (stretch > 1) for k, stretch in zip(self.mesh.wavenumbers(), self._cells.distortion, strict=True)
-        )
+        components = zip(self.mesh.wavenumbers(), self._cells.distortion, strict=True)
+        along = sum(k**2 for k, stretch in components if stretch > 1)
         return np.sqrt(self.mesh.k_squared()), along * self.mesh.inverse_k_squared()

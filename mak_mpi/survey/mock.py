@@ -22,7 +22,7 @@ from mak_mpi.parallel.collective import Comm, comm_or_world, even_share, fail_to
 from mak_mpi.parallel.report import warn
 from mak_mpi.simulation.run import Snapshot
 from mak_mpi.survey.footprint import Footprint, HealpixMask, SkyRectangle
-from mak_mpi.survey.geometry import triple
+from mak_mpi.survey.geometry import SurveyBox, triple
 from mak_mpi.survey.selection import Selection
 from mak_mpi.survey.sky import direction_of
 
@@ -49,6 +49,13 @@ class MockSurvey:
     observer: np.ndarray
     growth_rate: float
     _selection: Selection
+
+
+def reconstruction_arguments(mock: MockSurvey, box: SurveyBox) -> dict[str, Any]:
+    """For the reconstruction classes, so that they run every step at once."""
+    rows = ("data_positions", "data_weights", "randoms_positions", "randoms_weights")
+    geometry = {"nmesh": box.nmesh, "boxsize": box.size, "boxcenter": box.centre}
+    return {name: getattr(mock, name) for name in rows} | geometry | {"f": mock.growth_rate, "check_catalogs": False}
 
 
 def _pair(values: Any, name: str) -> tuple[float, float]:

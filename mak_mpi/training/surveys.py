@@ -20,7 +20,7 @@ from mak_mpi.survey.census import Census
 from mak_mpi.survey.flow import Grid
 from mak_mpi.survey.geometry import bounds_of, padded_box
 from mak_mpi.survey.mak import MAKReconstruction
-from mak_mpi.survey.mock import MockSurvey, mock_survey, redshift_range
+from mak_mpi.survey.mock import MockSurvey, mock_survey, reconstruction_arguments, redshift_range
 from mak_mpi.survey.request import DEFAULT_SMOOTHING
 from mak_mpi.survey.transport import SPACING_IN_GALAXY_SPACINGS
 from mak_mpi.training.boxes import nyquist_of
@@ -91,20 +91,12 @@ class SurveySetup:
         assert bounds is not None
         box = padded_box(bounds, self.survey.get("cellsize") or _usual_cell(mock, smoothing, dust_spacing, comm))
         return _Recording(
-            f=mock.growth_rate,
+            **reconstruction_arguments(mock, box),
             bias=self.bias,
-            nmesh=box.nmesh,
-            boxsize=box.size,
-            boxcenter=box.centre,
-            data_positions=mock.data_positions,
-            data_weights=mock.data_weights,
-            randoms_positions=mock.randoms_positions,
-            randoms_weights=mock.randoms_weights,
             smoothing_radius=smoothing,
             dust_spacing=dust_spacing,
             tol=self.tol,
             fft=self.fft,
-            check_catalogs=False,
             mpicomm=comm,
         )
 
