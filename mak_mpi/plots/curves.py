@@ -48,10 +48,9 @@ def plot_calibration(report: Mapping[str, np.ndarray], path: Path) -> None:
     with panels(path, 1, 3, (13, 3.8)) as (correlation, amplitude, noise):
         correlation.plot(k, report["correlation"], "o-", markersize=3)
         correlation.set(xlabel=K_LABEL, ylabel="r(k)", ylim=(0, 1.02), title="correlation, on the box left out")
-        error = np.sqrt(np.maximum(report["noise"], 0) / report["linear"] / report["modes"])
-        amplitude.errorbar(k, report["amplitude"], error, fmt="o-", markersize=3)
+        amplitude.plot(k, report["amplitude"], "o-", markersize=3)
         amplitude.axhline(1, color="grey", linewidth=0.5)
-        amplitude.set(xlabel=K_LABEL, ylabel="cross / linear spectrum", ylim=(0, 1.3), title="amplitude")
+        amplitude.set(xlabel=K_LABEL, ylabel="cross / linear spectrum", ylim=(0, None), title="amplitude")
         noise.semilogy(k, report["linear"], color="black", label="linear field")
         noise.semilogy(k, report["noise"], "o-", markersize=3, label="noise")
         noise.set(xlabel=K_LABEL, ylabel="P(k) [(Mpc/h)$^3$]", title="noise")
