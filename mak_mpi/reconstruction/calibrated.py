@@ -3,12 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
-from mpi4py import MPI
 
 from mak_mpi.calibration.conditions import Conditions
 from mak_mpi.calibration.weights import Calibration
 from mak_mpi.errors import InputError
 from mak_mpi.parallel.collective import Comm
+from mak_mpi.parallel.coverage import ranges
 from mak_mpi.parallel.report import log
 from mak_mpi.reconstruction.dust import SMOOTHING_IN_SPACINGS, dust_count, tracers_share
 from mak_mpi.reconstruction.settings import DustSettings, Settings
@@ -24,8 +24,8 @@ def require_calibrated(settings: Settings) -> None:
 def _differ(masses: np.ndarray | None, comm: Comm) -> bool:
     if masses is None:
         return False
-    least = comm.allreduce(masses.min(initial=np.inf), MPI.MIN)
-    return bool(comm.allreduce(masses.max(initial=0), MPI.MAX) > least * (1 + EQUAL_MASSES))
+    (least,), (greatest,) = ranges(masses, comm)
+    return bool(greatest > least * (1 + EQUAL_MASSES))
 
 
 def conditions_of(count: int, masses: np.ndarray | None, box: np.ndarray, settings: Settings, comm: Comm) -> Conditions:

@@ -66,12 +66,16 @@ class Reconstruction:
     @property
     def real_position(self) -> np.ndarray:
         """Each row's position with the redshift-space distortion taken out."""
-        distortion = RedshiftSpace(self.settings["growth_rate"], self.settings["los"]).distortion
-        return self.position - self.displacement * (1 - 1 / distortion)
+        return self.position - self.displacement * (1 - 1 / self._distortion)
+
+    @property
+    def _distortion(self) -> np.ndarray:
+        return RedshiftSpace(self.settings["growth_rate"], self.settings["los"]).distortion
 
     def _cells(self) -> Cells:
-        distortion = RedshiftSpace(self.settings["growth_rate"], self.settings["los"]).distortion
-        return Cells(self.position, self.displacement, self.volume, self.is_dust, self.boxsize, distortion, self._comm)
+        return Cells(
+            self.position, self.displacement, self.volume, self.is_dust, self.boxsize, self._distortion, self._comm
+        )
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Collective. Write the HDF5 file that docs/files.md describes."""

@@ -15,7 +15,7 @@ from mak_mpi.mesh.grid import as_nmesh
 from mak_mpi.parallel.arrays import as_boxsize
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.report import log
-from mak_mpi.simulation.run import Snapshot, simulate
+from mak_mpi.simulation.run import START_REDSHIFT, Snapshot, simulate
 
 POINTS, LATTICE_POINTS = 60_000, 56**3  # a box, by default
 LARGEST_SHARE = 1 / 12  # of the particles: a sample of more has less than Poisson's noise
@@ -36,7 +36,7 @@ class Recipe:
     def __post_init__(self) -> None:
         require_number("the density", self.density, above=1e-8, most=1e3)
         require_number("the bias", self.bias, above=0, most=10)
-        require_number("the redshift", self.redshift, least=0, most=9)
+        require_number("the redshift", self.redshift, least=0, most=START_REDSHIFT)
         if self.lattice and self.bias != 1:
             raise InputError("a whole lattice is the matter itself. Leave out --lattice or --bias.")
 
@@ -73,12 +73,13 @@ class Recipe:
             comm,
             f"making {count} boxes of {sides} Mpc/h at redshift {self.redshift:.3g}, for Omega_m {self.omega_m:.4g}",
         )
+        smooth = self.spectrum.without_wiggles()
         for number in range(count):
             yield simulate(
                 boxsize=box,
                 ngrid=ngrid,
                 seed=seed + number,
-                spectrum=self.spectrum.without_wiggles(),
+                spectrum=smooth,
                 redshift=self.redshift,
                 omega_m=self.omega_m,
                 subsample=share,

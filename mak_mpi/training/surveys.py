@@ -16,6 +16,7 @@ from mak_mpi.io.catalogs.read import Catalog
 from mak_mpi.io.text.functions import read_function
 from mak_mpi.mesh.grid import Field, Mesh, compensated_modes, mesh_of, resized_modes
 from mak_mpi.parallel.collective import Comm, on_root
+from mak_mpi.simulation.initial import lattice_positions
 from mak_mpi.survey.census import Census
 from mak_mpi.survey.flow import Grid
 from mak_mpi.survey.geometry import bounds_of, padded_box
@@ -51,7 +52,7 @@ def _truth_on(mesh: Mesh, corner: np.ndarray, linear: Field) -> np.ndarray:
     modes *= source.k_squared() < (np.pi / mesh.cell.max()) ** 2
     fine = Mesh(np.ceil(REFINEMENT * np.array(source.shape)).astype(int), source.boxsize, mesh.comm, mesh.fft)
     sharpened = fine.backward(resized_modes(modes, source, fine) / fine.window("tsc"))
-    nodes = np.column_stack(np.unravel_index(mesh.flat_indices().ravel(), mesh.shape)) * mesh.cell
+    nodes = lattice_positions(mesh, mesh.flat_indices().ravel())
     values = Grid(fine, -corner, "tsc").read([sharpened], nodes)
     return mesh.forward(values.reshape(mesh.zeros().shape).astype(mesh.dtype))
 
