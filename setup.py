@@ -1,20 +1,29 @@
-"""Builds the kernels in cython/ as mak_mpi._kernels.*; everything else is in pyproject.toml."""
+"""Builds the kernels in cython/ as mak_mpi._kernels.*; everything else is in pyproject.toml.
+
+MAK_MPI_BUILDS chooses the instruction sets: all (the default), native (the fastest that this processor runs) or none.
+"""
 
 import os
 import platform
+import shlex
 import shutil
+import subprocess
+import sysconfig
 from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
+PACKAGE = "mak_mpi._kernels"
 # These are compiled once per instruction set; mak_mpi._kernels chooses between the builds at run time.
 VECTORISED = {"cells", "deposit", "ordering"}
-INSTRUCTION_SETS = {"portable": []}
+INSTRUCTION_SETS = {"portable": []}  # slowest first
 if platform.machine().lower() in ("x86_64", "amd64"):
     INSTRUCTION_SETS["avx2"] = ["-mavx2", "-mfma", "-mbmi", "-mbmi2", "-mpopcnt"]
     INSTRUCTION_SETS["avx512"] = [*INSTRUCTION_SETS["avx2"], "-mavx512f", "-mavx512dq", "-mavx512bw", "-mavx512vl"]
 C_SOURCES = {"cells": ["walk_single.c", "walk_double.c"]}
+# Cython's memoryview class is most of a small module's C, so all modules share one copy.
+SHARED = f"{PACKAGE}.shared"
 
 DECLARATIONS = Path("build/declarations")
 INCLUDE_PATH = ["cython", str(DECLARATIONS)]
@@ -26,6 +35,20 @@ DIRECTIVES = {
     "wraparound": False,
     "cdivision": True,
 }
+JOBS = min(os.cpu_count() or 1, 8)
+
+
+def native_instruction_set() -> str:
+    """The compiler defines __AVX2__ and the like for each flag that this processor supports."""
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC"))
+    query = [*compiler, "-march=native", "-dM", "-E", "-x", "c", os.devnull]
+    macros = subprocess.run(query, capture_output=True, text=True).stdout.split()
+    usable = [
+        name
+        for name, flags in INSTRUCTION_SETS.items()
+        if all(f"__{flag.removeprefix('-m').upper()}__" in macros for flag in flags)
+    ]
+    return usable[-1]
 
 
 def stage_declarations(source: Path) -> None:
@@ -38,11 +61,23 @@ def stage_declarations(source: Path) -> None:
         shutil.copy2(source.with_suffix(".pxd"), package)
 
 
-def translated(source: Path) -> Path:
-    """The C file, which serves every instruction set."""
-    module = Extension(f"mak_mpi._kernels.{source.stem}", [str(source)])
-    (module,) = cythonize(module, build_dir="build", include_path=INCLUDE_PATH, compiler_directives=DIRECTIVES)
-    return Path(module.sources[0])
+def translated() -> list[Path]:
+    """Each module's C file, which serves every instruction set."""
+    sources = sorted(Path("cython").glob("*.pyx"))
+    for source in sources:
+        stage_declarations(source)
+    modules = [Extension(f"{PACKAGE}.{source.stem}", [str(source)]) for source in sources]
+    modules.append(Extension(SHARED, ["build/cython/shared.c"]))
+    modules = cythonize(
+        modules,
+        build_dir="build",
+        include_path=INCLUDE_PATH,
+        compiler_directives=DIRECTIVES,
+        shared_utility_qualified_name=SHARED,
+        nthreads=JOBS,
+        quiet=True,
+    )
+    return [Path(module.sources[0]) for module in modules]
 
 
 def kernel(package: str, sources: list[Path], flags: list[str]) -> Extension:
@@ -58,20 +93,21 @@ def kernel(package: str, sources: list[Path], flags: list[str]) -> Extension:
     )
 
 
-def kernels() -> list[Extension]:
+def kernels(builds: str) -> list[Extension]:
+    if builds not in ("all", "native", "none"):
+        raise SystemExit(f"MAK_MPI_BUILDS must be all, native or none, not '{builds}'")
+    if builds == "none":
+        return []
+    names = list(INSTRUCTION_SETS) if builds == "all" else [native_instruction_set()]
     extensions = []
-    modules = sorted(Path("cython").glob("*.pyx"))
-    for module in modules:
-        stage_declarations(module)
-    for module in modules:
-        sources = [translated(module), *(Path("cython", name) for name in C_SOURCES.get(module.stem, []))]
+    for module in translated():
+        sources = [module, *(Path("cython", name) for name in C_SOURCES.get(module.stem, []))]
         if module.stem in VECTORISED:
-            extensions += [
-                kernel(f"mak_mpi._kernels.{name}", sources, flags) for name, flags in INSTRUCTION_SETS.items()
-            ]
+            extensions += [kernel(f"{PACKAGE}.{name}", sources, INSTRUCTION_SETS[name]) for name in names]
         else:
-            extensions.append(kernel("mak_mpi._kernels", sources, []))
+            extensions.append(kernel(PACKAGE, sources, []))
     return extensions
 
 
-setup(ext_modules=kernels(), options={"build_ext": {"parallel": min(os.cpu_count() or 1, 8)}})
+if __name__ == "__main__":  # Cython's workers may import this file
+    setup(ext_modules=kernels(os.environ.get("MAK_MPI_BUILDS", "all")), options={"build_ext": {"parallel": JOBS}})

@@ -1,19 +1,35 @@
 """The compiled kernels; their sources are in cython/."""
 
 import os
+from functools import cache
 from importlib import import_module
+from importlib.util import find_spec
 from types import ModuleType
 
 from mak_mpi.checks import require_choice
+from mak_mpi.errors import MakError
 
 # Extension modules, declared for type checkers.
 laplacian: ModuleType
 painting: ModuleType
 
 
+@cache
+def usable_builds() -> list[str]:
+    """Those that were compiled and that this processor runs, fastest first. `make demo` compiles only one."""
+    runs = import_module(f"{__name__}.cpu").instruction_sets()
+    built = [name for name in runs if find_spec(f"{__name__}.{name}.cells")]
+    if not built:
+        raise MakError(
+            f"the kernels were not compiled for this processor, which runs {', '.join(runs)}. "
+            "Run 'make setup' in the checkout, or install mak_mpi with pip."
+        )
+    return built
+
+
 def instruction_set() -> str:
-    """The fastest build that this processor runs, unless MAK_MPI_KERNEL names another."""
-    usable = import_module(f"{__name__}.cpu").instruction_sets()
+    """The fastest usable build, unless MAK_MPI_KERNEL names another."""
+    usable = usable_builds()
     chosen = os.environ.get("MAK_MPI_KERNEL") or usable[0]
     require_choice("MAK_MPI_KERNEL", chosen, usable)
     return chosen
