@@ -3,9 +3,10 @@ KERNELS := $(wildcard cython/*) setup.py
 # PYTEST_ARGS may choose tests of one kind only.
 NONE_SELECTED = [ $$? = 5 -a -n "$(firstword $(PYTEST_ARGS))" ]
 
-.PHONY: demo test soak lint setup clean
+.PHONY: demo test soak lint docs setup clean
 
-demo: setup
+demo: .venv/installed .venv/built-native
+	@echo "make: running the demo (about 20 seconds)"
 	$(RUN) mpirun -n 2 python -m mak_mpi demo -o demo-output --overwrite
 
 test: setup
@@ -15,21 +16,35 @@ test: setup
 soak: setup
 	$(RUN) python tests/soak.py $(SOAK_ARGS)
 
-lint: setup
+lint: .venv/installed-dev
 	$(RUN) ruff check . && cython-lint cython/*.pyx cython/*.pxd cython/*.pxi && mypy
 
+docs: .venv/installed-docs .venv/built-native
+	$(RUN) python -m sphinx -q -E -W --keep-going -b html docs build/site
+	@echo "make: open build/site/index.html"
+
 # An editable install leaves this to Python, which may be told not to write bytecode.
-setup: .venv/built
+setup: .venv/installed-dev .venv/built-all
 	@$(RUN) python -m compileall -q mak_mpi
 
-.venv/installed: bootstrap.sh pyproject.toml
-	./bootstrap.sh
-	touch $@ .venv/built
+# Each of these files marks a step that has finished, so make repeats one that was interrupted.
+.venv/stack: bootstrap.sh
+	@./bootstrap.sh stack && touch $@
 
-# Make does not notice that installing has just built the kernels, so look again.
-.venv/built: $(KERNELS) | .venv/installed
-	if [ ! -e $@ ] || [ -n "$$(find $(KERNELS) -newer $@)" ]; then $(RUN) python setup.py -q build_ext --inplace; fi
-	touch $@
+.venv/installed: pyproject.toml mak_mpi/version.py .venv/stack
+	@./bootstrap.sh package && touch $@
+
+.venv/installed-docs: pyproject.toml mak_mpi/version.py .venv/stack
+	@./bootstrap.sh package docs && touch $@ .venv/installed
+
+.venv/installed-dev: pyproject.toml mak_mpi/version.py .venv/stack
+	@./bootstrap.sh package dev,docs && touch $@ .venv/installed .venv/installed-docs
+
+.venv/built-native: $(KERNELS) .venv/stack
+	@./bootstrap.sh kernels native && touch $@
+
+.venv/built-all: $(KERNELS) .venv/stack
+	@./bootstrap.sh kernels all && touch $@ .venv/built-native
 
 clean:
 	rm -rf .venv build dist *.egg-info demo-output
