@@ -11,7 +11,8 @@ from truth import clustered, whole
 
 import mak_mpi
 from mak_mpi import InputError
-from mak_mpi.parallel.launcher import launched_tasks, mpi_library
+from mak_mpi.parallel.launcher import mpi_library
+from mak_mpi.parallel.tasks import launched_tasks
 
 POINTS = clustered(400, 1, 100.0)
 PRELUDE = """
