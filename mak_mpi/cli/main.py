@@ -11,9 +11,14 @@ import sys
 import traceback
 from collections.abc import Sequence
 from importlib import import_module
+from typing import TYPE_CHECKING
 
 from mak_mpi.errors import MakError
+from mak_mpi.parallel.tasks import task_number
 from mak_mpi.version import __version__
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
 
 SUBCOMMANDS = {
     "reconstruct": "MAK reconstruction of a snapshot or catalogue",
@@ -31,7 +36,8 @@ SUBCOMMANDS = {
     "covariance": "covariance of P(k) over a set of realisations",
     "study": "the whole BAO analysis over pairs of simulations",
     "plot": "pictures of results and spectra",
-    "demo": "simulate, reconstruct and plot a small box",
+    "demo": "simulate, reconstruct and plot a small box and a small survey",
+    "doctor": "check the installation, the launcher and an output folder",
 }
 
 
@@ -58,15 +64,9 @@ def _parse(argv: Sequence[str], rank: int) -> argparse.Namespace:
         return parser.parse_args(argv)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    # One thread a rank. This has to come before NumPy and hypre load.
-    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
-    from mpi4py import MPI
-
+def _run(argv: Sequence[str], comm: "Intracomm") -> int:
     from mak_mpi.parallel.imports import import_together
 
-    comm, argv = MPI.COMM_WORLD, sys.argv[1:] if argv is None else argv
     import_together([f"mak_mpi.cli.{name}" for name in ("console", *SUBCOMMANDS.keys() & argv[:1])], comm)
     from mak_mpi.cli.console import show_log
     from mak_mpi.parallel.launcher import warn_of_wrong_launcher
@@ -82,15 +82,42 @@ def main(argv: Sequence[str] | None = None) -> int:
         if comm.rank == 0:
             logger.error(str(error))
         return error.exit_status
+    return 0
+
+
+def _import_failure(error: Exception) -> str:
+    cause = " ".join(str(error).split())
+    return f"mak_mpi: error: a library does not load ({cause}). Run python -m mak_mpi doctor for the remedy."
+
+
+def _abort(comm: "Intracomm", status: int) -> int:
+    """The other ranks may be waiting in a collective, and only an abort releases them."""
+    if comm.size > 1:
+        comm.Abort(status)
+    return status
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    # One thread a rank. This has to come before NumPy and hypre load.
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    argv = sys.argv[1:] if argv is None else argv
+    if argv and argv[0] == "doctor":
+        arguments = _parse(argv, task_number(os.environ))
+        return arguments.run(arguments)
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:  # its wheels raise the second where they find no MPI
+        print(_import_failure(error), file=sys.stderr)
+        return 1
+    comm = MPI.COMM_WORLD
+    try:
+        return _run(argv, comm)
     except KeyboardInterrupt:
-        if comm.size > 1:
-            comm.Abort(130)
-        return 130
+        return _abort(comm, 130)
+    except ImportError as error:
+        print(_import_failure(error), file=sys.stderr, flush=True)
     except Exception as error:
-        # The other ranks may be waiting in a collective, and only an abort releases them.
         message = f"mak_mpi: error: rank {comm.rank} failed with {type(error).__name__}: {error}"
         print(traceback.format_exc() + message, file=sys.stderr, flush=True)
-        if comm.size > 1:
-            comm.Abort(1)
-        return 1
-    return 0
+    return _abort(comm, 1)

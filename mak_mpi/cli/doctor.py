@@ -1,0 +1,16 @@
+"""Unlike the other commands, this one runs before MPI has started."""
+
+import argparse
+from pathlib import Path
+
+from mak_mpi.doctor.run import examine
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-o", "--output", type=Path, default=Path(), help="a folder to try writing to (default: the current one)"
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    return examine(arguments.output, arguments.quiet)
