@@ -13,7 +13,7 @@ from mak_mpi.bao.boxes import measure_box, require_room
 from mak_mpi.bao.config import MEMBERS, StudyConfig, read_config, without_methods
 from mak_mpi.bao.fit import fit_bao, measured_template
 from mak_mpi.bao.surveys import measure_survey
-from mak_mpi.bao.table import as_markdown, summarise
+from mak_mpi.bao.table import as_markdown, summarise, too_few_pairs
 from mak_mpi.errors import InputError
 from mak_mpi.io.own.output import FORMAT_VERSION, write_text
 from mak_mpi.io.own.spectra import read_power_spectrum
@@ -133,4 +133,8 @@ def run_study(
         log(comm, f"{name}, {member}{': already measured' if finished else ''}")
         if not finished:
             _measure(study, study.pairs[name], member, output / name / member, comm)
-    return None if pairs is not None else on_root(comm, lambda: _conclude(study, output))
+    if pairs is not None:
+        return None
+    if caution := too_few_pairs(len(names)):
+        warn(comm, caution)
+    return on_root(comm, lambda: _conclude(study, output))

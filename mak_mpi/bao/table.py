@@ -8,6 +8,8 @@ import numpy as np
 from mak_mpi.bao.fit import NO_DAMPING, BaoFit
 
 RESAMPLES = 4000
+# With fewer, the bootstrap's errors are too small: see docs/study.md.
+ENOUGH_PAIRS = 10
 REFERENCES = {"vs_theory": "vs theory", "vs_initial": "vs initial"}
 
 
@@ -68,7 +70,17 @@ def summarise(fits: dict[str, list[BaoFit]], sound_horizon: float) -> dict[str, 
         "methods": rows,
         "improvement": factors,
         "best_standard": best,
+        "too_few_pairs": len(alphas["initial"]) < ENOUGH_PAIRS,
     }
+
+
+def too_few_pairs(pairs: int) -> str | None:
+    if pairs >= ENOUGH_PAIRS:
+        return None
+    return (
+        f"{pairs} pairs are too few for the errors, and for any ranking of the methods: the scatters are rough, and "
+        f"their errors come out too small. Use at least {ENOUGH_PAIRS}, as the configuration 'laptop' does."
+    )
 
 
 def _markdown(header: list[str], rows: list[list[str]]) -> str:
@@ -81,12 +93,13 @@ def as_markdown(table: dict[str, Any]) -> str:
     def entry(number: dict[str, float], sign: str = "") -> str:
         return f"{number['value']:{sign}.2f} ± {number['error']:.2f}"
 
+    def scale_row(method: str, row: dict[str, Any]) -> list[str]:
+        scale = [entry(row[reference][name], "+" * (name == "bias")) for name, reference in columns]
+        return [label_of(method), *scale, f"{np.mean(row['sigma']):.1f}"]
+
     scales = _markdown(
-        ["Mpc", *(f"{name} {REFERENCES[reference]}" for name, reference in columns)],
-        [
-            [label_of(method), *(entry(row[reference][name], "+" * (name == "bias")) for name, reference in columns)]
-            for method, row in table["methods"].items()
-        ],
+        ["Mpc", *(f"{name} {REFERENCES[reference]}" for name, reference in columns), "damping Σ, Mpc/h"],
+        [scale_row(method, row) for method, row in table["methods"].items()],
     )
     factors = _markdown(
         ["Scatter improved by", "over", *REFERENCES.values()],
@@ -102,8 +115,10 @@ def as_markdown(table: dict[str, Any]) -> str:
         for warning in warnings
         if warning != NO_DAMPING
     ]
+    caution = too_few_pairs(table["pairs"])
     return (
         f"BAO scale from {table['pairs']} pairs, for a true scale of {table['sound_horizon']:g} Mpc.\n\n"
-        f"{scales}\n{factors}\nThe best standard reconstruction is {label_of(table['best_standard'])}.\n"
+        + (f"**{caution}**\n\n" if caution else "")
+        + f"{scales}\n{factors}\nThe best standard reconstruction is {label_of(table['best_standard'])}.\n"
         + ("\nFits to distrust:\n\n" + "".join(doubts) if doubts else "")
     )

@@ -8,7 +8,7 @@ from mak_mpi.parallel.report import log
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("config", type=Path, help="a TOML file, or one of minutes, workstation and paper")
+    parser.add_argument("config", type=Path, help="a TOML file, or laptop, workstation, survey, paper or minutes")
     parser.add_argument("-o", "--output", type=Path, required=True, help="the folder to write to, or to resume")
     parser.add_argument("--pairs", type=int, nargs="+", metavar="N", help="measure only these (from 0); write no table")
 
