@@ -33,15 +33,15 @@ def shared_file(relative):
     return path
 
 
-def start_python(*arguments, ranks=1, env=None, cwd=None):
+def _start(command, env=None, cwd=None):
     # A rank that yields its core while it waits would lose it to the other worker for a whole time slice.
-    assert ranks == 1 or "PYTEST_XDIST_WORKER" not in os.environ, "mark this test with pytest.mark.launches"
-    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    launches = "mpirun -n" in " ".join(command)
+    assert not launches or "PYTEST_XDIST_WORKER" not in os.environ, "mark this test with pytest.mark.launches"
     # os.environ, unlike the C environment, holds nothing that this process's own MPI_Init added.
     environment = {**os.environ, **MPI_ENVIRONMENT, **(env or {})}
     environment["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{environment['PATH']}"
     return subprocess.Popen(
-        [*launcher, sys.executable, *map(str, arguments)],
+        command,
         env=environment,
         cwd=cwd,
         text=True,
@@ -51,8 +51,17 @@ def start_python(*arguments, ranks=1, env=None, cwd=None):
     )
 
 
-def run_python(*arguments, timeout=200, check=True, **launch):
-    process = start_python(*arguments, **launch)
+def _python_command(arguments, ranks):
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    return [*launcher, sys.executable, *map(str, arguments)]
+
+
+def start_python(*arguments, ranks=1, **launch):
+    return _start(_python_command(arguments, ranks), **launch)
+
+
+def run_program(command, timeout=200, check=True, **launch):
+    process = _start(command, **launch)
     try:
         stdout, stderr = process.communicate(timeout=timeout)
     except subprocess.TimeoutExpired:
@@ -60,6 +69,10 @@ def run_python(*arguments, timeout=200, check=True, **launch):
         pytest.fail(f"no exit within {timeout} s:\n" + "".join(process.communicate(timeout=60)))
     assert not check or process.returncode == 0, stdout + stderr
     return subprocess.CompletedProcess(process.args, process.returncode, stdout, stderr)
+
+
+def run_python(*arguments, ranks=1, **options):
+    return run_program(_python_command(arguments, ranks), **options)
 
 
 def run_cli(*arguments, **options):
