@@ -23,7 +23,11 @@ def require_same_bins(bins: Sequence[np.ndarray]) -> None:
 
 @dataclass
 class Covariance:
-    """matrix: the sample covariance of the monopole. gaussian_variance: 2 (P + shot noise)^2 / modes."""
+    """How the monopole scatters about its `mean` at `k`, over some `realisations`.
+
+    matrix: the sample covariance.
+    gaussian_variance: 2 (P + shot noise)^2 / modes.
+    """
 
     k: np.ndarray
     mean: np.ndarray
@@ -33,6 +37,7 @@ class Covariance:
 
     @property
     def correlation(self) -> np.ndarray:
+        """The matrix, scaled to a diagonal of 1."""
         sigma = np.sqrt(np.diag(self.matrix))
         return self.matrix / np.outer(sigma, sigma)
 
@@ -53,7 +58,7 @@ class Covariance:
         return self.hartlap(len(matrix)) * np.linalg.inv(matrix)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Call it on one rank."""
+        """Write a text table. Call it on one rank."""
         values = {"realisations": self.realisations, "hartlap": self.hartlap(), "k": self.k, "mean": self.mean}
         values |= {"variance": np.diag(self.matrix), "gaussian_variance": self.gaussian_variance}
         for name, matrix in (("covariance", self.matrix), ("correlation", self.correlation)):
@@ -62,6 +67,7 @@ class Covariance:
 
 
 def read_covariance(path: str | PathLike[str]) -> Covariance:
+    """A table that `Covariance.save`, or the command `covariance`, wrote."""
     values = read_table(Path(path), "covariance")
     with parsing(Path(path)):
         matrix = np.column_stack([values[f"covariance_{number}"] for number in range(len(values["k"]))])
@@ -69,6 +75,7 @@ def read_covariance(path: str | PathLike[str]) -> Covariance:
 
 
 def power_covariance(spectra: Sequence[PowerSpectrum], *, kmin: float = 0.0, kmax: float = np.inf) -> Covariance:
+    """The sample covariance of the monopole, over independent realisations that have the same bins."""
     require_same_bins([spectrum.k for spectrum in spectra])
     chosen = (spectra[0].k >= kmin) & (spectra[0].k <= kmax)
     if len(spectra) < 2 or not chosen.any():

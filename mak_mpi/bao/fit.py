@@ -30,9 +30,11 @@ Model = Callable[[np.ndarray], np.ndarray]
 
 @dataclass
 class BaoFit:
-    """alpha, sigma (Mpc/h): one value, or two for along and across the line of sight.
+    """The fit to one spectrum.
 
-    alpha_error: from the curvature, with the errors scaled so that chi2 = dof; `warnings` lists what to distrust.
+    alpha, sigma: the dilation, and the damping in Mpc/h. One value each, or two for along and across the line of sight.
+    alpha_error: from the curvature, with the errors scaled so that chi2 = dof.
+    warnings: what to distrust.
     """
 
     alpha: np.ndarray

@@ -138,14 +138,17 @@ class Field:
 
     @property
     def nmesh(self) -> tuple[int, ...]:
+        """The whole mesh's shape."""
         return self._mesh.shape
 
     @property
     def boxsize(self) -> np.ndarray:
+        """The box's three sides."""
         return self._mesh.boxsize
 
     @property
     def slices(self) -> Block:
+        """Where this rank's block lies in the whole mesh."""
         return self._mesh.block
 
     def gather(self, mpiroot: int = 0) -> np.ndarray | None:

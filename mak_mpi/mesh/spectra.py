@@ -17,10 +17,11 @@ MOST_SHELLS = 100_000
 class PowerSpectrum:
     """Shell averages, the same on every rank. Shells without modes are left out.
 
-    k: the mean wavenumber; modes: the number of modes, counting k and -k.
+    k: the mean wavenumber.
+    modes: the number of modes, counting k and -k.
     power, quadrupole, hexadecapole: multipoles, with the window undone and `shotnoise` taken off the monopole.
     cross, reference, correlation, propagator: against a reference field, where one was given. The correlation
-    r(k) keeps the shot noise in; the propagator is cross / reference with both fields divided by their growth.
+        r(k) keeps the shot noise in; the propagator is cross / reference with both fields divided by their growth.
     """
 
     k: np.ndarray
@@ -103,9 +104,10 @@ def power_spectrum(
     los: str = "z",
     subtract_shotnoise: bool = True,
 ) -> PowerSpectrum:
-    """Collective. By default, shells are one fundamental wide, centred on its multiples, up to the Nyquist frequency.
+    """Collective. A field's multipoles and, with a `reference`, how well it follows that one.
 
-    The reference may be on another mesh of the same box.
+    By default, shells are one fundamental wide, centred on its multiples, up to the Nyquist frequency. The reference
+    may be on another mesh of the same box.
     """
     mesh, axis = mesh_of(field), axis_of(los)
     if reference is not None and not np.allclose(reference.boxsize, mesh.boxsize, rtol=1e-6):
@@ -129,7 +131,7 @@ def power_spectrum(
 def correlation_function(
     field: Field, *, rmax: float | None = None, dr: float | None = None, los: str = "z"
 ) -> CorrelationFunction:
-    """Collective. By default, shells are one cell wide, up to half the shortest side."""
+    """Collective. A field's xi(r). By default, shells are one cell wide, up to half the shortest side."""
     mesh = mesh_of(field)
     width = mesh.cell.max() if dr is None else dr
     shells = _shells(width / 2, max(mesh.boxsize.min() / 2, 1.5 * width) if rmax is None else rmax, width)

@@ -25,7 +25,10 @@ SECONDS_PER_HOP = 10e-6  # assumed: a fast network, and the calls from Python
 
 @dataclass
 class Resources:
-    """`seconds` is for cores like the benchmarks' and a network that keeps up: good to a factor of about 2."""
+    """What a job needs.
+
+    seconds: for cores like the benchmarks' and a network that keeps up: good to a factor of about 2.
+    """
 
     bytes_per_rank: float
     bytes_total: float

@@ -24,7 +24,11 @@ BYTES_PER_POINT, BYTES_PER_VOXEL = 104, 110  # measured
 
 @dataclass
 class StandardReconstruction:
-    """delta: shifted data minus shifted randoms. shifted_position: one row per input row, not wrapped."""
+    """The result of the standard method in a box.
+
+    delta: shifted data minus shifted randoms.
+    shifted_position: one row per input row, not wrapped.
+    """
 
     delta: Field
     shifted_position: np.ndarray
@@ -32,7 +36,7 @@ class StandardReconstruction:
     input: dict[str, str] = field(default_factory=dict)
 
     def save(self, path: str | PathLike[str], *, ids: np.ndarray | None = None, overwrite: bool = False) -> None:
-        """Collective."""
+        """Collective. Write an HDF5 file. It holds the rows' `ids` if they are given."""
         rows = {"particles/shifted_position": [self.shifted_position]} | (
             {} if ids is None else {"particles/id": [ids]}
         )
@@ -60,7 +64,9 @@ def standard_reconstruction(
     mpicomm: Comm | None = None,
     mpiroot: int | None = None,
 ) -> StandardReconstruction:
-    """Collective. The kernel is exp(-k^2 R^2 / 2) / (b + f mu^2), with R = `smoothing` in Mpc/h.
+    """Collective. Standard reconstruction of a periodic box.
+
+    The kernel is exp(-k^2 R^2 / 2) / (b + f mu^2), with R = `smoothing` in Mpc/h.
 
     The data also lose their large-scale redshift-space shift. With recsym the randoms move in the same way, which
     keeps the Kaiser anisotropy; with reciso they do not, which removes it. The randoms are the mesh's nodes.

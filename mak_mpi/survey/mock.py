@@ -37,7 +37,8 @@ class MockSurvey:
 
     data_weights, randoms_weights: FKP's, 1 / (1 + 10,000 n).
     ids: of the simulation's particles. A survey that is larger than the box repeats them.
-    observer: its place in the simulation's box. growth_rate: f at the simulation's epoch.
+    observer: its place in the simulation's box.
+    growth_rate: f at the simulation's epoch.
     """
 
     data_positions: np.ndarray

@@ -178,6 +178,7 @@ class IterativeFFTReconstruction:
         self.f, self.bias = self.f if f is None else f, bias
 
     def set_los(self, los: str | ArrayLike | None = None) -> None:
+        """Change the line of sight, before `set_density_contrast`."""
         self._require_unsmoothed("set_los")
         self.los = line_of_sight(los)
 

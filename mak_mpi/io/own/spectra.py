@@ -42,11 +42,12 @@ def read_table(path: Path, kind: str) -> dict[str, Any]:
 
 
 def write_power_spectrum(path: str | PathLike[str], spectrum: PowerSpectrum, *, overwrite: bool = False) -> None:
-    """Call it on one rank."""
+    """Write a text table, whose last header line names the columns. Call it on one rank."""
     write_text(Path(path), table_text("power spectrum", asdict(spectrum)), overwrite)
 
 
 def read_power_spectrum(path: str | PathLike[str]) -> PowerSpectrum:
+    """A table that `write_power_spectrum`, or the command `power` or `multipoles`, wrote."""
     values = read_table(Path(path), "power spectrum")
     with parsing(Path(path)):
         return PowerSpectrum(**values | {"modes": values["modes"].astype(np.int64)})
