@@ -171,5 +171,6 @@ kernels() {
 
 case ${1:-} in
     stack | package | kernels) "$@" ;;
+    "") make setup ;;
     *) fail "usage: ./bootstrap.sh stack | package [EXTRAS] | kernels BUILDS. 'make setup' runs every step." ;;
 esac

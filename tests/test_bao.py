@@ -129,15 +129,17 @@ def test_table_statistics():
     assert final["bias"] == pytest.approx({"value": 0.4, "error": 0.02}, rel=0.15)
     assert final["scatter"] == pytest.approx({"value": 0.4, "error": 0.4 / 800**0.5}, rel=0.2)
     assert table["improvement"][0]["vs_initial"]["value"] == pytest.approx(4, rel=0.15)
-    assert table["best_standard"] == "standard-5"
+    assert table["best_standard"] == "standard-5" and not table["too_few_pairs"]
 
 
 @pytest.mark.launches
 def test_the_smallest_study_runs_in_parts_and_resumes(tmp_path):
     run_cli("study", "minutes", "-o", tmp_path, "--pairs", 1, ranks=2)
     assert not (tmp_path / "table.json").exists()
-    assert run_cli("study", "minutes", "-o", tmp_path, ranks=2).stdout.count("already measured") == 2
+    resumed = run_cli("study", "minutes", "-o", tmp_path, ranks=2)
+    assert resumed.stdout.count("already measured") == 2 and resumed.stderr.count("3 pairs are too few") == 1
     table = json.loads((tmp_path / "table.json").read_text())
+    assert table["too_few_pairs"] and "3 pairs are too few" in (tmp_path / "table.md").read_text()
     assert list(table["methods"]) == ["initial", "mak-zeldovich", "standard-20", "standard-10", "final"]
     assert "MAK (zeldovich)" in (tmp_path / "table.md").read_text() and (tmp_path / "figure2.png").stat().st_size > 1e4
     assert not list(tmp_path.rglob("*.h5"))
