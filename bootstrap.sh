@@ -95,9 +95,9 @@ use_pip() {
         pip_install mpich mpi4py
         has_working_mpi || fail "MPICH's mpicc does not compile a program either. Install a C compiler."
     fi
-    say "building PETSc and petsc4py from source (15 to 30 minutes)"
-    pip_install --no-cache-dir --no-build-isolation petsc
-    pip_install --no-cache-dir --no-build-isolation petsc4py
+    say "building PETSc and petsc4py from source (10 to 30 minutes)"
+    pip_install --no-cache-dir petsc
+    pip_install --no-cache-dir --no-build-isolation petsc4py  # isolated, it would build PETSc again
 }
 
 choose_route() {
