@@ -3,11 +3,13 @@ KERNELS := $(wildcard cython/*) setup.py
 # PYTEST_ARGS may choose tests of one kind only.
 NONE_SELECTED = [ $$? = 5 -a -n "$(firstword $(PYTEST_ARGS))" ]
 
-.PHONY: demo test soak lint docs setup clean
+.PHONY: demo install test soak lint docs setup clean
 
 demo: .venv/installed .venv/built-native
 	@echo "make: running the demo (about 20 seconds)"
 	$(RUN) mpirun -n 2 python -m mak_mpi demo -o demo-output --overwrite
+
+install: .venv/installed .venv/built-all
 
 test: setup
 	$(RUN) python -m pytest -q -n 2 --dist loadfile -m "not launches" $(PYTEST_ARGS) || $(NONE_SELECTED)
