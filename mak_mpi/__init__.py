@@ -1,7 +1,7 @@
 """Monge-Ampere-Kantorovich reconstruction on any number of MPI ranks.
 
 The names in `__all__` are the public API; the subpackages are private. Names load on first use, so importing
-mak_mpi starts neither MPI nor PETSc. __init__.pyi gives editors their types.
+mak_mpi starts neither MPI nor PETSc. `__init__.pyi` gives editors their types.
 """
 
 from importlib import import_module
