@@ -215,7 +215,7 @@ def test_bad_configurations_are_refused(change, message, tmp_path):
         read_config(tmp_path / "bad.toml")
 
 
-@pytest.mark.parametrize(("name", "side"), [("workstation", 128), ("paper", 2048)])
+@pytest.mark.parametrize(("name", "side"), [("laptop", 80), ("workstation", 128), ("paper", 2048)])
 def test_shipped_configurations_are_valid(name, side, tmp_path):
     from pathlib import Path
 

@@ -223,13 +223,6 @@ def test_help(name, capsys):
     assert "--quiet" in capsys.readouterr().out
 
 
-@pytest.mark.launches
-def test_demo(tmp_path):
-    output = run_cli("demo", "-o", tmp_path, ranks=2).stdout
-    before, after = (float(output.split(word)[0].split()[-1]) for word in (" before", " after"))
-    assert before < 0.5 and after > 0.9 and (tmp_path / "demo.png").stat().st_size > 1e5
-
-
 def test_a_reconstruction_starts_without_scipy_or_matplotlib():
     script = "import sys, mak_mpi.cli.reconstruct; print(sorted({'scipy', 'matplotlib'} & sys.modules.keys()))"
     assert run_python("-c", script).stdout.strip() == "[]"

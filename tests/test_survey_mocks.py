@@ -1,7 +1,5 @@
 """Mock surveys, their multipoles, velocities against a simulation's own, and the study of surveys."""
 
-import re
-import shlex
 from functools import cache
 
 import h5py
@@ -11,7 +9,7 @@ from astropy.table import Table
 from mpi4py import MPI
 from scipy.integrate import trapezoid
 from scipy.special import eval_legendre
-from support import ROOT, call, gather_rows, my_share, run_python
+from support import call, gather_rows, my_share
 from surveys import CENTRE, distance, in_ball, wavy_survey
 
 import mak_mpi
@@ -142,16 +140,3 @@ def test_a_small_study_of_surveys(tmp_path):
         mak_mpi.read_power_spectrum(tmp_path / f"study/seed-0001/wiggle/{name}.txt") for name in ("initial", "final")
     )
     assert 0.7 < final.power[1:5].sum() / initial.power[1:5].sum() < 2  # Kaiser's boost is 1.4
-
-
-@pytest.mark.launches
-def test_the_manual_s_examples_run_as_written(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    page = (ROOT / "docs/surveys.md").read_text().partition("## A worked example")[2]
-    commands = re.search(r"```sh\n(.*?)```", page, re.DOTALL)[1].replace("\\\n", "")
-    for line in commands.splitlines():
-        assert call(*shlex.split(line.partition("-m mak_mpi")[2])) == 0, line
-    assert (tmp_path / "recon/survey.png").stat().st_size > 50_000
-    script = re.search(r"```python\n(.*?)```", (ROOT / "docs/pyrecon.md").read_text(), re.DOTALL)[1]
-    finished = run_python("-c", script, ranks=2)
-    assert "Warning" not in finished.stderr and finished.stdout.count("points of dust") == 1

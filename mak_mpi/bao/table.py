@@ -8,7 +8,7 @@ import numpy as np
 from mak_mpi.bao.fit import NO_DAMPING, BaoFit
 
 RESAMPLES = 4000
-# With fewer, the bootstrap's errors are too small: see docs/study.md.
+# A scatter from n pairs is uncertain by 1 / sqrt(2 (n - 1)), which is then under a quarter.
 ENOUGH_PAIRS = 10
 REFERENCES = {"vs_theory": "vs theory", "vs_initial": "vs initial"}
 
