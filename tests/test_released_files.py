@@ -6,16 +6,24 @@ import shutil
 import h5py
 import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, call
 
 import mak_mpi
 from mak_mpi.cli.main import main
 from mak_mpi.parallel.report import logger
 
+DATA = ROOT / "tests/data"
 
-@pytest.fixture(params=sorted(folder.name for folder in (ROOT / "tests/data").glob("v*")))
-def files(request, tmp_path):
-    return shutil.copytree(ROOT / "tests/data" / request.param, tmp_path / "files")
+
+def copies_of(pattern):
+    @pytest.fixture(params=sorted(str(folder.relative_to(DATA)) for folder in DATA.glob(pattern)))
+    def copy(request, tmp_path):
+        return shutil.copytree(DATA / request.param, tmp_path / "files")
+
+    return copy
+
+
+files, calibrated, survey = copies_of("v*"), copies_of("v*/calibrated"), copies_of("v*/survey")
 
 
 def test_a_result_opens_whole_with_its_own_window_and_is_meshed_again(files):
@@ -60,6 +68,28 @@ def test_a_study_is_concluded_from_its_folder(files, caplog, monkeypatch):
     assert ("ngp window" in caplog.text) == ("window" not in before[0])
     for method, row in stored["methods"].items():
         assert table["methods"][method]["alpha"] == pytest.approx(row["alpha"], abs=1e-3)
+
+
+def test_a_calibration_still_gives_the_mesh_that_it_gave(calibrated):
+    result = mak_mpi.read_reconstruction(calibrated / "result.h5")
+    weights = mak_mpi.read_calibration(calibrated / "weights.json")
+    assert result.calibration.name == weights.name
+    again = mak_mpi.remesh(result, calibration=weights).delta.values
+    np.testing.assert_allclose(again, result.delta.values, atol=1e-3 * again.std())
+
+
+def test_a_survey_resumes_and_ends_as_it_did(survey, monkeypatch, capsys):
+    monkeypatch.chdir(survey)
+    job = "galaxies.fits --randoms randoms.fits --bias 1.5 --calibration weights.json --velocities --tol 1e-6"
+    mesh = "--box 320 --nmesh 20 --boxcenter 0 0 60 --dust-spacing 16"
+    assert call("survey", *job.split(), *mesh.split(), "-o", "stopped", "--resume") == 0
+    assert "resuming from" in capsys.readouterr().out
+    with h5py.File("finished/displacements.h5") as stored, h5py.File("stopped/displacements.h5") as resumed:
+        for name, values in stored["galaxies"].items():
+            np.testing.assert_allclose(resumed["galaxies"][name], values, atol=1e-3 * np.std(values), err_msg=name)
+    for name in ("linear.h5", "window.h5"):
+        stored, resumed = (mak_mpi.read_field(survey / folder / name).values for folder in ("finished", "stopped"))
+        np.testing.assert_allclose(resumed, stored, atol=1e-2 * stored.std(), err_msg=name)
 
 
 def test_a_later_version_is_refused(files):
