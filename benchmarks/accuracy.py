@@ -34,7 +34,8 @@ def compare(
         shells = [mak_mpi.power_spectrum(field, truth, kmin=k - 0.025, kmax=k + 0.025, dk=0.05) for k in wavenumbers]
         large = mak_mpi.power_spectrum(field, kmin=0, kmax=0.1, dk=0.1)
         ratio = f"{(large.quadrupole / large.power)[0]:.2f}"
-        rows.append([name, *(f"{np.ravel(shell.correlation)[0]:.3f}" for shell in shells), *[ratio] * quadrupole])
+        correlations = [shell.correlation[0] for shell in shells if shell.correlation is not None]
+        rows.append([name, *(f"{r:.3f}" for r in correlations), *[ratio] * quadrupole])
     kmax = wavenumbers[-1] + 0.05
     spectra = {
         name: mak_mpi.power_spectrum(field, truth, kmin=0.005, kmax=kmax, dk=0.03) for name, field in fields.items()

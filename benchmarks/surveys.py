@@ -60,8 +60,10 @@ def another(folder: str, seed: str) -> None:
 
     Path(folder).mkdir(parents=True, exist_ok=True)
     for sample, (density, bias) in SAMPLES.items():
-        tracers = {"subsample": density * (BOX / NMESH) ** 3, "tracer_bias": bias}
-        box = mak_mpi.simulate(boxsize=BOX, ngrid=NMESH, seed=int(seed), redshift=0.2, steps=6, **tracers)
+        kept = density * (BOX / NMESH) ** 3
+        box = mak_mpi.simulate(
+            boxsize=BOX, ngrid=NMESH, seed=int(seed), redshift=0.2, steps=6, subsample=kept, tracer_bias=bias
+        )
         real = box.positions - OBSERVER
         sight = real / np.linalg.norm(real, axis=1)[:, None]
         along = np.sum(box.velocities * sight, axis=1) * Background().redshift_shift_per_velocity(1 / 1.2)

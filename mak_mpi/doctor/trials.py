@@ -4,7 +4,7 @@ import secrets
 import socket
 import tempfile
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from functools import partial
 from importlib import import_module
@@ -112,7 +112,7 @@ def _write(folder: Path, comm: Comm) -> str:
 def run_trials(usable: Collection[str], folder: Path, comm: Comm, report: Report) -> None:
     """Collective. `usable` names the libraries that load."""
     report.ok("ranks", _ranks(comm))
-    trials = [
+    trials: list[tuple[str, tuple[str, ...], Callable[[Comm], str]]] = [
         ("solve", ("kernels", "petsc4py"), _solve),
         ("FFT", ("kernels", "mpi4py-fft"), partial(_transform, "mpi4py-fft")),
         ("write", ("kernels", "h5py"), partial(_write, folder)),
