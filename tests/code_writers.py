@@ -166,7 +166,7 @@ def ramses(base, legacy=False):
             for record in records:
                 file.write(struct.pack("<i", record.nbytes) + record.tobytes() + struct.pack("<i", record.nbytes))
     if not legacy:
-        kinds = {"f8": "d", "i8": "l", "i4": "i", "i1": "b"}
+        kinds = {"f8": "d", "i8": "q", "i4": "i", "i1": "b"}
         lines = [f"{n:3}, {name}, {kinds[each.dtype.str[1:]]}" for n, (name, each) in enumerate(fields.items(), 1)]
         text(folder / "part_file_descriptor.txt", ["# version:  1", "# ivar, variable_name, variable_type", *lines])
     return folder
