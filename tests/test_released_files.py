@@ -34,7 +34,8 @@ def test_a_result_opens_whole_with_its_own_window_and_is_meshed_again(files):
         np.testing.assert_array_equal(result.delta.values, file["mesh/delta"])
         assert result.delta.window == file["mesh/delta"].attrs["window"]
     again = mak_mpi.remesh(result).delta
-    assert again.nmesh == result.delta.nmesh and again.growth == result.delta.growth
+    assert again.nmesh == result.delta.nmesh
+    assert again.growth == pytest.approx(result.delta.growth, rel=1e-15, abs=0)  # libraries round differently
     assert mak_mpi.power_spectrum(again, result.delta).correlation[0] > 0.95  # the first release's window aliased
 
 
