@@ -117,8 +117,10 @@ def test_bad_bins_and_boxes_are_refused(comm):
 def test_meshes_give_their_communicators_back():
     from mpi4py import MPI
 
-    handles = [MPI.COMM_WORLD.Dup()]
+    handles = set()  # MPI hands out a freed one again
     for _ in range(200):
         Mesh(4, 1, MPI.COMM_WORLD)
-    handles.append(MPI.COMM_WORLD.Dup())
-    assert abs(handles[1].py2f() - handles[0].py2f()) < 100
+        probe = MPI.COMM_WORLD.Dup()
+        handles.add(probe.py2f())
+        probe.Free()
+    assert len(handles) < 50
