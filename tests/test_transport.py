@@ -148,8 +148,12 @@ def test_petsc_options_apply_to_one_solve_only(comm):
 
 
 def test_an_unreachable_tolerance_is_an_error():
+    """Between twins 2e-6 apart, the last bit of psi moves the face by more than the tolerance."""
+    points = np.random.default_rng(9).random((15, 3))
+    twins = np.concatenate([points, points + 2e-6 / np.sqrt(3)])
+    assert len(solve_transport(twins, boxsize=1, tol=1e-8).psi) == 30
     with pytest.raises(ConvergenceError, match="--tol"):
-        solve_transport(0.5 + 1e-5 * np.random.default_rng(9).normal(size=(30, 3)), boxsize=1, tol=1e-13)
+        solve_transport(twins, boxsize=1, tol=1e-13)
 
 
 def test_problems_beyond_the_index_type_are_refused(monkeypatch):
