@@ -1,12 +1,13 @@
 """Each test damages the installation in one way, for one process, and reads what `doctor` says."""
 
 import re
+import sys
 
 import h5py
 import numpy as np
 import pytest
 from mpi4py import MPI
-from support import run_cli
+from support import run_cli, run_program
 
 from mak_mpi._kernels import instruction_set
 from mak_mpi.doctor.libraries import LIBRARIES, _fault, check_mpirun
@@ -70,6 +71,33 @@ def test_a_wrong_launcher_is_named():
     done = run_cli("doctor", "-q", env={"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}, check=False)
     assert done.returncode == 1 and list(findings(done.stdout)) == ["launcher"]
     assert all(part in failures(done)["launcher"] for part in ("srun started 4 tasks", mpi_library(), "--mpi=pmix"))
+
+
+def starting_mpi_by(folder, statement):
+    """Probes load MPI without starting it, and are left alone."""
+    code = f"""
+import time
+class Finder:
+    def find_spec(self, name, *_):
+        if name == "mpi4py.MPI" and sys.modules["mpi4py"].rc.initialize:
+            {statement}
+sys.meta_path.insert(0, Finder())
+"""
+    return starting_with(folder, code)
+
+
+@pytest.mark.launches
+def test_an_mpi_that_aborts_under_its_launcher_is_named(tmp_path):
+    """MPICH does so under Open MPI's mpirun, which then ends every task."""
+    done = run_cli("doctor", env=starting_mpi_by(tmp_path, "os._exit(16)"), ranks=2, check=False)
+    assert done.returncode == 1 and list(failures(done)) == ["launcher"]
+    assert all(part in failures(done)["launcher"] for part in ("started 2 tasks", mpi_library(), "ended the process"))
+
+
+def test_an_mpi_that_never_starts_is_given_up(tmp_path):
+    code = "from mak_mpi.doctor.guard import run_with_mpi; run_with_mpi(int, patience=0.2)"
+    done = run_program([sys.executable, "-c", code], env=starting_mpi_by(tmp_path, "time.sleep(999)"), check=False)
+    assert "did not start in 0.2 s" in done.stderr
 
 
 def test_a_folder_that_cannot_be_written_is_named():
