@@ -31,7 +31,7 @@ class Painted:
     def add(self, positions: np.ndarray, weights: np.ndarray) -> None:
         comm, distance = self.grid.mesh.comm, distance_of(positions)
         self.grid.paint(positions, weights, self.values)
-        self.count += comm.allreduce(np.count_nonzero(weights))
+        self.count += comm.allreduce(int(np.count_nonzero(weights)))
         self.weight += reduce_number(comm, weights.sum())
         self.nearest = min(self.nearest, reduce_number(comm, distance.min(initial=np.inf), MPI.MIN))
         self.farthest = max(self.farthest, reduce_number(comm, distance.max(initial=0), MPI.MAX))

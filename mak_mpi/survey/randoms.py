@@ -65,7 +65,7 @@ def selection_of(galaxies: Sequence[Catalogue], footprint: Footprint, comm: Comm
         positions = chunk.positions[chunk.weights > 0]
         distances.append(distance_of(positions))
         weights.append(chunk.weights[chunk.weights > 0])
-        outside += np.count_nonzero(footprint.completeness(positions) == 0)
+        outside += int(np.count_nonzero(footprint.completeness(positions) == 0))
     distance, weight = np.concatenate(distances), np.concatenate(weights)
     extremes = np.array(comm.allgather([distance.min(initial=np.inf), distance.max(initial=0), weight.max(initial=0)]))
     nearest, farthest, heaviest = extremes[:, 0].min(), extremes[:, 1].max(), extremes[:, 2].max()

@@ -74,7 +74,7 @@ def lattice_shape(mesh: Mesh, spacing: float) -> tuple[int, ...]:
 def galaxy_spacing(claims: Claims, bias: Profile) -> float:
     mesh = claims.grid.mesh
     volume = mesh.comm.allreduce(claims.galaxies @ bias.at(claims.positions)) * mesh.cell.prod()
-    count = mesh.comm.allreduce(np.count_nonzero(claims.galaxies))
+    count = mesh.comm.allreduce(int(np.count_nonzero(claims.galaxies)))
     return (volume / count) ** (1 / 3)
 
 

@@ -73,14 +73,15 @@ def _kept_rows(chunk: Chunk, source: Source, selection: Selection, tally: Counte
     keep = chunk.pop("keep", np.ones(len(chunk["position"]), bool))
     if source.holds == "halos" and "mass" in chunk:  # a halo that never reaches an overdensity has no mass within it
         is_massless = chunk["mass"] == 0
-        tally["massless"] += np.count_nonzero(keep & is_massless)
+        tally["massless"] += int(np.count_nonzero(keep & is_massless))
         keep &= ~is_massless
     if (is_host := chunk.pop("is_host", None)) is not None:
-        tally["hosts"] += np.count_nonzero(keep & is_host)
-        tally["subhalos"] += np.count_nonzero(keep & ~is_host)
+        tally["hosts"] += int(np.count_nonzero(keep & is_host))
+        tally["subhalos"] += int(np.count_nonzero(keep & ~is_host))
         keep &= is_host | (not selection.hosts_only)
     if "id" in chunk and chunk["id"].dtype.kind == "f":
-        tally["rounded IDs"] += np.count_nonzero(np.abs(chunk["id"]) > 2.0 ** (np.finfo(chunk["id"].dtype).nmant + 1))
+        largest_exact = 2.0 ** (np.finfo(chunk["id"].dtype).nmant + 1)
+        tally["rounded IDs"] += int(np.count_nonzero(np.abs(chunk["id"]) > largest_exact))
     return keep
 
 

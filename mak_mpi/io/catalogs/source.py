@@ -4,7 +4,7 @@ A format reports what it finds and leaves the rest None. It yields the numbers a
 applies units and defaults.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -80,7 +80,7 @@ def as_sides(box: Any) -> np.ndarray | None:
     return np.ones(3) * np.ravel(box).astype(np.float64)
 
 
-def chosen_types(path: Path, selection: Selection, totals: Sequence[int]) -> list[int]:
+def chosen_types(path: Path, selection: Selection, totals: Iterable[int]) -> list[int]:
     """Particle types to read; dark matter by default."""
     types, present = sorted(set(selection.types or [1])), [kind for kind, total in enumerate(totals) if total > 0]
     for kind in types:
