@@ -119,7 +119,7 @@ def describe(path: Path, selection: Selection) -> Source:
         if scans[file][0]["redshift"] != header["redshift"]:
             raise InputError(f"{file} is not of the same redshift as {path}. Keep each output's files apart.")
     # Summing the files is safer than the header's totals, whose high words can be junk.
-    totals = np.sum([scan[0]["count"] for scan in scans.values()], axis=0, dtype=np.int64)
+    totals = np.array([scan[0]["count"] for scan in scans.values()], np.int64).sum(axis=0)
     if header["total"].any() and np.any(totals % 2**32 != header["total"]):
         raise truncated(path, f"its header claims {header['total']} particles, but the files hold {totals}")
     types, table = chosen_types(path, selection, totals), header["mass"].astype(np.float64)
