@@ -1,5 +1,7 @@
 """Tipsy and RAMSES against pynbody, which reads both and writes Tipsy."""
 
+import inspect
+
 import code_writers
 import numpy as np
 import pynbody
@@ -45,14 +47,17 @@ def test_we_read_the_tipsy_that_pynbody_writes(double, tmp_path):
 
 
 @pytest.fixture
-def pynbody_s_pool():
-    """It forks readers for RAMSES, and would keep them."""
-    yield
-    if pool := pynbody.snapshot.ramses.RamsesSnap.reader_pool:
-        pool.terminate()
+def serial_pynbody(monkeypatch):
+    """It would fork readers for RAMSES, and ending those can hang."""
+
+    def map_here(pool, reader, *arguments):
+        return list(map(inspect.unwrap(reader), *arguments))
+
+    monkeypatch.setattr(pynbody.snapshot.ramses, "multiprocess", False)
+    monkeypatch.setattr(pynbody.snapshot.ramses, "remote_map", map_here)
 
 
-def test_pynbody_reads_ramses_as_we_do(tmp_path, pynbody_s_pool):
+def test_pynbody_reads_ramses_as_we_do(tmp_path, serial_pynbody):
     folder = code_writers.ramses(tmp_path / "run")
     catalog, snapshot = read_catalog(folder, velocities=True), pynbody.load(str(folder))
     assert_agree(catalog, snapshot.dm)
