@@ -36,9 +36,15 @@ apt_install() {
 and then make again. Without root, load or conda-install mpi4py and petsc4py first: see docs/installing.md."
     say "installing ${missing[*]} (up to 3 minutes)"
     export DEBIAN_FRONTEND=noninteractive
-    dpkg --configure --pending >/dev/null  # apt refuses to run after an interrupted install
+    # After an interrupted install apt refuses to run before this, which cannot finish what is only partly unpacked.
+    dpkg --configure --pending >/dev/null 2>&1 || true
     apt-get update -qq
-    apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+    local install=(apt-get install -y -qq --no-install-recommends) partly_unpacked
+    if [ -n "$(dpkg --audit)" ]; then
+        mapfile -t partly_unpacked < <(dpkg-query -W -f '${db:Status-Eflag} ${binary:Package}\n' | sed -n 's/^reinstreq //p')
+        "${install[@]}" --fix-broken --no-remove --reinstall "${partly_unpacked[@]}" >/dev/null
+    fi
+    "${install[@]}" "${missing[@]}" >/dev/null
 }
 
 # Debian's openmpi-bin has an mpicc but no mpi.h, so finding one proves nothing.
