@@ -22,8 +22,14 @@ fail() { say "$@"; exit 1; }
 imports() { "$1" -c "import $2" 2>/dev/null; }
 has_apt() { command -v apt-get >/dev/null && command -v dpkg-query >/dev/null; }
 can_apt() { has_apt && [ "$(id -u)" = 0 ]; }
-pip_install() { .venv/bin/python -m pip install -q "$@"; }
 site_packages() { .venv/bin/python -c 'import sysconfig; print(sysconfig.get_path("purelib"))'; }
+
+pip_install() {
+    # pip takes a package that it was cut off in for installed. It writes INSTALLER when all files are in place.
+    local record
+    for record in "$(site_packages)"/*.dist-info; do [ -e "$record/INSTALLER" ] || rm -rf "$record"; done
+    .venv/bin/python -m pip install -q "$@"
+}
 
 apt_install() {
     local missing=() package
