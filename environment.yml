@@ -1,4 +1,3 @@
-# Untried: see docs/installing.md.
 name: mak_mpi
 channels:
   - conda-forge
