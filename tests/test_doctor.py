@@ -1,13 +1,12 @@
 """Each test damages the installation in one way, for one process, and reads what `doctor` says."""
 
 import re
-import sys
 
 import h5py
 import numpy as np
 import pytest
 from mpi4py import MPI
-from support import run_cli, run_program
+from support import run_cli, run_python
 
 from mak_mpi._kernels import instruction_set
 from mak_mpi.doctor.libraries import LIBRARIES, _fault, check_mpirun
@@ -96,7 +95,7 @@ def test_an_mpi_that_aborts_under_its_launcher_is_named(tmp_path):
 
 def test_an_mpi_that_never_starts_is_given_up(tmp_path):
     code = "from mak_mpi.doctor.guard import run_with_mpi; run_with_mpi(int, patience=0.2)"
-    done = run_program([sys.executable, "-c", code], env=starting_mpi_by(tmp_path, "time.sleep(999)"), check=False)
+    done = run_python("-c", code, env=starting_mpi_by(tmp_path, "time.sleep(999)"), check=False)
     assert "did not start in 0.2 s" in done.stderr
 
 
