@@ -26,8 +26,9 @@ site_packages() { .venv/bin/python -c 'import sysconfig; print(sysconfig.get_pat
 
 pip_install() {
     # pip takes a package that it was cut off in for installed. It writes INSTALLER when all files are in place.
-    local record
-    for record in "$(site_packages)"/*.dist-info; do [ -e "$record/INSTALLER" ] || rm -rf "$record"; done
+    local folder record
+    folder=$(site_packages)
+    for record in "$folder"/*.dist-info; do [ -e "$record/INSTALLER" ] || rm -rf "$record"; done
     .venv/bin/python -m pip install -q "$@"
 }
 
