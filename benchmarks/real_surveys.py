@@ -17,7 +17,7 @@ from astropy_healpix import HEALPix
 from mak_mpi.cli.main import main
 from mak_mpi.cosmology.distances import LIGHT_SPEED, Distances
 from mak_mpi.cosmology.growth import Background
-from mak_mpi.survey.sky import to_cartesian
+from mak_mpi.points.sky import to_cartesian
 
 METHODS = ("mak", "standard")
 # The Sun's motion through the microwave background, in Galactic coordinates and km/s.

@@ -19,8 +19,8 @@ import mak_mpi
 from mak_mpi.calibration.shipped import FILE, SAMPLINGS
 from mak_mpi.calibration.weights import as_document
 from mak_mpi.io.own.output import FORMAT_VERSION, replacing, write_text
-from mak_mpi.parallel import seeded
 from mak_mpi.parallel.collective import on_root
+from mak_mpi.points import seeded
 from mak_mpi.training.boxes import BoxSetup
 from mak_mpi.training.sample import Measured, fitted
 

@@ -16,8 +16,8 @@ from mak_mpi import InputError, calibrate, read_calibration, reconstruct
 from mak_mpi.calibration.fit import NODES, fit_weights, measure_moments
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.mesh.grid import Mesh
-from mak_mpi.parallel import seeded
 from mak_mpi.parallel.collective import on_root
+from mak_mpi.points import seeded
 from mak_mpi.training.surveys import SurveySetup
 
 TRACERS = {"boxsize": 200, "ngrid": 40}

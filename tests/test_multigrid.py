@@ -10,8 +10,8 @@ from support import gather_rows, my_share
 from truth import clustered
 
 from mak_mpi import solve_transport
-from mak_mpi.parallel.decomposition import Decomposition
 from mak_mpi.parallel.report import Timings
+from mak_mpi.points.decomposition import Decomposition
 from mak_mpi.transport import multigrid
 from mak_mpi.transport.diagram import Diagram
 from mak_mpi.transport.hessian import Hessian

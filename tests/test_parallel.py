@@ -5,10 +5,11 @@ from truth import lattice
 
 from mak_mpi.errors import InputError, MakError
 from mak_mpi.parallel import route
-from mak_mpi.parallel.arrays import return_to_root, wrap
 from mak_mpi.parallel.collective import fail_together
-from mak_mpi.parallel.coverage import misfit_of
-from mak_mpi.parallel.points import checked_points
+from mak_mpi.parallel.rows import return_to_root
+from mak_mpi.points.boxed import checked_points
+from mak_mpi.points.coverage import misfit_of
+from mak_mpi.points.periodic import wrap
 
 
 @pytest.mark.parametrize("piece_bytes", [route.MAX_MESSAGE_BYTES, 40])

@@ -161,8 +161,7 @@ def test_each_format_comes_back_with_only_its_coordinates_changed(ending, comm, 
 def test_text_keeps_everything_but_the_numbers(separator, newline, encoding, comma, tmp_path):
     def lines(sky, weights):
         numbers = [
-            [str(value).replace(".", "," if comma else ".") for value in row]
-            for row in zip(*sky, weights, strict=True)
+            [str(value).replace(".", "," if comma else ".") for value in row] for row in zip(*sky, weights, strict=True)
         ]
         rows = [separator.join(['"é; #1"', *row]) for row in numbers]
         return [

@@ -4,10 +4,9 @@ import numpy as np
 
 from mak_mpi.cli import options
 from mak_mpi.io.catalogs.extent import coverage_problem
-from mak_mpi.parallel.collective import Comm
-from mak_mpi.parallel.coverage import ranges
-from mak_mpi.parallel.decomposition import Decomposition
+from mak_mpi.parallel.collective import Comm, ranges
 from mak_mpi.parallel.report import warn
+from mak_mpi.points.decomposition import Decomposition
 from mak_mpi.survey.describe import describe_survey, is_survey
 
 

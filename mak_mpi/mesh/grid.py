@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike, DTypeLike
 from mak_mpi._kernels import painting
 from mak_mpi.errors import InputError
 from mak_mpi.mesh.fft import Block, block_shape, plan_transform, rank_grid, require_backend
-from mak_mpi.parallel.arrays import as_boxsize
 from mak_mpi.parallel.collective import Comm, require_same_ranks
 from mak_mpi.parallel.route import Route
+from mak_mpi.points.periodic import as_boxsize
 
 # Each window is this many cell-sized top-hats, convolved.
 WINDOW_ORDER = {"none": 0, "ngp": 1, "cic": 2, "tsc": 3, "pcs": 4}

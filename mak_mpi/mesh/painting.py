@@ -8,8 +8,8 @@ from mak_mpi.checks import require_choice
 from mak_mpi.mesh.grid import WINDOW_ORDER, Field, Mesh, local_voxels
 from mak_mpi.parallel.collective import Comm, comm_or_world
 from mak_mpi.parallel.memory import require_memory
-from mak_mpi.parallel.points import boxed_points
 from mak_mpi.parallel.route import Route
+from mak_mpi.points.boxed import boxed_points
 
 RESAMPLERS = [name for name, order in WINDOW_ORDER.items() if order]
 BYTES_PER_POINT, BYTES_PER_VOXEL = 56, 40  # measured, for painting and then a spectrum

@@ -1,1 +1,1 @@
-"""Everything about MPI that is not physics: shared errors, routing rows between ranks, decomposition."""
+"""MPI alone: shared errors, routing rows between ranks, ghosts, and what rank 0 reports."""

@@ -96,3 +96,15 @@ def reduce_array(comm: Comm, local: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndar
 def reduce_number(comm: Comm, value: float, op: MPI.Op = MPI.SUM) -> float:
     """Collective. Like `comm.allreduce` of a float, which pickles it and passes over the network twice."""
     return float(reduce_array(comm, np.array([value], np.float64), op)[0])
+
+
+def require_root(mpiroot: int | None, comm: Comm) -> None:
+    if mpiroot is not None and mpiroot not in range(comm.size):
+        raise InputError(f"mpiroot is {mpiroot}, but the ranks are 0 to {comm.size - 1}.")
+
+
+def ranges(values: np.ndarray, comm: Comm) -> tuple[np.ndarray, np.ndarray]:
+    """Collective. The least and the greatest of each column."""
+    columns = values.reshape(len(values), values.shape[1] if values.ndim > 1 else 1).T
+    low, high = [column.min(initial=np.inf) for column in columns], [column.max(initial=-np.inf) for column in columns]
+    return reduce_array(comm, np.array(low), MPI.MIN), reduce_array(comm, np.array(high), MPI.MAX)

@@ -4,11 +4,13 @@ import logging
 import resource
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
-from mak_mpi.parallel.collective import Comm
+from mak_mpi.errors import InputWarning
+from mak_mpi.parallel.collective import Comm, fail_together
 
 logger = logging.getLogger("mak_mpi")
 
@@ -58,3 +60,10 @@ class Timings:
     def summary(self) -> str:
         rows = [*self.seconds.items(), ("total", sum(self.seconds.values()))]
         return "\n".join(["time per phase:", *(f"  {name:<18}{seconds:10.2f} s" for name, seconds in rows)])
+
+
+def warn_caller(comm: Comm, message: str, depth: int) -> None:
+    """Collective, since a filter may turn the warning into an error. `depth` counts our frames above this one."""
+    with fail_together(comm):
+        if comm.rank == 0:
+            warnings.warn(message, InputWarning, stacklevel=depth + 2)

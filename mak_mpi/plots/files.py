@@ -13,10 +13,10 @@ from mak_mpi.errors import InputError
 from mak_mpi.io.own.checksums import require_intact
 from mak_mpi.io.own.spectra import read_power_spectrum
 from mak_mpi.io.own.stored import open_mesh
-from mak_mpi.parallel.arrays import as_boxsize
 from mak_mpi.plots.canvas import panels, require_picture, show_plane
 from mak_mpi.plots.cells import plot_cells
 from mak_mpi.plots.curves import plot_spectra
+from mak_mpi.points.periodic import as_boxsize
 
 KINDS = ("cells", "slice", "spectra")
 

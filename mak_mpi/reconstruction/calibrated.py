@@ -7,8 +7,7 @@ import numpy as np
 from mak_mpi.calibration.conditions import Conditions
 from mak_mpi.calibration.weights import Calibration
 from mak_mpi.errors import InputError
-from mak_mpi.parallel.collective import Comm
-from mak_mpi.parallel.coverage import ranges
+from mak_mpi.parallel.collective import Comm, ranges
 from mak_mpi.parallel.report import log
 from mak_mpi.reconstruction.dust import SMOOTHING_IN_SPACINGS, dust_count, tracers_share
 from mak_mpi.reconstruction.settings import DustSettings, Settings

@@ -7,9 +7,9 @@ from mak_mpi.errors import InputError
 from mak_mpi.io.units import CRITICAL_DENSITY
 from mak_mpi.mesh.grid import Mesh, compensated_modes, default_nmesh
 from mak_mpi.mesh.painting import density_contrast
-from mak_mpi.parallel.arrays import in_index_order
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.report import log
+from mak_mpi.parallel.rows import in_index_order
 from mak_mpi.reconstruction.settings import Settings
 
 POINTS_PER_TRACER, FEWEST_POINTS = 2, 32**3

@@ -14,10 +14,11 @@ from mak_mpi.calibration.weights import Calibration, as_calibration
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
 from mak_mpi.errors import InputError
 from mak_mpi.io.own.checkpoint import Checkpoint
-from mak_mpi.parallel.arrays import return_to_root, spread_evenly
 from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together, offset_and_total
-from mak_mpi.parallel.points import boxed_points, require_unmasked
 from mak_mpi.parallel.report import Timings
+from mak_mpi.parallel.rows import return_to_root, spread_evenly
+from mak_mpi.points.boxed import boxed_points
+from mak_mpi.points.checks import require_unmasked
 from mak_mpi.reconstruction.result import ROW_DATASETS, Reconstruction, read_reconstruction
 from mak_mpi.reconstruction.settings import Settings
 from mak_mpi.reconstruction.stages import BoxStages, Rows

@@ -13,10 +13,10 @@ from mak_mpi.checks import axis_of, require_choice, require_number
 from mak_mpi.io.own.hdf5_output import write_hdf5
 from mak_mpi.mesh.grid import Field, Mesh, compensated_modes, default_nmesh, local_voxels, mesh_of
 from mak_mpi.mesh.painting import Stencil, density_contrast
-from mak_mpi.parallel.arrays import return_to_root
 from mak_mpi.parallel.collective import Comm, comm_or_world
 from mak_mpi.parallel.memory import require_memory
-from mak_mpi.parallel.points import boxed_points
+from mak_mpi.parallel.rows import return_to_root
+from mak_mpi.points.boxed import boxed_points
 
 CONVENTIONS = ("recsym", "reciso")
 BYTES_PER_POINT, BYTES_PER_VOXEL = 104, 110  # measured

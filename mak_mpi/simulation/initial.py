@@ -6,7 +6,7 @@ from mak_mpi.cosmology.growth import Background
 from mak_mpi.cosmology.linear import LinearSpectrum
 from mak_mpi.mesh.grid import Mesh
 from mak_mpi.mesh.tides import second_invariant
-from mak_mpi.parallel import seeded
+from mak_mpi.points import seeded
 
 
 def gaussian_modes(mesh: Mesh, spectrum: LinearSpectrum, seed: int) -> np.ndarray:

@@ -13,10 +13,10 @@ from mak_mpi.cosmology.linear import LinearSpectrum
 from mak_mpi.errors import InputError
 from mak_mpi.io.own.snapshot import write_snapshot
 from mak_mpi.mesh.grid import Field, Mesh, as_nmesh, local_voxels, modes_on
-from mak_mpi.parallel import seeded
-from mak_mpi.parallel.arrays import wrap
 from mak_mpi.parallel.collective import Comm, comm_or_world
 from mak_mpi.parallel.memory import require_memory
+from mak_mpi.points import seeded
+from mak_mpi.points.periodic import wrap
 from mak_mpi.simulation.fastpm import evolve
 from mak_mpi.simulation.initial import gaussian_modes, perturbed_lattice
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mak_mpi.parallel.collective import Comm, reduce_array
-from mak_mpi.survey.sky import distance_of
+from mak_mpi.points.sky import distance_of
 
 SKY_SHAPE = (256, 512)  # equal areas: in the sine of the latitude, and in longitude
 DISTANCE_BINS_PER_DECADE, DISTANCE_DECADES = 1000, (-2, 6)

@@ -7,9 +7,9 @@ from mpi4py import MPI
 
 from mak_mpi.io.own.checkpoint import row_hashes
 from mak_mpi.parallel.collective import reduce_array, reduce_number
-from mak_mpi.parallel.coverage import improbable_gap
+from mak_mpi.points.coverage import improbable_gap
+from mak_mpi.points.sky import distance_of
 from mak_mpi.survey.flow import Grid
-from mak_mpi.survey.sky import distance_of
 from mak_mpi.survey.tracers import Profile
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.parsing import optional_module, parsing
-from mak_mpi.survey.sky import rotated, to_cartesian, to_sky
+from mak_mpi.points.sky import rotated, to_cartesian, to_sky
 
 UNSEEN_BELOW = -1e29  # HEALPix marks a pixel without data by -1.6375e30
 _FRAMES = {"": None, "C": "equatorial", "Q": "equatorial", "G": "galactic"}

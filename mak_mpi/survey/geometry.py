@@ -10,9 +10,8 @@ from scipy.fft import next_fast_len
 from mak_mpi.checks import require_number
 from mak_mpi.errors import InputError
 from mak_mpi.mesh.grid import as_nmesh
-from mak_mpi.parallel.arrays import as_boxsize, wrap
-from mak_mpi.parallel.collective import Comm
-from mak_mpi.parallel.coverage import ranges
+from mak_mpi.parallel.collective import Comm, ranges
+from mak_mpi.points.periodic import as_boxsize, wrap
 
 Bounds = tuple[np.ndarray, np.ndarray]  # the least and the greatest coordinates
 MARGIN_SHARE, LEAST_MARGIN = 0.1, 100.0  # on each side: of the survey's extent, and in Mpc/h

@@ -16,15 +16,15 @@ from mak_mpi.cosmology.growth import Background
 from mak_mpi.errors import InputError
 from mak_mpi.io.catalogs.read import Catalog
 from mak_mpi.io.text.functions import read_function
-from mak_mpi.parallel import seeded
-from mak_mpi.parallel.arrays import wrap
 from mak_mpi.parallel.collective import Comm, comm_or_world, even_share, fail_together, on_root
 from mak_mpi.parallel.report import warn
+from mak_mpi.points import seeded
+from mak_mpi.points.periodic import wrap
+from mak_mpi.points.sky import direction_of
 from mak_mpi.simulation.run import Snapshot
 from mak_mpi.survey.footprint import Footprint, HealpixMask, SkyRectangle
 from mak_mpi.survey.geometry import SurveyBox, triple
 from mak_mpi.survey.selection import Selection
-from mak_mpi.survey.sky import direction_of
 
 FKP_POWER = 10_000.0  # (Mpc/h)^3
 SHELLS = 500

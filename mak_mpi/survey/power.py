@@ -17,7 +17,7 @@ from mak_mpi.mesh.painting import unshifted
 from mak_mpi.mesh.spectra import PowerSpectrum, cross_power, wavenumber_shells
 from mak_mpi.parallel.collective import Comm, comm_or_world, reduce_number
 from mak_mpi.parallel.memory import require_memory
-from mak_mpi.survey import arguments
+from mak_mpi.points import layouts as arguments
 from mak_mpi.survey.flow import Grid
 from mak_mpi.survey.geometry import Bounds, SurveyBox, bounds_of, box_around
 

@@ -10,10 +10,10 @@ from mak_mpi.cosmology.distances import Distances
 from mak_mpi.errors import InputError
 from mak_mpi.io.own.output import FORMAT_VERSION
 from mak_mpi.parallel.collective import Comm, reduce_array
+from mak_mpi.points.sky import distance_of, to_sky
 from mak_mpi.survey.catalogue import Catalogue
 from mak_mpi.survey.footprint import Footprint
 from mak_mpi.survey.selection import Selection
-from mak_mpi.survey.sky import distance_of, to_sky
 from mak_mpi.survey.tables.base import row_spans, write_in_turn
 from mak_mpi.survey.tables.fits import as_fits_rows, new_fits_table
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mak_mpi.parallel import seeded
+from mak_mpi.points import seeded
+from mak_mpi.points.sky import distance_of
 from mak_mpi.survey.footprint import Footprint
-from mak_mpi.survey.sky import distance_of
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,10 @@ from mak_mpi.errors import InputError
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.grid import Mesh, local_voxels
 from mak_mpi.mesh.painting import RESAMPLERS
-from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together, reduce_number
+from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together, reduce_number, require_root
 from mak_mpi.parallel.memory import require_memory
-from mak_mpi.parallel.points import require_root, warn_caller
-from mak_mpi.parallel.report import Timings, log
-from mak_mpi.survey import arguments
+from mak_mpi.parallel.report import Timings, log, warn_caller
+from mak_mpi.points import layouts as arguments
 from mak_mpi.survey.census import Census, findings
 from mak_mpi.survey.density import Painted, expected_weight, volume_per_weight
 from mak_mpi.survey.flow import Flow, Grid, linear_flow, real_space_contrast

@@ -9,7 +9,7 @@ import numpy as np
 
 from mak_mpi.checks import axis_of, require_number
 from mak_mpi.errors import InputError
-from mak_mpi.survey.sky import direction_of, distance_of
+from mak_mpi.points.sky import direction_of, distance_of
 
 OfDistance = float | Callable[[np.ndarray], np.ndarray]
 TABLE_LENGTH = 2048

@@ -12,9 +12,9 @@ from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
 from mak_mpi.cosmology.linear import LinearSpectrum
 from mak_mpi.errors import InputError
 from mak_mpi.mesh.grid import as_nmesh
-from mak_mpi.parallel.arrays import as_boxsize
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.report import log
+from mak_mpi.points.periodic import as_boxsize
 from mak_mpi.simulation.run import START_REDSHIFT, Snapshot, simulate
 
 POINTS, LATTICE_POINTS = 60_000, 56**3  # a box, by default

@@ -14,9 +14,9 @@ from mak_mpi._kernels import vectorised
 from mak_mpi._kernels.graph import Graph
 from mak_mpi.errors import ConvergenceError
 from mak_mpi.parallel.collective import reduce_number
-from mak_mpi.parallel.decomposition import Decomposition
 from mak_mpi.parallel.ghosts import Ghosts
 from mak_mpi.parallel.route import Route, post
+from mak_mpi.points.decomposition import Decomposition
 
 COVERAGE_TOLERANCE = 1e-9
 SEED_CURVES, SEED_REACH = 3, 3

@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 
 from mak_mpi.checks import require_number
 from mak_mpi.errors import InputError
-from mak_mpi.parallel.arrays import return_to_root
 from mak_mpi.parallel.channel import channel_of
 from mak_mpi.parallel.collective import Comm, comm_or_world
-from mak_mpi.parallel.decomposition import Decomposition
-from mak_mpi.parallel.points import boxed_points
 from mak_mpi.parallel.report import Timings, log
+from mak_mpi.parallel.rows import return_to_root
+from mak_mpi.points.boxed import boxed_points
+from mak_mpi.points.decomposition import Decomposition
 from mak_mpi.transport.diagram import Diagram
 from mak_mpi.transport.hessian import Hessian
 from mak_mpi.transport.newton import Counts, Newton

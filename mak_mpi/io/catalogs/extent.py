@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from mak_mpi.parallel.collective import Comm
-from mak_mpi.parallel.coverage import misfit_of
+from mak_mpi.points.coverage import misfit_of
 
 
 def coverage_problem(

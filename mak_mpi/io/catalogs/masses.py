@@ -7,8 +7,7 @@ import numpy as np
 from mak_mpi.io.catalogs.settle import Settled
 from mak_mpi.io.catalogs.source import Chunk, Source
 from mak_mpi.io.units import CRITICAL_DENSITY
-from mak_mpi.parallel.collective import Comm, reduce_number
-from mak_mpi.parallel.coverage import ranges
+from mak_mpi.parallel.collective import Comm, ranges, reduce_number
 
 LOGARITHMS = (6.0, 16.5)  # from dwarf galaxies to the largest clusters, in Msun
 HEAVIEST_ROWS = 2000  # satellites live in the heaviest halos

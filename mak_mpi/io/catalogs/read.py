@@ -22,10 +22,9 @@ from mak_mpi.io.catalogs.source import Selection, Source
 from mak_mpi.io.facts import Fact, assumed
 from mak_mpi.io.own.checksums import require_intact
 from mak_mpi.io.units import UNITS
-from mak_mpi.parallel.arrays import as_boxsize
-from mak_mpi.parallel.collective import Comm, comm_or_world, on_root
-from mak_mpi.parallel.coverage import ranges
-from mak_mpi.parallel.points import warn_caller
+from mak_mpi.parallel.collective import Comm, comm_or_world, on_root, ranges
+from mak_mpi.parallel.report import warn_caller
+from mak_mpi.points.periodic import as_boxsize
 
 FilePath = str | PathLike[str]
 

@@ -11,8 +11,8 @@ from mak_mpi.errors import InputError
 from mak_mpi.io.catalogs.formats.numpy_files import NPY_MAGIC, npy_array
 from mak_mpi.io.catalogs.source import Chunk, Selection, Source
 from mak_mpi.io.parsing import parsing
-from mak_mpi.parallel import seeded
 from mak_mpi.parallel.collective import Comm, even_share, fail_together, offset_and_total
+from mak_mpi.points import seeded
 
 
 def _chunks(source: Source, start: int, stop: int) -> Iterator[tuple[Path, int | None, Chunk]]:

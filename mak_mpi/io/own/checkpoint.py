@@ -14,9 +14,9 @@ from mak_mpi.io.own.checksums import require_intact
 from mak_mpi.io.own.hdf5_output import write_hdf5
 from mak_mpi.io.own.output import remove, require_writable
 from mak_mpi.io.own.stored import open_stored
-from mak_mpi.parallel import seeded
 from mak_mpi.parallel.collective import Comm, fail_together, offset_and_total, on_root
 from mak_mpi.parallel.report import Timings, log
+from mak_mpi.points import seeded
 
 
 def checkpoint_beside(output: Path) -> Path:

@@ -1,18 +1,20 @@
 """The points that callers pass in get the checks that files get: values, masks, units and the box."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from mak_mpi import quantities
-from mak_mpi.errors import InputError, InputWarning
-from mak_mpi.parallel.arrays import as_boxsize, spread_evenly
-from mak_mpi.parallel.collective import Comm, fail_together, offset_and_total
-from mak_mpi.parallel.coverage import misfit_of
-from mak_mpi.quantities import MPC_PER_H, LengthUnit
+from mak_mpi.errors import InputError
+from mak_mpi.parallel.collective import Comm, fail_together, require_root
+from mak_mpi.parallel.report import warn_caller
+from mak_mpi.parallel.rows import spread_evenly
+from mak_mpi.points import quantities
+from mak_mpi.points.checks import as_floats, require_rows, require_unmasked
+from mak_mpi.points.coverage import misfit_of
+from mak_mpi.points.periodic import as_boxsize
+from mak_mpi.points.quantities import MPC_PER_H, LengthUnit
 
 
 class BoxedPoints(NamedTuple):
@@ -21,47 +23,6 @@ class BoxedPoints(NamedTuple):
     positions: np.ndarray
     masses: np.ndarray | None
     box: np.ndarray
-
-
-def require_root(mpiroot: int | None, comm: Comm) -> None:
-    if mpiroot is not None and mpiroot not in range(comm.size):
-        raise InputError(f"mpiroot is {mpiroot}, but the ranks are 0 to {comm.size - 1}.")
-
-
-def warn_caller(comm: Comm, message: str, depth: int) -> None:
-    """Collective, since a filter may turn the warning into an error. `depth` counts our frames above this one."""
-    with fail_together(comm):
-        if comm.rank == 0:
-            warnings.warn(message, InputWarning, stacklevel=depth + 2)
-
-
-def as_floats(values: ArrayLike | None, name: str) -> np.ndarray:
-    try:
-        if np.iscomplexobj(np.asarray(values)):
-            raise TypeError("they are complex")
-        return np.asarray(values, np.float64, order="C")
-    except (TypeError, ValueError) as error:
-        raise InputError(f"the {name} are not an array of real numbers ({error}).") from None
-
-
-def require_rows(comm: Comm, good: np.ndarray, values: np.ndarray, problem: str) -> None:
-    offset, _ = offset_and_total(len(values), comm)
-    with fail_together(comm):
-        if not good.all():
-            row = int(np.argwhere(~good)[0, 0])
-            raise InputError(f"row {offset + row} has {problem} ({values[row]}). Correct or remove that row.")
-
-
-def require_unmasked(values: Any, name: str, comm: Comm) -> None:
-    """Collective."""
-    masked = quantities.masked_rows(values)
-    if count := comm.allreduce(len(masked)):
-        offset, total = offset_and_total(len(values) if hasattr(values, "__len__") else 0, comm)
-        first = comm.allreduce(offset + int(masked[0]) if len(masked) else total, MPI.MIN)
-        raise InputError(
-            f"{count} of the {total} rows of the {name} are masked, starting with row {first}. "
-            "Leave those rows out of every array."
-        )
 
 
 def shared_length_unit(values: Any, comm: Comm) -> tuple[Any, LengthUnit | None]:

@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from mpi4py import MPI
 
-from mak_mpi.parallel.collective import Comm, reduce_array
+from mak_mpi.parallel.collective import Comm, ranges, reduce_array
 
 BINS = 256
 PLANE_BINS = 3  # a plane of points, painted on a mesh, fills this many
@@ -13,13 +12,6 @@ LARGEST_GAP = 0.04  # of the box's side
 POINTS_PER_CLUMP = 10  # clustered points leave gaps as if there were this many times fewer
 LARGEST_VOID = 0.15
 OUTSIDE_MARGIN, MOST_OUTSIDE = 0.02, 0.03
-
-
-def ranges(values: np.ndarray, comm: Comm) -> tuple[np.ndarray, np.ndarray]:
-    """Collective. The least and the greatest of each column."""
-    columns = values.reshape(len(values), values.shape[1] if values.ndim > 1 else 1).T
-    low, high = [column.min(initial=np.inf) for column in columns], [column.max(initial=-np.inf) for column in columns]
-    return reduce_array(comm, np.array(low), MPI.MIN), reduce_array(comm, np.array(high), MPI.MAX)
 
 
 @dataclass(frozen=True)

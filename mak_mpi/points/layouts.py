@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from mak_mpi import quantities
 from mak_mpi.checks import require_choice
 from mak_mpi.errors import InputError
-from mak_mpi.parallel.arrays import return_to_root, spread_evenly
-from mak_mpi.parallel.collective import Comm, fail_together
-from mak_mpi.parallel.points import as_floats, require_root, require_rows, require_unmasked
-from mak_mpi.survey.sky import to_cartesian, to_sky
+from mak_mpi.parallel.collective import Comm, fail_together, require_root
+from mak_mpi.parallel.rows import return_to_root, spread_evenly
+from mak_mpi.points import quantities
+from mak_mpi.points.checks import as_floats, require_rows, require_unmasked
+from mak_mpi.points.sky import to_cartesian, to_sky
 
 POSITION_TYPES = ("pos", "xyz", "rdd")
 

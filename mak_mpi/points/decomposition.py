@@ -7,9 +7,9 @@ A *row* is a point as the caller holds it. A *site* is a distinct, wrapped posit
 import numpy as np
 
 from mak_mpi._kernels import vectorised
-from mak_mpi.parallel.arrays import wrap
 from mak_mpi.parallel.collective import Comm, reduce_array
 from mak_mpi.parallel.route import Route
+from mak_mpi.points.periodic import wrap
 
 # Points are merged within one cell of the curve's finest grid. This offset, in those cells, keeps the grid's walls
 # away from round coordinates and from the box's faces, where nearly equal points would otherwise be parted.
