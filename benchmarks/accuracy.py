@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import mak_mpi
 from mak_mpi.cosmology.growth import Background
-from mak_mpi.mesh.grid import Field
+from mak_mpi.mesh.field import Field
 from mak_mpi.plots.canvas import panels
 from mak_mpi.plots.curves import K_LABEL, draw_correlations, plot_covariance
 from mak_mpi.reconstruction.settings import ESTIMATORS

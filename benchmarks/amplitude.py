@@ -12,7 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 import mak_mpi
-from mak_mpi.mesh.grid import Field
+from mak_mpi.mesh.field import Field
 
 # Particles along a side, the box, and a mesh that is unrelated to the lattice.
 BOXES = [(32, 1000, 50), (32, 400, 37), (30, 90, 44), (48, 500, 70), (64, 2000, 100), (64, 200, 83)]

@@ -23,7 +23,7 @@ import mak_mpi
 from mak_mpi.cosmology import eisenstein_hu
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
-from mak_mpi.mesh.grid import Field
+from mak_mpi.mesh.field import Field
 from mak_mpi.reconstruction.settings import ESTIMATORS
 
 MATTER_K, TRACER_K = (0.1, 0.2, 0.3, 0.35, 0.4, 0.5), (0.1, 0.2, 0.3, 0.4)

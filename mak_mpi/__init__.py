@@ -45,7 +45,7 @@ _MODULE_OF = {
     "write_power_spectrum": "io.own.spectra",
     "plot": "plots.files",
     # Meshes and spectra
-    "Field": "mesh.grid",
+    "Field": "mesh.field",
     "paint": "mesh.painting",
     "power_spectrum": "mesh.spectra",
     "PowerSpectrum": "mesh.spectra",

@@ -19,7 +19,7 @@ from mak_mpi.io.own.spectra import read_power_spectrum as read_power_spectrum
 from mak_mpi.io.own.spectra import write_power_spectrum as write_power_spectrum
 from mak_mpi.io.own.stored import read_field as read_field
 from mak_mpi.io.text.linear import read_linear_spectrum as read_linear_spectrum
-from mak_mpi.mesh.grid import Field as Field
+from mak_mpi.mesh.field import Field as Field
 from mak_mpi.mesh.painting import paint as paint
 from mak_mpi.mesh.spectra import CorrelationFunction as CorrelationFunction
 from mak_mpi.mesh.spectra import PowerSpectrum as PowerSpectrum

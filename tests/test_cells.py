@@ -12,7 +12,8 @@ from truth import brute_force, clustered, halfspaces, lattice, tetrahedra, whole
 
 from mak_mpi._kernels import cpu
 from mak_mpi.errors import ConvergenceError
-from mak_mpi.mesh.grid import Field, Mesh
+from mak_mpi.mesh.field import Field
+from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.parallel.report import Timings
 from mak_mpi.points.decomposition import Decomposition
 from mak_mpi.transport import diagram as diagram_module

@@ -26,7 +26,8 @@ def check_layouts(fft):
     from mpi4py import MPI
     from truth import whole
 
-    from mak_mpi.mesh.grid import Field, Mesh
+    from mak_mpi.mesh.field import Field
+    from mak_mpi.mesh.mesh import Mesh
     from mak_mpi.mesh.painting import Stencil
 
     world, rng = MPI.COMM_WORLD, np.random.default_rng(0)

@@ -8,7 +8,8 @@ from support import gather_rows, my_share
 from truth import field_from, whole
 
 from mak_mpi import InputError, correlation_function, paint, power_spectrum
-from mak_mpi.mesh.grid import Field, Mesh
+from mak_mpi.mesh.field import Field
+from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.mesh.painting import Stencil
 
 no_pfft = pytest.mark.skipif(find_spec("pfft") is None, reason="pfft-python is not installed")

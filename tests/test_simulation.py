@@ -7,7 +7,7 @@ from truth import field_from
 
 from mak_mpi import InputError, LinearSpectrum, paint, power_spectrum, read_catalog, read_field, simulate
 from mak_mpi.cosmology.growth import Background
-from mak_mpi.mesh.grid import Mesh
+from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.simulation.initial import perturbed_lattice
 
 

@@ -13,7 +13,7 @@ from surveys import CENTRE, cartesian, in_ball, rms, wavy_survey
 from truth import lattice
 
 from mak_mpi import InputError, InputWarning, IterativeFFTReconstruction, MAKReconstruction
-from mak_mpi.mesh.grid import Mesh
+from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.survey.dust import merged_dust
 
 both = pytest.mark.parametrize("kind", [IterativeFFTReconstruction, MAKReconstruction])

@@ -55,7 +55,8 @@ def clustered(count, seed, box=1.0):
 
 
 def field_from(values, boxsize, comm, **attributes):
-    from mak_mpi.mesh.grid import Field, Mesh
+    from mak_mpi.mesh.field import Field
+    from mak_mpi.mesh.mesh import Mesh
 
     mesh = Mesh(values.shape, boxsize, comm)
     return Field(mesh, np.array(values[mesh.block], np.float64), **attributes)

@@ -16,7 +16,8 @@ from mak_mpi.io.own.spectra import write_power_spectrum
 from mak_mpi.io.own.stored import holds_mesh, read_field
 from mak_mpi.io.text.linear import TableFacts, linear_spectrum
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
-from mak_mpi.mesh.grid import Field, Mesh, as_nmesh, local_voxels, mesh_of, modes_on
+from mak_mpi.mesh.field import Field, mesh_of, modes_on
+from mak_mpi.mesh.mesh import Mesh, as_nmesh, local_voxels
 from mak_mpi.mesh.painting import density_contrast
 from mak_mpi.mesh.spectra import power_spectrum
 from mak_mpi.parallel.collective import Comm, on_root

@@ -11,7 +11,7 @@ from mak_mpi.errors import InputError
 from mak_mpi.io.catalogs.read import read_catalog
 from mak_mpi.io.own.stored import require_readable_version
 from mak_mpi.io.text.toml import checked_table, read_toml
-from mak_mpi.mesh.grid import as_nmesh
+from mak_mpi.mesh.mesh import as_nmesh
 from mak_mpi.points.periodic import as_boxsize
 from mak_mpi.reconstruction.settings import Settings
 from mak_mpi.reconstruction.standard import CONVENTIONS

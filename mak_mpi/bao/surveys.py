@@ -8,11 +8,11 @@ import numpy as np
 from mak_mpi.bao.boxes import simulated_snapshot
 from mak_mpi.bao.config import StudyConfig
 from mak_mpi.io.own.spectra import write_power_spectrum
-from mak_mpi.mesh.grid import Field, mesh_of
+from mak_mpi.mesh.field import Field, mesh_of
+from mak_mpi.mesh.grid import Grid
 from mak_mpi.mesh.spectra import PowerSpectrum
 from mak_mpi.parallel.collective import Comm, on_root, reduce_number
 from mak_mpi.parallel.report import log
-from mak_mpi.survey.flow import Grid
 from mak_mpi.survey.geometry import SurveyBox, bounds_of, padded_box
 from mak_mpi.survey.mak import MAKReconstruction
 from mak_mpi.survey.mock import MockSurvey, mock_survey, reconstruction_arguments

@@ -10,7 +10,8 @@ from mak_mpi.calibration.features import Cells, Features
 from mak_mpi.calibration.shipped import REMEDY, shipped_calibrations
 from mak_mpi.calibration.weights import Calibration, blended
 from mak_mpi.errors import InputError
-from mak_mpi.mesh.grid import Field, Mesh, resized_modes
+from mak_mpi.mesh.field import Field
+from mak_mpi.mesh.mesh import Mesh, resized_modes
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
 

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mak_mpi.mesh.grid import Field, Mesh, default_nmesh, modes_on
+from mak_mpi.mesh.field import Field, modes_on
+from mak_mpi.mesh.mesh import Mesh, default_nmesh
 from mak_mpi.mesh.painting import Stencil, unshifted
 from mak_mpi.mesh.tides import second_invariant
 from mak_mpi.parallel.collective import Comm, reduce_array

@@ -13,7 +13,7 @@ from mak_mpi.errors import InputError
 from mak_mpi.io.catalogs.read import Catalog
 from mak_mpi.io.own.stored import holds_mesh, read_field
 from mak_mpi.io.text.linear import linear_spectrum
-from mak_mpi.mesh.grid import Field
+from mak_mpi.mesh.field import Field
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
 from mak_mpi.plots.canvas import require_picture

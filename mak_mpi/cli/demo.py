@@ -5,7 +5,7 @@ import numpy as np
 
 from mak_mpi.io.own.hdf5_output import write_hdf5
 from mak_mpi.io.own.output import require_writable
-from mak_mpi.mesh.grid import Field, compensated_modes, mesh_of
+from mak_mpi.mesh.field import Field, compensated_modes, mesh_of
 from mak_mpi.mesh.painting import density_contrast
 from mak_mpi.mesh.spectra import power_spectrum
 from mak_mpi.parallel.collective import Comm, on_root, reduce_array

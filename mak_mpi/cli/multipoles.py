@@ -5,10 +5,10 @@ from pathlib import Path
 from mak_mpi.cli import options, sky_options
 from mak_mpi.io.own.output import write_text
 from mak_mpi.io.own.spectra import table_text
+from mak_mpi.mesh.grid import Grid
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
 from mak_mpi.survey.census import findings
-from mak_mpi.survey.flow import Grid
 from mak_mpi.survey.inputs import Files, common_bounds, open_catalogues, report
 from mak_mpi.survey.power import DEFAULT_CELL, Sample, fkp_spectrum, power_box, power_grid
 

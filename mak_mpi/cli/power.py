@@ -11,7 +11,8 @@ from mak_mpi.io.hdf5 import open_hdf5
 from mak_mpi.io.own.output import write_text
 from mak_mpi.io.own.spectra import table_text
 from mak_mpi.io.own.stored import holds_mesh, read_field
-from mak_mpi.mesh.grid import Field, Mesh, default_nmesh
+from mak_mpi.mesh.field import Field
+from mak_mpi.mesh.mesh import Mesh, default_nmesh
 from mak_mpi.mesh.painting import RESAMPLERS, density_contrast, require_room_to_paint
 from mak_mpi.mesh.spectra import correlation_function, power_spectrum
 from mak_mpi.parallel.collective import Comm, on_root

@@ -71,7 +71,7 @@ def _solve(comm: Comm) -> str:
 def _transform(backend: str, comm: Comm) -> str:
     """The Laplacian of a plane wave is known."""
     from mak_mpi.mesh.fft import DEFAULT_BACKEND
-    from mak_mpi.mesh.grid import Mesh
+    from mak_mpi.mesh.mesh import Mesh
 
     mesh = Mesh(SIDE, 2 * np.pi, comm, backend)
     phase = sum(index * harmonic for index, harmonic in zip(np.ogrid[mesh.block], WAVE, strict=True))

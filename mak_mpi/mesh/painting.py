@@ -5,7 +5,8 @@ from numpy.typing import ArrayLike
 
 from mak_mpi._kernels import painting
 from mak_mpi.checks import require_choice
-from mak_mpi.mesh.grid import WINDOW_ORDER, Field, Mesh, local_voxels
+from mak_mpi.mesh.field import Field
+from mak_mpi.mesh.mesh import WINDOW_ORDER, Mesh, local_voxels
 from mak_mpi.parallel.collective import Comm, comm_or_world
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.route import Route

@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
-from mak_mpi.mesh.grid import Mesh
+from mak_mpi.mesh.mesh import Mesh
 
 
 def second_invariant(mesh: Mesh, modes: np.ndarray) -> np.ndarray:

@@ -5,7 +5,8 @@ import numpy as np
 from mak_mpi.checks import axis_of
 from mak_mpi.errors import InputError
 from mak_mpi.io.units import CRITICAL_DENSITY
-from mak_mpi.mesh.grid import Mesh, compensated_modes, default_nmesh
+from mak_mpi.mesh.field import compensated_modes
+from mak_mpi.mesh.mesh import Mesh, default_nmesh
 from mak_mpi.mesh.painting import density_contrast
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.report import log

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from mak_mpi.mesh.grid import Field, Mesh
+from mak_mpi.mesh.field import Field
+from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.mesh.painting import interlaced_modes
 from mak_mpi.mesh.tides import second_invariant
 from mak_mpi.reconstruction.settings import Settings

@@ -16,7 +16,7 @@ from mak_mpi.calibration.weights import Calibration, as_text, from_document
 from mak_mpi.io.own.checksums import require_intact
 from mak_mpi.io.own.hdf5_output import write_hdf5
 from mak_mpi.io.own.stored import load_field, open_stored
-from mak_mpi.mesh.grid import Field
+from mak_mpi.mesh.field import Field
 from mak_mpi.parallel.collective import Comm, comm_or_world, even_share, fail_together
 from mak_mpi.reconstruction.settings import RedshiftSpace
 

@@ -12,7 +12,7 @@ from mak_mpi.checks import axis_of, require_choice, require_count, require_numbe
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
 from mak_mpi.errors import InputError
 from mak_mpi.mesh.fft import DEFAULT_BACKEND, require_backend
-from mak_mpi.mesh.grid import as_nmesh, default_nmesh
+from mak_mpi.mesh.mesh import as_nmesh, default_nmesh
 from mak_mpi.transport.solver import DEFAULT_TOLERANCE, require_tolerance
 
 ESTIMATORS = ("zeldovich", "linear", "2lpt", "hybrid", "calibrated")

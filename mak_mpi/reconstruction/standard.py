@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from mak_mpi.checks import axis_of, require_choice, require_number
 from mak_mpi.io.own.hdf5_output import write_hdf5
-from mak_mpi.mesh.grid import Field, Mesh, compensated_modes, default_nmesh, local_voxels, mesh_of
+from mak_mpi.mesh.field import Field, compensated_modes, mesh_of
+from mak_mpi.mesh.mesh import Mesh, default_nmesh, local_voxels
 from mak_mpi.mesh.painting import Stencil, density_contrast
 from mak_mpi.parallel.collective import Comm, comm_or_world
 from mak_mpi.parallel.memory import require_memory

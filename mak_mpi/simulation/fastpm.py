@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from mak_mpi.cosmology.growth import Background
-from mak_mpi.mesh.grid import Mesh
+from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.mesh.painting import Stencil
 from mak_mpi.parallel.report import log
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.cosmology.linear import LinearSpectrum
-from mak_mpi.mesh.grid import Mesh
+from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.mesh.tides import second_invariant
 from mak_mpi.points import seeded
 

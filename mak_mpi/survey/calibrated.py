@@ -4,7 +4,7 @@ import numpy as np
 
 from mak_mpi.calibration.conditions import Conditions
 from mak_mpi.calibration.features import Cells
-from mak_mpi.mesh.grid import Field
+from mak_mpi.mesh.field import Field
 from mak_mpi.parallel.collective import reduce_number
 from mak_mpi.survey.tracers import Tracers
 from mak_mpi.survey.transport import Claims, Target, galaxy_spacing

@@ -6,10 +6,10 @@ import numpy as np
 from mpi4py import MPI
 
 from mak_mpi.io.own.checkpoint import row_hashes
+from mak_mpi.mesh.grid import Grid
 from mak_mpi.parallel.collective import reduce_array, reduce_number
 from mak_mpi.points.coverage import improbable_gap
 from mak_mpi.points.sky import distance_of
-from mak_mpi.survey.flow import Grid
 from mak_mpi.survey.tracers import Profile
 
 
@@ -63,11 +63,11 @@ def volume_per_weight(
     """
     grid = data.grid
     if randoms is None:
-        return grid.mesh.zeros() + grid.mesh.size / data.weight / grid.evaluated(bias)
+        return grid.mesh.zeros() + grid.mesh.size / data.weight / bias.on(grid)
     expected = grid.smoothed(randoms.values, smoothing)
     # Without the second bound, a ran_min of 0 would divide by the transform's rounding.
     surveyed = expected > max(ran_min, 1e3 * float(np.finfo(expected.dtype).eps)) * randoms.weight / randoms.count
-    expected *= data.weight / randoms.weight * grid.evaluated(bias)
+    expected *= data.weight / randoms.weight * bias.on(grid)
     return np.divide(1, expected, out=grid.mesh.zeros(), where=surveyed)
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mak_mpi.mesh.grid import Mesh
+from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.parallel.collective import even_share
 from mak_mpi.parallel.route import Route
 

@@ -9,7 +9,7 @@ from scipy.fft import next_fast_len
 
 from mak_mpi.checks import require_number
 from mak_mpi.errors import InputError
-from mak_mpi.mesh.grid import as_nmesh
+from mak_mpi.mesh.mesh import as_nmesh
 from mak_mpi.parallel.collective import Comm, ranges
 from mak_mpi.points.periodic import as_boxsize, wrap
 

@@ -16,10 +16,10 @@ from mak_mpi.calibration.features import Cells
 from mak_mpi.calibration.weights import Calibration, as_calibration
 from mak_mpi.checks import require_number
 from mak_mpi.io.own.checkpoint import Checkpoint
-from mak_mpi.mesh.grid import Field
+from mak_mpi.mesh.field import Field
+from mak_mpi.mesh.flow import Flow
 from mak_mpi.survey.calibrated import cells_of, conditions_of
 from mak_mpi.survey.density import Painted, expected_weight, volume_per_weight
-from mak_mpi.survey.flow import Flow
 from mak_mpi.survey.standard import IterativeFFTReconstruction
 from mak_mpi.survey.tracers import Tracers
 from mak_mpi.survey.transport import Claims, Solver, make_target, solve_target, transport_flow

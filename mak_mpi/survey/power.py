@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike
 
 from mak_mpi.errors import InputError
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
-from mak_mpi.mesh.grid import Mesh, local_voxels
+from mak_mpi.mesh.grid import Grid
+from mak_mpi.mesh.mesh import Mesh, local_voxels
 from mak_mpi.mesh.painting import unshifted
 from mak_mpi.mesh.spectra import PowerSpectrum, cross_power, wavenumber_shells
 from mak_mpi.parallel.collective import Comm, comm_or_world, reduce_number
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.points import layouts as arguments
-from mak_mpi.survey.flow import Grid
 from mak_mpi.survey.geometry import Bounds, SurveyBox, bounds_of, box_around
 
 ORDERS = (0, 2, 4)

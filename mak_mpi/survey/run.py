@@ -13,7 +13,7 @@ from mak_mpi.cosmology.growth import Background
 from mak_mpi.io.own.checkpoint import Checkpoint
 from mak_mpi.io.own.hdf5_output import reported, require_shared_space, write_hdf5
 from mak_mpi.io.own.output import FORMAT_VERSION
-from mak_mpi.mesh.grid import local_voxels
+from mak_mpi.mesh.mesh import local_voxels
 from mak_mpi.parallel.collective import Comm, fail_together, on_root
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.report import Timings, log, peak_memory_bytes

@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike, DTypeLike
 from mak_mpi.checks import require_choice, require_count, require_number
 from mak_mpi.errors import InputError
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
-from mak_mpi.mesh.grid import Mesh, local_voxels
+from mak_mpi.mesh.flow import Flow, linear_flow
+from mak_mpi.mesh.grid import Grid
+from mak_mpi.mesh.mesh import Mesh, local_voxels
 from mak_mpi.mesh.painting import RESAMPLERS
 from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together, reduce_number, require_root
 from mak_mpi.parallel.memory import require_memory
@@ -17,7 +19,7 @@ from mak_mpi.parallel.report import Timings, log, warn_caller
 from mak_mpi.points import layouts as arguments
 from mak_mpi.survey.census import Census, findings
 from mak_mpi.survey.density import Painted, expected_weight, volume_per_weight
-from mak_mpi.survey.flow import Flow, Grid, linear_flow, real_space_contrast
+from mak_mpi.survey.flow import real_space_contrast
 from mak_mpi.survey.geometry import Bounds, bounds_of, choose_box
 from mak_mpi.survey.tracers import OfDistance, Tracers, line_of_sight, require_tracer_model
 

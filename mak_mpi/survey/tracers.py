@@ -9,6 +9,7 @@ import numpy as np
 
 from mak_mpi.checks import axis_of, require_number
 from mak_mpi.errors import InputError
+from mak_mpi.mesh.grid import Grid
 from mak_mpi.points.sky import direction_of, distance_of
 
 OfDistance = float | Callable[[np.ndarray], np.ndarray]
@@ -80,6 +81,11 @@ class Profile:
 
     def __call__(self, distance: np.ndarray) -> np.ndarray:
         return np.interp(distance, self.distances, self.values)
+
+    def on(self, grid: Grid) -> np.ndarray | float:
+        if self.is_constant:
+            return float(self.values[0])
+        return self(np.sqrt(grid.squared_distance())).astype(grid.mesh.dtype)
 
     def at(self, positions: np.ndarray) -> np.ndarray:
         return np.full(len(positions), self.values[0]) if self.is_constant else self(distance_of(positions))

@@ -11,7 +11,7 @@ from mak_mpi.checks import require_count, require_number
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
 from mak_mpi.cosmology.linear import LinearSpectrum
 from mak_mpi.errors import InputError
-from mak_mpi.mesh.grid import as_nmesh
+from mak_mpi.mesh.mesh import as_nmesh
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.report import log
 from mak_mpi.points.periodic import as_boxsize

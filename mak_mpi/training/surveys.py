@@ -14,11 +14,12 @@ from mak_mpi.checks import require_choice, require_number
 from mak_mpi.errors import InputError
 from mak_mpi.io.catalogs.read import Catalog
 from mak_mpi.io.text.functions import read_function
-from mak_mpi.mesh.grid import Field, Mesh, compensated_modes, mesh_of, resized_modes
+from mak_mpi.mesh.field import Field, compensated_modes, mesh_of
+from mak_mpi.mesh.grid import Grid
+from mak_mpi.mesh.mesh import Mesh, resized_modes
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.simulation.initial import lattice_positions
 from mak_mpi.survey.census import Census
-from mak_mpi.survey.flow import Grid
 from mak_mpi.survey.geometry import bounds_of, padded_box
 from mak_mpi.survey.mak import MAKReconstruction
 from mak_mpi.survey.mock import MockSurvey, mock_survey, reconstruction_arguments, redshift_range

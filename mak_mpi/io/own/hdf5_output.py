@@ -22,7 +22,7 @@ from mak_mpi.io.own import checksums
 from mak_mpi.io.own.blocks import deal_by_block, write_runs
 from mak_mpi.io.own.checksums import Run, bytes_of
 from mak_mpi.io.own.output import FORMAT_VERSION, partial_name, publish, remove_partials, require_writable
-from mak_mpi.mesh.grid import Field
+from mak_mpi.mesh.field import Field
 from mak_mpi.parallel.collective import Comm, fail_together, offset_and_total, on_root
 from mak_mpi.version import __version__
 

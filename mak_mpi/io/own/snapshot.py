@@ -7,7 +7,7 @@ import numpy as np
 from mak_mpi.cosmology.growth import PLANCK15_H
 from mak_mpi.io.own.hdf5_output import write_hdf5
 from mak_mpi.io.units import CM_PER_MPC, CRITICAL_DENSITY, GRAMS_PER_SUN
-from mak_mpi.mesh.grid import Field, mesh_of
+from mak_mpi.mesh.field import Field, mesh_of
 from mak_mpi.parallel.rows import in_index_order
 
 

@@ -15,7 +15,8 @@ from mak_mpi.io.own.checksums import require_intact
 from mak_mpi.io.own.output import FORMAT_VERSION
 from mak_mpi.io.parsing import parsing
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
-from mak_mpi.mesh.grid import WINDOW_ORDER, Field, Mesh, local_voxels
+from mak_mpi.mesh.field import Field
+from mak_mpi.mesh.mesh import WINDOW_ORDER, Mesh, local_voxels
 from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together, on_root
 from mak_mpi.parallel.memory import require_memory
 
