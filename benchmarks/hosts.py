@@ -19,7 +19,7 @@ from typing import Any
 from measure import WORKER, Bench, Points, Row, agreement, markdown, points_arguments, shared_arguments
 from network import Network, missing_requirement, private_hosts
 
-from mak_mpi.io.own.checkpoint import checkpoint_beside
+from mak_mpi.io.outputs.checkpoint import checkpoint_beside
 from mak_mpi.reconstruction.resources import network_hops
 
 TIME_LIMIT = 900  # seconds a job

@@ -18,7 +18,7 @@ from mpi4py import MPI
 import mak_mpi
 from mak_mpi.calibration.shipped import FILE, SAMPLINGS
 from mak_mpi.calibration.weights import as_document
-from mak_mpi.io.own.output import FORMAT_VERSION, replacing, write_text
+from mak_mpi.io.outputs.output import FORMAT_VERSION, replacing, write_text
 from mak_mpi.parallel.collective import on_root
 from mak_mpi.points import seeded
 from mak_mpi.training.boxes import BoxSetup

@@ -37,12 +37,12 @@ _MODULE_OF = {
     "MockSurvey": "survey.mock",
     "survey_power_spectrum": "survey.power",
     # Files
-    "read_catalog": "io.catalogs.read",
-    "Catalog": "io.catalogs.read",
-    "read_field": "io.own.stored",
+    "read_catalog": "io.simulations.read",
+    "Catalog": "io.simulations.read",
+    "read_field": "io.outputs.stored",
     "read_linear_spectrum": "io.text.linear",
-    "read_power_spectrum": "io.own.spectra",
-    "write_power_spectrum": "io.own.spectra",
+    "read_power_spectrum": "io.outputs.spectra",
+    "write_power_spectrum": "io.outputs.spectra",
     "plot": "plots.files",
     # Meshes and spectra
     "Field": "mesh.field",

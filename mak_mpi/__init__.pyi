@@ -13,11 +13,11 @@ from mak_mpi.errors import ConvergenceError as ConvergenceError
 from mak_mpi.errors import InputError as InputError
 from mak_mpi.errors import InputWarning as InputWarning
 from mak_mpi.errors import MakError as MakError
-from mak_mpi.io.catalogs.read import Catalog as Catalog
-from mak_mpi.io.catalogs.read import read_catalog as read_catalog
-from mak_mpi.io.own.spectra import read_power_spectrum as read_power_spectrum
-from mak_mpi.io.own.spectra import write_power_spectrum as write_power_spectrum
-from mak_mpi.io.own.stored import read_field as read_field
+from mak_mpi.io.outputs.spectra import read_power_spectrum as read_power_spectrum
+from mak_mpi.io.outputs.spectra import write_power_spectrum as write_power_spectrum
+from mak_mpi.io.outputs.stored import read_field as read_field
+from mak_mpi.io.simulations.read import Catalog as Catalog
+from mak_mpi.io.simulations.read import read_catalog as read_catalog
 from mak_mpi.io.text.linear import read_linear_spectrum as read_linear_spectrum
 from mak_mpi.mesh.field import Field as Field
 from mak_mpi.mesh.painting import paint as paint

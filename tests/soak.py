@@ -98,7 +98,7 @@ def stop_after(steps, points, options):
     """Leaves a checkpoint, unless the job takes fewer steps."""
     import mak_mpi
     from mak_mpi.errors import CheckpointedExit
-    from mak_mpi.io.own.checkpoint import Checkpoint
+    from mak_mpi.io.outputs.checkpoint import Checkpoint
 
     answers = iter([False] * (steps - 1) + [True])
 

@@ -129,7 +129,7 @@ def test_a_signalled_run_resumes_on_other_ranks(number, status, job, tmp_path, e
 
 def test_a_kill_just_before_any_rename_loses_nothing(job, tmp_path, expected):
     script = (
-        "import os, sys; from mak_mpi.cli.main import main; from mak_mpi.io.own import hdf5_output as output\n"
+        "import os, sys; from mak_mpi.cli.main import main; from mak_mpi.io.outputs import hdf5_output as output\n"
         "publish, name = output.publish, os.environ['AT']\n"
         "output.publish = lambda a, b, c: os.kill(os.getpid(), 9) if b.name == name else publish(a, b, c)\n"
         "sys.exit(main())"

@@ -17,8 +17,8 @@ from truth import clustered, field_from
 
 import mak_mpi
 from mak_mpi import InputError, MakError
-from mak_mpi.io.own import blocks, hdf5_output
-from mak_mpi.io.own.hdf5_output import write_hdf5
+from mak_mpi.io.outputs import blocks, hdf5_output
+from mak_mpi.io.outputs.hdf5_output import write_hdf5
 
 POINTS = clustered(3000, 1, 100.0)
 NO_FLOCK = """

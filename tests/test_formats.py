@@ -15,7 +15,7 @@ from support import ROOT, gather_rows, run_python
 from writers import BOX, COUNT, IDS, MASSES, POSITIONS, VELOCITIES, H
 
 from mak_mpi import InputError, read_catalog
-from mak_mpi.io.catalogs import source
+from mak_mpi.io.simulations import source
 from mak_mpi.parallel.collective import on_root
 
 XYZ = {"x": POSITIONS[:, 0], "y": POSITIONS[:, 1], "z": POSITIONS[:, 2], "mass": MASSES, "id": IDS}

@@ -19,7 +19,7 @@ from support import call, run_cli, shared_file
 from surveys import cartesian, distance, positions_of, rms, sky_points
 
 from mak_mpi import IterativeFFTReconstruction
-from mak_mpi.survey.tables import base, text
+from mak_mpi.io.tables import base, text
 
 GALAXIES, RANDOMS = sky_points(1500, 1), sky_points(12000, 2)
 WEIGHTS = [np.random.default_rng(3).uniform(0.5, 1.5, count) * (np.arange(count) % 50 > 0) for count in (1500, 12000)]

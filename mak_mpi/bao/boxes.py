@@ -11,9 +11,9 @@ from mak_mpi.calibration.weights import as_calibration
 from mak_mpi.checks import require_count, require_number
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.read import Catalog, read_catalog
-from mak_mpi.io.own.spectra import write_power_spectrum
-from mak_mpi.io.own.stored import holds_mesh, read_field
+from mak_mpi.io.outputs.spectra import write_power_spectrum
+from mak_mpi.io.outputs.stored import holds_mesh, read_field
+from mak_mpi.io.simulations.read import Catalog, read_catalog
 from mak_mpi.io.text.linear import TableFacts, linear_spectrum
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.field import Field, mesh_of, modes_on

@@ -8,8 +8,8 @@ from typing import Any
 from mak_mpi.bao.fit import ALPHA_BOUNDS, ERRORS, KMAX, KMIN
 from mak_mpi.checks import require_choice, require_count, require_number
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.read import read_catalog
-from mak_mpi.io.own.stored import require_readable_version
+from mak_mpi.io.outputs.stored import require_readable_version
+from mak_mpi.io.simulations.read import read_catalog
 from mak_mpi.io.text.toml import checked_table, read_toml
 from mak_mpi.mesh.mesh import as_nmesh
 from mak_mpi.points.periodic import as_boxsize

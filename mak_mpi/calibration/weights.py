@@ -14,8 +14,8 @@ from mak_mpi.calibration.conditions import Conditions
 from mak_mpi.calibration.features import FEATURES
 from mak_mpi.checks import require_choice, require_number
 from mak_mpi.errors import InputError
-from mak_mpi.io.own.output import FORMAT_VERSION, write_text
-from mak_mpi.io.own.stored import require_readable_version
+from mak_mpi.io.outputs.output import FORMAT_VERSION, write_text
+from mak_mpi.io.outputs.stored import require_readable_version
 from mak_mpi.io.parsing import parsing
 from mak_mpi.io.text.file import TextFile
 from mak_mpi.parallel.collective import Comm, comm_or_world, on_root

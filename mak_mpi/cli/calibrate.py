@@ -10,8 +10,8 @@ from mak_mpi.cli import options
 from mak_mpi.cli.mock import add_selection
 from mak_mpi.cli.reconstruct import add_dust_arguments
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.read import Catalog
-from mak_mpi.io.own.stored import holds_mesh, read_field
+from mak_mpi.io.outputs.stored import holds_mesh, read_field
+from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.io.text.linear import linear_spectrum
 from mak_mpi.mesh.field import Field
 from mak_mpi.parallel.collective import Comm, on_root

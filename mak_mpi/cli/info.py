@@ -3,7 +3,7 @@ import argparse
 import numpy as np
 
 from mak_mpi.cli import options
-from mak_mpi.io.catalogs.extent import coverage_problem
+from mak_mpi.io.simulations.extent import coverage_problem
 from mak_mpi.parallel.collective import Comm, ranges
 from mak_mpi.parallel.report import warn
 from mak_mpi.points.decomposition import Decomposition

@@ -9,11 +9,11 @@ from mak_mpi.cli import options
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.errors import InputError
+from mak_mpi.io.outputs.folder import Folder
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.report import log
 from mak_mpi.parallel.rows import in_index_order
 from mak_mpi.points.sky import distance_of
-from mak_mpi.survey.folder import Folder
 from mak_mpi.survey.mock import mock_survey
 from mak_mpi.survey.randoms import SkyFile, write_randoms
 

@@ -5,10 +5,10 @@ from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from mak_mpi.io.catalogs.read import Catalog, read_catalog
-from mak_mpi.io.own.claims import claimed
-from mak_mpi.io.own.hdf5_output import require_shared_space
-from mak_mpi.io.own.output import require_writable
+from mak_mpi.io.outputs.claims import claimed
+from mak_mpi.io.outputs.hdf5_output import require_shared_space
+from mak_mpi.io.outputs.output import require_writable
+from mak_mpi.io.simulations.read import Catalog, read_catalog
 from mak_mpi.io.text.linear import K_UNITS, TableFacts
 from mak_mpi.io.units import UNITS
 from mak_mpi.mesh.fft import BACKENDS

@@ -6,11 +6,11 @@ import h5py
 
 from mak_mpi.cli import options
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.read import Catalog, read_catalog
 from mak_mpi.io.hdf5 import open_hdf5
-from mak_mpi.io.own.output import write_text
-from mak_mpi.io.own.spectra import table_text
-from mak_mpi.io.own.stored import holds_mesh, read_field
+from mak_mpi.io.outputs.output import write_text
+from mak_mpi.io.outputs.spectra import table_text
+from mak_mpi.io.outputs.stored import holds_mesh, read_field
+from mak_mpi.io.simulations.read import Catalog, read_catalog
 from mak_mpi.mesh.field import Field
 from mak_mpi.mesh.mesh import Mesh, default_nmesh
 from mak_mpi.mesh.painting import RESAMPLERS, density_contrast, require_room_to_paint

@@ -10,10 +10,10 @@ from mak_mpi.calibration.weights import as_calibration
 from mak_mpi.cli import options, solving
 from mak_mpi.errors import InputError
 from mak_mpi.io.hdf5 import open_hdf5
-from mak_mpi.io.own.checkpoint import Checkpoint, checkpoint_beside
-from mak_mpi.io.own.checksums import require_intact
-from mak_mpi.io.own.hdf5_output import require_shared_space
-from mak_mpi.io.own.output import require_writable
+from mak_mpi.io.outputs.checkpoint import Checkpoint, checkpoint_beside
+from mak_mpi.io.outputs.checksums import require_intact
+from mak_mpi.io.outputs.hdf5_output import require_shared_space
+from mak_mpi.io.outputs.output import require_writable
 from mak_mpi.io.parsing import parsing
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import Timings, log

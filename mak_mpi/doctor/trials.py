@@ -95,8 +95,8 @@ def _try_creating(folder: Path) -> None:
 
 def _write(folder: Path, comm: Comm) -> str:
     """As results are written. Each rank has a whole block, so that each of them writes."""
-    from mak_mpi.io.own.blocks import BLOCK_BYTES
-    from mak_mpi.io.own.hdf5_output import write_hdf5
+    from mak_mpi.io.outputs.blocks import BLOCK_BYTES
+    from mak_mpi.io.outputs.hdf5_output import write_hdf5
 
     on_root(comm, lambda: _try_creating(folder))
     path = folder / on_root(comm, lambda: f"doctor-{secrets.token_hex(8)}.h5")

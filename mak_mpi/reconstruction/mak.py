@@ -13,7 +13,7 @@ from mak_mpi.calibration.choice import users_own
 from mak_mpi.calibration.weights import Calibration, as_calibration
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
 from mak_mpi.errors import InputError
-from mak_mpi.io.own.checkpoint import Checkpoint
+from mak_mpi.io.outputs.checkpoint import Checkpoint
 from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together, offset_and_total
 from mak_mpi.parallel.report import Timings
 from mak_mpi.parallel.rows import return_to_root, spread_evenly

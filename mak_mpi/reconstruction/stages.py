@@ -13,7 +13,7 @@ import numpy as np
 from mak_mpi._kernels import instruction_set
 from mak_mpi.calibration.choice import Choice
 from mak_mpi.calibration.weights import Calibration
-from mak_mpi.io.own.checkpoint import Checkpoint, fingerprint
+from mak_mpi.io.outputs.checkpoint import Checkpoint, fingerprint
 from mak_mpi.mesh.field import Field
 from mak_mpi.mesh.mesh import Mesh, local_voxels
 from mak_mpi.parallel.collective import Comm, offset_and_total, reduce_number

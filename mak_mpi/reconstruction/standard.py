@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mak_mpi.checks import axis_of, require_choice, require_number
-from mak_mpi.io.own.hdf5_output import write_hdf5
+from mak_mpi.io.outputs.hdf5_output import write_hdf5
 from mak_mpi.mesh.field import Field, compensated_modes, mesh_of
 from mak_mpi.mesh.mesh import Mesh, default_nmesh, local_voxels
 from mak_mpi.mesh.painting import Stencil, density_contrast

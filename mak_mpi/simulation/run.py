@@ -11,7 +11,7 @@ from mak_mpi.checks import axis_of, require_count, require_number
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
 from mak_mpi.cosmology.linear import LinearSpectrum
 from mak_mpi.errors import InputError
-from mak_mpi.io.own.snapshot import write_snapshot
+from mak_mpi.io.outputs.snapshot import write_snapshot
 from mak_mpi.mesh.field import Field, modes_on
 from mak_mpi.mesh.mesh import Mesh, as_nmesh, local_voxels
 from mak_mpi.parallel.collective import Comm, comm_or_world

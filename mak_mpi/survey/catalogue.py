@@ -12,14 +12,14 @@ from mpi4py import MPI
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.errors import InputError
 from mak_mpi.io.parsing import parsing
+from mak_mpi.io.tables.base import Piece, write_in_turn
+from mak_mpi.io.tables.detect import open_table
 from mak_mpi.parallel.collective import Comm, fail_together, offset_and_total, on_root, reduce_array
 from mak_mpi.parallel.report import warn
 from mak_mpi.points.sky import rotated
 from mak_mpi.survey.census import Census
 from mak_mpi.survey.columns import ColumnChoices, choose_coordinates, usual_columns
 from mak_mpi.survey.geometry import Bounds
-from mak_mpi.survey.tables.base import Piece, write_in_turn
-from mak_mpi.survey.tables.detect import open_table
 from mak_mpi.survey.weights import choose_weights
 
 

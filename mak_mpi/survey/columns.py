@@ -8,9 +8,9 @@ import numpy as np
 from mak_mpi.cosmology.distances import LIGHT_SPEED, Distances
 from mak_mpi.errors import InputError
 from mak_mpi.io.labels import ANGLES, POSITIONS, find_triple, listing, names_of, stated_unit
+from mak_mpi.io.tables.base import Table
 from mak_mpi.io.units import UNITS, unit_from_text
 from mak_mpi.points.sky import FRAMES, distance_of, to_cartesian, to_sky
-from mak_mpi.survey.tables.base import Table
 
 COORDINATES = (*FRAMES, "cartesian")
 DEGREES_IN = {"deg": 1.0, "rad": 180 / np.pi, "hour": 15.0}

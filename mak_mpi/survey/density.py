@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from mpi4py import MPI
 
-from mak_mpi.io.own.checkpoint import row_hashes
+from mak_mpi.io.outputs.checkpoint import row_hashes
 from mak_mpi.mesh.grid import Grid
 from mak_mpi.parallel.collective import reduce_array, reduce_number
 from mak_mpi.points.coverage import improbable_gap

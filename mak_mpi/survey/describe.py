@@ -8,11 +8,11 @@ from mak_mpi.cosmology.distances import Distances
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
 from mak_mpi.errors import MakError
 from mak_mpi.io.labels import POSITIONS, names_of
+from mak_mpi.io.tables.detect import open_table
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.survey.catalogue import Catalogue, Reading
 from mak_mpi.survey.census import Census
 from mak_mpi.survey.columns import ColumnChoices, usual_columns
-from mak_mpi.survey.tables.detect import open_table
 
 
 def _has_sky_coordinates(labels: list[str]) -> bool:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from mak_mpi.cosmology.growth import Background
-from mak_mpi.io.own.hdf5_output import write_hdf5
+from mak_mpi.io.outputs.hdf5_output import write_hdf5
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.points.sky import direction_of, distance_of
 from mak_mpi.survey.catalogue import Chunk

@@ -15,7 +15,7 @@ from mak_mpi.calibration.conditions import Conditions
 from mak_mpi.calibration.features import Cells
 from mak_mpi.calibration.weights import Calibration, as_calibration
 from mak_mpi.checks import require_number
-from mak_mpi.io.own.checkpoint import Checkpoint
+from mak_mpi.io.outputs.checkpoint import Checkpoint
 from mak_mpi.mesh.field import Field
 from mak_mpi.mesh.flow import Flow
 from mak_mpi.survey.calibrated import cells_of, conditions_of

@@ -14,7 +14,7 @@ from mak_mpi.checks import require_count, require_number
 from mak_mpi.cosmology.distances import HIGHEST_REDSHIFT, Distances
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.read import Catalog
+from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.io.text.functions import read_function
 from mak_mpi.parallel.collective import Comm, comm_or_world, even_share, fail_together, on_root
 from mak_mpi.parallel.report import warn

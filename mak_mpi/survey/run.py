@@ -10,9 +10,10 @@ import numpy as np
 from mak_mpi.calibration.features import VOXELS_A_SPACING
 from mak_mpi.calibration.weights import Calibration, as_text
 from mak_mpi.cosmology.growth import Background
-from mak_mpi.io.own.checkpoint import Checkpoint
-from mak_mpi.io.own.hdf5_output import reported, require_shared_space, write_hdf5
-from mak_mpi.io.own.output import FORMAT_VERSION
+from mak_mpi.io.outputs.checkpoint import Checkpoint
+from mak_mpi.io.outputs.folder import Folder
+from mak_mpi.io.outputs.hdf5_output import reported, require_shared_space, write_hdf5
+from mak_mpi.io.outputs.output import FORMAT_VERSION
 from mak_mpi.mesh.mesh import local_voxels
 from mak_mpi.parallel.collective import Comm, fail_together, on_root
 from mak_mpi.parallel.memory import require_memory
@@ -21,7 +22,6 @@ from mak_mpi.reconstruction.resources import reconstruction_bytes
 from mak_mpi.survey.catalogue import Catalogue, Chunk, Reading
 from mak_mpi.survey.census import Finding, findings, mask_findings
 from mak_mpi.survey.displacements import Displacements
-from mak_mpi.survey.folder import Folder
 from mak_mpi.survey.footprint import HealpixMask
 from mak_mpi.survey.geometry import SurveyBox, box_around
 from mak_mpi.survey.inputs import Files, common_bounds, open_catalogues, refuse_grave, report

@@ -7,7 +7,7 @@ import numpy as np
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.labels import find_column, names_of
-from mak_mpi.survey.tables.base import Table, Values
+from mak_mpi.io.tables.base import Table, Values
 
 RULES = ("desi", "boss", "none")
 _DESI = ("weight", "weight_fkp")

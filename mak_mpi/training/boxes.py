@@ -11,7 +11,7 @@ from mak_mpi.calibration.weights import rounded
 from mak_mpi.checks import axis_of, require_number
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.read import Catalog
+from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.mesh.field import Field, mesh_of, modes_on
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.reconstruction.calibrated import conditions_of

@@ -11,7 +11,7 @@ from mak_mpi.calibration.weights import Calibration
 from mak_mpi.checks import require_count
 from mak_mpi.cosmology.linear import LinearSpectrum
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.read import Catalog
+from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.mesh.field import Field
 from mak_mpi.parallel.collective import Comm, comm_or_world, on_root
 from mak_mpi.parallel.report import log

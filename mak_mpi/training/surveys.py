@@ -12,7 +12,7 @@ from mak_mpi.calibration.features import Cells, Features
 from mak_mpi.calibration.weights import rounded
 from mak_mpi.checks import require_choice, require_number
 from mak_mpi.errors import InputError
-from mak_mpi.io.catalogs.read import Catalog
+from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.io.text.functions import read_function
 from mak_mpi.mesh.field import Field, compensated_modes, mesh_of
 from mak_mpi.mesh.grid import Grid
