@@ -11,11 +11,11 @@ import numpy as np
 from mpi4py import MPI
 
 import mak_mpi
+from mak_mpi.box.settings import ESTIMATORS
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.mesh.field import Field
 from mak_mpi.plots.canvas import panels
 from mak_mpi.plots.curves import K_LABEL, draw_correlations, plot_covariance
-from mak_mpi.reconstruction.settings import ESTIMATORS
 
 IS_ROOT = MPI.COMM_WORLD.rank == 0
 

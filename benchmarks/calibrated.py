@@ -20,11 +20,11 @@ from measure import Bench, timed
 from peer.survey_mock import BOX, NMESH, OBSERVER, SAMPLES, K, Mock
 
 import mak_mpi
+from mak_mpi.box.settings import ESTIMATORS
 from mak_mpi.cosmology import eisenstein_hu
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
 from mak_mpi.mesh.field import Field
-from mak_mpi.reconstruction.settings import ESTIMATORS
 
 MATTER_K, TRACER_K = (0.1, 0.2, 0.3, 0.35, 0.4, 0.5), (0.1, 0.2, 0.3, 0.4)
 TRACERS = ((5e-4, 2.0), (2e-3, 1.5), (8e-3, 1.2))  # density and bias

@@ -19,8 +19,8 @@ from typing import Any
 from measure import WORKER, Bench, Points, Row, agreement, markdown, points_arguments, shared_arguments
 from network import Network, missing_requirement, private_hosts
 
+from mak_mpi.box.resources import network_hops
 from mak_mpi.io.outputs.checkpoint import checkpoint_beside
-from mak_mpi.reconstruction.resources import network_hops
 
 TIME_LIMIT = 900  # seconds a job
 # Importing mak_mpi starts MPI here. Unlike the C environment, os.environ holds nothing that this has added.

@@ -16,13 +16,13 @@ from pathlib import Path
 from mpi4py import MPI
 
 import mak_mpi
-from mak_mpi.calibration.shipped import FILE, SAMPLINGS
-from mak_mpi.calibration.weights import as_document
+from mak_mpi.calibration.boxes import BoxSetup
+from mak_mpi.calibration.sample import Measured, fitted
+from mak_mpi.estimators.calibrated.shipped import FILE, SAMPLINGS
+from mak_mpi.estimators.calibrated.weights import as_document
 from mak_mpi.io.outputs.output import FORMAT_VERSION, replacing, write_text
 from mak_mpi.parallel.collective import on_root
 from mak_mpi.points import seeded
-from mak_mpi.training.boxes import BoxSetup
-from mak_mpi.training.sample import Measured, fitted
 
 SPACINGS = (2.0, 2.9, 4.1, 5.9, 8.4, 12.0)
 STEPS = {0.0: 10, 0.7: 7, 2.0: 4}  # by redshift

@@ -14,11 +14,11 @@ from truth import correlation_at
 import mak_mpi
 from mak_mpi import InputError, calibrate, read_calibration, reconstruct
 from mak_mpi.calibration.fit import NODES, fit_weights, measure_moments
+from mak_mpi.calibration.surveys import SurveySetup
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.parallel.collective import on_root
 from mak_mpi.points import seeded
-from mak_mpi.training.surveys import SurveySetup
 
 TRACERS = {"boxsize": 200, "ngrid": 40}
 DUST = {"dust_points": 12000}

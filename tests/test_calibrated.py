@@ -102,7 +102,7 @@ def test_a_result_keeps_its_weights(tmp_path, capsys):
     ],
 )
 def test_what_the_weights_are_not_for_is_refused_before_the_solve(options, message, comm, monkeypatch):
-    monkeypatch.delattr("mak_mpi.reconstruction.stages.Problem")
+    monkeypatch.delattr("mak_mpi.box.stages.Problem")
     options = {"boxsize": 168} | {
         key: my_share(value, comm) if key == "masses" else value for key, value in options.items()
     }

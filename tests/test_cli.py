@@ -206,8 +206,8 @@ def test_each_stage_reads_what_the_others_write(tmp_path, monkeypatch, capsys):
 
 
 def test_figure_1_s_polygons_tile_the_plane(expected):
+    from mak_mpi.box.settings import Settings
     from mak_mpi.plots.cells import cross_sections
-    from mak_mpi.reconstruction.settings import Settings
 
     window = np.array([[-10, -10, 3], [10, -10, 3], [10, 10, 3], [-10, 10, 3]], float)
     cells = (expected.position, expected.protohalo_position, expected.psi)

@@ -7,10 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from mak_mpi.bao.config import StudyConfig
-from mak_mpi.calibration.weights import as_calibration
+from mak_mpi.box.conditions import with_dust_of
+from mak_mpi.box.mak import reconstruct, remesh
+from mak_mpi.box.resources import reconstruction_bytes
+from mak_mpi.box.result import Reconstruction, read_reconstruction
+from mak_mpi.box.settings import Settings
+from mak_mpi.box.standard import standard_bytes, standard_reconstruction
 from mak_mpi.checks import require_count, require_number
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
 from mak_mpi.errors import InputError
+from mak_mpi.estimators.calibrated.weights import as_calibration
 from mak_mpi.io.outputs.spectra import write_power_spectrum
 from mak_mpi.io.outputs.stored import holds_mesh, read_field
 from mak_mpi.io.simulations.read import Catalog, read_catalog
@@ -23,12 +29,6 @@ from mak_mpi.mesh.spectra import power_spectrum
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.report import log
-from mak_mpi.reconstruction.calibrated import with_dust_of
-from mak_mpi.reconstruction.mak import reconstruct, remesh
-from mak_mpi.reconstruction.resources import reconstruction_bytes
-from mak_mpi.reconstruction.result import Reconstruction, read_reconstruction
-from mak_mpi.reconstruction.settings import Settings
-from mak_mpi.reconstruction.standard import standard_bytes, standard_reconstruction
 from mak_mpi.simulation.run import FORCE_MESH_FACTOR, Snapshot, simulate, simulation_bytes
 
 

@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from mak_mpi.bao.fit import ALPHA_BOUNDS, ERRORS, KMAX, KMIN
+from mak_mpi.box.settings import Settings
+from mak_mpi.box.standard import CONVENTIONS
 from mak_mpi.checks import require_choice, require_count, require_number
 from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.stored import require_readable_version
@@ -13,8 +15,6 @@ from mak_mpi.io.simulations.read import read_catalog
 from mak_mpi.io.text.toml import checked_table, read_toml
 from mak_mpi.mesh.mesh import as_nmesh
 from mak_mpi.points.periodic import as_boxsize
-from mak_mpi.reconstruction.settings import Settings
-from mak_mpi.reconstruction.standard import CONVENTIONS
 
 SHIPPED = Path(__file__).with_name("configs")
 MEMBERS = ("wiggle", "no_wiggle")

@@ -1,1 +1,1 @@
-"""The calibrated estimator: features of the cells, their weights, and the fit that finds those."""
+"""Fitting the calibrated estimator's weights to simulated boxes and mock surveys."""

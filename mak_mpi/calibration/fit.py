@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import BSpline
 
-from mak_mpi.calibration.estimate import smoothstep
-from mak_mpi.calibration.features import Features
+from mak_mpi.estimators.calibrated.estimate import smoothstep
+from mak_mpi.estimators.calibrated.features import Features
 from mak_mpi.mesh.spectra import multiplicity
 from mak_mpi.parallel.collective import reduce_array
 

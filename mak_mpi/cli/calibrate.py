@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from mak_mpi.box.settings import Epoch
+from mak_mpi.calibration.run import TOO_FEW, calibrate
+from mak_mpi.calibration.surveys import SURVEY_KEYS
 from mak_mpi.checks import require_number
 from mak_mpi.cli import options
 from mak_mpi.cli.mock import add_selection
@@ -18,9 +21,6 @@ from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
 from mak_mpi.plots.canvas import require_picture
 from mak_mpi.plots.curves import plot_calibration
-from mak_mpi.reconstruction.settings import Epoch
-from mak_mpi.training.run import TOO_FEW, calibrate
-from mak_mpi.training.surveys import SURVEY_KEYS
 
 _SHARED = ("bias", "seed", "to_redshift_space", "growth_rate", "los", "tol", "fft")
 _DUST = ("dust", "mass_fraction", "dust_points", "dust_smoothing")

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mak_mpi.box.mak import reconstruct
 from mak_mpi.io.outputs.hdf5_output import write_hdf5
 from mak_mpi.io.outputs.output import require_writable
 from mak_mpi.mesh.field import Field, compensated_modes, mesh_of
@@ -11,7 +12,6 @@ from mak_mpi.mesh.spectra import power_spectrum
 from mak_mpi.parallel.collective import Comm, on_root, reduce_array
 from mak_mpi.parallel.report import log
 from mak_mpi.plots.demo import BoxView, SurveyView, draw_demo
-from mak_mpi.reconstruction.mak import reconstruct
 from mak_mpi.simulation.initial import lattice_positions
 from mak_mpi.simulation.run import Snapshot, simulate
 from mak_mpi.survey.mak import MAKReconstruction

@@ -1,10 +1,10 @@
 import argparse
 
+from mak_mpi.box.resources import estimate_resources
+from mak_mpi.box.settings import ESTIMATORS
 from mak_mpi.checks import require_number
 from mak_mpi.cli import options
 from mak_mpi.parallel.collective import Comm
-from mak_mpi.reconstruction.resources import estimate_resources
-from mak_mpi.reconstruction.settings import ESTIMATORS
 from mak_mpi.transport.petsc import require_capacity, start_petsc
 
 

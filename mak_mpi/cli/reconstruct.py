@@ -5,10 +5,13 @@ from typing import Any
 
 import h5py
 
-from mak_mpi.calibration.choice import users_own
-from mak_mpi.calibration.weights import as_calibration
+from mak_mpi.box.result import stored_calibration
+from mak_mpi.box.settings import DUST_MODELS, ESTIMATORS, Settings
+from mak_mpi.box.stages import BoxStages, Rows
 from mak_mpi.cli import options, solving
 from mak_mpi.errors import InputError
+from mak_mpi.estimators.calibrated.choice import users_own
+from mak_mpi.estimators.calibrated.weights import as_calibration
 from mak_mpi.io.hdf5 import open_hdf5
 from mak_mpi.io.outputs.checkpoint import Checkpoint, checkpoint_beside
 from mak_mpi.io.outputs.checksums import require_intact
@@ -17,9 +20,6 @@ from mak_mpi.io.outputs.output import require_writable
 from mak_mpi.io.parsing import parsing
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import Timings, log
-from mak_mpi.reconstruction.result import stored_calibration
-from mak_mpi.reconstruction.settings import DUST_MODELS, ESTIMATORS, Settings
-from mak_mpi.reconstruction.stages import BoxStages, Rows
 
 _SETTINGS = (
     "tol",

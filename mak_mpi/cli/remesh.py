@@ -1,11 +1,11 @@
 import argparse
 from pathlib import Path
 
+from mak_mpi.box.mak import remesh
 from mak_mpi.cli import options
 from mak_mpi.cli.reconstruct import add_mesh_arguments, implied_estimator
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.report import log
-from mak_mpi.reconstruction.mak import remesh
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

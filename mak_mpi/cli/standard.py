@@ -1,9 +1,9 @@
 import argparse
 
+from mak_mpi.box.standard import CONVENTIONS, standard_reconstruction
 from mak_mpi.cli import options
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.report import log
-from mak_mpi.reconstruction.standard import CONVENTIONS, standard_reconstruction
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

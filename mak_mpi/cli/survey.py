@@ -3,14 +3,14 @@ import json
 from pathlib import Path
 from typing import Any
 
-from mak_mpi.calibration.weights import as_calibration
+from mak_mpi.box.standard import CONVENTIONS
 from mak_mpi.cli import options, sky_options, solving
 from mak_mpi.errors import InputError
+from mak_mpi.estimators.calibrated.weights import as_calibration
 from mak_mpi.io.outputs.folder import Folder
 from mak_mpi.io.outputs.output import remove, require_writable
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import Timings, log
-from mak_mpi.reconstruction.standard import CONVENTIONS
 from mak_mpi.survey.request import CHECKPOINT, DEFAULT_SMOOTHING, METHODS, RECORD, Request
 from mak_mpi.survey.run import SurveyRun
 from mak_mpi.survey.transport import Solver

@@ -10,10 +10,10 @@ from matplotlib import colormaps
 from matplotlib.collections import PolyCollection
 from scipy.spatial import cKDTree
 
+from mak_mpi.box.settings import Settings
 from mak_mpi.io.outputs.stored import open_stored
 from mak_mpi.io.simulations.source import chunk_ranges
 from mak_mpi.plots.canvas import panels, show_plane
-from mak_mpi.reconstruction.settings import Settings
 
 WIDTH_IN_SPACINGS, MARGIN_IN_SPACINGS = 20, 5
 CANDIDATES = 120

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mak_mpi.calibration.conditions import Conditions
-from mak_mpi.calibration.features import Cells
+from mak_mpi.estimators.calibrated.conditions import Conditions
+from mak_mpi.estimators.calibrated.features import Cells
 from mak_mpi.mesh.field import Field
 from mak_mpi.parallel.collective import reduce_number
 from mak_mpi.survey.tracers import Tracers

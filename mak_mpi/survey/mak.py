@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from mak_mpi.calibration.choice import Choice
-from mak_mpi.calibration.conditions import Conditions
-from mak_mpi.calibration.features import Cells
-from mak_mpi.calibration.weights import Calibration, as_calibration
 from mak_mpi.checks import require_number
+from mak_mpi.estimators.calibrated.choice import Choice
+from mak_mpi.estimators.calibrated.conditions import Conditions
+from mak_mpi.estimators.calibrated.features import Cells
+from mak_mpi.estimators.calibrated.weights import Calibration, as_calibration
 from mak_mpi.io.outputs.checkpoint import Checkpoint
 from mak_mpi.mesh.field import Field
 from mak_mpi.mesh.flow import Flow

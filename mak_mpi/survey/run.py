@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from mak_mpi.calibration.features import VOXELS_A_SPACING
-from mak_mpi.calibration.weights import Calibration, as_text
+from mak_mpi.box.resources import reconstruction_bytes
 from mak_mpi.cosmology.growth import Background
+from mak_mpi.estimators.calibrated.features import VOXELS_A_SPACING
+from mak_mpi.estimators.calibrated.weights import Calibration, as_text
 from mak_mpi.io.outputs.checkpoint import Checkpoint
 from mak_mpi.io.outputs.folder import Folder
 from mak_mpi.io.outputs.hdf5_output import reported, require_shared_space, write_hdf5
@@ -18,7 +19,6 @@ from mak_mpi.mesh.mesh import local_voxels
 from mak_mpi.parallel.collective import Comm, fail_together, on_root
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.report import Timings, log, peak_memory_bytes
-from mak_mpi.reconstruction.resources import reconstruction_bytes
 from mak_mpi.survey.catalogue import Catalogue, Chunk, Reading
 from mak_mpi.survey.census import Finding, findings, mask_findings
 from mak_mpi.survey.displacements import Displacements

@@ -14,13 +14,13 @@ import numpy as np
 from mpi4py import MPI
 from scipy.fft import next_fast_len
 
+from mak_mpi.box.dust import THINNEST
+from mak_mpi.box.resources import reconstruction_bytes
 from mak_mpi.mesh.flow import Flow, linear_flow
 from mak_mpi.mesh.grid import BATCH_ROWS, Grid
 from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.report import Timings, log
-from mak_mpi.reconstruction.dust import THINNEST
-from mak_mpi.reconstruction.resources import reconstruction_bytes
 from mak_mpi.survey.dust import Dust, merged_dust
 from mak_mpi.survey.tracers import Profile
 from mak_mpi.transport.solver import Problem, Progress, Transport

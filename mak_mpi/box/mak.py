@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mak_mpi.calibration.choice import users_own
-from mak_mpi.calibration.weights import Calibration, as_calibration
+from mak_mpi.box.result import ROW_DATASETS, Reconstruction, read_reconstruction
+from mak_mpi.box.settings import Settings
+from mak_mpi.box.stages import BoxStages, Rows
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
 from mak_mpi.errors import InputError
+from mak_mpi.estimators.calibrated.choice import users_own
+from mak_mpi.estimators.calibrated.weights import Calibration, as_calibration
 from mak_mpi.io.outputs.checkpoint import Checkpoint
 from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together, offset_and_total
 from mak_mpi.parallel.report import Timings
 from mak_mpi.parallel.rows import return_to_root, spread_evenly
 from mak_mpi.points.boxed import boxed_points
 from mak_mpi.points.checks import require_unmasked
-from mak_mpi.reconstruction.result import ROW_DATASETS, Reconstruction, read_reconstruction
-from mak_mpi.reconstruction.settings import Settings
-from mak_mpi.reconstruction.stages import BoxStages, Rows
 
 
 def _checked_ids(ids: ArrayLike | None, count: int, comm: Comm, mpiroot: int | None) -> np.ndarray:

@@ -11,20 +11,20 @@ from typing import Any
 import numpy as np
 
 from mak_mpi._kernels import instruction_set
-from mak_mpi.calibration.choice import Choice
-from mak_mpi.calibration.weights import Calibration
+from mak_mpi.box.conditions import conditions_of, require_calibrated, with_dust_of
+from mak_mpi.box.dust import dust_count, make_dust
+from mak_mpi.box.resources import reconstruction_bytes
+from mak_mpi.box.result import Reconstruction
+from mak_mpi.box.settings import Settings
+from mak_mpi.estimators.analytic import estimate_density
+from mak_mpi.estimators.calibrated.choice import Choice
+from mak_mpi.estimators.calibrated.weights import Calibration
 from mak_mpi.io.outputs.checkpoint import Checkpoint, fingerprint
 from mak_mpi.mesh.field import Field
 from mak_mpi.mesh.mesh import Mesh, local_voxels
 from mak_mpi.parallel.collective import Comm, offset_and_total, reduce_number
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.report import Timings, peak_memory_bytes
-from mak_mpi.reconstruction.calibrated import conditions_of, require_calibrated, with_dust_of
-from mak_mpi.reconstruction.dust import dust_count, make_dust
-from mak_mpi.reconstruction.estimators import estimate_density
-from mak_mpi.reconstruction.resources import reconstruction_bytes
-from mak_mpi.reconstruction.result import Reconstruction
-from mak_mpi.reconstruction.settings import Settings
 from mak_mpi.transport.solver import Problem, Transport
 
 

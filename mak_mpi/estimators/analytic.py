@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from mak_mpi.box.settings import Settings
 from mak_mpi.mesh.field import Field
 from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.mesh.painting import interlaced_modes
 from mak_mpi.mesh.tides import second_invariant
-from mak_mpi.reconstruction.settings import Settings
 from mak_mpi.transport.diagram import Diagram
 
 CELL_WINDOW = "tsc"  # what cython/deposit.pyx integrates over the cells

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from mak_mpi.calibration.conditions import Conditions
-from mak_mpi.calibration.weights import Calibration
+from mak_mpi.box.dust import SMOOTHING_IN_SPACINGS, dust_count, tracers_share
+from mak_mpi.box.settings import DustSettings, Settings
 from mak_mpi.errors import InputError
+from mak_mpi.estimators.calibrated.conditions import Conditions
+from mak_mpi.estimators.calibrated.weights import Calibration
 from mak_mpi.parallel.collective import Comm, ranges
 from mak_mpi.parallel.report import log
-from mak_mpi.reconstruction.dust import SMOOTHING_IN_SPACINGS, dust_count, tracers_share
-from mak_mpi.reconstruction.settings import DustSettings, Settings
 
 EQUAL_MASSES = 1e-3  # the spread that still counts as none
 

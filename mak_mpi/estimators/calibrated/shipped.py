@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from mak_mpi.calibration.conditions import Conditions
-from mak_mpi.calibration.weights import Calibration, blended, from_document
 from mak_mpi.errors import InputError
+from mak_mpi.estimators.calibrated.conditions import Conditions
+from mak_mpi.estimators.calibrated.weights import Calibration, blended, from_document
 
 FILE = Path(__file__).with_name("shipped.json")
 SAMPLINGS = ("lattice", "random")

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mak_mpi.calibration.features import Features
-from mak_mpi.calibration.weights import Calibration
+from mak_mpi.estimators.calibrated.features import Features
+from mak_mpi.estimators.calibrated.weights import Calibration
 
 
 def smoothstep(value: np.ndarray | float, low: float, high: float) -> np.ndarray:

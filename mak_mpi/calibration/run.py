@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mak_mpi.calibration.weights import Calibration
+from mak_mpi.calibration.boxes import BoxSetup
+from mak_mpi.calibration.recipe import Recipe
+from mak_mpi.calibration.sample import Measured, fitted
+from mak_mpi.calibration.surveys import SurveySetup
 from mak_mpi.checks import require_count
 from mak_mpi.cosmology.linear import LinearSpectrum
 from mak_mpi.errors import InputError
+from mak_mpi.estimators.calibrated.weights import Calibration
 from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.mesh.field import Field
 from mak_mpi.parallel.collective import Comm, comm_or_world, on_root
 from mak_mpi.parallel.report import log
 from mak_mpi.simulation.run import Snapshot
-from mak_mpi.training.boxes import BoxSetup
-from mak_mpi.training.made import Recipe
-from mak_mpi.training.sample import Measured, fitted
-from mak_mpi.training.surveys import SurveySetup
 
 Simulation = Snapshot | tuple[Catalog, Field]
 TOO_FEW = "one simulation is left out to test the fit, so at least two are needed. Give more."

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from mak_mpi.calibration.conditions import Conditions
-from mak_mpi.calibration.features import Cells, Features
-from mak_mpi.calibration.weights import rounded
+from mak_mpi.calibration.boxes import nyquist_of
+from mak_mpi.calibration.sample import Sample
 from mak_mpi.checks import require_choice, require_number
 from mak_mpi.errors import InputError
+from mak_mpi.estimators.calibrated.conditions import Conditions
+from mak_mpi.estimators.calibrated.features import Cells, Features
+from mak_mpi.estimators.calibrated.weights import rounded
 from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.io.text.functions import read_function
 from mak_mpi.mesh.field import Field, compensated_modes, mesh_of
@@ -25,8 +27,6 @@ from mak_mpi.survey.mak import MAKReconstruction
 from mak_mpi.survey.mock import MockSurvey, mock_survey, reconstruction_arguments, redshift_range
 from mak_mpi.survey.request import DEFAULT_SMOOTHING
 from mak_mpi.survey.transport import SPACING_IN_GALAXY_SPACINGS
-from mak_mpi.training.boxes import nyquist_of
-from mak_mpi.training.sample import Sample
 from mak_mpi.transport.solver import require_tolerance
 
 SELECTION_KEYS = ("zrange", "density", "nz", "mask", "ra_range", "dec_range", "observer", "randoms_factor")

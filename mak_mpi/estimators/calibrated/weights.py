@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from mak_mpi.calibration.conditions import Conditions
-from mak_mpi.calibration.features import FEATURES
 from mak_mpi.checks import require_choice, require_number
 from mak_mpi.errors import InputError
+from mak_mpi.estimators.calibrated.conditions import Conditions
+from mak_mpi.estimators.calibrated.features import FEATURES
 from mak_mpi.io.outputs.output import FORMAT_VERSION, write_text
 from mak_mpi.io.outputs.stored import require_readable_version
 from mak_mpi.io.parsing import parsing

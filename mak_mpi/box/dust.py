@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mak_mpi.box.settings import Settings
 from mak_mpi.checks import axis_of
 from mak_mpi.errors import InputError
 from mak_mpi.io.units import CRITICAL_DENSITY
@@ -11,7 +12,6 @@ from mak_mpi.mesh.painting import density_contrast
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.report import log
 from mak_mpi.parallel.rows import in_index_order
-from mak_mpi.reconstruction.settings import Settings
 
 POINTS_PER_TRACER, FEWEST_POINTS = 2, 32**3
 SMOOTHING_IN_SPACINGS = 0.5

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from mak_mpi.calibration.conditions import Conditions, clustering_of
-from mak_mpi.calibration.estimate import calibrated_modes, smoothstep
-from mak_mpi.calibration.features import Cells, Features
-from mak_mpi.calibration.shipped import REMEDY, shipped_calibrations
-from mak_mpi.calibration.weights import Calibration, blended
 from mak_mpi.errors import InputError
+from mak_mpi.estimators.calibrated.conditions import Conditions, clustering_of
+from mak_mpi.estimators.calibrated.estimate import calibrated_modes, smoothstep
+from mak_mpi.estimators.calibrated.features import Cells, Features
+from mak_mpi.estimators.calibrated.shipped import REMEDY, shipped_calibrations
+from mak_mpi.estimators.calibrated.weights import Calibration, blended
 from mak_mpi.mesh.field import Field
 from mak_mpi.mesh.mesh import Mesh, resized_modes
 from mak_mpi.parallel.collective import Comm, on_root

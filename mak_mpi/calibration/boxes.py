@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from mak_mpi.calibration.conditions import clustering_of
-from mak_mpi.calibration.features import Features
-from mak_mpi.calibration.weights import rounded
+from mak_mpi.box.conditions import conditions_of
+from mak_mpi.box.mak import reconstruct
+from mak_mpi.box.settings import Settings
+from mak_mpi.calibration.sample import Sample
 from mak_mpi.checks import axis_of, require_number
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.errors import InputError
+from mak_mpi.estimators.calibrated.conditions import clustering_of
+from mak_mpi.estimators.calibrated.features import Features
+from mak_mpi.estimators.calibrated.weights import rounded
 from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.mesh.field import Field, mesh_of, modes_on
 from mak_mpi.parallel.collective import Comm
-from mak_mpi.reconstruction.calibrated import conditions_of
-from mak_mpi.reconstruction.mak import reconstruct
-from mak_mpi.reconstruction.settings import Settings
-from mak_mpi.training.sample import Sample
 
 
 def nyquist_of(field: Field) -> float:

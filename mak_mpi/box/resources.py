@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
+from mak_mpi.box.settings import CELLS_PER_SPACING
 from mak_mpi.checks import require_choice, require_count
 from mak_mpi.mesh.mesh import as_nmesh
-from mak_mpi.reconstruction.settings import CELLS_PER_SPACING
 from mak_mpi.transport import multigrid
 
 BYTES_PER_RANK = 140e6

@@ -7,12 +7,12 @@ from operator import add
 
 import numpy as np
 
-from mak_mpi.calibration.conditions import Conditions
-from mak_mpi.calibration.estimate import calibrated_modes
-from mak_mpi.calibration.features import Features
 from mak_mpi.calibration.fit import FARTHEST, NODES, Moments, fit_weights, measure_moments
-from mak_mpi.calibration.weights import Calibration, rounded
 from mak_mpi.errors import InputError
+from mak_mpi.estimators.calibrated.conditions import Conditions
+from mak_mpi.estimators.calibrated.estimate import calibrated_modes
+from mak_mpi.estimators.calibrated.features import Features
+from mak_mpi.estimators.calibrated.weights import Calibration, rounded
 from mak_mpi.mesh.spectra import cross_power
 
 REPORTED_SHELLS = 20

@@ -1,0 +1,1 @@
+"""Reconstruction of a periodic box, by transport and by the standard method."""

@@ -1,0 +1,1 @@
+"""From the cells of a solved transport to the linear density field."""

@@ -1,1 +1,0 @@
-"""From particles today to the linear density field."""

@@ -1,1 +1,0 @@
-"""Calibrating the estimator on simulated boxes and mock surveys."""
