@@ -30,12 +30,12 @@ _MODULE_OF = {
     "Calibration": "estimators.calibrated.weights",
     "read_calibration": "estimators.calibrated.weights",
     # Surveys
-    "MAKReconstruction": "survey.mak",
-    "IterativeFFTReconstruction": "survey.standard",
+    "MAKReconstruction": "survey.classes.mak",
+    "IterativeFFTReconstruction": "survey.classes.standard",
     "setup_logging": "parallel.report",
-    "mock_survey": "survey.mock",
-    "MockSurvey": "survey.mock",
-    "survey_power_spectrum": "survey.power",
+    "mock_survey": "survey.mocks.observe",
+    "MockSurvey": "survey.mocks.observe",
+    "survey_power_spectrum": "survey.spectra",
     # Files
     "read_catalog": "io.simulations.read",
     "Catalog": "io.simulations.read",

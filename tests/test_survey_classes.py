@@ -14,7 +14,7 @@ from truth import lattice
 
 from mak_mpi import InputError, InputWarning, IterativeFFTReconstruction, MAKReconstruction
 from mak_mpi.mesh.mesh import Mesh
-from mak_mpi.survey.dust import merged_dust
+from mak_mpi.survey.recon.dust_blocks import merged_dust
 
 both = pytest.mark.parametrize("kind", [IterativeFFTReconstruction, MAKReconstruction])
 pytestmark = pytest.mark.filterwarnings("error::mak_mpi.errors.InputWarning")

@@ -13,11 +13,11 @@ from mak_mpi.mesh.grid import Grid
 from mak_mpi.mesh.spectra import PowerSpectrum
 from mak_mpi.parallel.collective import Comm, on_root, reduce_number
 from mak_mpi.parallel.report import log
+from mak_mpi.survey.classes.mak import MAKReconstruction
+from mak_mpi.survey.classes.standard import IterativeFFTReconstruction
 from mak_mpi.survey.geometry import SurveyBox, bounds_of, padded_box
-from mak_mpi.survey.mak import MAKReconstruction
-from mak_mpi.survey.mock import MockSurvey, mock_survey, reconstruction_arguments
-from mak_mpi.survey.power import Sample, fkp_spectrum, power_grid
-from mak_mpi.survey.standard import IterativeFFTReconstruction
+from mak_mpi.survey.mocks.observe import MockSurvey, mock_survey, reconstruction_arguments
+from mak_mpi.survey.spectra import Sample, fkp_spectrum, power_grid
 
 
 def _linear_values(linear: Field, mock: MockSurvey) -> np.ndarray:

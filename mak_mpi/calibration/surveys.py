@@ -21,12 +21,12 @@ from mak_mpi.mesh.grid import Grid
 from mak_mpi.mesh.mesh import Mesh, resized_modes
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.simulation.initial import lattice_positions
-from mak_mpi.survey.census import Census
+from mak_mpi.survey.classes.mak import MAKReconstruction
 from mak_mpi.survey.geometry import bounds_of, padded_box
-from mak_mpi.survey.mak import MAKReconstruction
-from mak_mpi.survey.mock import MockSurvey, mock_survey, reconstruction_arguments, redshift_range
-from mak_mpi.survey.request import DEFAULT_SMOOTHING
-from mak_mpi.survey.transport import SPACING_IN_GALAXY_SPACINGS
+from mak_mpi.survey.job.request import DEFAULT_SMOOTHING
+from mak_mpi.survey.mocks.observe import MockSurvey, mock_survey, reconstruction_arguments, redshift_range
+from mak_mpi.survey.recon.transport import SPACING_IN_GALAXY_SPACINGS
+from mak_mpi.survey.selection.census import Census
 from mak_mpi.transport.solver import require_tolerance
 
 SELECTION_KEYS = ("zrange", "density", "nz", "mask", "ra_range", "dec_range", "observer", "randoms_factor")

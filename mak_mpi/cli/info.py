@@ -7,7 +7,7 @@ from mak_mpi.io.simulations.extent import coverage_problem
 from mak_mpi.parallel.collective import Comm, ranges
 from mak_mpi.parallel.report import warn
 from mak_mpi.points.decomposition import Decomposition
-from mak_mpi.survey.describe import describe_survey, is_survey
+from mak_mpi.survey.catalogs.describe import describe_survey, is_survey
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

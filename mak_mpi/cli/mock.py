@@ -14,8 +14,8 @@ from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.report import log
 from mak_mpi.parallel.rows import in_index_order
 from mak_mpi.points.sky import distance_of
-from mak_mpi.survey.mock import mock_survey
-from mak_mpi.survey.randoms import SkyFile, write_randoms
+from mak_mpi.survey.catalogs.drawn import SkyFile, write_randoms
+from mak_mpi.survey.mocks.observe import mock_survey
 
 GALAXIES, RANDOMS = "galaxies.fits", "randoms.fits"
 

@@ -8,9 +8,9 @@ from mak_mpi.io.outputs.spectra import table_text
 from mak_mpi.mesh.grid import Grid
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
-from mak_mpi.survey.census import findings
-from mak_mpi.survey.inputs import Files, common_bounds, open_catalogues, report
-from mak_mpi.survey.power import DEFAULT_CELL, Sample, fkp_spectrum, power_box, power_grid
+from mak_mpi.survey.catalogs.sets import Files, common_bounds, open_catalogues, report
+from mak_mpi.survey.selection.census import findings
+from mak_mpi.survey.spectra import DEFAULT_CELL, Sample, fkp_spectrum, power_box, power_grid
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -10,10 +10,10 @@ from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
 from mak_mpi.io.text.functions import read_function
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
-from mak_mpi.survey.catalogue import Reading
-from mak_mpi.survey.columns import COORDINATES, DEGREES_IN, RADIAL, ColumnChoices
-from mak_mpi.survey.mock import redshift_range
-from mak_mpi.survey.weights import RULES
+from mak_mpi.survey.catalogs.columns import COORDINATES, DEGREES_IN, RADIAL, ColumnChoices
+from mak_mpi.survey.catalogs.file import Reading
+from mak_mpi.survey.catalogs.weights import RULES
+from mak_mpi.survey.mocks.observe import redshift_range
 
 
 def add_reading(parser: argparse.ArgumentParser) -> None:

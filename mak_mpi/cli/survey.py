@@ -11,9 +11,9 @@ from mak_mpi.io.outputs.folder import Folder
 from mak_mpi.io.outputs.output import remove, require_writable
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import Timings, log
-from mak_mpi.survey.request import CHECKPOINT, DEFAULT_SMOOTHING, METHODS, RECORD, Request
-from mak_mpi.survey.run import SurveyRun
-from mak_mpi.survey.transport import Solver
+from mak_mpi.survey.job.request import CHECKPOINT, DEFAULT_SMOOTHING, METHODS, RECORD, Request
+from mak_mpi.survey.job.run import SurveyRun
+from mak_mpi.survey.recon.transport import Solver
 from mak_mpi.transport.solver import DEFAULT_TOLERANCE
 
 

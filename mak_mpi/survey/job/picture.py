@@ -9,7 +9,7 @@ import numpy as np
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.parallel.collective import Comm, reduce_array
 from mak_mpi.points.sky import to_cartesian
-from mak_mpi.survey.census import DISTANCE_EDGES, SKY_SHAPE, Census
+from mak_mpi.survey.selection.census import DISTANCE_EDGES, SKY_SHAPE, Census
 
 PIXELS, ARROWS = 180, 36  # along a side
 THICKNESS_SHARE = 0.03  # of the survey's depth, on each side of the plane

@@ -21,8 +21,8 @@ from mak_mpi.mesh.grid import BATCH_ROWS, Grid
 from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.report import Timings, log
-from mak_mpi.survey.dust import Dust, merged_dust
-from mak_mpi.survey.tracers import Profile
+from mak_mpi.survey.recon.dust_blocks import Dust, merged_dust
+from mak_mpi.survey.recon.tracers import Profile
 from mak_mpi.transport.solver import Problem, Progress, Transport
 
 SPACING_IN_GALAXY_SPACINGS = 0.6

@@ -10,9 +10,9 @@ import numpy as np
 from mak_mpi.errors import InputError
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.report import log, warn
-from mak_mpi.survey.catalogue import Catalogue, Chunk, Reading, Summary
-from mak_mpi.survey.census import Census, Finding
+from mak_mpi.survey.catalogs.file import Catalogue, Chunk, Reading, Summary
 from mak_mpi.survey.geometry import Bounds
+from mak_mpi.survey.selection.census import Census, Finding
 
 
 @dataclass

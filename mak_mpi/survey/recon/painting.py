@@ -10,7 +10,7 @@ from mak_mpi.mesh.grid import Grid
 from mak_mpi.parallel.collective import reduce_array, reduce_number
 from mak_mpi.points.coverage import improbable_gap
 from mak_mpi.points.sky import distance_of
-from mak_mpi.survey.tracers import Profile
+from mak_mpi.survey.recon.tracers import Profile
 
 
 @dataclass

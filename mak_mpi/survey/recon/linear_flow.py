@@ -6,7 +6,7 @@ import numpy as np
 
 from mak_mpi.mesh.flow import potential_modes
 from mak_mpi.mesh.grid import Grid
-from mak_mpi.survey.tracers import Tracers
+from mak_mpi.survey.recon.tracers import Tracers
 
 # Each plain iteration multiplies the error by up to beta. Above this, shorter steps converge faster, and always.
 LARGEST_PLAIN_BETA = 0.75

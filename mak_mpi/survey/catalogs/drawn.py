@@ -13,9 +13,9 @@ from mak_mpi.io.tables.base import row_spans, write_in_turn
 from mak_mpi.io.tables.fits import as_fits_rows, new_fits_table
 from mak_mpi.parallel.collective import Comm, reduce_array
 from mak_mpi.points.sky import distance_of, to_sky
-from mak_mpi.survey.catalogue import Catalogue
-from mak_mpi.survey.footprint import Footprint
-from mak_mpi.survey.selection import Selection
+from mak_mpi.survey.catalogs.file import Catalogue
+from mak_mpi.survey.selection.footprint import Footprint
+from mak_mpi.survey.selection.function import Selection
 
 SHELL_WIDTH = 10.0  # Mpc/h, of the bins of n(z)
 WEIGHT_STEPS = 1 << 28  # weights are summed as whole steps of the largest, which gives the same sum in any order

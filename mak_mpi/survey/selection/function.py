@@ -6,7 +6,7 @@ import numpy as np
 
 from mak_mpi.points import seeded
 from mak_mpi.points.sky import distance_of
-from mak_mpi.survey.footprint import Footprint
+from mak_mpi.survey.selection.footprint import Footprint
 
 
 @dataclass(frozen=True)

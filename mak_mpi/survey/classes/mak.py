@@ -18,11 +18,11 @@ from mak_mpi.estimators.calibrated.weights import Calibration, as_calibration
 from mak_mpi.io.outputs.checkpoint import Checkpoint
 from mak_mpi.mesh.field import Field
 from mak_mpi.mesh.flow import Flow
-from mak_mpi.survey.calibrated import cells_of, conditions_of
-from mak_mpi.survey.density import Painted, expected_weight, volume_per_weight
-from mak_mpi.survey.standard import IterativeFFTReconstruction
-from mak_mpi.survey.tracers import Tracers
-from mak_mpi.survey.transport import Claims, Solver, make_target, solve_target, transport_flow
+from mak_mpi.survey.classes.standard import IterativeFFTReconstruction
+from mak_mpi.survey.recon.linear_field import cells_of, conditions_of
+from mak_mpi.survey.recon.painting import Painted, expected_weight, volume_per_weight
+from mak_mpi.survey.recon.tracers import Tracers
+from mak_mpi.survey.recon.transport import Claims, Solver, make_target, solve_target, transport_flow
 from mak_mpi.transport.solver import DEFAULT_TOLERANCE, require_tolerance
 
 SELECTION_SMOOTHING = 12.0  # Mpc/h at least, so that the randoms' noise stays out of the galaxies' volumes

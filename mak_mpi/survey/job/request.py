@@ -8,8 +8,8 @@ from mak_mpi.box.standard import CONVENTIONS
 from mak_mpi.checks import require_choice, require_count, require_number
 from mak_mpi.errors import InputError
 from mak_mpi.mesh.fft import require_backend
-from mak_mpi.survey.catalogue import Reading
-from mak_mpi.survey.tracers import require_tracer_model
+from mak_mpi.survey.catalogs.file import Reading
+from mak_mpi.survey.recon.tracers import require_tracer_model
 from mak_mpi.transport.solver import require_tolerance
 
 METHODS = ("mak", "standard")

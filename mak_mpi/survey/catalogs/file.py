@@ -17,10 +17,10 @@ from mak_mpi.io.tables.detect import open_table
 from mak_mpi.parallel.collective import Comm, fail_together, offset_and_total, on_root, reduce_array
 from mak_mpi.parallel.report import warn
 from mak_mpi.points.sky import rotated
-from mak_mpi.survey.census import Census
-from mak_mpi.survey.columns import ColumnChoices, choose_coordinates, usual_columns
+from mak_mpi.survey.catalogs.columns import ColumnChoices, choose_coordinates, usual_columns
+from mak_mpi.survey.catalogs.weights import choose_weights
 from mak_mpi.survey.geometry import Bounds
-from mak_mpi.survey.weights import choose_weights
+from mak_mpi.survey.selection.census import Census
 
 
 @dataclass(frozen=True)

@@ -19,18 +19,18 @@ from mak_mpi.mesh.mesh import local_voxels
 from mak_mpi.parallel.collective import Comm, fail_together, on_root
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.report import Timings, log, peak_memory_bytes
-from mak_mpi.survey.catalogue import Catalogue, Chunk, Reading
-from mak_mpi.survey.census import Finding, findings, mask_findings
-from mak_mpi.survey.displacements import Displacements
-from mak_mpi.survey.footprint import HealpixMask
+from mak_mpi.survey.catalogs.drawn import SkyFile, selection_of, write_randoms
+from mak_mpi.survey.catalogs.file import Catalogue, Chunk, Reading
+from mak_mpi.survey.catalogs.sets import Files, common_bounds, open_catalogues, refuse_grave, report
+from mak_mpi.survey.classes.mak import MAKReconstruction
+from mak_mpi.survey.classes.standard import IterativeFFTReconstruction, mesh_bytes
 from mak_mpi.survey.geometry import SurveyBox, box_around
-from mak_mpi.survey.inputs import Files, common_bounds, open_catalogues, refuse_grave, report
-from mak_mpi.survey.mak import MAKReconstruction
-from mak_mpi.survey.picture import Slice, draw_survey
-from mak_mpi.survey.randoms import SkyFile, selection_of, write_randoms
-from mak_mpi.survey.request import DISPLACEMENTS, DRAWN, LINEAR, PICTURE, RECORD, WINDOW, Request
-from mak_mpi.survey.standard import IterativeFFTReconstruction, mesh_bytes
-from mak_mpi.survey.transport import SPACING_IN_GALAXY_SPACINGS, Solver
+from mak_mpi.survey.job.displacements import Displacements
+from mak_mpi.survey.job.picture import Slice, draw_survey
+from mak_mpi.survey.job.request import DISPLACEMENTS, DRAWN, LINEAR, PICTURE, RECORD, WINDOW, Request
+from mak_mpi.survey.recon.transport import SPACING_IN_GALAXY_SPACINGS, Solver
+from mak_mpi.survey.selection.census import Finding, findings, mask_findings
+from mak_mpi.survey.selection.footprint import HealpixMask
 from mak_mpi.version import __version__
 
 DUST_WITH_MARGINS = 1.3  # for each node within the survey

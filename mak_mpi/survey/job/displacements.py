@@ -9,9 +9,9 @@ from mak_mpi.cosmology.growth import Background
 from mak_mpi.io.outputs.hdf5_output import write_hdf5
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.points.sky import direction_of, distance_of
-from mak_mpi.survey.catalogue import Chunk
-from mak_mpi.survey.request import Request
-from mak_mpi.survey.standard import IterativeFFTReconstruction
+from mak_mpi.survey.catalogs.file import Chunk
+from mak_mpi.survey.classes.standard import IterativeFFTReconstruction
+from mak_mpi.survey.job.request import Request
 
 
 class Displacements:

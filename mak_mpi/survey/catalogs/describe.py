@@ -10,9 +10,9 @@ from mak_mpi.errors import MakError
 from mak_mpi.io.labels import POSITIONS, names_of
 from mak_mpi.io.tables.detect import open_table
 from mak_mpi.parallel.collective import Comm, on_root
-from mak_mpi.survey.catalogue import Catalogue, Reading
-from mak_mpi.survey.census import Census
-from mak_mpi.survey.columns import ColumnChoices, usual_columns
+from mak_mpi.survey.catalogs.columns import ColumnChoices, usual_columns
+from mak_mpi.survey.catalogs.file import Catalogue, Reading
+from mak_mpi.survey.selection.census import Census
 
 
 def _has_sky_coordinates(labels: list[str]) -> bool:

@@ -1,0 +1,1 @@
+"""A survey's catalogue files: their columns and weights, read as checked positions and written again."""

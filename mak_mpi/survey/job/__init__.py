@@ -1,0 +1,1 @@
+"""The survey command's job, from catalogue files to an output folder."""

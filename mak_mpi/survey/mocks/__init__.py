@@ -1,0 +1,1 @@
+"""Mock surveys: cutting one out of a simulation, and reconstructing it."""

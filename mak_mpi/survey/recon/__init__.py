@@ -1,0 +1,1 @@
+"""The stages of a survey's reconstruction. pipeline.py runs them in their order."""

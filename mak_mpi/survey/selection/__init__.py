@@ -1,0 +1,1 @@
+"""Where a survey could have seen galaxies, and whether its galaxies and randoms agree on that."""
