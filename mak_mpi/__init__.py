@@ -60,7 +60,7 @@ _MODULE_OF = {
     "power_covariance": "bao.covariance",
     "Covariance": "bao.covariance",
     "read_covariance": "bao.covariance",
-    "run_study": "bao.study",
+    "run_study": "bao.study.run",
 }
 
 __all__ = ["__version__", *_MODULE_OF]

@@ -5,7 +5,7 @@ from mak_mpi.bao.covariance import power_covariance as power_covariance
 from mak_mpi.bao.covariance import read_covariance as read_covariance
 from mak_mpi.bao.fit import BaoFit as BaoFit
 from mak_mpi.bao.fit import fit_bao as fit_bao
-from mak_mpi.bao.study import run_study as run_study
+from mak_mpi.bao.study.run import run_study as run_study
 from mak_mpi.box.mak import reconstruct as reconstruct
 from mak_mpi.box.mak import remesh as remesh
 from mak_mpi.box.resources import Resources as Resources

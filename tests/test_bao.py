@@ -18,9 +18,9 @@ from mak_mpi import (
     simulate,
     write_power_spectrum,
 )
-from mak_mpi.bao.config import read_config
 from mak_mpi.bao.fit import BaoFit
-from mak_mpi.bao.table import summarise
+from mak_mpi.bao.study.config import read_config
+from mak_mpi.bao.study.table import summarise
 from mak_mpi.cli.main import main
 
 K = np.arange(0.01, 0.5, 0.01)
@@ -188,7 +188,7 @@ def test_a_study_gains_an_estimator_from_its_kept_results(tmp_path, monkeypatch)
     (tmp_path / "a.toml").write_text(settings)
     before = run_study(tmp_path / "a.toml", tmp_path / "out")
     (tmp_path / "a.toml").write_text(settings + '[mak]\nestimators = ["zeldovich", "calibrated"]\n')
-    monkeypatch.delattr("mak_mpi.bao.boxes.simulate")
+    monkeypatch.delattr("mak_mpi.bao.study.boxes.simulate")
     after = run_study(tmp_path / "a.toml", tmp_path / "out")
     assert after["methods"]["mak-zeldovich"] == before["methods"]["mak-zeldovich"]
     assert after["core_seconds"] > before["core_seconds"]

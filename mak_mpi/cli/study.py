@@ -1,8 +1,8 @@
 import argparse
 from pathlib import Path
 
-from mak_mpi.bao.study import run_study
-from mak_mpi.bao.table import as_markdown
+from mak_mpi.bao.study.run import run_study
+from mak_mpi.bao.study.table import as_markdown
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.report import log
 

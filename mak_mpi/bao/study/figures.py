@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mak_mpi.bao.table import label_of
+from mak_mpi.bao.study.table import label_of
 from mak_mpi.mesh.spectra import PowerSpectrum
 from mak_mpi.plots.canvas import panels
 from mak_mpi.plots.curves import K_LABEL

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from mak_mpi.bao.config import StudyConfig
+from mak_mpi.bao.study.config import StudyConfig
 from mak_mpi.box.conditions import with_dust_of
 from mak_mpi.box.mak import reconstruct, remesh
 from mak_mpi.box.resources import reconstruction_bytes

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mak_mpi.bao.boxes import simulated_snapshot
-from mak_mpi.bao.config import StudyConfig
+from mak_mpi.bao.study.boxes import simulated_snapshot
+from mak_mpi.bao.study.config import StudyConfig
 from mak_mpi.io.outputs.spectra import write_power_spectrum
 from mak_mpi.mesh.field import Field, mesh_of
 from mak_mpi.mesh.grid import Grid

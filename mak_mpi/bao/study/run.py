@@ -8,12 +8,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from mak_mpi.bao import figures
-from mak_mpi.bao.boxes import measure_box, require_room
-from mak_mpi.bao.config import MEMBERS, StudyConfig, read_config, without_methods
 from mak_mpi.bao.fit import fit_bao, measured_template
-from mak_mpi.bao.surveys import measure_survey
-from mak_mpi.bao.table import as_markdown, summarise, too_few_pairs
+from mak_mpi.bao.study import figures
+from mak_mpi.bao.study.boxes import measure_box, require_room
+from mak_mpi.bao.study.config import MEMBERS, StudyConfig, read_config, without_methods
+from mak_mpi.bao.study.surveys import measure_survey
+from mak_mpi.bao.study.table import as_markdown, summarise, too_few_pairs
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.analytic import CELL_WINDOW
 from mak_mpi.io.outputs.output import FORMAT_VERSION, write_text

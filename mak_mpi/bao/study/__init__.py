@@ -1,0 +1,1 @@
+"""The study: the error of the BAO scale under each method, over pairs of simulations."""
