@@ -206,12 +206,12 @@ def test_each_stage_reads_what_the_others_write(tmp_path, monkeypatch, capsys):
 
 
 def test_figure_1_s_polygons_tile_the_plane(expected):
-    from mak_mpi.box.settings import Settings
+    from mak_mpi.box.settings import BoxSettings
     from mak_mpi.plots.cells import cross_sections
 
     window = np.array([[-10, -10, 3], [10, -10, 3], [10, 10, 3], [-10, 10, 3]], float)
     cells = (expected.position, expected.protohalo_position, expected.psi)
-    polygons = cross_sections(*cells, Settings(), 0.0, window).values()
+    polygons = cross_sections(*cells, BoxSettings(), 0.0, window).values()
     areas = [p[:, 0] @ np.roll(p[:, 1], -1) - p[:, 1] @ np.roll(p[:, 0], -1) for p in polygons]
     assert sum(areas) / 2 == pytest.approx(400, rel=0.01)
 

@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from mak_mpi.box.dust import SMOOTHING_IN_SPACINGS, dust_count, tracers_share
-from mak_mpi.box.settings import DustSettings, Settings
+from mak_mpi.box.settings import BoxSettings, DustSettings
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.conditions import Conditions
 from mak_mpi.estimators.calibrated.weights import Calibration
-from mak_mpi.parallel.collective import Comm, ranges
+from mak_mpi.parallel.collective import Comm, column_ranges
 from mak_mpi.parallel.report import log
 
 EQUAL_MASSES = 1e-3  # the spread that still counts as none
 
 
-def require_calibrated(settings: Settings) -> None:
+def require_calibrated(settings: BoxSettings) -> None:
     if not settings.mesh.is_calibrated:
         raise InputError(f"a calibration does not apply to {settings.mesh.estimator}. Choose the estimator calibrated.")
 
@@ -23,11 +23,13 @@ def require_calibrated(settings: Settings) -> None:
 def _differ(masses: np.ndarray | None, comm: Comm) -> bool:
     if masses is None:
         return False
-    (least,), (greatest,) = ranges(masses, comm)
+    (least,), (greatest,) = column_ranges(masses, comm)
     return bool(greatest > least * (1 + EQUAL_MASSES))
 
 
-def conditions_of(count: int, masses: np.ndarray | None, box: np.ndarray, settings: Settings, comm: Comm) -> Conditions:
+def box_conditions(
+    count: int, masses: np.ndarray | None, box: np.ndarray, settings: BoxSettings, comm: Comm
+) -> Conditions:
     """Collective. For `count` points in all, without dust."""
     spacing = float(box.prod() / count) ** (1 / 3)
     matter = Conditions(
@@ -47,7 +49,7 @@ def conditions_of(count: int, masses: np.ndarray | None, box: np.ndarray, settin
     return replace(tracers, bias=float(settings.dust.bias or 0), smoothing=float(smoothing))
 
 
-def with_dust_of(calibration: Calibration, settings: Settings, box: np.ndarray, comm: Comm) -> Settings:
+def with_dust_of(calibration: Calibration, settings: BoxSettings, box: np.ndarray, comm: Comm) -> BoxSettings:
     """Weights hold only for the dust that they were fitted with, so that is the default."""
     fitted, given = calibration._conditions, settings.dust
     if fitted.is_survey or not fitted.dust or given.dust not in (None, fitted.dust):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mak_mpi.box.settings import Settings
+from mak_mpi.box.settings import BoxSettings
 from mak_mpi.checks import axis_of
 from mak_mpi.errors import InputError
 from mak_mpi.io.units import CRITICAL_DENSITY
@@ -18,11 +18,11 @@ SMOOTHING_IN_SPACINGS = 0.5
 THINNEST = 0.05  # of the mean dust density: every cell needs some volume
 
 
-def dust_count(tracers: int, settings: Settings) -> int:
+def dust_count(tracers: int, settings: BoxSettings) -> int:
     return (settings.dust.dust_points or max(POINTS_PER_TRACER * tracers, FEWEST_POINTS)) if settings.dust else 0
 
 
-def tracers_share(masses: np.ndarray | None, boxsize: np.ndarray, settings: Settings, comm: Comm) -> float:
+def tracers_share(masses: np.ndarray | None, boxsize: np.ndarray, settings: BoxSettings, comm: Comm) -> float:
     """Collective. Of the matter."""
     if settings.dust.mass_fraction is not None:
         return settings.dust.mass_fraction
@@ -38,7 +38,7 @@ def tracers_share(masses: np.ndarray | None, boxsize: np.ndarray, settings: Sett
 
 
 def _density(
-    mesh: Mesh, positions: np.ndarray, masses: np.ndarray | None, share: float, settings: Settings
+    mesh: Mesh, positions: np.ndarray, masses: np.ndarray | None, share: float, settings: BoxSettings
 ) -> np.ndarray:
     """The matter that the smoothed tracers imply, less the tracers themselves."""
     spacing = (mesh.boxsize.prod() / mesh.comm.allreduce(len(positions))) ** (1 / 3)
@@ -52,7 +52,7 @@ def _density(
 
 
 def make_dust(
-    positions: np.ndarray, masses: np.ndarray | None, boxsize: np.ndarray, settings: Settings, comm: Comm
+    positions: np.ndarray, masses: np.ndarray | None, boxsize: np.ndarray, settings: BoxSettings, comm: Comm
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Collective. Positions, and masses in the tracers' unit; None if the tracers hold all the mass."""
     count = comm.allreduce(len(positions))

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mak_mpi.box.result import ROW_DATASETS, Reconstruction, read_reconstruction
-from mak_mpi.box.settings import Settings
+from mak_mpi.box.settings import BoxSettings
 from mak_mpi.box.stages import BoxStages, Rows
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
 from mak_mpi.errors import InputError
-from mak_mpi.estimators.calibrated.choice import users_own
+from mak_mpi.estimators.calibrated.estimator import users_own
 from mak_mpi.estimators.calibrated.weights import Calibration, as_calibration
 from mak_mpi.io.outputs.checkpoint import Checkpoint
 from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together, offset_and_total
@@ -81,7 +81,7 @@ def reconstruct(
     checkpoint: a file that is written after each step, resumed from if it exists, and removed at the end.
     check_box: whether points that do not fill the box once give an InputWarning.
     """
-    settings = Settings.from_flat(
+    settings = BoxSettings.from_flat(
         tol=tol,
         redshift=redshift,
         omega_m=omega_m,
@@ -133,7 +133,7 @@ def remesh(
         result = read_reconstruction(result, mesh=False, mpicomm=mpicomm)
     given = {"nmesh": nmesh, "redshift_out": redshift_out, "estimator": estimator, "fft": fft, "mesh": True}
     changes: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
-    settings = Settings.from_flat(**result.settings | changes)
+    settings = BoxSettings.from_flat(**result.settings | changes)
     comm, clock = result._comm, Timings()
     kept = users_own(result.calibration) if settings.mesh.is_calibrated else None
     stages = BoxStages(result.boxsize, settings, comm, clock, as_calibration(calibration, comm) or kept)

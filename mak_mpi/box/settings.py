@@ -111,7 +111,7 @@ class MeshSettings:
 
 
 @dataclass(frozen=True)
-class Settings:
+class BoxSettings:
     tol: float = DEFAULT_TOLERANCE
     epoch: Epoch = field(default_factory=Epoch)
     space: RedshiftSpace = field(default_factory=RedshiftSpace)
@@ -127,7 +127,7 @@ class Settings:
             )
 
     @classmethod
-    def from_flat(cls, **choices: Any) -> "Settings":
+    def from_flat(cls, **choices: Any) -> "BoxSettings":
         plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in choices.items()}
 
         def part(kind: Any) -> Any:

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from mak_mpi._kernels import instruction_set
-from mak_mpi.box.conditions import conditions_of, require_calibrated, with_dust_of
+from mak_mpi.box.conditions import box_conditions, require_calibrated, with_dust_of
 from mak_mpi.box.dust import dust_count, make_dust
 from mak_mpi.box.resources import reconstruction_bytes
 from mak_mpi.box.result import Reconstruction
-from mak_mpi.box.settings import Settings
+from mak_mpi.box.settings import BoxSettings
 from mak_mpi.estimators.analytic import estimate_density
-from mak_mpi.estimators.calibrated.choice import Choice
+from mak_mpi.estimators.calibrated.estimator import CalibratedEstimator
 from mak_mpi.estimators.calibrated.weights import Calibration
 from mak_mpi.io.outputs.checkpoint import Checkpoint, fingerprint
 from mak_mpi.mesh.field import Field
@@ -45,11 +45,11 @@ class BoxStages:
     """All methods are collective."""
 
     box: np.ndarray
-    settings: Settings
+    settings: BoxSettings
     comm: Comm
     clock: Timings
     calibration: Calibration | None = None
-    _choice: Choice | None = None
+    _choice: CalibratedEstimator | None = None
 
     def __post_init__(self) -> None:
         if self.calibration:
@@ -65,8 +65,8 @@ class BoxStages:
         if self.calibration or (self.settings.mesh and self.settings.mesh.is_calibrated):
             with self.clock.phase("checks"):
                 count = self.comm.allreduce(len(tracers.ids))
-                found = conditions_of(count, tracers.masses, self.box, self.settings, self.comm)
-                self._choice = Choice(self.calibration, found, self.comm)
+                found = box_conditions(count, tracers.masses, self.box, self.settings, self.comm)
+                self._choice = CalibratedEstimator(self.calibration, found, self.comm)
                 self._choice.require_clustering(tracers.positions, tracers.masses, self.box)
 
     def identity(self, tracers: Rows) -> str:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mak_mpi.box.conditions import conditions_of
+from mak_mpi.box.conditions import box_conditions
 from mak_mpi.box.mak import reconstruct
-from mak_mpi.box.settings import Settings
-from mak_mpi.calibration.sample import Sample
+from mak_mpi.box.settings import BoxSettings
+from mak_mpi.calibration.sample import TrainingSample
 from mak_mpi.checks import axis_of, require_number
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.errors import InputError
@@ -50,20 +50,20 @@ class BoxSetup:
         if options.get("dust") == "smoothed":
             options["bias"] = bias
         options["los"] = to_redshift_space or options["los"]
-        Settings.from_flat(mesh=False, **options)
+        BoxSettings.from_flat(mesh=False, **options)
         return cls(options, to_redshift_space)
 
-    def sample(self, points: Catalog, linear: Field, spacing: float | None, comm: Comm) -> Sample:
+    def sample(self, points: Catalog, linear: Field, spacing: float | None, comm: Comm) -> TrainingSample:
         """Collective. The features' `spacing` is by default that of the cells."""
         positions, box, masses = points.positions, points.boxsize, points.masses
         options: dict[str, Any] = {"redshift": points.redshift, "omega_m": points.omega_m}
         if self.to_redshift_space:
             positions, options["growth_rate"] = _in_redshift_space(points, self.to_redshift_space)
         result = reconstruct(positions, boxsize=box, masses=masses, mesh=False, mpicomm=comm, **options | self.options)
-        settings = Settings.from_flat(**result.settings)
-        conditions = conditions_of(comm.allreduce(len(positions)), masses, box, settings, comm)
+        settings = BoxSettings.from_flat(**result.settings)
+        conditions = box_conditions(comm.allreduce(len(positions)), masses, box, settings, comm)
         clustering, _ = clustering_of(positions, masses, box, conditions.spacing, comm)
         spacing = spacing or float(rounded((box.prod() / comm.allreduce(len(result.psi))) ** (1 / 3)))
         features = Features(result._cells(), spacing, settings.mesh.fft)
         truth = modes_on(features.mesh, linear) / linear.growth
-        return Sample(features, truth, nyquist_of(linear), conditions, clustering)
+        return TrainingSample(features, truth, nyquist_of(linear), conditions, clustering)

@@ -32,7 +32,7 @@ class Measured:
 
 
 @dataclass
-class Sample:
+class TrainingSample:
     """`truth` has the linear field's modes on the features' mesh, up to `nyquist`. The methods are collective."""
 
     features: Features

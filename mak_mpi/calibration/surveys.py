@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mak_mpi.calibration.boxes import nyquist_of
-from mak_mpi.calibration.sample import Sample
+from mak_mpi.calibration.sample import TrainingSample
 from mak_mpi.checks import require_choice, require_number
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.conditions import Conditions
@@ -102,7 +102,7 @@ class SurveySetup:
             mpicomm=comm,
         )
 
-    def sample(self, points: Catalog, linear: Field, spacing: float | None, comm: Comm) -> Sample:
+    def sample(self, points: Catalog, linear: Field, spacing: float | None, comm: Comm) -> TrainingSample:
         """Collective. The features' `spacing` is by default that of the dust."""
         selection = {key: self.survey[key] for key in SELECTION_KEYS if key in self.survey}
         mock = mock_survey(points, seed=self.seed, mpicomm=comm, **selection)
@@ -110,4 +110,4 @@ class SurveySetup:
         solved = self._solve(mock, comm)
         features = Features(solved.cells, spacing or float(rounded(solved.conditions.dust_spacing)), self.fft)
         truth = features.under_window(_truth_on(features.mesh, solved.offset + mock.observer, linear))
-        return Sample(features, truth, nyquist_of(linear), solved.conditions)
+        return TrainingSample(features, truth, nyquist_of(linear), solved.conditions)

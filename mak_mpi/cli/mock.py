@@ -9,12 +9,12 @@ from mak_mpi.cli import options
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.errors import InputError
-from mak_mpi.io.outputs.folder import Folder
+from mak_mpi.io.outputs.folder import OutputFolder
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.report import log
 from mak_mpi.parallel.rows import in_index_order
 from mak_mpi.points.sky import distance_of
-from mak_mpi.survey.catalogs.drawn import SkyFile, write_randoms
+from mak_mpi.survey.catalogs.drawn import NewSkyCatalog, write_randoms
 from mak_mpi.survey.mocks.observe import mock_survey
 
 GALAXIES, RANDOMS = "galaxies.fits", "randoms.fits"
@@ -45,14 +45,14 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
         raise InputError("a mock survey is put in radial redshift space anyway. Leave out --to-redshift-space.")
     require_number("--randoms-factor", arguments.randoms_factor, above=0)
     inputs = [path for path in (arguments.input, arguments.nz, arguments.mask) if path]
-    folder = Folder(arguments.output, [GALAXIES, RANDOMS], arguments.overwrite, inputs, comm)
+    folder = OutputFolder(arguments.output, [GALAXIES, RANDOMS], arguments.overwrite, inputs, comm)
     options.claim_output(arguments, comm, [folder.path / RANDOMS], folder.path / GALAXIES)
     catalog = options.read_input(arguments, comm, velocities=True)
     choices = options.given(arguments, "zrange", "density", "nz", "mask", "ra_range", "dec_range", "observer", "seed")
     mock = mock_survey(catalog, randoms_factor=0, mpicomm=comm, **choices)  # they are written as they are drawn
     distances = Distances.flat(Background(catalog.omega_m))
     galaxies, randoms = (
-        SkyFile(folder.partial[name], folder.path / name, "equatorial", distances) for name in (GALAXIES, RANDOMS)
+        NewSkyCatalog(folder.partial[name], folder.path / name, "equatorial", distances) for name in (GALAXIES, RANDOMS)
     )
     # In order of distance, so that the file is the same from any number of ranks.
     steps = (distance_of(mock.data_positions) / mock._selection.edges[-1] * 2.0**60).astype(np.int64)

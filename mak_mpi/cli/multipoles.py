@@ -8,9 +8,9 @@ from mak_mpi.io.outputs.spectra import table_text
 from mak_mpi.mesh.grid import Grid
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
-from mak_mpi.survey.catalogs.sets import Files, common_bounds, open_catalogues, report
+from mak_mpi.survey.catalogs.sets import CatalogSet, common_bounds, open_catalogs, report
 from mak_mpi.survey.selection.census import findings
-from mak_mpi.survey.spectra import DEFAULT_CELL, Sample, fkp_spectrum, power_box, power_grid
+from mak_mpi.survey.spectra import DEFAULT_CELL, InterlacedPainting, fkp_spectrum, power_box, power_grid
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,8 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     sky_options.add_geometry(parser, f"{DEFAULT_CELL:g}")
 
 
-def _painted(files: Files, grid: Grid) -> Sample:
-    sample = Sample.empty(grid)
+def _painted(files: CatalogSet, grid: Grid) -> InterlacedPainting:
+    sample = InterlacedPainting.empty(grid)
     for chunk in files.chunks():
         sample.add(chunk.positions, chunk.weights)
     return sample
@@ -39,13 +39,13 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
     shifted_reading = replace(randoms_reading, zrange=None)  # the reconstruction has cut them already
     if arguments.shifted_randoms:
         data_reading = replace(data_reading, zrange=None)
-    galaxies = open_catalogues(arguments.data, data_reading, None, comm)
+    galaxies = open_catalogs(arguments.data, data_reading, None, comm)
     frame = galaxies[0].frame
-    kinds = [Files.scanned(galaxies, "galaxies", comm)]
-    kinds.append(Files.scanned(open_catalogues(arguments.randoms, randoms_reading, frame, comm), "randoms", comm))
+    kinds = [CatalogSet.scanned(galaxies, "galaxies", comm)]
+    kinds.append(CatalogSet.scanned(open_catalogs(arguments.randoms, randoms_reading, frame, comm), "randoms", comm))
     if arguments.shifted_randoms:
-        catalogues = open_catalogues(arguments.shifted_randoms, shifted_reading, frame, comm)
-        kinds.append(Files.scanned(catalogues, "shifted randoms", comm))
+        catalogues = open_catalogs(arguments.shifted_randoms, shifted_reading, frame, comm)
+        kinds.append(CatalogSet.scanned(catalogues, "shifted randoms", comm))
     report(findings(kinds[0].census, kinds[-1].census), arguments.force, comm)
     box = power_box(common_bounds(*kinds), arguments.cellsize, arguments.nmesh, arguments.box, arguments.boxcenter)
     grid = power_grid(box, comm, arguments.fft)

@@ -6,11 +6,11 @@ from typing import Any
 import h5py
 
 from mak_mpi.box.result import stored_calibration
-from mak_mpi.box.settings import DUST_MODELS, ESTIMATORS, Settings
+from mak_mpi.box.settings import DUST_MODELS, ESTIMATORS, BoxSettings
 from mak_mpi.box.stages import BoxStages, Rows
 from mak_mpi.cli import options, solving
 from mak_mpi.errors import InputError
-from mak_mpi.estimators.calibrated.choice import users_own
+from mak_mpi.estimators.calibrated.estimator import users_own
 from mak_mpi.estimators.calibrated.weights import as_calibration
 from mak_mpi.io.hdf5 import open_hdf5
 from mak_mpi.io.outputs.checkpoint import Checkpoint, checkpoint_beside
@@ -121,12 +121,12 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
     petsc_options = solving.parse_petsc_options(arguments.petsc_options)
     choices = implied_estimator(arguments) | options.given(arguments, *_SETTINGS)
     choices["los"] = options.line_of_sight(arguments)
-    Settings.from_flat(mesh=False, **choices)  # a mistake in them need not wait for the input
+    BoxSettings.from_flat(mesh=False, **choices)  # a mistake in them need not wait for the input
     calibration = as_calibration(arguments.calibration, comm)
     _claim_files(arguments, checkpoint_beside(arguments.output), comm)
     with clock.phase("reading"):
         catalog = options.read_input(arguments, comm, uses=_facts_used(arguments))
-    settings = Settings.from_flat(
+    settings = BoxSettings.from_flat(
         mesh=not arguments.no_mesh, redshift=catalog.redshift, omega_m=catalog.omega_m, **choices
     )
     tracers = Rows(catalog.positions, catalog.masses, catalog.ids)

@@ -11,7 +11,7 @@ from mak_mpi.io.text.functions import read_function
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
 from mak_mpi.survey.catalogs.columns import COORDINATES, DEGREES_IN, RADIAL, ColumnChoices
-from mak_mpi.survey.catalogs.file import Reading
+from mak_mpi.survey.catalogs.file import SkyReadOptions
 from mak_mpi.survey.catalogs.weights import RULES
 from mak_mpi.survey.mocks.observe import redshift_range
 
@@ -46,7 +46,7 @@ def omega_m_of(arguments: argparse.Namespace) -> float:
     return PLANCK15_OMEGA_M if arguments.omega_m is None else arguments.omega_m
 
 
-def readings(arguments: argparse.Namespace, comm: Comm) -> tuple[Reading, Reading]:
+def readings(arguments: argparse.Namespace, comm: Comm) -> tuple[SkyReadOptions, SkyReadOptions]:
     """Collective. For the galaxies and for the randoms."""
     background = Background(omega_m_of(arguments))
     omega_m = f"Omega_m {background.omega_m:.6g} ({'assumed; see --omega-m' if arguments.omega_m is None else 'given'})"
@@ -61,7 +61,7 @@ def readings(arguments: argparse.Namespace, comm: Comm) -> tuple[Reading, Readin
     names = ("columns", "coordinates", "radial", "angle_unit", "length_unit", "hubble")
     choices = ColumnChoices(**{name: getattr(arguments, name) for name in names})
     zrange = None if arguments.zrange is None else redshift_range(arguments.zrange)
-    data = Reading(distances, choices, arguments.weights, arguments.dataset, zrange)
+    data = SkyReadOptions(distances, choices, arguments.weights, arguments.dataset, zrange)
     if arguments.randoms_columns:
         choices = replace(choices, columns=arguments.randoms_columns)
     return data, replace(data, choices=choices, weights=arguments.randoms_weights or data.weights, is_randoms=True)

@@ -7,11 +7,11 @@ from mak_mpi.box.standard import CONVENTIONS
 from mak_mpi.cli import options, sky_options, solving
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.weights import as_calibration
-from mak_mpi.io.outputs.folder import Folder
+from mak_mpi.io.outputs.folder import OutputFolder
 from mak_mpi.io.outputs.output import remove, require_writable
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import Timings, log
-from mak_mpi.survey.job.request import CHECKPOINT, DEFAULT_SMOOTHING, METHODS, RECORD, Request
+from mak_mpi.survey.job.request import CHECKPOINT, DEFAULT_SMOOTHING, METHODS, RECORD, SurveyRequest
 from mak_mpi.survey.job.run import SurveyRun
 from mak_mpi.survey.recon.transport import Solver
 from mak_mpi.transport.solver import DEFAULT_TOLERANCE
@@ -42,11 +42,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     solving.add_arguments(parser, f"OUTPUT/{CHECKPOINT}")
 
 
-def _request(arguments: argparse.Namespace, comm: Comm) -> Request:
+def _request(arguments: argparse.Namespace, comm: Comm) -> SurveyRequest:
     data_reading, randoms_reading = sky_options.readings(arguments, comm)
     same = "data randoms mask method convention bias growth_rate iterations dust_spacing cellsize nmesh boxcenter"
     same += " boxpad fft randoms_factor seed velocities force calibration"
-    return Request(
+    return SurveyRequest(
         data_reading=data_reading,
         randoms_reading=randoms_reading,
         omega_m=sky_options.omega_m_of(arguments),
@@ -65,7 +65,7 @@ def _stamps(inputs: list[Path]) -> list[Any]:
     return [[path.stat().st_size, path.stat().st_mtime_ns] for path in inputs]
 
 
-def _is_finished(folder: Path, request: Request, stamps: list[Any]) -> bool:
+def _is_finished(folder: Path, request: SurveyRequest, stamps: list[Any]) -> bool:
     """A run can be killed between writing its record and exiting."""
     try:
         record = json.loads((folder / RECORD).read_text())
@@ -87,7 +87,7 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
     finished = arguments.resume and on_root(comm, lambda: _is_finished(output, request, stamps))
     # The run that left a checkpoint was allowed to write here, and may have begun to.
     overwrite = arguments.overwrite or finished or (arguments.resume and on_root(comm, checkpoint.exists))
-    folder = Folder(output, request.output_names, overwrite, request.inputs, comm)
+    folder = OutputFolder(output, request.output_names, overwrite, request.inputs, comm)
     on_root(comm, lambda: require_writable(checkpoint, True, request.inputs))
     options.claim_output(
         arguments, comm, [checkpoint, *(output / name for name in request.output_names)], output / RECORD

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mak_mpi.box.settings import Settings
+from mak_mpi.box.settings import BoxSettings
 from mak_mpi.mesh.field import Field
 from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.mesh.painting import interlaced_modes
@@ -32,7 +32,7 @@ def _painted_centroids(mesh: Mesh, positions: np.ndarray, volumes: np.ndarray) -
     return modes
 
 
-def _divergence(diagram: Diagram, mesh: Mesh, settings: Settings) -> np.ndarray:
+def _divergence(diagram: Diagram, mesh: Mesh, settings: BoxSettings) -> np.ndarray:
     """Theta, minus the divergence of the displacement, with the cells' window."""
     theta = _moved_cells(diagram, mesh, INFINITESIMAL_GROWTH / settings.space.distortion)
     theta /= INFINITESIMAL_GROWTH
@@ -45,24 +45,24 @@ def _second_order(mesh: Mesh, theta: np.ndarray, spacing: float) -> np.ndarray:
     return 3 / 7 * mesh.forward(second_invariant(mesh, smoothed)) * (mesh.k_squared() > 0)
 
 
-def _zeldovich(diagram: Diagram, mesh: Mesh, settings: Settings) -> Field:
+def _zeldovich(diagram: Diagram, mesh: Mesh, settings: BoxSettings) -> Field:
     density = _moved_cells(diagram, mesh, settings.growth / settings.space.distortion)
     return Field(mesh, density, CELL_WINDOW, settings.growth)
 
 
-def _linear(diagram: Diagram, mesh: Mesh, settings: Settings) -> Field:
+def _linear(diagram: Diagram, mesh: Mesh, settings: BoxSettings) -> Field:
     density = _divergence(diagram, mesh, settings)
     density *= settings.growth
     return Field(mesh, density, CELL_WINDOW, settings.growth)
 
 
-def _second_order_lagrangian(diagram: Diagram, mesh: Mesh, settings: Settings) -> Field:
+def _second_order_lagrangian(diagram: Diagram, mesh: Mesh, settings: BoxSettings) -> Field:
     modes = mesh.forward(_divergence(diagram, mesh, settings)) / mesh.window(CELL_WINDOW)
     modes -= _second_order(mesh, modes, diagram.spacing)
     return Field(mesh, mesh.backward(modes * settings.growth), "none", settings.growth)
 
 
-def _hybrid(diagram: Diagram, mesh: Mesh, settings: Settings) -> Field:
+def _hybrid(diagram: Diagram, mesh: Mesh, settings: BoxSettings) -> Field:
     stretch = np.sqrt(settings.space.distortion)
     spacing = diagram.spacing
     centroids = (diagram.graph.site_array()[: diagram.owned, :3] + diagram.centroid) * stretch
@@ -78,6 +78,6 @@ def _hybrid(diagram: Diagram, mesh: Mesh, settings: Settings) -> Field:
 _ESTIMATORS = {"zeldovich": _zeldovich, "linear": _linear, "2lpt": _second_order_lagrangian, "hybrid": _hybrid}
 
 
-def estimate_density(diagram: Diagram, mesh: Mesh, settings: Settings) -> Field:
+def estimate_density(diagram: Diagram, mesh: Mesh, settings: BoxSettings) -> Field:
     """Collective. In redshift space, the diagram's box is the mesh's divided by sqrt(1 + f) along the line of sight."""
     return _ESTIMATORS[settings.mesh.estimator](diagram, mesh, settings)

@@ -103,7 +103,7 @@ def require_root(mpiroot: int | None, comm: Comm) -> None:
         raise InputError(f"mpiroot is {mpiroot}, but the ranks are 0 to {comm.size - 1}.")
 
 
-def ranges(values: np.ndarray, comm: Comm) -> tuple[np.ndarray, np.ndarray]:
+def column_ranges(values: np.ndarray, comm: Comm) -> tuple[np.ndarray, np.ndarray]:
     """Collective. The least and the greatest of each column."""
     columns = values.reshape(len(values), values.shape[1] if values.ndim > 1 else 1).T
     low, high = [column.min(initial=np.inf) for column in columns], [column.max(initial=-np.inf) for column in columns]

@@ -10,7 +10,7 @@ from matplotlib import colormaps
 from matplotlib.collections import PolyCollection
 from scipy.spatial import cKDTree
 
-from mak_mpi.box.settings import Settings
+from mak_mpi.box.settings import BoxSettings
 from mak_mpi.io.outputs.stored import open_stored
 from mak_mpi.io.simulations.source import chunk_ranges
 from mak_mpi.plots.canvas import panels, show_plane
@@ -53,7 +53,12 @@ def _clipped(polygon: np.ndarray, normals: np.ndarray, offsets: np.ndarray) -> n
 
 
 def cross_sections(
-    position: np.ndarray, centroid: np.ndarray, psi: np.ndarray, settings: Settings, growth: float, window: np.ndarray
+    position: np.ndarray,
+    centroid: np.ndarray,
+    psi: np.ndarray,
+    settings: BoxSettings,
+    growth: float,
+    window: np.ndarray,
 ) -> dict[int, np.ndarray]:
     """The polygons that the moved cells cut from `window`, four corners with the same z."""
     metric, shrink = 1 / settings.space.distortion, 1 - growth / settings.space.distortion
@@ -79,7 +84,7 @@ def plot_cells(result: Path, path: Path, at: float | None = None, width: float |
     with open_stored(result, "reconstruction") as file:
         box, settings = (
             file.attrs["box"],
-            Settings.from_flat(**json.loads(file.attrs["settings"]) | {"fft": "mpi4py-fft"}),
+            BoxSettings.from_flat(**json.loads(file.attrs["settings"]) | {"fft": "mpi4py-fft"}),
         )
         spacing = (box.prod() / len(file["particles/psi"])) ** (1 / 3)
         centre = np.append(box[:2] / 2, box[2] / 2 if at is None else at)

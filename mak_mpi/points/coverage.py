@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mak_mpi.parallel.collective import Comm, ranges, reduce_array
+from mak_mpi.parallel.collective import Comm, column_ranges, reduce_array
 
 BINS = 256
 PLANE_BINS = 3  # a plane of points, painted on a mesh, fills this many
@@ -59,7 +59,7 @@ def improbable_gap(occupied: np.ndarray, count: int) -> float:
 
 def misfit_of(positions: np.ndarray, box: np.ndarray, comm: Comm) -> Misfit | None:
     """Collective. None if the points fit."""
-    low, high = ranges(positions, comm)
+    low, high = column_ranges(positions, comm)
     count = comm.allreduce(len(positions))
     for axis, name in enumerate("xyz"):
         x = positions[:, axis] / box[axis]

@@ -10,7 +10,7 @@ from scipy.fft import next_fast_len
 from mak_mpi.checks import require_number
 from mak_mpi.errors import InputError
 from mak_mpi.mesh.mesh import as_nmesh
-from mak_mpi.parallel.collective import Comm, ranges
+from mak_mpi.parallel.collective import Comm, column_ranges
 from mak_mpi.points.periodic import as_boxsize, wrap
 
 Bounds = tuple[np.ndarray, np.ndarray]  # the least and the greatest coordinates
@@ -135,5 +135,5 @@ def bounds_of(catalogues: Sequence[np.ndarray], comm: Comm) -> Bounds | None:
     """Collective. Of all these arrays of positions; None if they have no rows."""
     if not comm.allreduce(sum(map(len, catalogues))):
         return None
-    lows, highs = zip(*(ranges(rows, comm) for rows in catalogues), strict=True)
+    lows, highs = zip(*(column_ranges(rows, comm) for rows in catalogues), strict=True)
     return np.min(lows, axis=0), np.max(highs, axis=0)

@@ -27,7 +27,7 @@ DEFAULT_CELL = 8.0  # Mpc/h, which reaches k = 0.39 h/Mpc
 
 
 @dataclass
-class Sample:
+class InterlacedPainting:
     """Points painted twice, half a cell apart, with their summed weights and squared weights. `add` is collective."""
 
     grid: Grid
@@ -37,11 +37,11 @@ class Sample:
     squares: float = 0.0
 
     @classmethod
-    def empty(cls, grid: Grid) -> "Sample":
+    def empty(cls, grid: Grid) -> "InterlacedPainting":
         return cls(grid, grid.mesh.zeros(), grid.mesh.zeros())
 
     @classmethod
-    def of(cls, grid: Grid, positions: np.ndarray, weights: np.ndarray) -> "Sample":
+    def of(cls, grid: Grid, positions: np.ndarray, weights: np.ndarray) -> "InterlacedPainting":
         sample = cls.empty(grid)
         sample.add(positions, weights)
         return sample
@@ -94,9 +94,9 @@ def _weighted_by_legendre(grid: Grid, field: np.ndarray, order: int) -> np.ndarr
 
 
 def fkp_spectrum(
-    data: Sample,
-    randoms: Sample,
-    shifted: Sample | None,
+    data: InterlacedPainting,
+    randoms: InterlacedPainting,
+    shifted: InterlacedPainting | None,
     ells: Sequence[int] = ORDERS,
     kmin: float | None = None,
     kmax: float | None = None,
@@ -157,5 +157,5 @@ def survey_power_spectrum(
     if (bounds := bounds_of(rows, comm)) is None:
         raise InputError("there are no points. Pass galaxies and randoms.")
     grid = power_grid(power_box(bounds, cellsize, nmesh, boxsize, boxcenter), comm)
-    data, randoms, *shifted = (Sample.of(grid, *each) for each in zip(rows, weights, strict=True))
+    data, randoms, *shifted = (InterlacedPainting.of(grid, *each) for each in zip(rows, weights, strict=True))
     return fkp_spectrum(data, randoms, shifted[0] if shifted else None, ells, kmin, kmax, dk)

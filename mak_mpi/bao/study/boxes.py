@@ -11,7 +11,7 @@ from mak_mpi.box.conditions import with_dust_of
 from mak_mpi.box.mak import reconstruct, remesh
 from mak_mpi.box.resources import reconstruction_bytes
 from mak_mpi.box.result import Reconstruction, read_reconstruction
-from mak_mpi.box.settings import Settings
+from mak_mpi.box.settings import BoxSettings
 from mak_mpi.box.standard import standard_bytes, standard_reconstruction
 from mak_mpi.checks import require_count, require_number
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
@@ -117,7 +117,7 @@ def _mak_options(config: StudyConfig, catalog: Catalog, comm: Comm) -> dict[str,
     options = {key: value for key, value in config.tables["mak"].items() if key != "estimators"}
     options |= {"redshift": catalog.redshift, "omega_m": catalog.omega_m}
     if calibration := as_calibration(options.pop("calibration", None), comm):
-        options |= asdict(with_dust_of(calibration, Settings.from_flat(**options), catalog.boxsize, comm).dust)
+        options |= asdict(with_dust_of(calibration, BoxSettings.from_flat(**options), catalog.boxsize, comm).dust)
     return options
 
 

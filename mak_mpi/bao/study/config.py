@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from mak_mpi.bao.fit import ALPHA_BOUNDS, ERRORS, KMAX, KMIN
-from mak_mpi.box.settings import Settings
+from mak_mpi.box.settings import BoxSettings
 from mak_mpi.box.standard import CONVENTIONS
 from mak_mpi.checks import require_choice, require_count, require_number
 from mak_mpi.errors import InputError
@@ -137,7 +137,7 @@ def _check_analysis(tables: dict[str, dict[str, Any]]) -> None:
     if "calibration" in tables["mak"] and "calibrated" not in tables["mak"]["estimators"]:
         raise InputError("a calibration is for the estimator calibrated. Add that to estimators.")
     for estimator in tables["mak"]["estimators"]:
-        Settings.from_flat(estimator=estimator, **options)
+        BoxSettings.from_flat(estimator=estimator, **options)
     for value in (*tables["standard"]["smoothing"], tables["standard"]["bias"], tables["spectra"].get("dk", 1)):
         require_number("each smoothing, bias and dk", value, above=0)
     require_choice("the convention", tables["standard"]["convention"], CONVENTIONS)

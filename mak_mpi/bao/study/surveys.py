@@ -17,7 +17,7 @@ from mak_mpi.survey.classes.mak import MAKReconstruction
 from mak_mpi.survey.classes.standard import IterativeFFTReconstruction
 from mak_mpi.survey.geometry import SurveyBox, bounds_of, padded_box
 from mak_mpi.survey.mocks.observe import MockSurvey, mock_survey, reconstruction_arguments
-from mak_mpi.survey.spectra import Sample, fkp_spectrum, power_grid
+from mak_mpi.survey.spectra import InterlacedPainting, fkp_spectrum, power_grid
 
 
 def _linear_values(linear: Field, mock: MockSurvey) -> np.ndarray:
@@ -46,11 +46,13 @@ def measure_survey(config: StudyConfig, seed: int, member: str, folder: Path, mi
     assert bounds is not None
     box = padded_box(bounds, cellsize)
     grid = power_grid(box, comm)
-    randoms = Sample.of(grid, mock.randoms_positions, mock.randoms_weights)
+    randoms = InterlacedPainting.of(grid, mock.randoms_positions, mock.randoms_weights)
 
     def keep(method: str, data_positions: np.ndarray, shifted_randoms: np.ndarray | None = None) -> None:
-        data = Sample.of(grid, data_positions, mock.data_weights)
-        shifted = None if shifted_randoms is None else Sample.of(grid, shifted_randoms, mock.randoms_weights)
+        data = InterlacedPainting.of(grid, data_positions, mock.data_weights)
+        shifted = (
+            None if shifted_randoms is None else InterlacedPainting.of(grid, shifted_randoms, mock.randoms_weights)
+        )
         write(method, fkp_spectrum(data, randoms, shifted, ells=(0,), dk=tables["spectra"].get("dk")))
 
     def write(method: str, spectrum: PowerSpectrum) -> None:
@@ -58,7 +60,7 @@ def measure_survey(config: StudyConfig, seed: int, member: str, folder: Path, mi
 
     contrast = _linear_values(snapshot.linear, mock)
     del snapshot
-    initial = Sample.of(grid, mock.randoms_positions, mock.randoms_weights * (1 + contrast))
+    initial = InterlacedPainting.of(grid, mock.randoms_positions, mock.randoms_weights * (1 + contrast))
     # The same points on both sides, so only the contrast's own variance makes shot noise.
     initial.squares = reduce_number(comm, np.sum((mock.randoms_weights * contrast) ** 2)) - randoms.squares
     initial.weight = randoms.weight

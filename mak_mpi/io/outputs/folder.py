@@ -38,7 +38,7 @@ def _publish_all(partials: dict[Path, Path], overwrite: bool) -> None:
         remove_partials(path)
 
 
-class Folder:
+class OutputFolder:
     """Collective, like its methods. `partial[name]` is where to write each file."""
 
     def __init__(self, path: Path, names: Sequence[str], overwrite: bool, inputs: Sequence[Path], comm: Comm) -> None:

@@ -13,7 +13,7 @@ from mak_mpi.io.facts import Fact, inferred, redshift_at, stated
 from mak_mpi.io.simulations.bigfile_blocks import Column, attributes_of
 from mak_mpi.io.simulations.columns import named
 from mak_mpi.io.simulations.probe import Probe
-from mak_mpi.io.simulations.source import Chunk, Reader, Selection, Source, as_sides, chosen_types, with_mass
+from mak_mpi.io.simulations.source import Chunk, Reader, ReadOptions, Source, as_sides, chosen_types, with_mass
 from mak_mpi.io.simulations.tables import Array, Layout
 from mak_mpi.io.units import GADGET_MASS, Unit, unit_from_cm, unit_from_cm_per_s, unit_from_grams
 
@@ -66,7 +66,7 @@ def _without_empty_groups(read: Reader, start: int, stop: int) -> Iterator[Chunk
 class BigFile:
     """The chosen `tables` of a file, and the attributes that apply to them. `default` is the table to prefer."""
 
-    def __init__(self, path: Path, selection: Selection, default: str | None = None) -> None:
+    def __init__(self, path: Path, selection: ReadOptions, default: str | None = None) -> None:
         self.root, self._selection = _root_of(path), selection
         self.tables = self._chosen_tables(path, default)
         self.header = attributes_of(_header_folder(self.root) or self.root) | attributes_of(self.tables[0])

@@ -22,7 +22,7 @@ from mak_mpi.io.labels import (
     sky_names,
     stated_unit,
 )
-from mak_mpi.io.simulations.source import Chunk, Selection, Source
+from mak_mpi.io.simulations.source import Chunk, ReadOptions, Source
 from mak_mpi.io.units import mass_unit_from_text, speed_unit_from_text, unit_from_text
 
 TABLE_OPTIONS = {"columns", "mass_column", "hosts_only"}
@@ -53,7 +53,12 @@ class Columns:
     """`chosen` maps the keys of `wanted` to column numbers. `units` has what the file states beside each label."""
 
     def __init__(
-        self, path: Path, labels: Sequence[str], selection: Selection, wanted: Names = USUAL, units: Sequence[str] = ()
+        self,
+        path: Path,
+        labels: Sequence[str],
+        selection: ReadOptions,
+        wanted: Names = USUAL,
+        units: Sequence[str] = (),
     ) -> None:
         self._path, self._wanted = path, wanted
         self._labels, self._names = [label.strip() for label in labels], names_of(labels)

@@ -1,7 +1,7 @@
 """Says in words how an input was understood, and which of that was only assumed."""
 
 from mak_mpi.io.facts import Fact
-from mak_mpi.io.simulations.input_facts import Settled
+from mak_mpi.io.simulations.input_facts import InputFacts
 from mak_mpi.io.simulations.source import Chunk, Source
 from mak_mpi.io.units import unit_name
 
@@ -10,7 +10,7 @@ def _number(fact: Fact[float] | None) -> str:
     return fact.shown_as(f"{fact.value:.6g}") if fact else "unknown"
 
 
-def description_of(source: Source, facts: Settled, rows: Chunk, count: int) -> dict[str, str]:
+def description_of(source: Source, facts: InputFacts, rows: Chunk, count: int) -> dict[str, str]:
     sides = " x ".join(f"{side:.10g}" for side in facts.sides)
     description = {
         "format": source.format,
@@ -30,7 +30,7 @@ def description_of(source: Source, facts: Settled, rows: Chunk, count: int) -> d
     return description | {"read": "; ".join([*source.notes, *chosen])}
 
 
-def assumptions_of(source: Source, facts: Settled, rows: Chunk) -> dict[str, str]:
+def assumptions_of(source: Source, facts: InputFacts, rows: Chunk) -> dict[str, str]:
     """By the keys of the description. Each says what to do if it is wrong."""
     candidates: dict[str, tuple[Fact | None, str]] = {
         "length unit": (facts.length, "lengths in Mpc/h: otherwise give --length-unit"),

@@ -11,7 +11,7 @@ from mak_mpi.io.parsing import parsing, truncated
 from mak_mpi.io.simulations.columns import Names
 from mak_mpi.io.simulations.hdf5_arrays import open_table
 from mak_mpi.io.simulations.pieces import numbered_files
-from mak_mpi.io.simulations.source import Piece, Selection
+from mak_mpi.io.simulations.source import Piece, ReadOptions
 from mak_mpi.io.simulations.tables import Layout
 
 
@@ -28,7 +28,7 @@ def counts_by_file(path: Path, files_name: str, *count_names: str) -> dict[Path,
     return counts
 
 
-def pieces_of(counts: dict[Path, int], group: str, selection: Selection, wanted: Names) -> tuple[list[Piece], Layout]:
+def pieces_of(counts: dict[Path, int], group: str, selection: ReadOptions, wanted: Names) -> tuple[list[Piece], Layout]:
     """A file with no rows may lack the group."""
     pieces, layout = [], None
     for path in (path for path, count in counts.items() if count):

@@ -17,7 +17,7 @@ LARGEST_BOX = 1e4  # Mpc/h. Larger ones exist, but far more files that say so ar
 
 
 @dataclass(frozen=True)
-class Given:
+class GivenFacts:
     """What the user has said. The box is in Mpc/h."""
 
     box: np.ndarray | None
@@ -42,7 +42,7 @@ def _found_length(path: Path, source: Source, stored: np.ndarray, box: np.ndarra
     )
 
 
-def _length(path: Path, source: Source, user: Given, span: np.ndarray) -> Fact[Unit]:
+def _length(path: Path, source: Source, user: GivenFacts, span: np.ndarray) -> Fact[Unit]:
     if known := given(UNITS.get(user.length_unit or "")) or source.length:
         return known
     if source.box and source.box_unit:
@@ -55,10 +55,10 @@ def _length(path: Path, source: Source, user: Given, span: np.ndarray) -> Fact[U
     return assumed(UNITS["Mpc/h"])
 
 
-class Settled:
+class InputFacts:
     """`span` is the extent of the stored positions."""
 
-    def __init__(self, path: Path, source: Source, user: Given, span: np.ndarray) -> None:
+    def __init__(self, path: Path, source: Source, user: GivenFacts, span: np.ndarray) -> None:
         self._path, self._source = path, source
         self.hubble = given(user.hubble) or source.hubble
         self.redshift = given(user.redshift) or source.redshift or assumed(0.0)

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from mak_mpi.io.simulations.input_facts import Settled
+from mak_mpi.io.simulations.input_facts import InputFacts
 from mak_mpi.io.simulations.source import Chunk, Source
 from mak_mpi.io.units import CRITICAL_DENSITY
-from mak_mpi.parallel.collective import Comm, ranges, reduce_number
+from mak_mpi.parallel.collective import Comm, column_ranges, reduce_number
 
 LOGARITHMS = (6.0, 16.5)  # from dwarf galaxies to the largest clusters, in Msun
 HEAVIEST_ROWS = 2000  # satellites live in the heaviest halos
@@ -22,7 +22,7 @@ def _heaviest(rows: np.ndarray) -> np.ndarray:
 
 def _share_with_hosts_mass(positions: np.ndarray, masses: np.ndarray, comm: Comm) -> float:
     """Collective. Among the heaviest rows, those that have a close neighbour of just their mass."""
-    low, high = ranges(positions, comm)
+    low, high = column_ranges(positions, comm)
     mine = np.argpartition(masses, -HEAVIEST_ROWS)[-HEAVIEST_ROWS:] if len(masses) > HEAVIEST_ROWS else slice(None)
     local = _heaviest(np.column_stack([masses[mine], positions[mine]]))
     rows = comm.allreduce(local, lambda first, second: _heaviest(np.vstack([first, second])))  # type: ignore[arg-type]
@@ -33,10 +33,10 @@ def _share_with_hosts_mass(positions: np.ndarray, masses: np.ndarray, comm: Comm
     return float(is_twin.mean()) if len(np.unique(rows[1:, 0][is_twin])) >= FEWEST_HOSTS else 0.0
 
 
-def mass_warnings(path: Path, source: Source, facts: Settled, rows: Chunk, comm: Comm) -> list[str]:
+def mass_warnings(path: Path, source: Source, facts: InputFacts, rows: Chunk, comm: Comm) -> list[str]:
     """Collective."""
     masses, warnings = rows["mass"], []
-    (least,), (greatest,) = ranges(masses, comm)
+    (least,), (greatest,) = column_ranges(masses, comm)
     if source.holds == "points" and LOGARITHMS[0] < least < greatest < LOGARITHMS[1]:
         warnings.append(
             f"the masses for {path} run from {least:.4g} to {greatest:.4g}, like logarithms, but are used as they are. "

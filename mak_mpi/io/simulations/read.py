@@ -17,12 +17,12 @@ from mak_mpi.io.outputs.checksums import require_intact
 from mak_mpi.io.simulations import registry
 from mak_mpi.io.simulations.description import assumptions_of, description_of
 from mak_mpi.io.simulations.extent import coverage_problem
-from mak_mpi.io.simulations.input_facts import Given, Settled
+from mak_mpi.io.simulations.input_facts import GivenFacts, InputFacts
 from mak_mpi.io.simulations.masses import mass_warnings
 from mak_mpi.io.simulations.rows import read_rows
-from mak_mpi.io.simulations.source import Selection, Source
+from mak_mpi.io.simulations.source import ReadOptions, Source
 from mak_mpi.io.units import UNITS
-from mak_mpi.parallel.collective import Comm, comm_or_world, on_root, ranges
+from mak_mpi.parallel.collective import Comm, column_ranges, comm_or_world, on_root
 from mak_mpi.parallel.report import warn_caller
 from mak_mpi.points.periodic import as_boxsize
 
@@ -115,7 +115,7 @@ def read_catalog(
         raise InputError("--masses, --mass-column and --equal-masses contradict each other. Give one of them.")
     los = None if to_redshift_space is None else axis_of(to_redshift_space)
     moving = velocities or los is not None
-    selection = Selection(columns, mass_column, dataset, types, bool(hosts_only), equal_masses, moving, force)
+    selection = ReadOptions(columns, mass_column, dataset, types, bool(hosts_only), equal_masses, moving, force)
     source = on_root(comm, lambda: registry.describe(path, selection))
     _note_columns(source, equal_masses, masses)
     if given_box is None and source.box is None and check_box:
@@ -133,8 +133,8 @@ def read_catalog(
     if moving and "velocity" not in rows:
         raise InputError(f"{path} has no velocities in km/s that mak_mpi recognises. Name them vx, vy and vz.")
 
-    low, high = ranges(positions, comm)
-    facts = Settled(path, source, Given(given_box, redshift, omega_m, hubble, length_unit), high - low)
+    low, high = column_ranges(positions, comm)
+    facts = InputFacts(path, source, GivenFacts(given_box, redshift, omega_m, hubble, length_unit), high - low)
     background = Background(facts.omega_m.value)
     facts.convert(rows)
     guessed_columns = source.columns["position"].is_assumed

@@ -14,7 +14,7 @@ from mak_mpi.io.facts import Fact, inferred
 from mak_mpi.io.parsing import parsing
 from mak_mpi.io.simulations.pieces import existing, first_file, redshift_in_name
 from mak_mpi.io.simulations.probe import Probe
-from mak_mpi.io.simulations.source import Selection, Source
+from mak_mpi.io.simulations.source import ReadOptions, Source
 
 # The first that recognises an input reads it, so the general ones come last.
 FORMATS = (
@@ -43,7 +43,7 @@ FORMATS = (
 _ADVICE = "Convert it to .npy, HDF5, FITS, Parquet or text, or see docs/inputs.md for the other formats"
 
 
-def _describe(path: Path, selection: Selection) -> Source:
+def _describe(path: Path, selection: ReadOptions) -> Source:
     probe = Probe(path)
     for name in FORMATS:
         module = import_module(f"mak_mpi.io.simulations.formats.{name}")
@@ -61,15 +61,15 @@ def _plausible(fact: Fact[float] | None, above: float, most: float) -> Fact[floa
     return Fact(float(fact.value), fact.origin) if fact and above < fact.value <= most else None
 
 
-def _require_applicable(path: Path, selection: Selection, source: Source) -> None:
-    for option in fields(Selection):
+def _require_applicable(path: Path, selection: ReadOptions, source: Source) -> None:
+    for option in fields(ReadOptions):
         applies = option.name in source.honours | {"equal_masses", "velocities", "force"}
         if not applies and getattr(selection, option.name) is not option.default:
             flag = "--" + option.name.replace("_", "-")
             raise InputError(f"{flag} does not apply to {path}, which is {source.format}. Leave it out.")
 
 
-def describe(path: Path, selection: Selection) -> Source:
+def describe(path: Path, selection: ReadOptions) -> Source:
     with parsing(path), np.errstate(all="ignore"):
         source = _describe(existing(path), selection)
         source.redshift = _plausible(source.redshift, -1, 1e6) or inferred(redshift_in_name(path), "the file's name")

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from mak_mpi.errors import InputError
 from mak_mpi.io.parsing import parsing
 from mak_mpi.io.simulations.formats.numpy_files import NPY_MAGIC, npy_array
-from mak_mpi.io.simulations.source import Chunk, Selection, Source
+from mak_mpi.io.simulations.source import Chunk, ReadOptions, Source
 from mak_mpi.parallel.collective import Comm, even_share, fail_together, offset_and_total
 from mak_mpi.points import seeded
 
@@ -68,7 +68,7 @@ def _joined(kept: list[Chunk], comm: Comm, path: Path) -> Chunk:
     return rows
 
 
-def _kept_rows(chunk: Chunk, source: Source, selection: Selection, tally: Counter[str]) -> np.ndarray:
+def _kept_rows(chunk: Chunk, source: Source, selection: ReadOptions, tally: Counter[str]) -> np.ndarray:
     """Takes the marks out of the chunk."""
     keep = chunk.pop("keep", np.ones(len(chunk["position"]), bool))
     if source.holds == "halos" and "mass" in chunk:  # a halo that never reaches an overdensity has no mass within it
@@ -86,7 +86,7 @@ def _kept_rows(chunk: Chunk, source: Source, selection: Selection, tally: Counte
 
 
 def read_rows(
-    source: Source, selection: Selection, masses: Path | None, subsample: float, seed: int, comm: Comm
+    source: Source, selection: ReadOptions, masses: Path | None, subsample: float, seed: int, comm: Comm
 ) -> tuple[Chunk, Counter[str]]:
     """Collective. The rows in the files' order, and counts of what was seen on all ranks before subsampling.
 

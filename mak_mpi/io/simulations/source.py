@@ -23,7 +23,7 @@ Reader = Callable[[int, int], Iterator[Chunk]]
 
 
 @dataclass(frozen=True)
-class Selection:
+class ReadOptions:
     """The options that a format's reader needs."""
 
     columns: Sequence[str | int] | None = None
@@ -80,7 +80,7 @@ def as_sides(box: Any) -> np.ndarray | None:
     return np.ones(3) * np.ravel(box).astype(np.float64)
 
 
-def chosen_types(path: Path, selection: Selection, totals: Iterable[int]) -> list[int]:
+def chosen_types(path: Path, selection: ReadOptions, totals: Iterable[int]) -> list[int]:
     """Particle types to read; dark matter by default."""
     types, present = sorted(set(selection.types or [1])), [kind for kind, total in enumerate(totals) if total > 0]
     for kind in types:

@@ -12,7 +12,7 @@ import numpy as np
 from mak_mpi.errors import InputError
 from mak_mpi.io.facts import redshift_at, stated
 from mak_mpi.io.simulations.columns import TABLE_OPTIONS, USUAL, Columns, Names
-from mak_mpi.io.simulations.source import Chunk, Piece, Selection, Source, as_sides, chunk_ranges
+from mak_mpi.io.simulations.source import Chunk, Piece, ReadOptions, Source, as_sides, chunk_ranges
 
 WIDEST_COLUMN = 1000
 
@@ -52,7 +52,7 @@ def fields_of(name: str, array: Array) -> dict[str, Array]:
 class Layout:
     """The columns to read, chosen in one file of a set and then looked for in each."""
 
-    def __init__(self, path: Path, opener: Opener, selection: Selection, wanted: Names = USUAL) -> None:
+    def __init__(self, path: Path, opener: Opener, selection: ReadOptions, wanted: Names = USUAL) -> None:
         with opener() as arrays:
             shapes = {name: array.shape for name, array in arrays.items() if array.dtype.kind in "fiu"}
         if list(arrays) == [""] and (len(shapes.get("", ())) != 2 or shapes[""][1] < 3):
@@ -87,7 +87,7 @@ class Layout:
                 yield self.columns.chunk({number: read[name][:, part] for number, (name, part) in self._places.items()})
 
 
-def table_source(kind: str, files: Mapping[Path, Opener], selection: Selection, wanted: Names = USUAL) -> Source:
+def table_source(kind: str, files: Mapping[Path, Opener], selection: ReadOptions, wanted: Names = USUAL) -> Source:
     layout = Layout(*next(iter(files.items())), selection, wanted)
     source = Source(kind, [layout.piece(path, opener) for path, opener in files.items()], set(TABLE_OPTIONS))
     layout.columns.describe(source)

@@ -10,7 +10,7 @@ from mak_mpi.io.facts import redshift_at, stated
 from mak_mpi.io.labels import POSITIONS, names_of
 from mak_mpi.io.parsing import parsing
 from mak_mpi.io.simulations.columns import TABLE_OPTIONS, USUAL, Columns, Names
-from mak_mpi.io.simulations.source import Chunk, Piece, Selection, Source, as_sides
+from mak_mpi.io.simulations.source import Chunk, Piece, ReadOptions, Source, as_sides
 from mak_mpi.io.text.file import TextFile
 from mak_mpi.io.text.header import Header
 from mak_mpi.io.text.table import TextTable
@@ -46,7 +46,7 @@ class TextSet:
                     return labels
         return None
 
-    def columns(self, labels: list[str], selection: Selection, wanted: Names = USUAL) -> Columns:
+    def columns(self, labels: list[str], selection: ReadOptions, wanted: Names = USUAL) -> Columns:
         if len(labels) != self.first.width:
             if selection.columns is None:
                 raise InputError(

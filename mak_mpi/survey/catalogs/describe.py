@@ -11,7 +11,7 @@ from mak_mpi.io.labels import POSITIONS, names_of
 from mak_mpi.io.tables.detect import open_table
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.survey.catalogs.columns import ColumnChoices, usual_columns
-from mak_mpi.survey.catalogs.file import Catalogue, Reading
+from mak_mpi.survey.catalogs.file import SkyCatalog, SkyReadOptions
 from mak_mpi.survey.selection.census import Census
 
 
@@ -43,7 +43,7 @@ def describe_survey(
     """Collective."""
     distances, census = Distances.flat(Background(omega_m)), Census()
     choices = ColumnChoices(hubble=hubble, length_unit=None if length_unit == "box" else length_unit)
-    catalogue = Catalogue(path, Reading(distances, choices, dataset=dataset, zrange=(0, np.inf)), comm)
+    catalogue = SkyCatalog(path, SkyReadOptions(distances, choices, dataset=dataset, zrange=(0, np.inf)), comm)
     summary, total = catalogue.scan(census), census.total(comm)
     longitude, latitude, radial, weight = (
         f"{low:.6g} to {high:.6g}" for low, high in zip(summary.low[3:], summary.high[3:], strict=True)

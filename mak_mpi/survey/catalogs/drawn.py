@@ -13,9 +13,9 @@ from mak_mpi.io.tables.base import row_spans, write_in_turn
 from mak_mpi.io.tables.fits import as_fits_rows, new_fits_table
 from mak_mpi.parallel.collective import Comm, reduce_array
 from mak_mpi.points.sky import distance_of, to_sky
-from mak_mpi.survey.catalogs.file import Catalogue
+from mak_mpi.survey.catalogs.file import SkyCatalog
 from mak_mpi.survey.selection.footprint import Footprint
-from mak_mpi.survey.selection.function import Selection
+from mak_mpi.survey.selection.function import SelectionFunction
 
 SHELL_WIDTH = 10.0  # Mpc/h, of the bins of n(z)
 WEIGHT_STEPS = 1 << 28  # weights are summed as whole steps of the largest, which gives the same sum in any order
@@ -23,7 +23,7 @@ Columns = Mapping[str, np.ndarray]
 
 
 @dataclass(frozen=True)
-class SkyFile:
+class NewSkyCatalog:
     """A FITS table of angles, redshifts and further columns."""
 
     path: Path
@@ -43,7 +43,9 @@ class SkyFile:
         write_in_turn(self.name, lambda: new_fits_table(self.path, empty, units, rows, cards), encoded, comm)
 
 
-def write_randoms(file: SkyFile, selection: Selection, count: int, seed: int, weight_name: str, comm: Comm) -> None:
+def write_randoms(
+    file: NewSkyCatalog, selection: SelectionFunction, count: int, seed: int, weight_name: str, comm: Comm
+) -> None:
     """Collective. The file is the same on any number of ranks."""
 
     def drawn(start: int, stop: int) -> Columns:
@@ -58,7 +60,7 @@ def write_randoms(file: SkyFile, selection: Selection, count: int, seed: int, we
     file.write(pieces(), drawn(0, 0), count, comm)
 
 
-def selection_of(galaxies: Sequence[Catalogue], footprint: Footprint, comm: Comm) -> tuple[Selection, int]:
+def selection_of(galaxies: Sequence[SkyCatalog], footprint: Footprint, comm: Comm) -> tuple[SelectionFunction, int]:
     """Collective. The mask with the galaxies' own n(z) and mean weights, and how many galaxies lie outside it."""
     distances, weights, outside = [], [], 0
     for chunk in (chunk for catalogue in galaxies for chunk in catalogue.chunks()):
@@ -77,4 +79,4 @@ def selection_of(galaxies: Sequence[Catalogue], footprint: Footprint, comm: Comm
     np.add.at(steps, shell, np.rint(weight / heaviest * WEIGHT_STEPS).astype(np.int64))
     counts = reduce_array(comm, np.bincount(shell, minlength=len(steps)))
     summed = reduce_array(comm, steps) * (heaviest / WEIGHT_STEPS)
-    return Selection.of_counts(footprint, edges, counts, summed), comm.allreduce(outside)
+    return SelectionFunction.of_counts(footprint, edges, counts, summed), comm.allreduce(outside)

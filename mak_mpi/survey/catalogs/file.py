@@ -24,7 +24,7 @@ from mak_mpi.survey.selection.census import Census
 
 
 @dataclass(frozen=True)
-class Reading:
+class SkyReadOptions:
     """How to read a file."""
 
     distances: Distances
@@ -36,7 +36,7 @@ class Reading:
 
 
 @dataclass
-class Chunk:
+class SkyRows:
     """The rows of one piece that are in the range of redshift. A rank whose turn has no piece gets none."""
 
     positions: np.ndarray
@@ -48,7 +48,7 @@ class Chunk:
 
 
 @dataclass
-class Summary:
+class CatalogSummary:
     """The same on every rank. `low` and `high` bound x, y, z, the three plain coordinates, and the weight."""
 
     rows: int
@@ -65,10 +65,10 @@ def _could_be_catalogue(labels: list[str]) -> bool:
     return usual_columns(labels) is not None
 
 
-class Catalogue:
+class SkyCatalog:
     """All methods are collective. Positions are in `frame`, which starts as the file's own."""
 
-    def __init__(self, path: Path, reading: Reading, comm: Comm) -> None:
+    def __init__(self, path: Path, reading: SkyReadOptions, comm: Comm) -> None:
         self.path, self._reading, self._comm = path, reading, comm
         self.label = str(path)
         self.table = on_root(comm, lambda: open_table(path, reading.dataset, comm.size, _could_be_catalogue))
@@ -81,7 +81,7 @@ class Catalogue:
             bad = int(np.argmin(good))
             raise InputError(f"row {rows[bad]} (counted from 0) of {self.path} has {fault}: {values[bad]}. {remedy}.")
 
-    def _checked(self, piece: Piece | None, first_row: int) -> Chunk:
+    def _checked(self, piece: Piece | None, first_row: int) -> SkyRows:
         numbers = self.coordinates.numbers + self.weights.numbers
         values = dict.fromkeys(numbers, np.empty(0)) if piece is None else piece.values
         plain, distances, zrange = self.coordinates.plain(values), self._reading.distances, self._reading.zrange
@@ -103,9 +103,9 @@ class Catalogue:
         for column in (weights, *(values[number][keep] for number in self.weights.numbers)):
             self._require(column >= 0, rows, column, "a negative weight", "Correct that row, or check --weights")
         positions = rotated(self.coordinates.positions(plain, distances), self._own_frame, self.frame)
-        return Chunk(positions, weights, rows, plain, keep, piece)
+        return SkyRows(positions, weights, rows, plain, keep, piece)
 
-    def chunks(self) -> Iterator[Chunk]:
+    def chunks(self) -> Iterator[SkyRows]:
         """As many on every rank. The ranks' chunks of one round follow each other in the file."""
         comm, spans, rows_before = self._comm, self.table.spans, 0
         with ExitStack() as files:
@@ -135,7 +135,7 @@ class Catalogue:
                 raise InputError(message)
             warn(self._comm, message)
 
-    def scan(self, census: Census) -> Summary:
+    def scan(self, census: Census) -> CatalogSummary:
         """Check every row, and add the kept ones to the census."""
         low, high, counts = np.full(7, np.inf), np.full(7, -np.inf), np.zeros(2, np.int64)
         for chunk in self.chunks():
@@ -148,11 +148,15 @@ class Catalogue:
         if not kept:
             cause = f"none of the {rows} rows of {self.path} is within --zrange" if rows else f"{self.path} has no rows"
             raise InputError(f"{cause}. Check the file, and which columns were used.")
-        summary = Summary(rows, kept, reduce_array(self._comm, low, MPI.MIN), reduce_array(self._comm, high, MPI.MAX))
+        summary = CatalogSummary(
+            rows, kept, reduce_array(self._comm, low, MPI.MIN), reduce_array(self._comm, high, MPI.MAX)
+        )
         self._check_angles(summary.low[3:5], summary.high[3:5])
         return summary
 
-    def write_moved(self, path: Path, name: Path, summary: Summary, move: Callable[[Chunk], np.ndarray]) -> None:
+    def write_moved(
+        self, path: Path, name: Path, summary: CatalogSummary, move: Callable[[SkyRows], np.ndarray]
+    ) -> None:
         """A copy at `path`, to be called `name`, of the kept rows at the positions that the collective `move` gives."""
 
         def pieces() -> Iterator[Any]:

@@ -10,21 +10,21 @@ import numpy as np
 from mak_mpi.errors import InputError
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.report import log, warn
-from mak_mpi.survey.catalogs.file import Catalogue, Chunk, Reading, Summary
+from mak_mpi.survey.catalogs.file import CatalogSummary, SkyCatalog, SkyReadOptions, SkyRows
 from mak_mpi.survey.geometry import Bounds
 from mak_mpi.survey.selection.census import Census, Finding
 
 
 @dataclass
-class Files:
+class CatalogSet:
     """Catalogues of one kind, with their summaries and the total census of all."""
 
-    catalogues: list[Catalogue]
-    summaries: list[Summary]
+    catalogues: list[SkyCatalog]
+    summaries: list[CatalogSummary]
     census: Census
 
     @classmethod
-    def scanned(cls, catalogues: Sequence[Catalogue], kind: str, comm: Comm) -> "Files":
+    def scanned(cls, catalogues: Sequence[SkyCatalog], kind: str, comm: Comm) -> "CatalogSet":
         """Collective. Says how each file is understood."""
         census, summaries = Census(), []
         for catalogue in catalogues:
@@ -43,7 +43,7 @@ class Files:
     def kept(self) -> int:
         return sum(summary.kept for summary in self.summaries)
 
-    def chunks(self) -> Iterator[Chunk]:
+    def chunks(self) -> Iterator[SkyRows]:
         for catalogue in self.catalogues:
             yield from catalogue.chunks()
 
@@ -62,15 +62,15 @@ class Files:
         ]
 
 
-def open_catalogues(paths: Sequence[Path], reading: Reading, frame: str | None, comm: Comm) -> list[Catalogue]:
+def open_catalogs(paths: Sequence[Path], reading: SkyReadOptions, frame: str | None, comm: Comm) -> list[SkyCatalog]:
     """Collective. All give their positions in `frame`, or else in that of the first."""
-    catalogues = [Catalogue(path, reading, comm) for path in paths]
+    catalogues = [SkyCatalog(path, reading, comm) for path in paths]
     for catalogue in catalogues:
         catalogue.frame = frame or catalogues[0].frame
     return catalogues
 
 
-def common_bounds(*kinds: Files) -> Bounds:
+def common_bounds(*kinds: CatalogSet) -> Bounds:
     lows, highs = zip(*(summary.bounds for files in kinds for summary in files.summaries), strict=True)
     return np.min(lows, axis=0), np.max(highs, axis=0)
 

@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 
 from mak_mpi.checks import require_number
-from mak_mpi.estimators.calibrated.choice import Choice
 from mak_mpi.estimators.calibrated.conditions import Conditions
+from mak_mpi.estimators.calibrated.estimator import CalibratedEstimator
 from mak_mpi.estimators.calibrated.features import Cells
 from mak_mpi.estimators.calibrated.weights import Calibration, as_calibration
 from mak_mpi.io.outputs.checkpoint import Checkpoint
 from mak_mpi.mesh.field import Field
 from mak_mpi.mesh.flow import Flow
 from mak_mpi.survey.classes.standard import IterativeFFTReconstruction
-from mak_mpi.survey.recon.linear_field import cells_of, conditions_of
+from mak_mpi.survey.recon.linear_field import cells_of, survey_conditions
 from mak_mpi.survey.recon.painting import Painted, expected_weight, volume_per_weight
 from mak_mpi.survey.recon.tracers import Tracers
 from mak_mpi.survey.recon.transport import Claims, Solver, make_target, solve_target, transport_flow
@@ -46,7 +46,7 @@ class MAKReconstruction(IterativeFFTReconstruction):
         self.statistics: dict[str, Any] = {}
         self.linear: Field | None = None
         self.window: Field | None = None
-        self._choice: Choice | None = None
+        self._choice: CalibratedEstimator | None = None
         self._galaxies: list[tuple[np.ndarray, np.ndarray]] = []
         self._claims: Claims | None = None
         self._transport: Flow | None = None
@@ -112,8 +112,8 @@ class MAKReconstruction(IterativeFFTReconstruction):
         with self._clock.phase("dust"):
             target = make_target(in_real_space, tracers.bias, dust_spacing)
         smoothing = self._finished(self.smoothing_radius)
-        conditions = conditions_of(claims, target, tracers, smoothing)
-        self._choice = Choice(calibration, conditions, self.mpicomm) if calibration else None
+        conditions = survey_conditions(claims, target, tracers, smoothing)
+        self._choice = CalibratedEstimator(calibration, conditions, self.mpicomm) if calibration else None
         transport = solve_target(target, solver, checkpoint, self._clock)
         self._solved(conditions, lambda: cells_of(claims, target, transport))
         with self._clock.phase("flow"):

@@ -9,15 +9,15 @@ from mak_mpi.cosmology.growth import Background
 from mak_mpi.io.outputs.hdf5_output import write_hdf5
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.points.sky import direction_of, distance_of
-from mak_mpi.survey.catalogs.file import Chunk
+from mak_mpi.survey.catalogs.file import SkyRows
 from mak_mpi.survey.classes.standard import IterativeFFTReconstruction
-from mak_mpi.survey.job.request import Request
+from mak_mpi.survey.job.request import SurveyRequest
 
 
 class Displacements:
     """Gathers a row for each galaxy, in the files' order. All methods are collective."""
 
-    def __init__(self, reconstruction: IterativeFFTReconstruction, request: Request, comm: Comm) -> None:
+    def __init__(self, reconstruction: IterativeFFTReconstruction, request: SurveyRequest, comm: Comm) -> None:
         self._reconstruction, self._request, self._comm = reconstruction, request, comm
         self._segments: dict[str, list[np.ndarray]] = defaultdict(list)
 
@@ -34,7 +34,7 @@ class Displacements:
             "radial_velocity": along * speed,
         }
 
-    def add(self, file_number: int, chunk: Chunk, shifts: np.ndarray) -> None:
+    def add(self, file_number: int, chunk: SkyRows, shifts: np.ndarray) -> None:
         columns = {
             "file": np.full(len(shifts), file_number, np.int32),
             "row": chunk.rows,

@@ -8,7 +8,7 @@ from mak_mpi.box.standard import CONVENTIONS
 from mak_mpi.checks import require_choice, require_count, require_number
 from mak_mpi.errors import InputError
 from mak_mpi.mesh.fft import require_backend
-from mak_mpi.survey.catalogs.file import Reading
+from mak_mpi.survey.catalogs.file import SkyReadOptions
 from mak_mpi.survey.recon.tracers import require_tracer_model
 from mak_mpi.transport.solver import require_tolerance
 
@@ -20,12 +20,12 @@ DRAWN, DRAWN_SHIFTED = "randoms_unshifted.fits", "randoms_shifted.fits"
 
 
 @dataclass(frozen=True)
-class Request:
+class SurveyRequest:
     data: list[Path]
     randoms: list[Path]
     mask: Path | None
-    data_reading: Reading
-    randoms_reading: Reading
+    data_reading: SkyReadOptions
+    randoms_reading: SkyReadOptions
     omega_m: float
     distance_table: Path | None
     method: str
@@ -92,7 +92,7 @@ class Request:
         """In JSON's types."""
 
         def plain(value: Any) -> Any:
-            if isinstance(value, Reading):
+            if isinstance(value, SkyReadOptions):
                 return plain(
                     asdict(value.choices) | {key: getattr(value, key) for key in ("weights", "dataset", "zrange")}
                 )

@@ -12,22 +12,22 @@ from mak_mpi.cosmology.growth import Background
 from mak_mpi.estimators.calibrated.features import VOXELS_A_SPACING
 from mak_mpi.estimators.calibrated.weights import Calibration, as_text
 from mak_mpi.io.outputs.checkpoint import Checkpoint
-from mak_mpi.io.outputs.folder import Folder
+from mak_mpi.io.outputs.folder import OutputFolder
 from mak_mpi.io.outputs.hdf5_output import reported, require_shared_space, write_hdf5
 from mak_mpi.io.outputs.output import FORMAT_VERSION
 from mak_mpi.mesh.mesh import local_voxels
 from mak_mpi.parallel.collective import Comm, fail_together, on_root
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.report import Timings, log, peak_memory_bytes
-from mak_mpi.survey.catalogs.drawn import SkyFile, selection_of, write_randoms
-from mak_mpi.survey.catalogs.file import Catalogue, Chunk, Reading
-from mak_mpi.survey.catalogs.sets import Files, common_bounds, open_catalogues, refuse_grave, report
+from mak_mpi.survey.catalogs.drawn import NewSkyCatalog, selection_of, write_randoms
+from mak_mpi.survey.catalogs.file import SkyCatalog, SkyReadOptions, SkyRows
+from mak_mpi.survey.catalogs.sets import CatalogSet, common_bounds, open_catalogs, refuse_grave, report
 from mak_mpi.survey.classes.mak import MAKReconstruction
 from mak_mpi.survey.classes.standard import IterativeFFTReconstruction, mesh_bytes
 from mak_mpi.survey.geometry import SurveyBox, box_around
 from mak_mpi.survey.job.displacements import Displacements
 from mak_mpi.survey.job.picture import Slice, draw_survey
-from mak_mpi.survey.job.request import DISPLACEMENTS, DRAWN, LINEAR, PICTURE, RECORD, WINDOW, Request
+from mak_mpi.survey.job.request import DISPLACEMENTS, DRAWN, LINEAR, PICTURE, RECORD, WINDOW, SurveyRequest
 from mak_mpi.survey.recon.transport import SPACING_IN_GALAXY_SPACINGS, Solver
 from mak_mpi.survey.selection.census import Finding, findings, mask_findings
 from mak_mpi.survey.selection.footprint import HealpixMask
@@ -43,14 +43,14 @@ BYTES_PER_RANDOM = 32  # in a drawn catalogue
 class SurveyRun:
     """All methods are collective."""
 
-    request: Request
-    folder: Folder
+    request: SurveyRequest
+    folder: OutputFolder
     solver: Solver
     calibration: Calibration | None
     comm: Comm
     clock: Timings
 
-    def _draw_randoms(self, data: Files) -> tuple[Catalogue, list[Finding]]:
+    def _draw_randoms(self, data: CatalogSet) -> tuple[SkyCatalog, list[Finding]]:
         request, frame = self.request, data.catalogues[0].frame
         assert request.mask is not None
         with fail_together(self.comm):
@@ -61,32 +61,34 @@ class SurveyRun:
         refuse_grave(found, request.force)
         count = max(1, round(request.randoms_factor * data.census.count))
         require_shared_space(self.folder.path / DRAWN, 2 * BYTES_PER_RANDOM * count, self.comm)
-        file = SkyFile(self.folder.partial[DRAWN], self.folder.path / DRAWN, frame, request.data_reading.distances)
+        file = NewSkyCatalog(
+            self.folder.partial[DRAWN], self.folder.path / DRAWN, frame, request.data_reading.distances
+        )
         write_randoms(file, selection, count, request.seed, "WEIGHT", self.comm)
-        drawn = Catalogue(file.path, Reading(file.distances, is_randoms=True), self.comm)
+        drawn = SkyCatalog(file.path, SkyReadOptions(file.distances, is_randoms=True), self.comm)
         drawn.label = str(file.name)
         return drawn, found
 
-    def read(self) -> tuple[Files, Files, list[Finding]]:
+    def read(self) -> tuple[CatalogSet, CatalogSet, list[Finding]]:
         request, comm = self.request, self.comm
-        galaxies = open_catalogues(request.data, request.data_reading, None, comm)
-        catalogues = open_catalogues(request.randoms, request.randoms_reading, galaxies[0].frame, comm)
-        data = Files.scanned(galaxies, "galaxies", comm)
+        galaxies = open_catalogs(request.data, request.data_reading, None, comm)
+        catalogues = open_catalogs(request.randoms, request.randoms_reading, galaxies[0].frame, comm)
+        data = CatalogSet.scanned(galaxies, "galaxies", comm)
         found: list[Finding] = []
         if request.mask is not None:
             drawn, found = self._draw_randoms(data)
             catalogues = [drawn]
-        randoms = Files.scanned(catalogues, "randoms", comm)
+        randoms = CatalogSet.scanned(catalogues, "randoms", comm)
         found += findings(data.census, randoms.census)
         report(found, request.force, comm)
         return data, randoms, found
 
-    def _dust_spacing(self, data: Files, randoms: Files) -> float:
+    def _dust_spacing(self, data: CatalogSet, randoms: CatalogSet) -> float:
         """Roughly what the transport will choose."""
         spacing = (randoms.census.volume() / data.census.count) ** (1 / 3)
         return self.request.dust_spacing or SPACING_IN_GALAXY_SPACINGS * spacing
 
-    def choose_box(self, data: Files, randoms: Files) -> SurveyBox:
+    def choose_box(self, data: CatalogSet, randoms: CatalogSet) -> SurveyBox:
         request, bounds = self.request, common_bounds(data, randoms)
         # The standard method's answer lies on the mesh; transport needs it only for the distortion and the dust.
         usual = min(request.smoothing, self._dust_spacing(data, randoms)) if request.is_mak else request.smoothing / 2
@@ -101,7 +103,7 @@ class SurveyRun:
             boxpad=request.boxpad,
         )
 
-    def require_room(self, data: Files, randoms: Files, box: SurveyBox) -> None:
+    def require_room(self, data: CatalogSet, randoms: CatalogSet, box: SurveyBox) -> None:
         request, comm = self.request, self.comm
         needed = mesh_bytes(box.nmesh, np.float64, comm, request.fft)
         if request.is_mak:
@@ -122,7 +124,7 @@ class SurveyRun:
         )
         require_shared_space(self.folder.path / RECORD, size, comm)
 
-    def growth_rate(self, data: Files) -> float:
+    def growth_rate(self, data: CatalogSet) -> float:
         if self.request.growth_rate is not None:
             return self.request.growth_rate
         redshift = float(self.request.data_reading.distances.redshift(np.array(data.census.mean_distance())))
@@ -130,7 +132,7 @@ class SurveyRun:
         log(self.comm, f"growth rate {rate:.4f} (assumed: from Omega_m, at the galaxies' mean redshift {redshift:.3f})")
         return rate
 
-    def paint(self, data: Files, randoms: Files, box: SurveyBox) -> IterativeFFTReconstruction:
+    def paint(self, data: CatalogSet, randoms: CatalogSet, box: SurveyBox) -> IterativeFFTReconstruction:
         request = self.request
         reconstruction = (MAKReconstruction if request.is_mak else IterativeFFTReconstruction)(
             f=self.growth_rate(data),
@@ -151,7 +153,7 @@ class SurveyRun:
         reconstruction.set_density_contrast(smoothing_radius=request.smoothing)
         return reconstruction
 
-    def _advance(self, verb: str, before: int, chunk: Chunk, total: int) -> int:
+    def _advance(self, verb: str, before: int, chunk: SkyRows, total: int) -> int:
         """Reports each tenth."""
         done = before + self.comm.allreduce(len(chunk.rows))
         if 10 * done // total > 10 * before // total:
@@ -166,13 +168,15 @@ class SurveyRun:
         reconstruction.run(self.request.iterations)
         return None
 
-    def write_shifted(self, reconstruction: IterativeFFTReconstruction, data: Files, randoms: Files) -> dict[str, Any]:
+    def write_shifted(
+        self, reconstruction: IterativeFFTReconstruction, data: CatalogSet, randoms: CatalogSet
+    ) -> dict[str, Any]:
         """The catalogues, the displacements and the picture. Returns figures for the record."""
         request, folder, cut = self.request, self.folder, Slice.through(data.census)
         displacements = Displacements(reconstruction, request, self.comm)
         done, total, file_number = 0, data.kept + randoms.kept, 0
 
-        def move(chunk: Chunk) -> np.ndarray:
+        def move(chunk: SkyRows) -> np.ndarray:
             nonlocal done
             is_data = file_number < len(data.catalogues)
             shifts = reconstruction.read_shifts(chunk.positions, "disp+rsd" if is_data else request.randoms_field)

@@ -24,7 +24,7 @@ from mak_mpi.points.sky import direction_of
 from mak_mpi.simulation.run import Snapshot
 from mak_mpi.survey.geometry import SurveyBox, triple
 from mak_mpi.survey.selection.footprint import Footprint, HealpixMask, SkyRectangle
-from mak_mpi.survey.selection.function import Selection
+from mak_mpi.survey.selection.function import SelectionFunction
 
 FKP_POWER = 10_000.0  # (Mpc/h)^3
 SHELLS = 500
@@ -49,7 +49,7 @@ class MockSurvey:
     ids: np.ndarray
     observer: np.ndarray
     growth_rate: float
-    _selection: Selection
+    _selection: SelectionFunction
 
 
 def reconstruction_arguments(mock: MockSurvey, box: SurveyBox) -> dict[str, Any]:
@@ -106,7 +106,9 @@ def _shell_density(
     return values
 
 
-def _images(selection: Selection, box: np.ndarray, observer: np.ndarray, reach: float, comm: Comm) -> list[np.ndarray]:
+def _images(
+    selection: SelectionFunction, box: np.ndarray, observer: np.ndarray, reach: float, comm: Comm
+) -> list[np.ndarray]:
     """Where, about the observer, the copies of the box that can reach into the survey have their lowest corners."""
     outline = selection.draw(0, 0, PROBES)
     low, high = outline.min(axis=0), outline.max(axis=0)
@@ -153,7 +155,7 @@ def mock_survey(
     redshifts = distances.redshift((edges[1:] + edges[:-1]) / 2)
     shells = _shell_density(redshifts, density, None if nz is None else Path(nz), available, comm)
     footprint = _footprint(None if mask is None else Path(mask), ra_range, dec_range, comm)
-    selection = Selection(footprint, edges, shells, 1 / (1 + FKP_POWER * shells))
+    selection = SelectionFunction(footprint, edges, shells, 1 / (1 + FKP_POWER * shells))
 
     moves = simulation.velocities * background.redshift_shift_per_velocity(scale)
     reach = max(comm.allgather(float(np.abs(moves).max(initial=0)))) * 3**0.5

@@ -17,7 +17,7 @@ def _dust_spacing(target: Target) -> float:
     return float(target.grid.mesh.cell.prod()) ** (1 / 3)
 
 
-def conditions_of(claims: Claims, target: Target, tracers: Tracers, smoothing: float) -> Conditions:
+def survey_conditions(claims: Claims, target: Target, tracers: Tracers, smoothing: float) -> Conditions:
     """Collective."""
     return Conditions(
         float(galaxy_spacing(claims, tracers.bias)),

@@ -10,7 +10,7 @@ from mak_mpi.survey.selection.footprint import Footprint
 
 
 @dataclass(frozen=True)
-class Selection:
+class SelectionFunction:
     """Between two `edges` in distance, a complete part of the sky has that shell's `density`, and its `weights`."""
 
     footprint: Footprint
@@ -19,7 +19,9 @@ class Selection:
     weights: np.ndarray
 
     @classmethod
-    def of_counts(cls, footprint: Footprint, edges: np.ndarray, counts: np.ndarray, weight: np.ndarray) -> "Selection":
+    def of_counts(
+        cls, footprint: Footprint, edges: np.ndarray, counts: np.ndarray, weight: np.ndarray
+    ) -> "SelectionFunction":
         """From the number of galaxies in each shell, and their summed weight."""
         volumes = footprint.solid_angle * np.diff(edges**3) / 3
         return cls(footprint, edges, counts / volumes, weight / np.maximum(counts, 1))

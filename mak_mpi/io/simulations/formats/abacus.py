@@ -13,7 +13,7 @@ from mak_mpi.io.facts import Fact, stated
 from mak_mpi.io.parsing import parsing, truncated
 from mak_mpi.io.simulations.asdf_blocks import AsdfFile, BlockArray
 from mak_mpi.io.simulations.probe import Probe
-from mak_mpi.io.simulations.source import Chunk, Piece, Selection, Source, as_sides, chunk_ranges
+from mak_mpi.io.simulations.source import Chunk, Piece, ReadOptions, Source, as_sides, chunk_ranges
 from mak_mpi.io.units import KM_PER_S, SUN_PER_H, Unit
 
 # Particles inside and outside groups are stored apart; only both together sample the matter.
@@ -43,7 +43,7 @@ def _files_in(folder: Path, force: bool) -> list[Path]:
     return files
 
 
-def _files(path: Path, selection: Selection) -> list[Path]:
+def _files(path: Path, selection: ReadOptions) -> list[Path]:
     """Any file or folder of a set stands for all of it, unless forced."""
     if selection.dataset is not None:
         path = path / selection.dataset
@@ -120,7 +120,7 @@ def _read_halos(arrays: dict[str, BlockArray], header: dict, start: int, stop: i
         }
 
 
-def _piece(path: Path, selection: Selection) -> tuple[Piece, str, dict[str, Any]]:
+def _piece(path: Path, selection: ReadOptions) -> tuple[Piece, str, dict[str, Any]]:
     file = AsdfFile(path)
     data, header = file.tree.get("data") or {}, file.tree.get("header")
     kind = next((name for name in ("pack9", "rvint", "x_L2com") if name in data), None)
@@ -140,7 +140,7 @@ def _piece(path: Path, selection: Selection) -> tuple[Piece, str, dict[str, Any]
     return Piece(path, array.rows, read), kind, header
 
 
-def describe(path: Path, selection: Selection) -> Source:
+def describe(path: Path, selection: ReadOptions) -> Source:
     pieces, kinds = [], set()
     for name in _files(path, selection):
         with parsing(name):

@@ -7,7 +7,7 @@ from mak_mpi.errors import InputError
 from mak_mpi.io.facts import inferred
 from mak_mpi.io.simulations.pieces import sibling_files
 from mak_mpi.io.simulations.probe import Probe
-from mak_mpi.io.simulations.source import Selection, Source
+from mak_mpi.io.simulations.source import ReadOptions, Source
 from mak_mpi.io.simulations.text_rows import TextSet
 from mak_mpi.io.units import KM_PER_S, SUN_PER_H, UNITS
 
@@ -19,7 +19,7 @@ def recognises(probe: Probe) -> bool:
     return is_named_so or _HEADER.search(probe.opening) is not None
 
 
-def describe(path: Path, selection: Selection) -> Source:
+def describe(path: Path, selection: ReadOptions) -> Source:
     text = TextSet(sibling_files(path, r".*\.(\d{4})\.z\d+\.\d+\.AHF_halos(?:\.gz)?", selection.force))
     labels = text.position_labels()
     if labels is None and selection.columns is None:

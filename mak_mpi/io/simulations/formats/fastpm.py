@@ -6,7 +6,7 @@ from pathlib import Path
 from mak_mpi.io.facts import inferred, stated
 from mak_mpi.io.simulations.bigfile_tables import BigFile, header_of
 from mak_mpi.io.simulations.probe import Probe
-from mak_mpi.io.simulations.source import Selection, Source
+from mak_mpi.io.simulations.source import ReadOptions, Source
 from mak_mpi.io.units import CRITICAL_DENSITY, UNITS, Unit
 
 
@@ -22,7 +22,7 @@ def _particle_mass(file: BigFile, source: Source) -> float | None:
     return None
 
 
-def describe(path: Path, selection: Selection) -> Source:
+def describe(path: Path, selection: ReadOptions) -> Source:
     file = BigFile(path, selection)
     source = file.source("FastPM")
     file.take_gadget_header(source, "FastPM")

@@ -11,7 +11,7 @@ import numpy as np
 from mak_mpi.errors import InputError
 from mak_mpi.io.parsing import optional_module, require_bytes
 from mak_mpi.io.simulations.probe import Probe
-from mak_mpi.io.simulations.source import Selection, Source
+from mak_mpi.io.simulations.source import ReadOptions, Source
 from mak_mpi.io.simulations.tables import Array, table_source, take_metadata
 
 
@@ -34,7 +34,7 @@ def _open_fits(path: Path, extension: int) -> Iterator[dict[str, Array]]:
         }
 
 
-def describe(path: Path, selection: Selection) -> Source:
+def describe(path: Path, selection: ReadOptions) -> Source:
     fits = optional_module("astropy.io.fits", "fits", path)
     with warnings.catch_warnings(), ExitStack() as stack:
         warnings.simplefilter("ignore")  # what matters among them is checked here

@@ -18,7 +18,7 @@ from mak_mpi.io.simulations.source import (
     Chunk,
     Piece,
     Reader,
-    Selection,
+    ReadOptions,
     Source,
     as_sides,
     chosen_types,
@@ -110,7 +110,7 @@ def _describe_header(source: Source, header: Any) -> None:
     source.mass, source.speed = (inferred(unit, "Gadget's convention") for unit in (GADGET_MASS, Unit(1, a_power=0.5)))
 
 
-def describe(path: Path, selection: Selection) -> Source:
+def describe(path: Path, selection: ReadOptions) -> Source:
     header, _, name = _scan(path)
     scans = {}
     for file in numbered_files(path, int(header["files"])):

@@ -17,7 +17,7 @@ from mak_mpi.io.simulations.gadget_header import Header
 from mak_mpi.io.simulations.gadget_pieces import counts_by_file, pieces_of, require_total
 from mak_mpi.io.simulations.hdf5_arrays import open_table
 from mak_mpi.io.simulations.probe import Probe
-from mak_mpi.io.simulations.source import Chunk, Piece, Reader, Selection, Source, chosen_types, with_mass
+from mak_mpi.io.simulations.source import Chunk, Piece, Reader, ReadOptions, Source, chosen_types, with_mass
 
 _NAMES = named(
     position="Coordinates IntCoordinates",
@@ -45,7 +45,9 @@ def _integer_step(path: Path, group: str, source: Source) -> np.ndarray:
     return source.box.value / 2.0**bits
 
 
-def _type_pieces(source: Source, counts: dict[Path, int], kind: int, selection: Selection, mass: float) -> list[Piece]:
+def _type_pieces(
+    source: Source, counts: dict[Path, int], kind: int, selection: ReadOptions, mass: float
+) -> list[Piece]:
     """`mass` is the header's for this type, if it is needed."""
     group = f"PartType{kind}"
     pieces, layout = pieces_of(counts, group, selection, _NAMES)
@@ -57,7 +59,7 @@ def _type_pieces(source: Source, counts: dict[Path, int], kind: int, selection: 
     return pieces
 
 
-def _as_types(selection: Selection) -> Selection | None:
+def _as_types(selection: ReadOptions) -> ReadOptions | None:
     """A --dataset that names a type's group, or its coordinates, means that type."""
     if selection.dataset is None:
         return selection
@@ -67,7 +69,7 @@ def _as_types(selection: Selection) -> Selection | None:
     return replace(selection, types=[int(found[1])])
 
 
-def describe(path: Path, selection: Selection) -> Source:
+def describe(path: Path, selection: ReadOptions) -> Source:
     if (typed := _as_types(selection)) is None:
         return hdf5_table.describe(path, selection)
     with open_hdf5(path) as file:

@@ -15,7 +15,7 @@ from mak_mpi.io.labels import POSITIONS, sky_names
 from mak_mpi.io.simulations.gadget_header import Header
 from mak_mpi.io.simulations.hdf5_arrays import dtype_of, open_table
 from mak_mpi.io.simulations.probe import Probe
-from mak_mpi.io.simulations.source import Chunk, Reader, Selection, Source
+from mak_mpi.io.simulations.source import Chunk, Reader, ReadOptions, Source
 from mak_mpi.io.simulations.tables import Opener, table_source, take_metadata
 from mak_mpi.io.units import CRITICAL_DENSITY, UNITS, Unit
 
@@ -24,7 +24,7 @@ def recognises(probe: Probe) -> bool:
     return probe.is_hdf5
 
 
-def _find_table(path: Path, file: h5py.File, selection: Selection) -> str:
+def _find_table(path: Path, file: h5py.File, selection: ReadOptions) -> str:
     """The one group or compound table that has positions or angles, or else the one array that could be positions."""
     names = [str(name).lower() for name in selection.columns or () if not str(name).isdecimal()]
     triples = [{name.partition("[")[0] for name in triple} for triple in ([names] if names else POSITIONS)]
@@ -56,9 +56,9 @@ def _read_fof_groups(read: Reader, start: int, stop: int) -> Iterator[Chunk]:
         yield chunk | {"keep": chunk["mass"] > 0}
 
 
-def _describe_fof_groups(path: Path, opener: Opener, attributes: dict[str, Any], selection: Selection) -> Source:
+def _describe_fof_groups(path: Path, opener: Opener, attributes: dict[str, Any], selection: ReadOptions) -> Source:
     """nbodykit's early catalogues: positions are box fractions, and row 0 stands for the particles in no group."""
-    source = table_source("nbodykit FOFGroups", {path: opener}, Selection(selection.columns, "Length"))
+    source = table_source("nbodykit FOFGroups", {path: opener}, ReadOptions(selection.columns, "Length"))
     take_metadata(source, attributes)
     source.length, source.honours = inferred(UNITS["box"], "nbodykit's convention"), {"columns", "dataset"}
     particle = Unit(PLANCK15_OMEGA_M * CRITICAL_DENSITY / float(attributes["Ntot"]), box_power=3)
@@ -79,7 +79,7 @@ def _take_gadget_header(source: Source, header: Header) -> None:
         source.length = inferred(theirs.length.value, f"the unit of the file's {header.code} header")
 
 
-def describe(path: Path, selection: Selection) -> Source:
+def describe(path: Path, selection: ReadOptions) -> Source:
     with open_hdf5(path) as file:
         name = selection.dataset or _find_table(path, file, selection)
         if name not in file:

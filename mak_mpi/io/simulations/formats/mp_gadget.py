@@ -5,7 +5,7 @@ from pathlib import Path
 from mak_mpi.io.parsing import truncated
 from mak_mpi.io.simulations.bigfile_tables import BigFile, header_of
 from mak_mpi.io.simulations.probe import Probe
-from mak_mpi.io.simulations.source import Selection, Source
+from mak_mpi.io.simulations.source import ReadOptions, Source
 
 GROUPS = "FOFGroups"
 
@@ -33,7 +33,7 @@ def _require_all_rows(file: BigFile, source: Source) -> None:
             raise truncated(table, f"the header claims {claimed} rows, but it has {piece.size}")
 
 
-def describe(path: Path, selection: Selection) -> Source:
+def describe(path: Path, selection: ReadOptions) -> Source:
     file = BigFile(path, selection, default=GROUPS)
     source, header = file.source("MP-Gadget"), file.header
     file.take_gadget_header(source, "MP-Gadget", _velocity_power(header))

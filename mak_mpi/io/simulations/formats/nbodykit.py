@@ -7,7 +7,7 @@ from typing import Any
 from mak_mpi.io.facts import inferred, stated
 from mak_mpi.io.simulations.bigfile_tables import BigFile, header_of
 from mak_mpi.io.simulations.probe import Probe
-from mak_mpi.io.simulations.source import Selection, Source
+from mak_mpi.io.simulations.source import ReadOptions, Source
 from mak_mpi.io.simulations.tables import take_metadata
 from mak_mpi.io.units import KM_PER_S, SUN_PER_H, UNITS, Unit
 
@@ -36,7 +36,7 @@ def _matter(cosmology: dict[str, float], h: float | None) -> float | None:
     return None
 
 
-def describe(path: Path, selection: Selection) -> Source:
+def describe(path: Path, selection: ReadOptions) -> Source:
     file = BigFile(path, selection)
     header, cosmology = file.header, _cosmology(file.header)
     is_nbodykit = "cosmo" in header or "mdef" in header

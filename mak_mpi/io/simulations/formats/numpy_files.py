@@ -13,7 +13,7 @@ import numpy as np
 from mak_mpi.errors import InputError
 from mak_mpi.io.parsing import truncated
 from mak_mpi.io.simulations.probe import Probe
-from mak_mpi.io.simulations.source import Selection, Source
+from mak_mpi.io.simulations.source import ReadOptions, Source
 from mak_mpi.io.simulations.tables import Array, fields_of, lies_sideways, table_source, take_metadata
 
 NPY_MAGIC, _ZIP_MAGIC = b"\x93NUMPY", b"PK\x03\x04"
@@ -68,7 +68,7 @@ def _open_npz(path: Path, dataset: str | None) -> Iterator[dict[str, Array]]:
         yield arrays
 
 
-def describe(path: Path, selection: Selection) -> Source:
+def describe(path: Path, selection: ReadOptions) -> Source:
     if Probe(path).head.startswith(NPY_MAGIC):
         return table_source("npy", {path: partial(_open_npy, path)}, selection)
     source = table_source("npz", {path: partial(_open_npz, path, selection.dataset)}, selection)

@@ -15,7 +15,7 @@ from mak_mpi.io.hdf5 import attribute, open_hdf5, readable_attributes
 from mak_mpi.io.simulations.formats import hdf5_table
 from mak_mpi.io.simulations.hdf5_arrays import array_of, dtype_of
 from mak_mpi.io.simulations.probe import Probe
-from mak_mpi.io.simulations.source import Selection, Source
+from mak_mpi.io.simulations.source import ReadOptions, Source
 from mak_mpi.io.simulations.tables import Array, fields_of, table_source, take_metadata
 
 
@@ -79,7 +79,7 @@ def _open(path: Path, name: str) -> Iterator[dict[str, Array]]:
         yield {label: arrays[label] for label in order if label in arrays}
 
 
-def describe(path: Path, selection: Selection) -> Source:
+def describe(path: Path, selection: ReadOptions) -> Source:
     frames = _frames(path)
     chosen = [name for name in frames if selection.dataset is None or selection.dataset.strip("/") == name]
     if not chosen:

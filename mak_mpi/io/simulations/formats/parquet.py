@@ -10,7 +10,7 @@ import numpy as np
 from mak_mpi.io.parquet import MAGIC, Cursor, attributes_of, numbers_of, numeric_widths, open_parquet, stated_units
 from mak_mpi.io.parsing import parsing
 from mak_mpi.io.simulations.probe import Probe
-from mak_mpi.io.simulations.source import Selection, Source
+from mak_mpi.io.simulations.source import ReadOptions, Source
 from mak_mpi.io.simulations.tables import Array, table_source, take_metadata
 
 
@@ -46,7 +46,7 @@ def _count(path: Path) -> int:
         return int(file.metadata.num_rows)
 
 
-def describe(path: Path, selection: Selection) -> Source:
+def describe(path: Path, selection: ReadOptions) -> Source:
     files = _files_in(path) if path.is_dir() else [path]
     files = [name for name in files if _count(name)] or files[:1]
     source = table_source("Parquet", {name: partial(_open, name) for name in files}, selection)

@@ -8,7 +8,7 @@ from mak_mpi.io.facts import inferred
 from mak_mpi.io.simulations.columns import named
 from mak_mpi.io.simulations.pieces import sibling_files
 from mak_mpi.io.simulations.probe import Probe
-from mak_mpi.io.simulations.source import Selection, Source
+from mak_mpi.io.simulations.source import ReadOptions, Source
 from mak_mpi.io.simulations.text_rows import TextSet
 
 _NAME = re.compile(r"pinocchio\.(\d+\.\d+)\..*\.catalog\.out(\.\d+)?")
@@ -32,7 +32,7 @@ def _labels(text: TextSet) -> list[str]:
     return labels
 
 
-def describe(path: Path, selection: Selection) -> Source:
+def describe(path: Path, selection: ReadOptions) -> Source:
     probe = Probe(path)
     if not probe.is_text:
         raise InputError(f"{path} is Pinocchio's binary form, which varies with its build. Run it with CatalogInAscii.")

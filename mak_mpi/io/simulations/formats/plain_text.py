@@ -4,7 +4,7 @@ from pathlib import Path
 
 from mak_mpi.io.labels import names_of, sky_names
 from mak_mpi.io.simulations.probe import Probe
-from mak_mpi.io.simulations.source import Selection, Source
+from mak_mpi.io.simulations.source import ReadOptions, Source
 from mak_mpi.io.simulations.text_rows import TextSet
 
 
@@ -23,7 +23,7 @@ def _other_labels(text: TextSet) -> list[str]:
     return [""] * width
 
 
-def describe(path: Path, selection: Selection) -> Source:
+def describe(path: Path, selection: ReadOptions) -> Source:
     text = TextSet([path])
     columns = text.columns(text.position_labels() or _other_labels(text), selection)
     return text.source("ECSV" if "%ECSV" in text.header.text else "plain", columns)

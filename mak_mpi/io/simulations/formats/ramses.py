@@ -14,7 +14,7 @@ from mak_mpi.io.parsing import parsing, truncated
 from mak_mpi.io.simulations.fortran import records_of
 from mak_mpi.io.simulations.pieces import counted_files
 from mak_mpi.io.simulations.probe import Probe
-from mak_mpi.io.simulations.source import Chunk, Piece, Selection, Source, as_sides, chunk_ranges
+from mak_mpi.io.simulations.source import Chunk, Piece, ReadOptions, Source, as_sides, chunk_ranges
 from mak_mpi.io.text.file import TextFile
 from mak_mpi.io.units import CM_PER_MPC, GRAMS_PER_SUN, Unit
 
@@ -129,7 +129,7 @@ def _describe_units(source: Source, info: dict[str, float]) -> None:
         source.hubble = stated(info["H0"] / 100)
 
 
-def describe(path: Path, selection: Selection) -> Source:
+def describe(path: Path, selection: ReadOptions) -> Source:
     info_file = _info_file(path)
     assert info_file is not None
     lines = re.findall(r"(?m)^(\w+) *= *([-+]?[\d.]+(?:[eE][-+]?\d+)?) *$", TextFile(info_file).text())

@@ -9,7 +9,7 @@ from mak_mpi.io.labels import names_of
 from mak_mpi.io.simulations.columns import USUAL
 from mak_mpi.io.simulations.pieces import sibling_files
 from mak_mpi.io.simulations.probe import Probe
-from mak_mpi.io.simulations.source import Selection, Source
+from mak_mpi.io.simulations.source import ReadOptions, Source
 from mak_mpi.io.simulations.text_rows import TextSet
 from mak_mpi.io.units import KM_PER_S, SUN_PER_H, UNITS
 
@@ -47,7 +47,7 @@ def take_conventions(source: Source) -> None:
         source.assumptions["subhalos"] = SUBHALOS_UNMARKED
 
 
-def describe(path: Path, selection: Selection) -> Source:
+def describe(path: Path, selection: ReadOptions) -> Source:
     text = TextSet(sibling_files(path, r"halos_.*\.(\d+)\.ascii(?:\.gz)?", selection.force))
     labels = _labels(text)
     names = names_of(labels)

@@ -13,7 +13,7 @@ from mak_mpi.io.simulations.formats.rockstar import take_conventions
 from mak_mpi.io.simulations.pieces import sibling_files
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.records import read_records
-from mak_mpi.io.simulations.source import Piece, Selection, Source, as_sides
+from mak_mpi.io.simulations.source import Piece, ReadOptions, Source, as_sides
 
 _MAGIC = (0xFADEDACEC0C0D0D0).to_bytes(8, "little")
 _HEADER = np.dtype(
@@ -53,7 +53,7 @@ def _piece(path: Path, header: Any) -> Piece:
     return Piece(path, halos, partial(read_records, path, _HEADER.itemsize, np.dtype(_HALO | {"itemsize": record})))
 
 
-def describe(path: Path, selection: Selection) -> Source:
+def describe(path: Path, selection: ReadOptions) -> Source:
     own = _header_of(path)
     source = Source("Rockstar binary", [], box=stated(as_sides(own["box"])))
     for name in sibling_files(path, r"halos_.*\.(\d+)\.bin", selection.force):

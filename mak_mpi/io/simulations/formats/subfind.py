@@ -15,7 +15,7 @@ from mak_mpi.io.simulations.gadget_header import Header
 from mak_mpi.io.simulations.gadget_pieces import counts_by_file, pieces_of, require_total
 from mak_mpi.io.simulations.hdf5_arrays import open_table
 from mak_mpi.io.simulations.probe import Probe
-from mak_mpi.io.simulations.source import Chunk, Piece, Reader, Selection, Source
+from mak_mpi.io.simulations.source import Chunk, Piece, Reader, ReadOptions, Source
 
 # What the header calls each table's rows, and the power of a that makes its velocities peculiar.
 _TABLES = {"Group": (["Ngroups"], -1.0), "Subhalo": (["Nsubgroups", "Nsubhalos"], 0.0)}
@@ -56,7 +56,7 @@ def _some_mass(piece: Piece, table: str) -> float:
         return float(masses.rows(0, min(piece.size, WEIGHED_ROWS)).sum(dtype=np.float64)) if masses else 0.0
 
 
-def describe(path: Path, selection: Selection) -> Source:
+def describe(path: Path, selection: ReadOptions) -> Source:
     table, _, column = (selection.dataset or "Group").strip("/").partition("/")
     if table not in _TABLES or (column and selection.columns):
         return hdf5_table.describe(path, selection)

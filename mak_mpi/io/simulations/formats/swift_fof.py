@@ -9,7 +9,7 @@ from mak_mpi.io.simulations.gadget_header import Header
 from mak_mpi.io.simulations.gadget_pieces import counts_by_file, pieces_of, require_total
 from mak_mpi.io.simulations.hdf5_arrays import open_table
 from mak_mpi.io.simulations.probe import Probe
-from mak_mpi.io.simulations.source import Selection, Source
+from mak_mpi.io.simulations.source import ReadOptions, Source
 
 _NAMES = named(position="Centres", velocity="Velocities", mass="Masses", id="GroupIDs")
 
@@ -18,7 +18,7 @@ def recognises(probe: Probe) -> bool:
     return {"Groups", "Units", "NumPart_ThisFile"} <= probe.hdf5_names
 
 
-def describe(path: Path, selection: Selection) -> Source:
+def describe(path: Path, selection: ReadOptions) -> Source:
     if (selection.dataset or "Groups").strip("/") != "Groups":
         return gadget_hdf5.describe(path, selection)
     source = Source("SWIFT FOF groups", [], TABLE_OPTIONS | {"dataset"}, holds="halos")

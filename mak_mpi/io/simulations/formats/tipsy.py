@@ -15,7 +15,7 @@ from mak_mpi.io.facts import Fact, inferred, redshift_at, stated
 from mak_mpi.io.parsing import truncated
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.records import read_records
-from mak_mpi.io.simulations.source import Piece, Selection, Source, as_sides, chosen_types
+from mak_mpi.io.simulations.source import Piece, ReadOptions, Source, as_sides, chosen_types
 from mak_mpi.io.simulations.tipsy_parameters import run_parameters
 from mak_mpi.io.units import CRITICAL_DENSITY, UNITS, Unit
 
@@ -104,7 +104,7 @@ def _sample(piece: Piece) -> dict[str, np.ndarray]:
     return {key: np.concatenate([chunk[key] for chunk in chunks]) for key in ("position", "mass")}
 
 
-def describe(path: Path, selection: Selection) -> Source:
+def describe(path: Path, selection: ReadOptions) -> Source:
     header = _header_of(Probe(path).head)
     assert header is not None
     pieces = _pieces(path, header)

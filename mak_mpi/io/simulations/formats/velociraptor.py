@@ -16,7 +16,7 @@ from mak_mpi.io.simulations.gadget_pieces import require_total
 from mak_mpi.io.simulations.hdf5_arrays import open_table
 from mak_mpi.io.simulations.pieces import numbered_files
 from mak_mpi.io.simulations.probe import Probe
-from mak_mpi.io.simulations.source import Selection, Source, as_sides
+from mak_mpi.io.simulations.source import ReadOptions, Source, as_sides
 from mak_mpi.io.simulations.tables import table_source
 from mak_mpi.io.units import KM_PER_S, Unit
 
@@ -58,7 +58,7 @@ def _has_halos(path: Path) -> bool:
         return "Xc" in arrays and arrays["Xc"].shape[0] > 0
 
 
-def describe(path: Path, selection: Selection) -> Source:
+def describe(path: Path, selection: ReadOptions) -> Source:
     if not h5py.is_hdf5(path):
         raise InputError(f"{path} is VELOCIraptor's text, which holds no units. Run it with Binary_output=2, for HDF5.")
     with open_hdf5(path) as file:

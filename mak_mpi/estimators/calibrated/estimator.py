@@ -21,7 +21,7 @@ CLUSTERING_FACTOR, CLUSTERING_ERRORS = 1.3, 3
 IRREGULAR = (0.25, 0.75)
 
 
-class Choice:
+class CalibratedEstimator:
     """The user's calibration, or else the shipped ones. All is collective, and what does not suit is refused."""
 
     def __init__(self, given: Calibration | None, found: Conditions, comm: Comm) -> None:
