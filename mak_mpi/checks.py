@@ -31,6 +31,10 @@ def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
         raise InputError(f"{name} is {value!r}. Choose one of {', '.join(choices)}.")
 
 
-def axis_of(los: str) -> int:
+def require_axis(los: Any) -> None:
     require_choice("the line of sight", los, ("x", "y", "z"))
+
+
+def axis_of(los: str) -> int:
+    require_axis(los)
     return "xyz".index(los)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mak_mpi.checks import axis_of, require_choice, require_number
+from mak_mpi.cosmology.redshift_space import CONVENTIONS
 from mak_mpi.io.outputs.hdf5_output import write_hdf5
 from mak_mpi.mesh.field import Field, compensated_modes, mesh_of
 from mak_mpi.mesh.mesh import Mesh, default_nmesh, local_voxels
@@ -19,7 +20,6 @@ from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.rows import return_to_root
 from mak_mpi.points.boxed import boxed_points
 
-CONVENTIONS = ("recsym", "reciso")
 BYTES_PER_POINT, BYTES_PER_VOXEL = 104, 110  # measured
 
 

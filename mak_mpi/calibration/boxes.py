@@ -9,8 +9,9 @@ from mak_mpi.box.conditions import box_conditions
 from mak_mpi.box.mak import reconstruct
 from mak_mpi.box.settings import BoxSettings
 from mak_mpi.calibration.sample import TrainingSample
-from mak_mpi.checks import axis_of, require_number
+from mak_mpi.checks import require_number
 from mak_mpi.cosmology.growth import Background
+from mak_mpi.cosmology.redshift_space import move_to_redshift_space
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.conditions import clustering_of
 from mak_mpi.estimators.calibrated.features import Features
@@ -28,10 +29,10 @@ def _in_redshift_space(points: Catalog, los: str) -> tuple[np.ndarray, float]:
     """The positions, and the growth rate."""
     if points.velocities is None:
         raise InputError("redshift space needs velocities. Read the catalogue with velocities=True.")
-    background, scale, axis = Background(points.omega_m), 1 / (1 + points.redshift), axis_of(los)
+    background = Background(points.omega_m)
     positions = points.positions.copy()
-    positions[:, axis] += points.velocities[:, axis] * background.redshift_shift_per_velocity(scale)
-    return positions, background.growth_rate(scale)
+    move_to_redshift_space(positions, points.velocities, los, background, points.redshift)
+    return positions, background.growth_rate(1 / (1 + points.redshift))
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 import argparse
 
-from mak_mpi.box.standard import CONVENTIONS, standard_reconstruction
+from mak_mpi.box.standard import standard_reconstruction
 from mak_mpi.cli import options
+from mak_mpi.cosmology.redshift_space import CONVENTIONS
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.report import log
 

@@ -3,8 +3,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-from mak_mpi.box.standard import CONVENTIONS
 from mak_mpi.cli import options, sky_options, solving
+from mak_mpi.cosmology.redshift_space import CONVENTIONS
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.weights import as_calibration
 from mak_mpi.io.outputs.folder import OutputFolder

@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mak_mpi.checks import axis_of, require_count, require_number
+from mak_mpi.checks import require_axis, require_count, require_number
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
 from mak_mpi.cosmology.linear import LinearSpectrum
+from mak_mpi.cosmology.redshift_space import move_to_redshift_space
 from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.snapshot import write_snapshot
 from mak_mpi.mesh.field import Field, modes_on
@@ -92,7 +93,8 @@ def simulate(
     require_number("the subsample", subsample, above=0, most=1)
     require_number("the tracers' bias", tracer_bias, above=0, most=10)
     require_number("the redshift", redshift, least=0, most=START_REDSHIFT)
-    los = None if to_redshift_space is None else axis_of(to_redshift_space)
+    if to_redshift_space is not None:
+        require_axis(to_redshift_space)
     comm, background = comm_or_world(mpicomm), Background(omega_m)
     needed = simulation_bytes(ngrid, force_mesh_factor, comm, fft)
     require_memory(needed, comm, "a smaller --ngrid or --force-mesh-factor")
@@ -117,6 +119,6 @@ def simulate(
     growth = background.growth(start)
     initial = Field(mesh, mesh.backward(modes * growth), growth=growth / background.growth(end))
     positions, velocities = positions[kept], momenta[kept] * (100 / end)
-    if los is not None:
-        positions[:, los] += velocities[:, los] * background.redshift_shift_per_velocity(end)
+    if to_redshift_space is not None:
+        move_to_redshift_space(positions, velocities, to_redshift_space, background, redshift)
     return Snapshot(wrap(positions, mesh.boxsize), velocities, ids[kept], initial, mesh.boxsize, redshift, omega_m)

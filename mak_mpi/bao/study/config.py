@@ -7,8 +7,8 @@ from typing import Any
 
 from mak_mpi.bao.fit import ALPHA_BOUNDS, ERRORS, KMAX, KMIN
 from mak_mpi.box.settings import BoxSettings
-from mak_mpi.box.standard import CONVENTIONS
 from mak_mpi.checks import require_choice, require_count, require_number
+from mak_mpi.cosmology.redshift_space import CONVENTIONS
 from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.stored import require_readable_version
 from mak_mpi.io.simulations.read import read_catalog

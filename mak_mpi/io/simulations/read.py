@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mak_mpi.checks import axis_of, require_choice, require_count, require_number
+from mak_mpi.checks import require_axis, require_choice, require_count, require_number
 from mak_mpi.cosmology.growth import Background
+from mak_mpi.cosmology.redshift_space import move_to_redshift_space
 from mak_mpi.errors import InputError
 from mak_mpi.io.facts import Fact, assumed
 from mak_mpi.io.outputs.checksums import require_intact
@@ -113,8 +114,9 @@ def read_catalog(
     require_choice("the unit of length", length_unit or "box", UNITS)
     if equal_masses + (masses is not None) + (mass_column is not None) > 1:
         raise InputError("--masses, --mass-column and --equal-masses contradict each other. Give one of them.")
-    los = None if to_redshift_space is None else axis_of(to_redshift_space)
-    moving = velocities or los is not None
+    if to_redshift_space is not None:
+        require_axis(to_redshift_space)
+    moving = velocities or to_redshift_space is not None
     selection = ReadOptions(columns, mass_column, dataset, types, bool(hosts_only), equal_masses, moving, force)
     source = on_root(comm, lambda: registry.describe(path, selection))
     _note_columns(source, equal_masses, masses)
@@ -146,9 +148,8 @@ def read_catalog(
         warnings.append(f"the positions of {path} are left as fractions of a box that it does not give. Give --box.")
     for warning in warnings:
         warn_caller(comm, warning, depth=1)
-    if los is not None:
-        shift = background.redshift_shift_per_velocity(1 / (1 + facts.redshift.value))
-        positions[:, los] += shift * rows["velocity"][:, los]
+    if to_redshift_space is not None:
+        move_to_redshift_space(positions, rows["velocity"], to_redshift_space, background, facts.redshift.value)
     return Catalog(
         positions,
         rows["id"],

@@ -4,8 +4,8 @@ from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from mak_mpi.box.standard import CONVENTIONS
 from mak_mpi.checks import require_choice, require_count, require_number
+from mak_mpi.cosmology.redshift_space import CONVENTIONS
 from mak_mpi.errors import InputError
 from mak_mpi.mesh.fft import require_backend
 from mak_mpi.survey.catalogs.file import SkyReadOptions
