@@ -1,5 +1,7 @@
 """Painting points on a distributed mesh, and reading a mesh at points."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -13,6 +15,7 @@ from mak_mpi.parallel.route import Route
 from mak_mpi.points.boxed import boxed_points
 
 RESAMPLERS = [name for name, order in WINDOW_ORDER.items() if order]
+INTERLACING_SHIFT = 0.5  # in cells
 BYTES_PER_POINT, BYTES_PER_VOXEL = 56, 40  # measured, for painting and then a spectrum
 
 
@@ -49,19 +52,23 @@ class Stencil:
         return result
 
 
-def unshifted(mesh: Mesh, modes: np.ndarray) -> np.ndarray:
-    """The modes of points that were painted half a cell further on, moved back in place."""
+def interlaced(mesh: Mesh, paint_moved: Callable[[float], np.ndarray]) -> np.ndarray:
+    """Collective. The mean modes of two paintings half a cell apart, in which the odd aliases cancel.
+
+    `paint_moved(shift)` paints the points as if they lay `shift` cells further along every axis. The method is from
+    Sefusatti et al. (2016).
+    """
+    modes = mesh.forward(paint_moved(INTERLACING_SHIFT))
     for k, cell in zip(mesh.wavenumbers(), mesh.cell, strict=True):
-        modes *= np.exp(0.5j * k * cell)
+        modes *= np.exp(1j * INTERLACING_SHIFT * k * cell)  # moves the points back
+    modes += mesh.forward(paint_moved(0.0))
+    modes /= 2
     return modes
 
 
 def interlaced_modes(mesh: Mesh, positions: np.ndarray, weights: np.ndarray | None, window: str) -> np.ndarray:
-    """Collective. The mean of two paintings half a cell apart, in which the odd aliases cancel."""
-    modes = unshifted(mesh, mesh.forward(Stencil(mesh, positions, window, 0.5).paint(weights)))
-    modes += mesh.forward(Stencil(mesh, positions, window).paint(weights))
-    modes /= 2
-    return modes
+    """Collective. The modes of these points, painted with interlacing."""
+    return interlaced(mesh, lambda shift: Stencil(mesh, positions, window, shift).paint(weights))
 
 
 def density_contrast(

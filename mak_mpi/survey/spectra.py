@@ -14,7 +14,7 @@ from mak_mpi.errors import InputError
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.grid import Grid
 from mak_mpi.mesh.mesh import Mesh, local_voxels
-from mak_mpi.mesh.painting import unshifted
+from mak_mpi.mesh.painting import interlaced
 from mak_mpi.mesh.spectra import PowerSpectrum, cross_power, wavenumber_shells
 from mak_mpi.parallel.collective import Comm, comm_or_world, reduce_number
 from mak_mpi.parallel.memory import require_memory
@@ -112,9 +112,11 @@ def fkp_spectrum(
         raise InputError("the galaxies and the randoms have no weight in common places. Check both catalogues.")
     normalisation = overlap * data.weight / randoms.weight / mesh.cell.prod()  # the integral of (n w)^2
     alpha = data.weight / subtracted.weight
-    modes = unshifted(mesh, mesh.forward(data.shifted - alpha * subtracted.shifted))
-    modes += mesh.forward(data.plain - alpha * subtracted.plain)
-    modes *= 0.5 * mesh.size / np.sqrt(normalisation * mesh.boxsize.prod()) / mesh.window(grid.window)
+    modes = interlaced(
+        mesh,
+        lambda shift: data.shifted - alpha * subtracted.shifted if shift else data.plain - alpha * subtracted.plain,
+    )
+    modes *= mesh.size / np.sqrt(normalisation * mesh.boxsize.prod()) / mesh.window(grid.window)
     k, count, monopole, *_ = cross_power(mesh, modes, modes, shells, 0)
     higher = {order: np.full(len(k), np.nan) for order in ORDERS[1:]}
     for order in set(ells) & set(higher):

@@ -13,7 +13,7 @@ import numpy as np
 
 from mak_mpi.mesh.field import Field, modes_on
 from mak_mpi.mesh.mesh import Mesh, default_nmesh
-from mak_mpi.mesh.painting import Stencil, unshifted
+from mak_mpi.mesh.painting import INTERLACING_SHIFT, Stencil, interlaced
 from mak_mpi.mesh.tides import second_invariant
 from mak_mpi.parallel.collective import Comm, reduce_array
 
@@ -81,15 +81,14 @@ class Features:
         self.irregularity = self._void_mean(np.log(np.maximum(roughness, 1e-3)))
 
     def _interlaced(self, points: np.ndarray) -> tuple[Stencil, Stencil]:
-        return Stencil(self.mesh, points, WINDOW), Stencil(self.mesh, points, WINDOW, 0.5)
+        return Stencil(self.mesh, points, WINDOW), Stencil(self.mesh, points, WINDOW, INTERLACING_SHIFT)
 
     def _painted(self, values: np.ndarray | float, stencils: tuple[Stencil, Stencil] | None = None) -> np.ndarray:
         """The modes of a number that each cell holds throughout its volume."""
         plain, shifted = stencils or self._origins
         weights = self._voxels * values
-        modes = unshifted(self.mesh, self.mesh.forward(shifted.paint(weights)))
-        modes += self.mesh.forward(plain.paint(weights))
-        modes *= self._sharpen / 2
+        modes = interlaced(self.mesh, lambda shift: (shifted if shift else plain).paint(weights))
+        modes *= self._sharpen
         return modes
 
     def _convergence(self, vectors: np.ndarray) -> np.ndarray:
