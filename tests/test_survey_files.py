@@ -421,7 +421,7 @@ def test_info_describes_a_survey(tmp_path, capsys):
 
 
 def test_real_files_are_understood(capsys):
-    from mak_mpi.survey.selection.footprint import HealpixMask
+    from mak_mpi.survey.selection.mask import HealpixMask
 
     assert "7562 square degrees" in HealpixMask(shared_file("data/cmass-mask/DR12v5_CMASS_North_mask.fits")).description
     assert call("info", shared_file("data/sdss-dr7/vollim_dr7_cbp_102709.fits")) == 0

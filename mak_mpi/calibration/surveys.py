@@ -25,7 +25,7 @@ from mak_mpi.survey.classes.mak import MAKReconstruction
 from mak_mpi.survey.geometry import bounds_of, padded_box
 from mak_mpi.survey.job.request import DEFAULT_SMOOTHING
 from mak_mpi.survey.mocks.observe import MockSurvey, mock_survey, reconstruction_arguments, redshift_range
-from mak_mpi.survey.recon.transport import SPACING_IN_GALAXY_SPACINGS
+from mak_mpi.survey.recon.dust import SPACING_IN_GALAXY_SPACINGS
 from mak_mpi.survey.selection.census import Census
 from mak_mpi.transport.solver import require_tolerance
 

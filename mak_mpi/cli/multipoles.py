@@ -8,8 +8,8 @@ from mak_mpi.io.outputs.spectra import table_text
 from mak_mpi.mesh.grid import Grid
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
-from mak_mpi.survey.catalogs.sets import CatalogSet, common_bounds, open_catalogs, report
-from mak_mpi.survey.selection.census import findings
+from mak_mpi.survey.catalogs.sets import CatalogSet, common_bounds, open_catalogs
+from mak_mpi.survey.selection.mismatch import findings, report
 from mak_mpi.survey.spectra import DEFAULT_CELL, InterlacedPainting, fkp_spectrum, power_box, power_grid
 
 

@@ -12,7 +12,7 @@ from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.report import log, warn
 from mak_mpi.survey.catalogs.file import CatalogSummary, SkyCatalog, SkyReadOptions, SkyRows
 from mak_mpi.survey.geometry import Bounds
-from mak_mpi.survey.selection.census import Census, Finding
+from mak_mpi.survey.selection.census import Census
 
 
 @dataclass
@@ -73,16 +73,3 @@ def open_catalogs(paths: Sequence[Path], reading: SkyReadOptions, frame: str | N
 def common_bounds(*kinds: CatalogSet) -> Bounds:
     lows, highs = zip(*(summary.bounds for files in kinds for summary in files.summaries), strict=True)
     return np.min(lows, axis=0), np.max(highs, axis=0)
-
-
-def refuse_grave(found: Sequence[Finding], force: bool) -> None:
-    """A grave finding ends the run, unless it is forced."""
-    grave = [finding.message for finding in found if finding.is_grave and not force]
-    if grave:
-        raise InputError(f"{' Also, '.join(grave)} If this is intended, use --force.")
-
-
-def report(found: Sequence[Finding], force: bool, comm: Comm) -> None:
-    refuse_grave(found, force)
-    for finding in found:
-        warn(comm, finding.message)

@@ -19,10 +19,13 @@ from mak_mpi.io.outputs.checkpoint import Checkpoint
 from mak_mpi.mesh.field import Field
 from mak_mpi.mesh.flow import Flow
 from mak_mpi.survey.classes.standard import IterativeFFTReconstruction
+from mak_mpi.survey.recon.claims import Claims
+from mak_mpi.survey.recon.contrast import expected_weight, volume_per_weight
+from mak_mpi.survey.recon.dust import make_target
 from mak_mpi.survey.recon.linear_field import cells_of, survey_conditions
-from mak_mpi.survey.recon.painting import Painted, expected_weight, volume_per_weight
+from mak_mpi.survey.recon.painting import Painted
 from mak_mpi.survey.recon.tracers import Tracers
-from mak_mpi.survey.recon.transport import Claims, Solver, make_target, solve_target, transport_flow
+from mak_mpi.survey.recon.transport import Solver, solve_target, transport_flow
 from mak_mpi.transport.solver import DEFAULT_TOLERANCE, require_tolerance
 
 SELECTION_SMOOTHING = 12.0  # Mpc/h at least, so that the randoms' noise stays out of the galaxies' volumes

@@ -18,10 +18,12 @@ from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.report import Timings, log, warn_caller
 from mak_mpi.points import layouts as arguments
 from mak_mpi.survey.geometry import Bounds, bounds_of, choose_box
+from mak_mpi.survey.recon.contrast import expected_weight, volume_per_weight
 from mak_mpi.survey.recon.linear_flow import real_space_contrast
-from mak_mpi.survey.recon.painting import Painted, expected_weight, volume_per_weight
+from mak_mpi.survey.recon.painting import Painted
 from mak_mpi.survey.recon.tracers import OfDistance, Tracers, line_of_sight, require_tracer_model
-from mak_mpi.survey.selection.census import Census, findings
+from mak_mpi.survey.selection.census import Census
+from mak_mpi.survey.selection.mismatch import findings
 
 FIELDS = ("disp", "rsd", "disp+rsd")
 MESHES_AT_PEAK = 9  # roughly, with the transform's buffers

@@ -21,16 +21,17 @@ from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.report import Timings, log, peak_memory_bytes
 from mak_mpi.survey.catalogs.drawn import NewSkyCatalog, selection_of, write_randoms
 from mak_mpi.survey.catalogs.file import SkyCatalog, SkyReadOptions, SkyRows
-from mak_mpi.survey.catalogs.sets import CatalogSet, common_bounds, open_catalogs, refuse_grave, report
+from mak_mpi.survey.catalogs.sets import CatalogSet, common_bounds, open_catalogs
 from mak_mpi.survey.classes.mak import MAKReconstruction
 from mak_mpi.survey.classes.standard import IterativeFFTReconstruction, mesh_bytes
 from mak_mpi.survey.geometry import SurveyBox, box_around
 from mak_mpi.survey.job.displacements import Displacements
 from mak_mpi.survey.job.picture import Slice, draw_survey
 from mak_mpi.survey.job.request import DISPLACEMENTS, DRAWN, LINEAR, PICTURE, RECORD, WINDOW, SurveyRequest
-from mak_mpi.survey.recon.transport import SPACING_IN_GALAXY_SPACINGS, Solver
-from mak_mpi.survey.selection.census import Finding, findings, mask_findings
-from mak_mpi.survey.selection.footprint import HealpixMask
+from mak_mpi.survey.recon.dust import SPACING_IN_GALAXY_SPACINGS
+from mak_mpi.survey.recon.transport import Solver
+from mak_mpi.survey.selection.mask import HealpixMask
+from mak_mpi.survey.selection.mismatch import Finding, findings, mask_findings, refuse_grave, report
 from mak_mpi.version import __version__
 
 DUST_WITH_MARGINS = 1.3  # for each node within the survey

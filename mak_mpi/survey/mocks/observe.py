@@ -23,8 +23,9 @@ from mak_mpi.points.periodic import wrap
 from mak_mpi.points.sky import direction_of
 from mak_mpi.simulation.run import Snapshot
 from mak_mpi.survey.geometry import SurveyBox, triple
-from mak_mpi.survey.selection.footprint import Footprint, HealpixMask, SkyRectangle
+from mak_mpi.survey.selection.footprint import Footprint, SkyRectangle
 from mak_mpi.survey.selection.function import SelectionFunction
+from mak_mpi.survey.selection.mask import HealpixMask
 
 FKP_POWER = 10_000.0  # (Mpc/h)^3
 SHELLS = 500

@@ -6,8 +6,9 @@ from mak_mpi.estimators.calibrated.conditions import Conditions
 from mak_mpi.estimators.calibrated.features import Cells
 from mak_mpi.mesh.field import Field
 from mak_mpi.parallel.collective import reduce_number
+from mak_mpi.survey.recon.claims import Claims, galaxy_spacing
+from mak_mpi.survey.recon.dust import Target
 from mak_mpi.survey.recon.tracers import Tracers
-from mak_mpi.survey.recon.transport import Claims, Target, galaxy_spacing
 from mak_mpi.transport.solver import Transport
 
 WINDOW_SMOOTHING = 0.6  # in the dust's spacings, against the randoms' noise
