@@ -30,8 +30,8 @@ _MODULE_OF = {
     "Calibration": "estimators.calibrated.weights",
     "read_calibration": "estimators.calibrated.weights",
     # Surveys
-    "MAKReconstruction": "survey.classes.mak",
-    "IterativeFFTReconstruction": "survey.classes.standard",
+    "MAKReconstruction": "survey.classes",
+    "IterativeFFTReconstruction": "survey.classes",
     "setup_logging": "parallel.report",
     "mock_survey": "survey.mocks.observe",
     "MockSurvey": "survey.mocks.observe",

@@ -38,8 +38,8 @@ from mak_mpi.parallel.report import setup_logging as setup_logging
 from mak_mpi.plots.files import plot as plot
 from mak_mpi.simulation.run import Snapshot as Snapshot
 from mak_mpi.simulation.run import simulate as simulate
-from mak_mpi.survey.classes.mak import MAKReconstruction as MAKReconstruction
-from mak_mpi.survey.classes.standard import IterativeFFTReconstruction as IterativeFFTReconstruction
+from mak_mpi.survey.classes import IterativeFFTReconstruction as IterativeFFTReconstruction
+from mak_mpi.survey.classes import MAKReconstruction as MAKReconstruction
 from mak_mpi.survey.mocks.observe import MockSurvey as MockSurvey
 from mak_mpi.survey.mocks.observe import mock_survey as mock_survey
 from mak_mpi.survey.spectra import survey_power_spectrum as survey_power_spectrum

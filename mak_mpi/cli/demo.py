@@ -14,7 +14,7 @@ from mak_mpi.parallel.report import log
 from mak_mpi.plots.demo import BoxView, SurveyView, draw_demo
 from mak_mpi.simulation.initial import lattice_positions
 from mak_mpi.simulation.run import Snapshot, simulate
-from mak_mpi.survey.classes.mak import MAKReconstruction
+from mak_mpi.survey.classes import MAKReconstruction
 from mak_mpi.survey.mocks.observe import MockSurvey, mock_survey
 
 BOX, NGRID, SMOOTHING = 250.0, 64, 3.0

@@ -2,8 +2,6 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from mak_mpi.checks import require_number
 from mak_mpi.cli import options
 from mak_mpi.cosmology.distances import Distances
@@ -12,12 +10,8 @@ from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.folder import OutputFolder
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.report import log
-from mak_mpi.parallel.rows import in_index_order
-from mak_mpi.points.sky import distance_of
-from mak_mpi.survey.catalogs.drawn import NewSkyCatalog, write_randoms
 from mak_mpi.survey.mocks.observe import mock_survey
-
-GALAXIES, RANDOMS = "galaxies.fits", "randoms.fits"
+from mak_mpi.survey.mocks.write import GALAXIES, RANDOMS, write_mock_galaxies, write_mock_randoms
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,17 +45,8 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
     choices = options.given(arguments, "zrange", "density", "nz", "mask", "ra_range", "dec_range", "observer", "seed")
     mock = mock_survey(catalog, randoms_factor=0, mpicomm=comm, **choices)  # they are written as they are drawn
     distances = Distances.flat(Background(catalog.omega_m))
-    galaxies, randoms = (
-        NewSkyCatalog(folder.partial[name], folder.path / name, "equatorial", distances) for name in (GALAXIES, RANDOMS)
-    )
-    # In order of distance, so that the file is the same from any number of ranks.
-    steps = (distance_of(mock.data_positions) / mock._selection.edges[-1] * 2.0**60).astype(np.int64)
-    columns = [mock.data_positions, mock.data_weights, mock.ids.astype(np.int64), distance_of(mock.real_positions)]
-    positions, weights, ids, true_distance = in_index_order(columns, steps, 2**60 + 2**20, comm)
-    others = {"WEIGHT_FKP": weights, "ID": ids, "Z_COSMO": distances.redshift(true_distance)}
-    rows, count = galaxies.columns(positions, others), comm.allreduce(len(ids))
-    drawn = max(1, round(arguments.randoms_factor * mock._selection.expected_count))
     with folder.filling():
-        galaxies.write([rows], {name: values[:0] for name, values in rows.items()}, count, comm)
-        write_randoms(randoms, mock._selection, drawn, arguments.seed, "WEIGHT_FKP", comm)
-    log(comm, f"wrote {count} galaxies and {drawn} randoms in {folder.path}; the growth rate is {mock.growth_rate:.4f}")
+        galaxies = write_mock_galaxies(mock, folder, distances, comm)
+        randoms = write_mock_randoms(mock, folder, distances, arguments.randoms_factor, arguments.seed, comm)
+    growth = f"the growth rate is {mock.growth_rate:.4f}"
+    log(comm, f"wrote {galaxies} galaxies and {randoms} randoms in {folder.path}; {growth}")

@@ -1,3 +1,5 @@
+"""The multipoles command: a survey's power spectrum, before or after a reconstruction."""
+
 import argparse
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -8,8 +10,9 @@ from mak_mpi.io.outputs.spectra import table_text
 from mak_mpi.mesh.grid import Grid
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
-from mak_mpi.survey.catalogs.sets import CatalogSet, common_bounds, open_catalogs
-from mak_mpi.survey.selection.mismatch import findings, report
+from mak_mpi.survey.catalogs.sets import CatalogSet, open_catalogs, scan_catalogs
+from mak_mpi.survey.geometry import joined_bounds
+from mak_mpi.survey.selection.mismatch import mismatches, refuse_or_warn
 from mak_mpi.survey.spectra import DEFAULT_CELL, InterlacedPainting, fkp_spectrum, power_box, power_grid
 
 
@@ -19,38 +22,54 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--randoms", type=Path, nargs="+", required=True, metavar="FILE", help="never shifted")
     add("--shifted-randoms", type=Path, nargs="+", default=[], metavar="FILE", help="from the reconstruction")
     options.add_output(parser, "the table to write")
-    for name, default in (("kmin", "half a bin"), ("kmax", "Nyquist"), ("dk", "the fundamental")):
-        add(f"--{name}", type=float, help=f"h/Mpc (default: {default})")
+    add("--kmin", type=float, help="h/Mpc (default: half a bin)")
+    add("--kmax", type=float, help="h/Mpc (default: Nyquist)")
+    add("--dk", type=float, help="h/Mpc (default: the fundamental)")
     options.add_fft(parser)
-    sky_options.add_reading(parser)
-    sky_options.add_geometry(parser, f"{DEFAULT_CELL:g}")
+    sky_options.add_read_options(parser)
+    sky_options.add_box_options(parser, f"{DEFAULT_CELL:g}")
 
 
-def _painted(files: CatalogSet, grid: Grid) -> InterlacedPainting:
-    sample = InterlacedPainting.empty(grid)
-    for chunk in files.chunks():
-        sample.add(chunk.positions, chunk.weights)
-    return sample
+def _read(arguments: argparse.Namespace, comm: Comm) -> tuple[CatalogSet, CatalogSet, CatalogSet | None]:
+    """The galaxies, the randoms, and the shifted randoms if there are any."""
+    galaxy_options, random_options = sky_options.read_options(arguments, comm)
+    # A reconstruction has cut what it shifted already, by the original redshifts.
+    shifted_options = replace(random_options, zrange=None)
+    if arguments.shifted_randoms:
+        galaxy_options = replace(galaxy_options, zrange=None)
+
+    galaxies = scan_catalogs(open_catalogs(arguments.data, galaxy_options, None, comm), "galaxies", comm)
+    randoms = scan_catalogs(open_catalogs(arguments.randoms, random_options, galaxies.frame, comm), "randoms", comm)
+    if not arguments.shifted_randoms:
+        return galaxies, randoms, None
+    shifted_catalogs = open_catalogs(arguments.shifted_randoms, shifted_options, galaxies.frame, comm)
+    return galaxies, randoms, scan_catalogs(shifted_catalogs, "shifted randoms", comm)
+
+
+def _painted(catalogs: CatalogSet, grid: Grid) -> InterlacedPainting:
+    painting = InterlacedPainting.empty(grid)
+    for batch in catalogs.batches():
+        painting.add(batch.positions, batch.weights)
+    return painting
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
     options.check_output(arguments, comm, [*arguments.data, *arguments.randoms, *arguments.shifted_randoms])
-    data_reading, randoms_reading = sky_options.readings(arguments, comm)
-    shifted_reading = replace(randoms_reading, zrange=None)  # the reconstruction has cut them already
-    if arguments.shifted_randoms:
-        data_reading = replace(data_reading, zrange=None)
-    galaxies = open_catalogs(arguments.data, data_reading, None, comm)
-    frame = galaxies[0].frame
-    kinds = [CatalogSet.scanned(galaxies, "galaxies", comm)]
-    kinds.append(CatalogSet.scanned(open_catalogs(arguments.randoms, randoms_reading, frame, comm), "randoms", comm))
-    if arguments.shifted_randoms:
-        catalogues = open_catalogs(arguments.shifted_randoms, shifted_reading, frame, comm)
-        kinds.append(CatalogSet.scanned(catalogues, "shifted randoms", comm))
-    report(findings(kinds[0].census, kinds[-1].census), arguments.force, comm)
-    box = power_box(common_bounds(*kinds), arguments.cellsize, arguments.nmesh, arguments.box, arguments.boxcenter)
+    galaxies, randoms, shifted = _read(arguments, comm)
+    subtracted = shifted or randoms
+    refuse_or_warn(mismatches(galaxies.census, subtracted.census), arguments.force, comm)
+
+    bounds = joined_bounds([galaxies.bounds, randoms.bounds, subtracted.bounds])
+    box = power_box(bounds, sky_options.box_options(arguments))
     grid = power_grid(box, comm, arguments.fft)
-    data, randoms, *shifted = (_painted(files, grid) for files in kinds)
-    bins = options.given(arguments, "kmin", "kmax", "dk")
-    text = table_text("power spectrum", asdict(fkp_spectrum(data, randoms, shifted[0] if shifted else None, **bins)))
+    spectrum = fkp_spectrum(
+        _painted(galaxies, grid),
+        _painted(randoms, grid),
+        None if shifted is None else _painted(shifted, grid),
+        kmin=arguments.kmin,
+        kmax=arguments.kmax,
+        dk=arguments.dk,
+    )
+    text = table_text("power spectrum", asdict(spectrum))
     on_root(comm, lambda: write_text(arguments.output, text, arguments.overwrite))
     log(comm, f"wrote {arguments.output}")

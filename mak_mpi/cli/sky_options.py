@@ -1,4 +1,4 @@
-"""Options for reading a survey's catalogues, which several subcommands share."""
+"""Options for a survey's catalogues and its box, which several subcommands share."""
 
 import argparse
 from dataclasses import replace
@@ -13,10 +13,11 @@ from mak_mpi.parallel.report import log
 from mak_mpi.survey.catalogs.columns import COORDINATES, DEGREES_IN, RADIAL, ColumnChoices
 from mak_mpi.survey.catalogs.file import SkyReadOptions
 from mak_mpi.survey.catalogs.weights import RULES
-from mak_mpi.survey.mocks.observe import redshift_range
+from mak_mpi.survey.geometry import BoxOptions
+from mak_mpi.survey.selection.function import redshift_range
 
 
-def add_reading(parser: argparse.ArgumentParser) -> None:
+def add_read_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the catalogues").add_argument
     add("--zrange", type=float, nargs=2, metavar=("MIN", "MAX"), help="use, and write, only the rows in this range")
     add("--omega-m", type=float, metavar="OM", help="of a flat universe, for distances (default: Planck 2015)")
@@ -34,34 +35,54 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     add("--force", action="store_true", help="go ahead though galaxies and randoms do not match")
 
 
-def add_geometry(parser: argparse.ArgumentParser, cell: str) -> None:
+def add_box_options(parser: argparse.ArgumentParser, default_cell: str) -> None:
     add = parser.add_argument_group("box and mesh (default: around the catalogues)").add_argument
-    add("--cellsize", type=float, metavar="L", help=f"in Mpc/h (default: {cell})")
+    add("--cellsize", type=float, metavar="L", help=f"in Mpc/h (default: {default_cell})")
     add("--nmesh", type=int, nargs="+", metavar="N", help="N or Nx Ny Nz")
     add("--box", "--boxsize", type=float, nargs="+", metavar="L", help="L or Lx Ly Lz in Mpc/h")
     add("--boxcenter", type=float, nargs="+", metavar="X", help="X Y Z in Mpc/h, from the observer")
+
+
+def box_options(arguments: argparse.Namespace, boxpad: float | None = None) -> BoxOptions:
+    return BoxOptions(arguments.cellsize, arguments.nmesh, arguments.box, arguments.boxcenter, boxpad)
 
 
 def omega_m_of(arguments: argparse.Namespace) -> float:
     return PLANCK15_OMEGA_M if arguments.omega_m is None else arguments.omega_m
 
 
-def readings(arguments: argparse.Namespace, comm: Comm) -> tuple[SkyReadOptions, SkyReadOptions]:
-    """Collective. For the galaxies and for the randoms."""
+def _distances(arguments: argparse.Namespace, comm: Comm) -> Distances:
     background = Background(omega_m_of(arguments))
-    omega_m = f"Omega_m {background.omega_m:.6g} ({'assumed; see --omega-m' if arguments.omega_m is None else 'given'})"
+    origin = "assumed; see --omega-m" if arguments.omega_m is None else "given"
+    universe = f"Omega_m {background.omega_m:.6g} ({origin})"
     if arguments.distances is None:
-        distances = Distances.flat(background)
-        log(comm, f"distances for a flat universe with {omega_m}")
-    else:
-        distances = Distances(*on_root(comm, lambda: read_function(arguments.distances, "z and comoving Mpc/h")))
-        log(comm, f"distances from {arguments.distances}; growth and velocities for {omega_m}")
+        log(comm, f"distances for a flat universe with {universe}")
+        return Distances.flat(background)
+    redshifts, comoving = on_root(comm, lambda: read_function(arguments.distances, "z and comoving Mpc/h"))
+    distances = Distances(redshifts, comoving)
+    log(comm, f"distances from {arguments.distances}; growth and velocities for {universe}")
+    return distances
+
+
+def read_options(arguments: argparse.Namespace, comm: Comm) -> tuple[SkyReadOptions, SkyReadOptions]:
+    """Collective. How to read the galaxies, and how to read the randoms."""
+    distances = _distances(arguments, comm)
     if arguments.hubble is not None:
         require_number("h", arguments.hubble, above=0, most=10)
-    names = ("columns", "coordinates", "radial", "angle_unit", "length_unit", "hubble")
-    choices = ColumnChoices(**{name: getattr(arguments, name) for name in names})
+    choices = ColumnChoices(
+        columns=arguments.columns,
+        coordinates=arguments.coordinates,
+        radial=arguments.radial,
+        angle_unit=arguments.angle_unit,
+        length_unit=arguments.length_unit,
+        hubble=arguments.hubble,
+    )
     zrange = None if arguments.zrange is None else redshift_range(arguments.zrange)
-    data = SkyReadOptions(distances, choices, arguments.weights, arguments.dataset, zrange)
-    if arguments.randoms_columns:
-        choices = replace(choices, columns=arguments.randoms_columns)
-    return data, replace(data, choices=choices, weights=arguments.randoms_weights or data.weights, is_randoms=True)
+    galaxies = SkyReadOptions(distances, choices, arguments.weights, arguments.dataset, zrange)
+    randoms = replace(
+        galaxies,
+        choices=replace(choices, columns=arguments.randoms_columns or arguments.columns),
+        weights=arguments.randoms_weights or arguments.weights,
+        is_randoms=True,
+    )
+    return galaxies, randoms

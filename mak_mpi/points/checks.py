@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
+from mak_mpi.checks import require_number
 from mak_mpi.errors import InputError
 from mak_mpi.parallel.collective import Comm, fail_together, offset_and_total
 from mak_mpi.points import quantities
@@ -38,3 +39,13 @@ def require_unmasked(values: Any, name: str, comm: Comm) -> None:
             f"{count} of the {total} rows of the {name} are masked, starting with row {first}. "
             "Leave those rows out of every array."
         )
+
+
+def as_pair(values: Any, name: str) -> tuple[float, float]:
+    """Two finite numbers, such as the ends of a range."""
+    if np.shape(values) != (2,):
+        raise InputError(f"{name} is {values!r}. Give two numbers.")
+    first, second = values
+    require_number(name, first)
+    require_number(name, second)
+    return float(first), float(second)

@@ -1,5 +1,6 @@
 """Positions and weights as pyrecon's callers pass them: in one of three layouts, on all ranks or on one."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from mak_mpi.points import quantities
 from mak_mpi.points.checks import as_floats, require_rows, require_unmasked
 from mak_mpi.points.sky import to_cartesian, to_sky
 
+# One (N, 3) array; three arrays of coordinates; or right ascension, declination and distance.
 POSITION_TYPES = ("pos", "xyz", "rdd")
 
 
@@ -20,17 +22,23 @@ def _lengths(values: Any) -> np.ndarray:
     unit = quantities.length_unit(stated, "the positions") or quantities.MPC_PER_H
     factor = quantities.conversion(unit, quantities.MPC_PER_H, "the positions", "a survey's lengths")
     lengths = as_floats(numbers, "positions")
-    return lengths if factor == 1 else lengths * factor
+    if factor == 1:
+        return lengths
+    return lengths * factor
 
 
 def _degrees(values: Any) -> np.ndarray:
     numbers, unit = quantities.split_unit(values)
-    if unit is not None and not (hasattr(unit, "is_equivalent") and unit.is_equivalent("deg")):
+    if unit is None:
+        return as_floats(numbers, "angles")
+    if not (hasattr(unit, "is_equivalent") and unit.is_equivalent("deg")):
         raise InputError(f"the unit of RA or Dec is {unit}. Give them in degrees.")
-    return as_floats(numbers, "angles") * (1 if unit is None else unit.to("deg"))
+    return as_floats(numbers, "angles") * unit.to("deg")
 
 
-def _columns_of(positions: Any, position_type: str) -> list[Any]:
+def _arrays_in(positions: Any, position_type: str) -> list[Any]:
+    if positions is None:
+        raise InputError("positions is None. Pass an array on every rank, or name its rank with mpiroot.")
     if position_type == "pos":
         return [positions]
     if not hasattr(positions, "__len__") or len(positions) != 3:
@@ -38,69 +46,112 @@ def _columns_of(positions: Any, position_type: str) -> list[Any]:
     return list(positions)
 
 
-def _as_rows(columns: list[Any], position_type: str) -> np.ndarray:
-    """(N, 3), still in the caller's coordinates."""
+def _as_rows(arrays: list[Any], position_type: str) -> np.ndarray:
+    """An (N, 3) array, still in the caller's coordinates."""
     if position_type == "pos":
-        rows = _lengths(columns[0])
+        rows = _lengths(arrays[0])
         if rows.size and (rows.ndim != 2 or rows.shape[1] != 3):
             raise InputError(f"the positions have shape {rows.shape}. Pass (N, 3), or use position_type xyz or rdd.")
         return rows.reshape(-1, 3)
-    readers = (_degrees, _degrees, _lengths) if position_type == "rdd" else (_lengths,) * 3
-    arrays = [read(column) for read, column in zip(readers, columns, strict=True)]
-    if any(array.ndim != 1 or array.shape != arrays[0].shape for array in arrays):
-        raise InputError(f"the three coordinates have shapes {[array.shape for array in arrays]}. Give each N values.")
-    return np.column_stack(arrays)
-
-
-def is_given(values: Any, comm: Comm, mpiroot: int | None) -> bool:
-    """Collective. Whether any rank that counts has passed something."""
-    absent = values is None or (isinstance(values, list | tuple) and 0 < len(values) == sum(v is None for v in values))
-    return bool(comm.allreduce(mpiroot in (None, comm.rank) and not absent))
-
-
-def cartesian_rows(positions: Any, position_type: str, comm: Comm, mpiroot: int | None) -> np.ndarray:
-    """Collective. This rank's checked (n, 3) positions. With `mpiroot`, that rank's are dealt out evenly."""
-    require_choice("position_type", position_type, POSITION_TYPES)
-    require_root(mpiroot, comm)
-    if mpiroot not in (None, comm.rank):
-        positions = np.empty((0, 3) if position_type == "pos" else (3, 0))
-    with fail_together(comm):
-        if positions is None:
-            raise InputError("positions is None. Pass an array on every rank, or name its rank with mpiroot.")
-        columns = _columns_of(positions, position_type)
-    for column in columns:
-        require_unmasked(column, "positions", comm)
-    with fail_together(comm):
-        rows = _as_rows(columns, position_type)
-    require_rows(comm, np.isfinite(rows), rows, "a position that is not finite")
     if position_type == "rdd":
-        require_rows(comm, np.abs(rows[:, 1]) <= 90, rows, "a Dec beyond 90 degrees, as if RA and Dec were swapped")
-        require_rows(comm, rows[:, 2] >= 0, rows, "a negative distance")
-        rows = to_cartesian(*rows.T)
-    return rows if mpiroot is None else spread_evenly(rows, comm)
+        columns = [_degrees(arrays[0]), _degrees(arrays[1]), _lengths(arrays[2])]
+    else:
+        columns = [_lengths(array) for array in arrays]
+    shapes = [column.shape for column in columns]
+    if len(set(shapes)) > 1 or columns[0].ndim != 1:
+        raise InputError(f"the three coordinates have shapes {shapes}. Give each N values.")
+    return np.column_stack(columns)
 
 
-def weight_rows(weights: Any, count: int, comm: Comm, mpiroot: int | None) -> np.ndarray:
-    """Collective. For the `count` rows that `cartesian_rows` gave this rank; 1 by default."""
-    if not is_given(weights, comm, mpiroot):
-        return np.ones(count)
-    expected = count if mpiroot is None else comm.allreduce(count) * (comm.rank == mpiroot)
-    weights = weights if mpiroot in (None, comm.rank) else None
-    require_unmasked(weights, "weights", comm)
-    with fail_together(comm):
-        values = as_floats([] if weights is None else weights, "weights")
-        if values.shape != (expected,):
-            raise InputError(f"there are {expected} positions but the weights have shape {values.shape}.")
-    require_rows(comm, np.isfinite(values), values, "a weight that is not finite")
-    require_rows(comm, values >= 0, values, "a negative weight")
-    return values if mpiroot is None else spread_evenly(values, comm)
+def _is_absent(values: Any) -> bool:
+    """pyrecon's callers also write [None, None, None]."""
+    if isinstance(values, list | tuple):
+        return len(values) > 0 and all(item is None for item in values)
+    return values is None
 
 
-def returned(rows: np.ndarray, position_type: str, dtype: np.dtype, comm: Comm, mpiroot: int | None) -> Any:
-    """Collective. Cartesian rows in the caller's layout; with `mpiroot`, all on that rank, and None elsewhere."""
-    rows = return_to_root(rows, comm, mpiroot)
-    if mpiroot not in (None, comm.rank):
-        return None
-    if position_type == "rdd":
-        return [column.astype(dtype, copy=False) for column in to_sky(rows)]
-    return (rows if position_type == "pos" else rows.T).astype(dtype, copy=False)
+@dataclass(frozen=True)
+class ArrayLayout:
+    """How a caller passes its arrays and wants them back. All methods are collective.
+
+    With `mpiroot`, only that rank's arguments count. Its rows are dealt out evenly, and results return to it alone.
+    """
+
+    position_type: str
+    comm: Comm
+    mpiroot: int | None
+
+    def __post_init__(self) -> None:
+        require_root(self.mpiroot, self.comm)
+        require_choice("position_type", self.position_type, POSITION_TYPES)
+
+    @property
+    def _holds_rows(self) -> bool:
+        return self.mpiroot in (None, self.comm.rank)
+
+    def _dealt_out(self, rows: np.ndarray) -> np.ndarray:
+        if self.mpiroot is None:
+            return rows
+        return spread_evenly(rows, self.comm)
+
+    def is_given(self, values: Any) -> bool:
+        """Whether any rank whose arguments count has passed something."""
+        return bool(self.comm.allreduce(self._holds_rows and not _is_absent(values)))
+
+    def positions(self, given: Any) -> np.ndarray:
+        """This rank's checked positions, as Cartesian Mpc/h of shape (n, 3)."""
+        comm = self.comm
+        if not self._holds_rows:
+            given = np.empty((0, 3) if self.position_type == "pos" else (3, 0))
+        with fail_together(comm):
+            arrays = _arrays_in(given, self.position_type)
+        for array in arrays:
+            require_unmasked(array, "positions", comm)
+        with fail_together(comm):
+            rows = _as_rows(arrays, self.position_type)
+        require_rows(comm, np.isfinite(rows), rows, "a position that is not finite")
+        if self.position_type == "rdd":
+            ra, dec, distance = rows.T
+            require_rows(comm, np.abs(dec) <= 90, rows, "a Dec beyond 90 degrees, as if RA and Dec were swapped")
+            require_rows(comm, distance >= 0, rows, "a negative distance")
+            rows = to_cartesian(ra, dec, distance)
+        return self._dealt_out(rows)
+
+    def positions_if_given(self, given: Any) -> np.ndarray | None:
+        return self.positions(given) if self.is_given(given) else None
+
+    def weights(self, given: Any, count: int) -> np.ndarray:
+        """The checked weights of the `count` rows that `positions` gave this rank. By default all are 1."""
+        comm = self.comm
+        if not self.is_given(given):
+            return np.ones(count)
+        expected = count if self.mpiroot is None else comm.allreduce(count)
+        if not self._holds_rows:
+            given = None
+            expected = 0
+        require_unmasked(given, "weights", comm)
+        with fail_together(comm):
+            values = as_floats([] if given is None else given, "weights")
+            if values.shape != (expected,):
+                raise InputError(f"there are {expected} positions but the weights have shape {values.shape}.")
+        require_rows(comm, np.isfinite(values), values, "a weight that is not finite")
+        require_rows(comm, values >= 0, values, "a negative weight")
+        return self._dealt_out(values)
+
+    def returned_vectors(self, rows: np.ndarray, dtype: np.dtype) -> np.ndarray | None:
+        """An (N, 3) array on each rank that passed rows, and None on the others."""
+        rows = return_to_root(rows, self.comm, self.mpiroot)
+        if not self._holds_rows:
+            return None
+        return rows.astype(dtype, copy=False)
+
+    def returned_positions(self, rows: np.ndarray, dtype: np.dtype) -> np.ndarray | list[np.ndarray] | None:
+        """Cartesian rows in the caller's layout on each rank that passed rows, and None on the others."""
+        rows = return_to_root(rows, self.comm, self.mpiroot)
+        if not self._holds_rows:
+            return None
+        if self.position_type == "rdd":
+            return [column.astype(dtype, copy=False) for column in to_sky(rows)]
+        if self.position_type == "xyz":
+            rows = rows.T
+        return rows.astype(dtype, copy=False)

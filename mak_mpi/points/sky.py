@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 
 FRAMES = ("equatorial", "galactic")
+SQUARE_DEGREES_PER_STERADIAN = (180 / np.pi) ** 2
 
 
 def to_cartesian(longitude: np.ndarray, latitude: np.ndarray, distance: np.ndarray | float) -> np.ndarray:

@@ -1,7 +1,8 @@
-"""The periodic box that holds a survey, chosen as pyrecon chooses it."""
+"""The periodic box that holds a survey: chosen as pyrecon chooses it, or padded around the points."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,14 +14,35 @@ from mak_mpi.mesh.mesh import as_nmesh
 from mak_mpi.parallel.collective import Comm, column_ranges
 from mak_mpi.points.periodic import as_boxsize, wrap
 
-Bounds = tuple[np.ndarray, np.ndarray]  # the least and the greatest coordinates
-MARGIN_SHARE, LEAST_MARGIN = 0.1, 100.0  # on each side: of the survey's extent, and in Mpc/h
+Bounds = tuple[np.ndarray, np.ndarray]  # the least and the greatest x, y and z
+MARGIN_SHARE = 0.1  # of the survey's extent, on each side
+LEAST_MARGIN = 100.0  # Mpc/h, on each side
 BOXPAD = 1.2  # for a box that the user sets in part
 
 
 @dataclass(frozen=True)
+class BoxOptions:
+    """What the user has said of the box, under pyrecon's names. Lengths are Mpc/h, and None leaves a choice open."""
+
+    cellsize: ArrayLike | None = None
+    nmesh: ArrayLike | None = None
+    boxsize: ArrayLike | None = None
+    boxcenter: ArrayLike | None = None
+    boxpad: float | None = None
+
+    @property
+    def shapes_box(self) -> bool:
+        """Whether anything but the cell is set."""
+        return any(value is not None for value in (self.nmesh, self.boxsize, self.boxcenter, self.boxpad))
+
+
+def _span(low: np.ndarray, high: np.ndarray) -> str:
+    return ", ".join(f"{least:.6g} to {most:.6g}" for least, most in zip(low, high, strict=True))
+
+
+@dataclass(frozen=True)
 class SurveyBox:
-    """The mesh's element [0, 0, 0] lies at `offset`, the box's lowest corner."""
+    """A box about the observer, and its mesh, whose element [0, 0, 0] lies at `offset`, the lowest corner."""
 
     nmesh: tuple[int, ...]
     size: np.ndarray
@@ -35,105 +57,121 @@ class SurveyBox:
         return self.size / self.nmesh
 
     def wrapped(self, positions: np.ndarray) -> np.ndarray:
-        return wrap(np.ascontiguousarray(positions - self.offset), self.size) + self.offset
+        from_corner = np.ascontiguousarray(positions - self.offset)
+        return wrap(from_corner, self.size) + self.offset
 
     def holds(self, bounds: Bounds) -> bool:
-        slack = 1e-6 * self.size  # single-precision positions on a face
-        return bool(np.all(bounds[0] >= self.offset - slack) and np.all(bounds[1] <= self.offset + self.size + slack))
+        low, high = bounds
+        slack = 1e-6 * self.size  # for single-precision positions on a face
+        return bool(np.all(low >= self.offset - slack) and np.all(high <= self.offset + self.size + slack))
 
     def too_small(self, bounds: Bounds, remedy: str) -> InputError:
-        def span(low: np.ndarray, high: np.ndarray) -> str:
-            return ", ".join(f"{least:.6g} to {most:.6g}" for least, most in zip(low, high, strict=True))
-
-        walls = span(self.offset, self.offset + self.size)
-        return InputError(f"the box is too small: it covers {walls}, and the points cover {span(*bounds)}. {remedy}.")
+        walls = _span(self.offset, self.offset + self.size)
+        return InputError(f"the box is too small: it covers {walls}, and the points cover {_span(*bounds)}. {remedy}.")
 
 
-def triple(values: ArrayLike, name: str, positive: bool) -> np.ndarray:
+def as_triple(values: ArrayLike, name: str, positive: bool) -> np.ndarray:
+    """Three finite numbers, from one or three."""
+    kind = "positive" if positive else "finite"
+    refusal = InputError(f"{name} is {values!s}. Give one {kind} number, or three.")
     try:
-        numbers = np.array(np.broadcast_to(np.asarray(values, np.float64), (3,)))
+        numbers = np.broadcast_to(np.asarray(values, np.float64), (3,)).copy()
     except (TypeError, ValueError):
-        numbers = np.full(3, np.nan)
+        raise refusal from None
     if not np.isfinite(numbers).all() or (positive and numbers.min() <= 0):
-        raise InputError(f"{name} is {values!s}. Give one {'positive' if positive else 'finite'} number, or three.")
+        raise refusal
     return numbers
 
 
 def _whole_nmesh(nmesh: ArrayLike) -> tuple[int, ...]:
+    """pyrecon also takes whole numbers that are floats."""
     sizes = np.asarray(nmesh)
-    return as_nmesh(sizes.astype(np.int64) if sizes.dtype.kind == "f" and np.all(sizes % 1 == 0) else nmesh)
+    if sizes.dtype.kind == "f" and np.all(sizes % 1 == 0):
+        return as_nmesh(sizes.astype(np.int64))
+    return as_nmesh(nmesh)
 
 
-def choose_box(
-    bounds: Bounds | None,
-    nmesh: ArrayLike | None = None,
-    boxsize: ArrayLike | None = None,
-    boxcenter: ArrayLike | None = None,
-    cellsize: ArrayLike | None = None,
-    boxpad: float = 2.0,
-) -> SurveyBox:
-    """What is not given comes from the points' `bounds`. With `cellsize` alone, the box grows to an even mesh."""
-    require_number("boxpad", boxpad, least=1)
-    if nmesh is None and cellsize is None:
+def _size_around(bounds: Bounds | None, boxpad: float) -> np.ndarray:
+    if bounds is None:
+        raise InputError("the box is not set. Give boxsize and boxcenter, or positions to put it around.")
+    low, high = bounds
+    if np.any(high <= low):
+        raise InputError("the positions span no volume, so no box follows from them. Give boxsize.")
+    return (high - low) * boxpad
+
+
+def _middle_of(bounds: Bounds | None) -> np.ndarray:
+    if bounds is None:
+        raise InputError("the box's place is not set. Give boxcenter, or positions to put it around.")
+    low, high = bounds
+    return (low + high) / 2
+
+
+def choose_box(bounds: Bounds | None, options: BoxOptions) -> SurveyBox:
+    """pyrecon's box. What is not set follows from the points' `bounds`; without `nmesh` it grows to an even mesh."""
+    require_number("boxpad", options.boxpad, least=1)
+    assert options.boxpad is not None
+    if options.nmesh is None and options.cellsize is None:
         raise InputError("the mesh is not set. Give nmesh or cellsize.")
-    shape = None if nmesh is None else _whole_nmesh(nmesh)
-    cell = None if cellsize is None else triple(cellsize, "cellsize", positive=True)
-    if boxsize is not None:
-        size = as_boxsize(boxsize)
+    shape = None if options.nmesh is None else _whole_nmesh(options.nmesh)
+    cell = None if options.cellsize is None else as_triple(options.cellsize, "cellsize", positive=True)
+
+    if options.boxsize is not None:
+        size = as_boxsize(options.boxsize)
     elif shape is not None and cell is not None:
         size = cell * shape
-    elif bounds is None:
-        raise InputError("the box is not set. Give boxsize and boxcenter, or positions to put it around.")
-    elif np.any(bounds[1] <= bounds[0]):
-        raise InputError("the positions span no volume, so no box follows from them. Give boxsize.")
     else:
-        size = (bounds[1] - bounds[0]) * boxpad
-    if boxcenter is not None:
-        centre = triple(boxcenter, "boxcenter", positive=False)
-    elif bounds is None:
-        raise InputError("the box's place is not set. Give boxcenter, or positions to put it around.")
+        size = _size_around(bounds, options.boxpad)
+
+    if options.boxcenter is None:
+        centre = _middle_of(bounds)
     else:
-        centre = (bounds[0] + bounds[1]) / 2
+        centre = as_triple(options.boxcenter, "boxcenter", positive=False)
+
     if shape is None:
         assert cell is not None
+        # A side that is a whole number of cells but for rounding does not grow.
         shape = tuple(2 * int(np.ceil(cells / 2 - 1e-9)) for cells in size / cell)
         size = cell * shape
     return SurveyBox(shape, size, centre)
 
 
+def _fast_even_length(cells: float) -> int:
+    half = max(2, int(np.ceil(cells / 2)))
+    return 2 * next_fast_len(half, real=True)
+
+
 def padded_box(bounds: Bounds, cellsize: float) -> SurveyBox:
     """A box with room for the survey's pull to fade before it wraps round, and a mesh that transforms quickly."""
     require_number("the cell size", cellsize, above=0)
-    extent = bounds[1] - bounds[0]
-    size = extent + 2 * np.maximum(MARGIN_SHARE * extent, min(LEAST_MARGIN, extent.max()))
-    shape = tuple(2 * next_fast_len(max(2, int(np.ceil(cells / 2))), real=True) for cells in size / cellsize)
-    return SurveyBox(shape, np.multiply(shape, float(cellsize)), (bounds[0] + bounds[1]) / 2)
+    low, high = bounds
+    extent = high - low
+    margin = np.maximum(MARGIN_SHARE * extent, min(LEAST_MARGIN, extent.max()))
+    least_size = extent + 2 * margin
+    shape = tuple(_fast_even_length(cells) for cells in least_size / cellsize)
+    return SurveyBox(shape, np.multiply(shape, float(cellsize)), _middle_of(bounds))
 
 
-def box_around(
-    bounds: Bounds,
-    usual_cell: float,
-    remedy: str,
-    *,
-    cellsize: float | None,
-    nmesh: ArrayLike | None,
-    boxsize: ArrayLike | None,
-    boxcenter: ArrayLike | None,
-    boxpad: float | None = None,
-) -> SurveyBox:
+def box_around(bounds: Bounds, options: BoxOptions, default_cell: float, remedy: str) -> SurveyBox:
     """The padded box, unless the user shapes it. One that leaves points out is refused with the `remedy`."""
-    cell = usual_cell if cellsize is None else cellsize
-    if nmesh is None and boxsize is None and boxcenter is None and boxpad is None:
-        return padded_box(bounds, cell)
-    box = choose_box(bounds, nmesh, boxsize, boxcenter, cell if nmesh is None else cellsize, boxpad or BOXPAD)
+    if options.cellsize is None and options.nmesh is None:
+        options = replace(options, cellsize=default_cell)
+    if not options.shapes_box:
+        return padded_box(bounds, cast(float, options.cellsize))
+    box = choose_box(bounds, replace(options, boxpad=options.boxpad or BOXPAD))
     if not box.holds(bounds):
         raise box.too_small(bounds, remedy)
     return box
 
 
-def bounds_of(catalogues: Sequence[np.ndarray], comm: Comm) -> Bounds | None:
-    """Collective. Of all these arrays of positions; None if they have no rows."""
-    if not comm.allreduce(sum(map(len, catalogues))):
-        return None
-    lows, highs = zip(*(column_ranges(rows, comm) for rows in catalogues), strict=True)
+def joined_bounds(parts: Sequence[Bounds]) -> Bounds:
+    lows, highs = zip(*parts, strict=True)
     return np.min(lows, axis=0), np.max(highs, axis=0)
+
+
+def bounds_of(point_sets: Sequence[np.ndarray], comm: Comm) -> Bounds | None:
+    """Collective. The bounds of all these arrays of positions, or None if they have no rows."""
+    row_count = comm.allreduce(sum(len(positions) for positions in point_sets))
+    if not row_count:
+        return None
+    return joined_bounds([column_ranges(positions, comm) for positions in point_sets])

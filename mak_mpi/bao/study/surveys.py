@@ -1,7 +1,6 @@
 """One mock survey of a study: cut it from a simulation, reconstruct it every way, and keep the monopoles."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,11 +12,12 @@ from mak_mpi.mesh.grid import Grid
 from mak_mpi.mesh.spectra import PowerSpectrum
 from mak_mpi.parallel.collective import Comm, on_root, reduce_number
 from mak_mpi.parallel.report import log
-from mak_mpi.survey.classes.mak import MAKReconstruction
-from mak_mpi.survey.classes.standard import IterativeFFTReconstruction
-from mak_mpi.survey.geometry import SurveyBox, bounds_of, padded_box
-from mak_mpi.survey.mocks.observe import MockSurvey, mock_survey, reconstruction_arguments
+from mak_mpi.survey.mocks.observe import MockSurvey, mock_survey
+from mak_mpi.survey.mocks.reconstruct import mock_box, reconstruct_mock
+from mak_mpi.survey.recon.settings import FlowSettings, TransportSettings
+from mak_mpi.survey.recon.shifts import GALAXIES_FIELD, RANDOMS_FIELD
 from mak_mpi.survey.spectra import InterlacedPainting, fkp_spectrum, power_grid
+from mak_mpi.transport.solver import DEFAULT_TOLERANCE
 
 
 def _linear_values(linear: Field, mock: MockSurvey) -> np.ndarray:
@@ -27,24 +27,13 @@ def _linear_values(linear: Field, mock: MockSurvey) -> np.ndarray:
     return Grid(mesh, -mock.observer, "tsc").read([sharpened], mock.randoms_positions)[:, 0]
 
 
-def _shifted(
-    kind: type[IterativeFFTReconstruction], mock: MockSurvey, box: SurveyBox, convention: str, **options: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    reconstruction = kind(**reconstruction_arguments(mock, box), **options)
-    field = "disp+rsd" if convention == "recsym" else "disp"
-    randoms = reconstruction.read_shifted_positions(mock.randoms_positions, field)
-    return reconstruction.read_shifted_positions(mock.data_positions), randoms
-
-
 def measure_survey(config: StudyConfig, seed: int, member: str, folder: Path, missing: list[str], comm: Comm) -> None:
     """Collective. Both members of a pair have the same randoms, and keep their galaxies by the same draws."""
     tables, selection = config.tables, dict(config.tables["survey"])
     cellsize, mak_smoothing = selection.pop("cellsize"), selection.pop("mak_smoothing")
     snapshot = simulated_snapshot(config, seed, member, folder, comm)
     mock = mock_survey(snapshot, seed=seed, mpicomm=comm, **selection)
-    bounds = bounds_of([mock.data_positions, mock.randoms_positions], comm)
-    assert bounds is not None
-    box = padded_box(bounds, cellsize)
+    box = mock_box(mock, cellsize, comm)
     grid = power_grid(box, comm)
     randoms = InterlacedPainting.of(grid, mock.randoms_positions, mock.randoms_weights)
 
@@ -62,17 +51,28 @@ def measure_survey(config: StudyConfig, seed: int, member: str, folder: Path, mi
     del snapshot
     initial = InterlacedPainting.of(grid, mock.randoms_positions, mock.randoms_weights * (1 + contrast))
     # The same points on both sides, so only the contrast's own variance makes shot noise.
-    initial.squares = reduce_number(comm, np.sum((mock.randoms_weights * contrast) ** 2)) - randoms.squares
+    initial.squared_weight = (
+        reduce_number(comm, np.sum((mock.randoms_weights * contrast) ** 2)) - randoms.squared_weight
+    )
     initial.weight = randoms.weight
     write("initial", fkp_spectrum(initial, randoms, None, ells=(0,), dk=tables["spectra"].get("dk")))
     del initial
     keep("final", mock.data_positions)
-    common = {"convention": tables["standard"]["convention"], "bias": tables["standard"]["bias"], "mpicomm": comm}
+
+    def reconstruct(method: str, smoothing: float, transport: TransportSettings | None) -> None:
+        shifts = reconstruct_mock(
+            mock, box, tables["standard"]["bias"], FlowSettings(smoothing), transport, comm
+        ).shifts
+        randoms_field = RANDOMS_FIELD[tables["standard"]["convention"]]
+        shifted_galaxies = mock.data_positions - shifts.at(mock.data_positions, GALAXIES_FIELD)
+        shifted_randoms = mock.randoms_positions - shifts.at(mock.randoms_positions, randoms_field)
+        del shifts
+        keep(method, shifted_galaxies, shifted_randoms)
+
     for radius in tables["standard"]["smoothing"]:
         if (method := f"standard-{radius:g}") in missing:
             log(comm, f"standard reconstruction, R = {radius:g}")
-            keep(method, *_shifted(IterativeFFTReconstruction, mock, box, smoothing_radius=radius, **common))
+            reconstruct(method, radius, None)
     if "mak" in missing:
-        common |= {key: value for key, value in tables["mak"].items() if key == "tol"}
-        common |= {"smoothing_radius": mak_smoothing, "checkpoint": folder / "mak.checkpoint"}
-        keep("mak", *_shifted(MAKReconstruction, mock, box, **common))
+        tol = tables["mak"].get("tol", DEFAULT_TOLERANCE)
+        reconstruct("mak", mak_smoothing, TransportSettings(tol, checkpoint=folder / "mak.checkpoint"))

@@ -29,7 +29,7 @@ FEATURES = (
     "dispersion",
     "tracers",
 )
-VOXELS_A_SPACING = 1.5
+VOXELS_PER_SPACING = 1.5
 WINDOW = "tsc"
 STEP = 2e-3  # of the finite differences: a compromise between their second order and single precision
 # Gaussian radii, in mean spacings.
@@ -56,7 +56,7 @@ class Cells:
 
 
 def feature_nmesh(box: np.ndarray, spacing: float) -> tuple[int, ...]:
-    return default_nmesh(round(box.prod() / spacing**3), box, VOXELS_A_SPACING)
+    return default_nmesh(round(box.prod() / spacing**3), box, VOXELS_PER_SPACING)
 
 
 class Features:

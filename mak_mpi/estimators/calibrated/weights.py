@@ -58,6 +58,11 @@ class Calibration:
         on_root(comm_or_world(mpicomm), lambda: write_text(Path(path), as_text(self) + "\n", overwrite))
 
 
+def feature_spacing(calibration: Calibration) -> float:
+    """The unit of length of the features that it weighs, in Mpc/h."""
+    return calibration._spacing
+
+
 def as_document(calibration: Calibration) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,

@@ -63,7 +63,7 @@ def write_randoms(
 def selection_of(galaxies: Sequence[SkyCatalog], footprint: Footprint, comm: Comm) -> tuple[SelectionFunction, int]:
     """Collective. The mask with the galaxies' own n(z) and mean weights, and how many galaxies lie outside it."""
     distances, weights, outside = [], [], 0
-    for chunk in (chunk for catalogue in galaxies for chunk in catalogue.chunks()):
+    for chunk in (chunk for catalogue in galaxies for chunk in catalogue.batches()):
         positions = chunk.positions[chunk.weights > 0]
         distances.append(distance_of(positions))
         weights.append(chunk.weights[chunk.weights > 0])

@@ -105,7 +105,7 @@ class SkyCatalog:
         positions = rotated(self.coordinates.positions(plain, distances), self._own_frame, self.frame)
         return SkyRows(positions, weights, rows, plain, keep, piece)
 
-    def chunks(self) -> Iterator[SkyRows]:
+    def batches(self) -> Iterator[SkyRows]:
         """As many on every rank. The ranks' chunks of one round follow each other in the file."""
         comm, spans, rows_before = self._comm, self.table.spans, 0
         with ExitStack() as files:
@@ -138,7 +138,7 @@ class SkyCatalog:
     def scan(self, census: Census) -> CatalogSummary:
         """Check every row, and add the kept ones to the census."""
         low, high, counts = np.full(7, np.inf), np.full(7, -np.inf), np.zeros(2, np.int64)
-        for chunk in self.chunks():
+        for chunk in self.batches():
             census.add(chunk.positions, chunk.weights)
             columns = [*chunk.positions.T, *chunk.plain.T, chunk.weights]
             low = np.minimum(low, [column.min(initial=np.inf) for column in columns])
@@ -160,7 +160,7 @@ class SkyCatalog:
         """A copy at `path`, to be called `name`, of the kept rows at the positions that the collective `move` gives."""
 
         def pieces() -> Iterator[Any]:
-            for chunk in self.chunks():
+            for chunk in self.batches():
                 positions = rotated(move(chunk), self.frame, self._own_frame)
                 values = self.coordinates.stored(positions, self._reading.distances, is_signed=summary.low[3] < 0)
                 with fail_together(self._comm), parsing(self.path):

@@ -1,4 +1,4 @@
-"""One picture of a survey's run: the footprint, n(z), and a slice with its flow."""
+"""survey.png: the footprint, n(z), and a slice through the survey with its flow."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,8 +11,10 @@ from mak_mpi.parallel.collective import Comm, reduce_array
 from mak_mpi.points.sky import to_cartesian
 from mak_mpi.survey.selection.census import DISTANCE_EDGES, SKY_SHAPE, Census
 
-PIXELS, ARROWS = 180, 36  # along a side
-THICKNESS_SHARE = 0.03  # of the survey's depth, on each side of the plane
+PIXELS = 180  # along a side of the slice
+ARROWS = 36
+SHOWN_SHARE = 0.995  # of the galaxies, which the slice is deep enough for
+THICKNESS_SHARE = 0.03  # of that depth, on each side of the plane
 REDSHIFT_BINS = 40
 
 
@@ -20,82 +22,102 @@ def _central_direction(sky: np.ndarray) -> np.ndarray:
     """The pixel of the footprint that is nearest to its mean direction, which may lie between two caps."""
     row, column = np.nonzero(sky)
     latitude = np.degrees(np.arcsin(2 * (row + 0.5) / SKY_SHAPE[0] - 1))
-    directions = to_cartesian((column + 0.5) * 360 / SKY_SHAPE[1], latitude, 1.0)
-    return directions[np.argmax(directions @ (sky[row, column] @ directions))]
+    longitude = (column + 0.5) * 360 / SKY_SHAPE[1]
+    directions = to_cartesian(longitude, latitude, 1.0)
+    mean_direction = sky[row, column] @ directions
+    return directions[np.argmax(directions @ mean_direction)]
 
 
-@dataclass
-class Slice:
-    """Sums over the galaxies near a plane through the observer: their number, and their shifts within it."""
+@dataclass(frozen=True)
+class FlowSlice:
+    """The galaxies near a plane through the observer.
+
+    Attributes
+    ----------
+    axes
+        Three unit vectors as rows: across the picture, up it, and out of it.
+    depth
+        How far the picture reaches from the observer, in Mpc/h.
+    sums
+        Three images: the number of galaxies in each pixel, and their summed shifts along the first two axes.
+    """
 
     axes: np.ndarray
-    reach: float
+    depth: float
     sums: np.ndarray
 
     @classmethod
-    def through(cls, data: Census) -> "Slice":
-        forward = _central_direction(data.sky)
+    def through(cls, galaxies: Census) -> "FlowSlice":
+        forward = _central_direction(galaxies.sky)
         across = np.cross([0, 0, 1], forward)
         across /= np.linalg.norm(across)
-        reach = DISTANCE_EDGES[np.searchsorted(np.cumsum(data.radial), 0.995 * data.radial.sum()) + 1]
-        return cls(np.array([across, forward, np.cross(across, forward)]), reach, np.zeros((3, PIXELS, PIXELS)))
+        axes = np.array([across, forward, np.cross(across, forward)])
+        last_shell = np.searchsorted(galaxies.share_within(), SHOWN_SHARE)
+        return cls(axes, DISTANCE_EDGES[last_shell + 1], np.zeros((3, PIXELS, PIXELS)))
 
     def add(self, positions: np.ndarray, shifts: np.ndarray) -> None:
         places = positions @ self.axes.T
-        near = np.abs(places[:, 2]) < THICKNESS_SHARE * self.reach
-        x, y, _ = places[near].T
-        for total, weights in zip(self.sums, [None, *(self.axes[:2] @ shifts[near].T)], strict=True):
-            total += np.histogram2d(x, y, PIXELS, [[-self.reach, self.reach]] * 2, weights=weights)[0]
+        is_near = np.abs(places[:, 2]) < THICKNESS_SHARE * self.depth
+        x, y, _ = places[is_near].T
+        shifts_across, shifts_forward = self.axes[:2] @ shifts[is_near].T
+        extent = [-self.depth, self.depth]
+        for total, weights in zip(self.sums, (None, shifts_across, shifts_forward), strict=True):
+            image, _, _ = np.histogram2d(x, y, PIXELS, [extent, extent], weights=weights)
+            total += image
 
-    def total(self, comm: Comm) -> "Slice":
-        return Slice(self.axes, self.reach, reduce_array(comm, self.sums))
+    def total(self, comm: Comm) -> "FlowSlice":
+        """Collective."""
+        return FlowSlice(self.axes, self.depth, reduce_array(comm, self.sums))
 
 
 def _draw_footprint(axes: Any, randoms: Census, frame: str) -> None:
-    counts = randoms.sky.reshape(SKY_SHAPE[0] // 2, 2, -1, 2).sum(axis=(1, 3))
+    counts = randoms.coarse_sky(2)
+    longitudes = np.linspace(0, 360, counts.shape[1] + 1)
     latitudes = np.degrees(np.arcsin(np.linspace(-1, 1, len(counts) + 1)))
-    image = axes.pcolormesh(np.linspace(0, 360, counts.shape[1] + 1), latitudes, np.ma.masked_equal(counts, 0))
+    image = axes.pcolormesh(longitudes, latitudes, np.ma.masked_equal(counts, 0))
     across, up = ("l", "b") if frame == "galactic" else ("RA", "Dec")
-    axes.set(title="footprint: randoms a pixel", xlabel=f"{across} [deg]", ylabel=f"{up} [deg]", xlim=(360, 0))
+    axes.set(title="footprint: randoms per pixel", xlabel=f"{across} [deg]", ylabel=f"{up} [deg]", xlim=(360, 0))
     axes.figure.colorbar(image, ax=axes)
 
 
-def _draw_redshifts(axes: Any, censuses: dict[str, Census], distances: Distances) -> None:
-    first, last = np.flatnonzero(sum(census.radial for census in censuses.values()))[[0, -1]]
+def _draw_redshifts(axes: Any, galaxies: Census, randoms: Census, distances: Distances) -> None:
+    first, last = np.flatnonzero(galaxies.radial + randoms.radial)[[0, -1]]
     redshifts = distances.redshift(DISTANCE_EDGES)
     edges = np.linspace(redshifts[first], redshifts[last + 1], REDSHIFT_BINS + 1)
-    for label, census in censuses.items():
-        below = np.interp(edges, redshifts[1:], np.cumsum(census.radial) / census.radial.sum())
-        axes.stairs(np.diff(below) / np.diff(edges), edges, label=label, linewidth=1.5)
+    for label, census in (("galaxies", galaxies), ("randoms", randoms)):
+        share_below = np.interp(edges, redshifts[1:], census.share_within())
+        axes.stairs(np.diff(share_below) / np.diff(edges), edges, label=label, linewidth=1.5)
     axes.set(title="n(z), weighted", xlabel="z", ylabel="share per unit z")
     axes.legend()
 
 
-def _draw_slice(axes: Any, cut: Slice) -> None:
-    edges, block = np.linspace(-cut.reach, cut.reach, PIXELS + 1), PIXELS // ARROWS
-    counts = cut.sums[0]
-    axes.pcolormesh(edges, edges, np.sqrt(counts.T), cmap="Greys", vmin=0)
+def _draw_slice(axes: Any, flow_slice: FlowSlice) -> None:
+    edges = np.linspace(-flow_slice.depth, flow_slice.depth, PIXELS + 1)
+    axes.pcolormesh(edges, edges, np.sqrt(flow_slice.sums[0].T), cmap="Greys", vmin=0)
     axes.set(title="a slice, and its flow", xlabel="Mpc/h", ylabel="Mpc/h", aspect="equal")
-    number, across, forward = cut.sums.reshape(3, ARROWS, block, ARROWS, block).sum(axis=(2, 4))
-    i, j = np.nonzero(number)
-    if len(i):
-        centres = (edges[:-1:block] + edges[block::block]) / 2
-        arrows = axes.quiver(
-            centres[i], centres[j], across[i, j] / number[i, j], forward[i, j] / number[i, j], color="C3"
-        )
-        axes.quiverkey(arrows, 0.1, 0.04, 5, "5 Mpc/h", labelpos="E")
-        axes.set(
-            xlim=edges[[block * i.min(), block * (i.max() + 1)]], ylim=edges[[block * j.min(), block * (j.max() + 1)]]
-        )
+
+    block = PIXELS // ARROWS
+    counts, across, forward = flow_slice.sums.reshape(3, ARROWS, block, ARROWS, block).sum(axis=(2, 4))
+    i, j = np.nonzero(counts)
+    if not len(i):
+        return
+    block_edges = edges[::block]
+    centres = (block_edges[:-1] + block_edges[1:]) / 2
+    arrows = axes.quiver(centres[i], centres[j], across[i, j] / counts[i, j], forward[i, j] / counts[i, j], color="C3")
+    axes.quiverkey(arrows, 0.1, 0.04, 5, "5 Mpc/h", labelpos="E")
+    axes.set_xlim(block_edges[i.min()], block_edges[i.max() + 1])
+    axes.set_ylim(block_edges[j.min()], block_edges[j.max() + 1])
 
 
-def draw_survey(path: Path, data: Census, randoms: Census, cut: Slice, frame: str, distances: Distances) -> None:
-    """A PNG, whatever the path's ending."""
-    from matplotlib.figure import Figure
+def draw_survey(
+    path: Path, galaxies: Census, randoms: Census, flow_slice: FlowSlice, frame: str, distances: Distances
+) -> None:
+    """For one rank. Write a PNG, whatever the path's ending."""
+    from matplotlib.figure import Figure  # not above, where every rank would load it
 
     figure = Figure(figsize=(16, 4.8), constrained_layout=True)
     footprint, redshifts, flow = figure.subplots(1, 3, width_ratios=[1.2, 0.9, 1.2])
     _draw_footprint(footprint, randoms, frame)
-    _draw_redshifts(redshifts, {"galaxies": data, "randoms": randoms}, distances)
-    _draw_slice(flow, cut)
+    _draw_redshifts(redshifts, galaxies, randoms, distances)
+    _draw_slice(flow, flow_slice)
     figure.savefig(path, format="png", dpi=110)

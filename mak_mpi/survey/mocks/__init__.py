@@ -1,1 +1,1 @@
-"""Mock surveys: cutting one out of a simulation, and reconstructing it."""
+"""Mock surveys: cutting one out of a simulation, writing it as catalogues, and reconstructing it."""

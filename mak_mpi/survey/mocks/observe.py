@@ -1,6 +1,6 @@
 """Cutting a mock survey out of a periodic simulation at one epoch."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 from os import PathLike
@@ -13,33 +13,50 @@ from numpy.typing import ArrayLike
 from mak_mpi.checks import require_count, require_number
 from mak_mpi.cosmology.distances import HIGHEST_REDSHIFT, Distances
 from mak_mpi.cosmology.growth import Background
+from mak_mpi.cosmology.redshift_space import RADIAL, move_to_redshift_space
 from mak_mpi.errors import InputError
 from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.io.text.functions import read_function
 from mak_mpi.parallel.collective import Comm, comm_or_world, even_share, fail_together, on_root
 from mak_mpi.parallel.report import warn
 from mak_mpi.points import seeded
+from mak_mpi.points.checks import as_pair
 from mak_mpi.points.periodic import wrap
-from mak_mpi.points.sky import direction_of
 from mak_mpi.simulation.run import Snapshot
-from mak_mpi.survey.geometry import SurveyBox, triple
+from mak_mpi.survey.geometry import as_triple
 from mak_mpi.survey.selection.footprint import Footprint, SkyRectangle
-from mak_mpi.survey.selection.function import SelectionFunction
+from mak_mpi.survey.selection.function import SelectionFunction, redshift_range
 from mak_mpi.survey.selection.mask import HealpixMask
 
+DEFAULT_RANDOMS_FACTOR = 20
 FKP_POWER = 10_000.0  # (Mpc/h)^3
 SHELLS = 500
 PROBES = 100_000  # randoms that outline the survey
+OUTLINE_MARGIN = 0.1  # of that outline's extent, for the corners that the probes miss
 
 
 @dataclass
 class MockSurvey:
-    """This rank's galaxies, in redshift space, and its randoms. Positions are Cartesian Mpc/h about the observer.
+    """This rank's share of a mock survey, from `mock_survey`. Positions are Cartesian, in Mpc/h from the observer.
 
-    data_weights, randoms_weights: FKP's, 1 / (1 + 10,000 n).
-    ids: of the simulation's particles. A survey that is larger than the box repeats them.
-    observer: its place in the simulation's box.
-    growth_rate: f at the simulation's epoch.
+    Attributes
+    ----------
+    data_positions : numpy.ndarray of shape (N, 3)
+        The galaxies, in redshift space.
+    data_weights : numpy.ndarray of shape (N,)
+        Their weights of Feldman, Kaiser and Peacock, 1 / (1 + 10,000 n), for a density n per (Mpc/h)^3.
+    randoms_positions : numpy.ndarray of shape (M, 3)
+        Unclustered points with the same selection.
+    randoms_weights : numpy.ndarray of shape (M,)
+        Their weights, by the same formula.
+    real_positions : numpy.ndarray of shape (N, 3)
+        The galaxies in real space.
+    ids : numpy.ndarray of shape (N,)
+        The IDs of the simulation's points that became galaxies. A survey that is larger than the box repeats them.
+    observer : numpy.ndarray of shape (3,)
+        The observer's position in the simulation's box.
+    growth_rate : float
+        The growth rate f at the simulation's epoch.
     """
 
     data_positions: np.ndarray
@@ -53,32 +70,21 @@ class MockSurvey:
     _selection: SelectionFunction
 
 
-def reconstruction_arguments(mock: MockSurvey, box: SurveyBox) -> dict[str, Any]:
-    """For the reconstruction classes, so that they run every step at once."""
-    rows = ("data_positions", "data_weights", "randoms_positions", "randoms_weights")
-    geometry = {"nmesh": box.nmesh, "boxsize": box.size, "boxcenter": box.centre}
-    return {name: getattr(mock, name) for name in rows} | geometry | {"f": mock.growth_rate, "check_catalogs": False}
+def selection_of_mock(mock: MockSurvey) -> SelectionFunction:
+    return mock._selection
 
 
-def _pair(values: Any, name: str) -> tuple[float, float]:
-    if np.shape(values) != (2,):
-        raise InputError(f"{name} is {values!r}. Give two numbers.")
-    for value in values:
-        require_number(name, value)
-    return float(values[0]), float(values[1])
-
-
-def redshift_range(zrange: Any) -> tuple[float, float]:
-    low, high = _pair(zrange, "the range of redshift")
-    if not 0 <= low < high:
-        raise InputError(f"the range of redshift is {low:g} to {high:g}. Give two rising values, from 0 up.")
-    return low, high
+def read_nz(path: Path, comm: Comm) -> tuple[np.ndarray, np.ndarray]:
+    """Collective. The redshifts of a table of n(z), and its galaxies per (Mpc/h)^3."""
+    return on_root(comm, lambda: read_function(path, "z and n in (h/Mpc)^3"))
 
 
 def _footprint(mask: Path | None, ra_range: Any, dec_range: Any, comm: Comm) -> Footprint:
     if mask is None:
-        longitudes = (0.0, 360.0) if ra_range is None else _pair(ra_range, "the range of RA")
-        return SkyRectangle(longitudes, (-90.0, 90.0) if dec_range is None else _pair(dec_range, "the range of Dec"))
+        whole_sky = SkyRectangle()
+        longitudes = whole_sky.longitudes if ra_range is None else as_pair(ra_range, "the range of RA")
+        latitudes = whole_sky.latitudes if dec_range is None else as_pair(dec_range, "the range of Dec")
+        return SkyRectangle(longitudes, latitudes)
     if ra_range is not None or dec_range is not None:
         raise InputError("a mask and a range of RA or Dec both set the footprint. Give one of them.")
     with fail_together(comm):
@@ -86,38 +92,73 @@ def _footprint(mask: Path | None, ra_range: Any, dec_range: Any, comm: Comm) -> 
     return footprint
 
 
-def _shell_density(
-    redshifts: np.ndarray, density: float | None, nz: Path | None, most: float, comm: Comm
+def _shell_densities(
+    redshifts: np.ndarray, density: float | None, nz: Path | None, available: float, comm: Comm
 ) -> np.ndarray:
     if nz is not None and density is not None:
         raise InputError("a density and a table of n(z) are both given. Give one of them.")
     if nz is None:
-        require_number("the density", most if density is None else density, above=0)
-        values = np.full(len(redshifts), density or most)
+        if density is None:
+            density = available
+        require_number("the density", density, above=0)
+        densities = np.full(len(redshifts), density)
     else:
-        known, table = on_root(comm, lambda: read_function(nz, "z and n in (h/Mpc)^3"))
-        values = np.interp(redshifts, known, table, left=0, right=0)
-        if table.min() < 0 or not values.any():
+        table_redshifts, table_densities = read_nz(nz, comm)
+        densities = np.interp(redshifts, table_redshifts, table_densities, left=0, right=0)
+        if table_densities.min() < 0 or not densities.any():
             raise InputError(f"n(z) in {nz} is negative, or 0 over the whole range of redshift. Check both.")
-    if values.max() > 1.01 * most:
+    if densities.max() > 1.01 * available:
         raise InputError(
-            f"the survey needs {values.max():.3g} galaxies per (Mpc/h)^3, and the simulation has {most:.3g}. "
+            f"the survey needs {densities.max():.3g} galaxies per (Mpc/h)^3, and the simulation has {available:.3g}. "
             "Lower the density, or keep more particles."
         )
-    return values
+    return densities
 
 
-def _images(
-    selection: SelectionFunction, box: np.ndarray, observer: np.ndarray, reach: float, comm: Comm
-) -> list[np.ndarray]:
-    """Where, about the observer, the copies of the box that can reach into the survey have their lowest corners."""
+def _box_copies(
+    selection: SelectionFunction, box: np.ndarray, observer: np.ndarray, largest_move: float, comm: Comm
+) -> Iterator[list[int]]:
+    """The periodic copies of the box that can reach into the survey, each as its steps along the three axes."""
     outline = selection.draw(0, 0, PROBES)
-    low, high = outline.min(axis=0), outline.max(axis=0)
-    if np.any(high - low > box):
-        warn(comm, f"the survey spans {np.round(high - low)} Mpc/h, more than the box, so its structure repeats.")
-    margin = reach + 0.1 * (high - low)
-    first, last = (np.floor((end + observer) / box).astype(int) for end in (low - margin, high + margin))
-    return [box * steps - observer for steps in product(*map(range, first, last + 1))]
+    low = outline.min(axis=0)
+    high = outline.max(axis=0)
+    extent = high - low
+    if np.any(extent > box):
+        warn(comm, f"the survey spans {np.round(extent)} Mpc/h, more than the box, so its structure repeats.")
+    margin = largest_move + OUTLINE_MARGIN * extent
+    first = np.floor((low - margin + observer) / box).astype(int)
+    last = np.floor((high + margin + observer) / box).astype(int)
+    for steps in product(*map(range, first, last + 1)):
+        yield list(steps)
+
+
+def _observed_galaxies(
+    simulation: Snapshot | Catalog,
+    selection: SelectionFunction,
+    observer: np.ndarray,
+    available: float,
+    seed: int,
+    comm: Comm,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The positions in redshift space and in real space, and the IDs, of the points that the selection keeps."""
+    velocities = simulation.velocities
+    assert velocities is not None
+    box = simulation.boxsize
+    background = Background(simulation.omega_m)
+    fastest = max(comm.allgather(float(np.abs(velocities).max(initial=0)))) * 3**0.5
+    largest_move = fastest * background.redshift_shift_per_velocity(1 / (1 + simulation.redshift))
+
+    in_box = wrap(simulation.positions, box)
+    parts = []
+    for steps in _box_copies(selection, box, observer, largest_move, comm):
+        real = in_box + (box * steps - observer)
+        observed = real.copy()
+        move_to_redshift_space(observed, velocities, RADIAL, background, simulation.redshift)
+        chance = selection.density_at(observed) / available
+        is_seen = seeded.uniform(seed, f"observed in copy {steps}", simulation.ids) < chance
+        parts.append((observed[is_seen], real[is_seen], simulation.ids[is_seen]))
+    observed_parts, real_parts, id_parts = zip(*parts, strict=True)
+    return np.concatenate(observed_parts), np.concatenate(real_parts), np.concatenate(id_parts)
 
 
 def mock_survey(
@@ -131,48 +172,68 @@ def mock_survey(
     ra_range: Sequence[float] | None = None,
     dec_range: Sequence[float] | None = None,
     observer: ArrayLike = 0.0,
-    randoms_factor: float = 20,
+    randoms_factor: float = DEFAULT_RANDOMS_FACTOR,
     mpicomm: Comm | None = None,
 ) -> MockSurvey:
-    """Collective. Move a simulation's points along the radial line of sight by their velocities, and observe them.
+    """Observe a simulation's points as a galaxy survey in redshift space. Every rank must call it.
 
-    density, nz: galaxies per (Mpc/h)^3, or a text table of z and that. By default every point is kept.
-    mask, ra_range, dec_range: a HEALPix map of completeness, or ranges in degrees. By default, the whole sky.
-    randoms_factor: randoms for each expected galaxy.
+    The points move along the radial line of sight by their velocities, and the box repeats as far as is needed. Which
+    points are kept depends on the seed and their IDs, and never on the number of ranks.
 
-    The box repeats as far as needed. What is kept depends on the seed and the points' IDs, never on the ranks.
+    Parameters
+    ----------
+    simulation : Snapshot or Catalog
+        This rank's points, which must have velocities.
+    zrange : pair of float
+        The least and the greatest redshift.
+    seed : int
+        The seed for the choice of galaxies and for the randoms, from 0 up.
+    density : float, optional
+        The number of galaxies per (Mpc/h)^3. By default, and without `nz`, every point is kept.
+    nz : str or path, optional
+        A text table of redshifts and that density, in place of `density`.
+    mask : str or path, optional
+        A HEALPix map of completeness in a FITS file, in place of `ra_range` and `dec_range`.
+    ra_range : pair of float, optional
+        The right ascensions in degrees, eastwards from the first to the second. By default all are observed.
+    dec_range : pair of float, optional
+        The least and the greatest declination in degrees. By default all are observed.
+    observer : float or array_like of shape (3,), default 0
+        The observer's position in the simulation's box, in Mpc/h.
+    randoms_factor : float, default 20
+        The number of randoms per expected galaxy.
+    mpicomm : mpi4py.MPI.Intracomm, optional
+        The ranks that work together. By default these are all ranks.
+
+    Returns
+    -------
+    MockSurvey
+        This rank's galaxies and randoms.
     """
-    comm, box, place = comm_or_world(mpicomm), simulation.boxsize, triple(observer, "the observer", positive=False)
+    comm = comm_or_world(mpicomm)
+    observer_position = as_triple(observer, "the observer", positive=False)
     require_count("the seed", seed, least=0)
     require_number("the number of randoms for each galaxy", randoms_factor, least=0)
     if simulation.velocities is None:
         raise InputError("redshift space needs velocities. Read the catalogue with velocities=True.")
-    background, scale = Background(simulation.omega_m), 1 / (1 + simulation.redshift)
-    distances, limits = Distances.flat(background), redshift_range(zrange)
+    limits = redshift_range(zrange)
     require_number("the highest redshift", limits[1], most=HIGHEST_REDSHIFT)
+
+    background = Background(simulation.omega_m)
+    distances = Distances.flat(background)
     nearest, farthest = distances.distance(np.array(limits))
     edges = np.linspace(nearest, farthest, SHELLS + 1)
-    available = comm.allreduce(len(simulation.ids)) / box.prod()
     redshifts = distances.redshift((edges[1:] + edges[:-1]) / 2)
-    shells = _shell_density(redshifts, density, None if nz is None else Path(nz), available, comm)
+    available = comm.allreduce(len(simulation.ids)) / simulation.boxsize.prod()
+    densities = _shell_densities(redshifts, density, None if nz is None else Path(nz), available, comm)
     footprint = _footprint(None if mask is None else Path(mask), ra_range, dec_range, comm)
-    selection = SelectionFunction(footprint, edges, shells, 1 / (1 + FKP_POWER * shells))
+    selection = SelectionFunction(footprint, edges, densities, weights=1 / (1 + FKP_POWER * densities))
 
-    moves = simulation.velocities * background.redshift_shift_per_velocity(scale)
-    reach = max(comm.allgather(float(np.abs(moves).max(initial=0)))) * 3**0.5
-    in_box, kept = wrap(simulation.positions, box), []
-    for corner in _images(selection, box, place, reach, comm):
-        real = in_box + corner
-        sight = direction_of(real)
-        observed = real + np.einsum("ij,ij->i", moves, sight)[:, None] * sight
-        chance = selection.density_at(observed) / available
-        copy = np.rint((corner + place) / box).astype(int).tolist()
-        seen = seeded.uniform(seed, f"observed in copy {copy}", simulation.ids) < chance
-        kept.append((observed[seen], real[seen], simulation.ids[seen]))
-    observed, real, ids = (np.concatenate(column) for column in zip(*kept, strict=True))
+    observed, real, ids = _observed_galaxies(simulation, selection, observer_position, available, seed, comm)
     if not comm.allreduce(len(ids)):
         raise InputError("no galaxy falls in the survey. Widen it, or raise its density.")
-    randoms = selection.draw(seed, *even_share(round(randoms_factor * selection.expected_count), comm))
+    random_count = round(randoms_factor * selection.expected_count)
+    randoms = selection.draw(seed, *even_share(random_count, comm))
     return MockSurvey(
         data_positions=observed,
         data_weights=selection.weight_at(observed),
@@ -180,7 +241,7 @@ def mock_survey(
         randoms_weights=selection.weight_at(randoms),
         real_positions=real,
         ids=ids,
-        observer=place,
-        growth_rate=background.growth_rate(scale),
+        observer=observer_position,
+        growth_rate=background.growth_rate(1 / (1 + simulation.redshift)),
         _selection=selection,
     )

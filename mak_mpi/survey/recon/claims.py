@@ -1,26 +1,70 @@
-"""The volume of matter that each galaxy stands for."""
+"""MAK's first own stage: the volume of matter that each galaxy stands for, which we say that it claims.
 
-from dataclasses import dataclass
+A galaxy of weight w claims w / (b a R), where b is the bias and a R is the weight that unclustered galaxies would put
+in a voxel. Weights that vary with the selection therefore cancel: they are not masses.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mak_mpi.mesh.grid import Grid
-from mak_mpi.survey.recon.tracers import Profile
+from mak_mpi.survey.recon.contrast import expected_weight, volume_per_weight
+from mak_mpi.survey.recon.painting import PaintedSurvey
+from mak_mpi.survey.recon.settings import FlowSettings
+from mak_mpi.survey.recon.shifts import LinearShifts
+from mak_mpi.survey.recon.tracers import RadialProfile
+
+LEAST_SELECTION_SMOOTHING = 12.0  # Mpc/h, so that the randoms' noise stays out of the galaxies' volumes
 
 
-@dataclass
+@dataclass(frozen=True)
 class Claims:
-    """The volumes that galaxies and randoms claim, in voxels of the survey's mesh."""
+    """Volumes are in voxels of the survey's mesh.
+
+    Attributes
+    ----------
+    positions, galaxy_volumes
+        This rank's galaxies, and what each of them claims.
+    random_volumes
+        What unclustered galaxies would claim at each of this rank's nodes: about 1 / b inside the survey.
+    expected_weight
+        The weight that they would put there.
+    """
 
     grid: Grid
-    positions: np.ndarray  # of this rank's galaxies, in real space
-    galaxies: np.ndarray
-    randoms: np.ndarray  # at each node of the mesh
-    expected: np.ndarray  # the weight that unclustered galaxies would put there
+    positions: np.ndarray
+    galaxy_volumes: np.ndarray
+    random_volumes: np.ndarray
+    expected_weight: np.ndarray
 
 
-def galaxy_spacing(claims: Claims, bias: Profile) -> float:
+def claim_volumes(painted: PaintedSurvey, bias: RadialProfile, settings: FlowSettings) -> Claims:
+    """Collective. The survey must have kept its galaxies, which stay in redshift space."""
+    smoothing = max(settings.smoothing, LEAST_SELECTION_SMOOTHING)
+    per_weight = volume_per_weight(painted, bias, smoothing, settings.ran_min)
+    positions, weights = painted.kept_galaxies()
+    at_galaxies = painted.grid.read([per_weight], positions)[:, 0]
+    expected = expected_weight(painted)
+    return Claims(
+        grid=painted.grid,
+        positions=positions,
+        galaxy_volumes=weights * at_galaxies,
+        random_volumes=per_weight * expected,
+        expected_weight=expected.astype(np.float32),
+    )
+
+
+def in_real_space(claims: Claims, linear: LinearShifts) -> Claims:
+    """Collective. The same claims, with the redshift-space distortion taken out of the galaxies' positions."""
+    distortion = linear.at(claims.positions, "rsd")
+    return replace(claims, positions=claims.positions - distortion)
+
+
+def galaxy_spacing(claims: Claims, bias: RadialProfile) -> float:
+    """Collective. The mean spacing in Mpc/h. The claims cover 1 / b of the survey, which gives its volume."""
     mesh = claims.grid.mesh
-    volume = mesh.comm.allreduce(claims.galaxies @ bias.at(claims.positions)) * mesh.cell.prod()
-    count = mesh.comm.allreduce(int(np.count_nonzero(claims.galaxies)))
+    voxels = mesh.comm.allreduce(claims.galaxy_volumes @ bias.at(claims.positions))
+    volume = voxels * mesh.cell.prod()
+    count = mesh.comm.allreduce(int(np.count_nonzero(claims.galaxy_volumes)))
     return (volume / count) ** (1 / 3)

@@ -1,30 +1,75 @@
-"""The density contrast of galaxies and randoms."""
+"""The second stage: the density contrast of the matter that the galaxies trace, still in redshift space.
+
+With D and R the smoothed weights of the galaxies and the randoms, a the ratio of their totals, and b the bias,
+
+    contrast = (D - a R) / (b a R)
+
+inside the survey, and 0 outside it. This is pyrecon's definition.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from mak_mpi.survey.recon.painting import Painted
-from mak_mpi.survey.recon.tracers import Profile
+from mak_mpi.errors import InputError
+from mak_mpi.mesh.grid import Grid
+from mak_mpi.parallel.collective import reduce_number
+from mak_mpi.survey.recon.painting import PaintedSurvey
+from mak_mpi.survey.recon.settings import FlowSettings
+from mak_mpi.survey.recon.tracers import RadialProfile, Tracers
+
+ROUNDING_MARGIN = 1e3  # a transform's error stays below this many times the precision of its numbers
 
 
-def volume_per_weight(
-    data: Painted, randoms: Painted | None, bias: Profile, smoothing: float, ran_min: float
-) -> np.ndarray:
-    """Collective. The voxels of matter that a unit of weight stands for: 1 / (b times a voxel's expected weight).
+@dataclass(frozen=True)
+class Contrast:
+    """The smoothed contrast at each of this rank's nodes, and the model of the galaxies that it was made with."""
 
-    It is 0 where the smoothed randoms are below `ran_min` times one random's weight.
-    """
-    grid = data.grid
+    grid: Grid
+    values: np.ndarray
+    tracers: Tracers
+
+
+def require_weight(painted: PaintedSurvey) -> None:
+    for kind, painting in painted.paintings.items():
+        if not painting.count:
+            raise InputError(f"none of the {kind} has a weight above 0. Check the selection and the weights.")
+
+
+def expected_weight(painted: PaintedSurvey) -> np.ndarray:
+    """a R before any smoothing: the weight that galaxies would put at each node if they were not clustered."""
+    mesh = painted.grid.mesh
+    if painted.randoms is None:
+        return mesh.zeros() + painted.galaxies.weight / mesh.size
+    return painted.randoms.values * (painted.galaxies.weight / painted.randoms.weight)
+
+
+def volume_per_weight(painted: PaintedSurvey, bias: RadialProfile, smoothing: float, ran_min: float) -> np.ndarray:
+    """Collective. 1 / (b a R): the voxels of matter that a unit of weight stands for, and 0 outside the survey."""
+    grid = painted.grid
+    randoms = painted.randoms
     if randoms is None:
-        return grid.mesh.zeros() + grid.mesh.size / data.weight / bias.on(grid)
-    expected = grid.smoothed(randoms.values, smoothing)
-    # Without the second bound, a ran_min of 0 would divide by the transform's rounding.
-    surveyed = expected > max(ran_min, 1e3 * float(np.finfo(expected.dtype).eps)) * randoms.weight / randoms.count
-    expected *= data.weight / randoms.weight * bias.on(grid)
-    return np.divide(1, expected, out=grid.mesh.zeros(), where=surveyed)
+        return grid.mesh.zeros() + grid.mesh.size / painted.galaxies.weight / bias.on(grid)
+    smoothed = grid.smoothed(randoms.values, smoothing)
+    # Without this bound, a ran_min of 0 would divide by the transform's rounding errors.
+    rounding = ROUNDING_MARGIN * float(np.finfo(smoothed.dtype).eps)
+    is_surveyed = smoothed > max(ran_min, rounding) * randoms.weight / randoms.count
+    smoothed *= painted.galaxies.weight / randoms.weight * bias.on(grid)
+    return np.divide(1, smoothed, out=grid.mesh.zeros(), where=is_surveyed)
 
 
-def expected_weight(data: Painted, randoms: Painted | None) -> np.ndarray:
-    """What the galaxies would put at each node if they were not clustered."""
-    if randoms is None:
-        return data.grid.mesh.zeros() + data.weight / data.grid.mesh.size
-    return randoms.values * (data.weight / randoms.weight)
+def smoothed_contrast(painted: PaintedSurvey, tracers: Tracers, settings: FlowSettings) -> Contrast:
+    """Collective. The paintings are left as they are."""
+    require_weight(painted)
+    grid = painted.grid
+    volumes = volume_per_weight(painted, tracers.bias, settings.smoothing, settings.ran_min)
+    surveyed_volume = reduce_number(grid.mesh.comm, np.vdot(volumes, painted.galaxies.values))
+    if not surveyed_volume:
+        raise InputError(
+            "no galaxy lies where the smoothed randoms exceed ran_min. Give more randoms, over the same "
+            "volume, or use larger cells."
+        )
+    excess = painted.galaxies.values - expected_weight(painted)
+    values = grid.smoothed(excess, settings.smoothing)
+    values *= volumes
+    return Contrast(grid, values, tracers)

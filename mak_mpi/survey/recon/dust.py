@@ -1,4 +1,14 @@
-"""Dust, which holds the matter that the galaxies do not claim."""
+"""MAK's second stage: dust, which holds the matter that the galaxies do not claim.
+
+The transport leads from a uniform box to a *target* whose density is
+
+    uniform + galaxies - randoms.
+
+The galaxies are points with the volumes that they claim. The rest, uniform - randoms, is *dust*: points on a lattice,
+each of which holds its voxel less what the randoms would claim there. That is 1 - 1 / b of the matter inside the
+survey, and all of it outside and in holes. So randoms never become cells, and the dust's displacements are a field that
+can be read anywhere.
+"""
 
 from dataclasses import dataclass
 
@@ -10,80 +20,120 @@ from mak_mpi.box.dust import THINNEST
 from mak_mpi.mesh.grid import BATCH_ROWS, Grid
 from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.survey.recon.claims import Claims, galaxy_spacing
-from mak_mpi.survey.recon.dust_blocks import Dust, merged_dust
-from mak_mpi.survey.recon.tracers import Profile
+from mak_mpi.survey.recon.dust_blocks import DustPoints, merged_dust
+from mak_mpi.survey.recon.tracers import RadialProfile
 
-SPACING_IN_GALAXY_SPACINGS = 0.6
+SPACING_IN_GALAXY_SPACINGS = 0.6  # a coarser lattice loses correlation with the linear field
+FINEST_RESAMPLING = 0.8  # of the mesh's nodes along a side
 LARGEST_SHARE = 0.85  # of the matter, that galaxies may claim: 1 / b of it would leave no dust at b <= 1
-BORROWING_REACH, SMALLEST_LOAN = 2.0, 3e-3  # in the lattice's spacings, and in its voxels
-SMALLEST_VOLUME = 1e-6  # in voxels of the lattice; a galaxy with less changes nothing
+BORROWING_REACH = 2.0  # in the lattice's spacings
+SMALLEST_LOAN = 3e-3  # in the lattice's voxels
+SMALLEST_VOLUME = 1e-6  # in the lattice's voxels; a galaxy with less changes nothing
 
 
-@dataclass
+@dataclass(frozen=True)
 class Target:
-    """The points that the transport leads to, dust first, and two density contrasts on the dust's lattice."""
+    """What the transport leads to.
+
+    Attributes
+    ----------
+    grid
+        The dust's lattice.
+    positions, volumes
+        This rank's dust and then its galaxies: in Mpc/h from the box's corner, and in voxels of the lattice.
+    dust
+        Which nodes and blocks of the lattice that dust is.
+    contrast
+        The matter's density contrast on the lattice, galaxies - randoms.
+    remainder
+        The part of that contrast which the points do not carry, and which is left to linear theory.
+    """
 
     grid: Grid
     positions: np.ndarray
     volumes: np.ndarray
-    dust: Dust
-    contrast: np.ndarray  # of the matter
-    remainder: np.ndarray  # the part of that which the points do not carry
+    dust: DustPoints
+    contrast: np.ndarray
+    remainder: np.ndarray
+
+    @property
+    def dust_spacing(self) -> float:
+        return float(self.grid.mesh.cell.prod()) ** (1 / 3)
 
 
-def lattice_shape(mesh: Mesh, spacing: float) -> tuple[int, ...]:
+def _lattice_nodes(side: float, spacing: float, mesh_nodes: int) -> int:
     """The randoms are known only at the mesh's nodes. A finer lattice, or one nearly as fine, would beat with them."""
-    wanted = [next_fast_len(max(2, round(side / spacing))) for side in mesh.boxsize]
-    return tuple(
-        nodes if want >= nodes else min(want, max(2, int(0.8 * nodes)))
-        for want, nodes in zip(wanted, mesh.shape, strict=True)
-    )
+    wanted = next_fast_len(max(2, round(side / spacing)))
+    if wanted >= mesh_nodes:
+        return mesh_nodes
+    return min(wanted, max(2, int(FINEST_RESAMPLING * mesh_nodes)))
 
 
-def _resampled(source: Grid, values: np.ndarray, target: Grid) -> np.ndarray:
-    """Each node of the source, painted on the target as a point with its value for a weight."""
-    if source.mesh.shape == target.mesh.shape:
+def _dust_lattice(survey: Grid, spacing: float) -> Grid:
+    mesh = survey.mesh
+    shape = [_lattice_nodes(side, spacing, nodes) for side, nodes in zip(mesh.boxsize, mesh.shape, strict=True)]
+    return Grid(Mesh(shape, mesh.boxsize, mesh.comm, mesh.fft), survey.offset)
+
+
+def _resampled(source: Grid, values: np.ndarray, lattice: Grid) -> np.ndarray:
+    """Each node of the source, painted on the lattice as a point with its value for a weight."""
+    mesh = source.mesh
+    if mesh.shape == lattice.mesh.shape:
         return values.astype(np.float64)
-    result, comm = target.mesh.zeros(), source.mesh.comm
-    planes = max(1, 4 * BATCH_ROWS // (source.mesh.shape[1] * source.mesh.shape[2]))
-    for first in range(0, comm.allreduce(len(values), MPI.MAX), planes):
-        slab = values[first : first + planes]
-        places = np.argwhere(slab) + source.mesh.start + [first, 0, 0]
-        target.paint(places * source.mesh.cell + source.offset, slab[slab != 0], result)
-    return result
+    painted = lattice.mesh.zeros()
+    planes_per_slab = max(1, 4 * BATCH_ROWS // (mesh.shape[1] * mesh.shape[2]))
+    most_planes = mesh.comm.allreduce(len(values), MPI.MAX)
+    for first in range(0, most_planes, planes_per_slab):
+        slab = values[first : first + planes_per_slab]
+        nodes = np.argwhere(slab) + mesh.start + [first, 0, 0]
+        positions = nodes * mesh.cell + source.offset
+        lattice.paint(positions, slab[slab != 0], painted)
+    return painted
 
 
-def _with_floor(grid: Grid, left: np.ndarray) -> np.ndarray:
-    """The dust's density. Where too little is `left`, as at the survey's edges, it borrows from the dust around.
+def _with_floor(lattice: Grid, unclaimed: np.ndarray) -> np.ndarray:
+    """The dust's density. Where less than THINNEST is unclaimed, as at the survey's edges, it borrows from around.
 
-    Mass that was simply added would pull the whole survey together.
+    Mass that was simply added would pull the whole survey together. So each node lends a share of its spare mass, and
+    that share is the debt nearby over the spare mass nearby.
     """
-    room, debt = np.maximum(left - THINNEST, 0), np.maximum(THINNEST - left, 0)
-    reach = BORROWING_REACH * grid.mesh.cell.max()
-    rate = np.clip(grid.smoothed(debt, reach) / np.maximum(grid.smoothed(room, reach), SMALLEST_LOAN), 0, 1)
-    loan = room * np.where(rate > SMALLEST_LOAN, rate, 0)
-    return left + debt - loan
+    spare = np.maximum(unclaimed - THINNEST, 0)
+    debt = np.maximum(THINNEST - unclaimed, 0)
+    reach = BORROWING_REACH * lattice.mesh.cell.max()
+    lent_share = lattice.smoothed(debt, reach)
+    lent_share /= np.maximum(lattice.smoothed(spare, reach), SMALLEST_LOAN)
+    lent_share = np.clip(lent_share, 0, 1)
+    loan = spare * np.where(lent_share > SMALLEST_LOAN, lent_share, 0)
+    return unclaimed + debt - loan
 
 
-def make_target(claims: Claims, bias: Profile, spacing: float | None) -> Target:
-    """Collective."""
-    mesh, comm = claims.grid.mesh, claims.grid.mesh.comm
-    spacing = spacing or SPACING_IN_GALAXY_SPACINGS * galaxy_spacing(claims, bias)
-    lattice = Mesh(lattice_shape(mesh, spacing), mesh.boxsize, comm, mesh.fft)
-    grid = Grid(lattice, claims.grid.offset)
-    galaxies = claims.galaxies * (lattice.size / mesh.size)
-    randoms = _resampled(claims.grid, claims.randoms, grid)
-    randoms *= comm.allreduce(galaxies.sum()) / comm.allreduce(randoms.sum())
-    contrast = -randoms
-    grid.paint(claims.positions, galaxies, contrast)
+def add_dust(claims: Claims, bias: RadialProfile, spacing: float | None) -> Target:
+    """Collective. Complete the claims of galaxies in real space with dust that is about `spacing` Mpc/h apart."""
+    mesh = claims.grid.mesh
+    if spacing is None:
+        spacing = SPACING_IN_GALAXY_SPACINGS * galaxy_spacing(claims, bias)
+    lattice = _dust_lattice(claims.grid, spacing)
 
-    share = min(1.0, LARGEST_SHARE * bias.values.min())
-    left = 1 - share * randoms
-    dust_density = _with_floor(grid, left)
-    remainder = (1 - share) * contrast - (dust_density - left)
-    dust = merged_dust(lattice, (dust_density != 1) | (contrast != 0))
+    # In the lattice's voxels, and with equal totals, so that the target holds as much matter as the box.
+    galaxy_volumes = claims.galaxy_volumes * (lattice.mesh.size / mesh.size)
+    random_volumes = _resampled(claims.grid, claims.random_volumes, lattice)
+    random_volumes *= mesh.comm.allreduce(galaxy_volumes.sum()) / mesh.comm.allreduce(random_volumes.sum())
+    contrast = -random_volumes
+    lattice.paint(claims.positions, galaxy_volumes, contrast)
+
+    # At a low bias, only a share of each claim is granted.
+    granted = min(1.0, LARGEST_SHARE * bias.values.min())
+    unclaimed = 1 - granted * random_volumes
+    dust_density = _with_floor(lattice, unclaimed)
+    remainder = (1 - granted) * contrast - (dust_density - unclaimed)
+
+    # Far from the survey the dust is uniform, and a few large blocks will do.
+    is_near_survey = (dust_density != 1) | (contrast != 0)
+    dust = merged_dust(lattice.mesh, is_near_survey)
     dust_volumes = dust.node_counts.copy()
-    dust_volumes[: len(dust.nodes)] = lattice.values_at(dust_density, dust.nodes)
-    kept = galaxies > SMALLEST_VOLUME
-    positions = np.concatenate([dust.centres * lattice.cell, claims.positions[kept] - grid.offset])
-    return Target(grid, positions, np.concatenate([dust_volumes, share * galaxies[kept]]), dust, contrast, remainder)
+    dust_volumes[: len(dust.nodes)] = lattice.mesh.values_at(dust_density, dust.nodes)
+
+    has_cell = galaxy_volumes > SMALLEST_VOLUME
+    positions = np.concatenate([dust.centres * lattice.mesh.cell, claims.positions[has_cell] - lattice.offset])
+    volumes = np.concatenate([dust_volumes, granted * galaxy_volumes[has_cell]])
+    return Target(lattice, positions, volumes, dust, contrast, remainder)

@@ -1,7 +1,7 @@
-"""Dust on a survey's lattice: single nodes near the survey, and blocks of 2, 4 and 8 further and further from it.
+"""Merging a lattice of dust: single nodes near the survey, and blocks of 2, 4 and 8 nodes a side further from it.
 
-Blocks are named by their row-major index among those of their size. Each is kept on the rank that holds the largest
-block around it, so no rank needs a map of the whole box.
+A block's *index* is row-major among the blocks of its size, and its *place* is the same as three integers. Each block
+is kept on the rank that holds the largest block around it, so no rank needs a map of the whole box.
 """
 
 from dataclasses import dataclass
@@ -25,59 +25,99 @@ class _Level:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(-(-nodes // self.size) for nodes in self.lattice.shape)
+        return tuple((nodes + self.size - 1) // self.size for nodes in self.lattice.shape)
 
-    def places(self, names: np.ndarray) -> np.ndarray:
-        return np.column_stack(np.unravel_index(names, self.shape))
+    @property
+    def count(self) -> int:
+        return int(np.prod(self.shape))
 
-    def names(self, places: np.ndarray) -> np.ndarray:
+    @property
+    def coarser(self) -> "_Level":
+        return _Level(self.lattice, 2 * self.size)
+
+    @property
+    def finer(self) -> "_Level":
+        return _Level(self.lattice, self.size // 2)
+
+    def places(self, indices: np.ndarray) -> np.ndarray:
+        return np.column_stack(np.unravel_index(indices, self.shape))
+
+    def indices(self, places: np.ndarray) -> np.ndarray:
         return np.ravel_multi_index(tuple(places.T), self.shape, mode="wrap")
 
-    def with_margin(self, names: np.ndarray) -> np.ndarray:
+    def parents(self, indices: np.ndarray) -> np.ndarray:
+        return self.coarser.indices(self.places(indices) // 2)
+
+    def children(self, indices: np.ndarray) -> np.ndarray:
+        corners = 2 * self.places(indices)
+        places = (corners[:, None] + _OCTANTS).reshape(-1, 3)
+        exists = np.all(places < self.finer.shape, axis=1)
+        return self.finer.indices(places[exists])
+
+    def with_margin(self, indices: np.ndarray) -> np.ndarray:
+        """These blocks, and the 26 around each."""
         for step in np.eye(3, dtype=np.int64):
-            places = self.places(np.unique(names))
-            names = self.names(np.concatenate([places - step, places, places + step]))
-        return np.unique(names)
+            places = self.places(np.unique(indices))
+            indices = self.indices(np.concatenate([places - step, places, places + step]))
+        return np.unique(indices)
 
-    def at_home(self, names: np.ndarray) -> np.ndarray:
-        """Collective. The blocks that any rank names, each once, on its own rank."""
-        largest, comm = _Level(self.lattice, LARGEST_BLOCK), self.lattice.comm
-        around = largest.names(self.places(names) * self.size // LARGEST_BLOCK)
-        stops = comm.allgather(even_share(int(np.prod(largest.shape)), comm)[1])
-        return np.unique(Route(comm, np.searchsorted(stops, around, side="right")).forward(names))
+    def sent_to_owners(self, indices: np.ndarray) -> np.ndarray:
+        """Collective. The blocks that any rank names, each once, on the rank that keeps it."""
+        comm = self.lattice.comm
+        largest = _Level(self.lattice, LARGEST_BLOCK)
+        around = largest.indices(self.places(indices) * self.size // LARGEST_BLOCK)
+        _, stop = even_share(largest.count, comm)
+        owners = np.searchsorted(comm.allgather(stop), around, side="right")
+        return np.unique(Route(comm, owners).forward(indices))
 
-    def children(self, names: np.ndarray) -> np.ndarray:
-        finer = _Level(self.lattice, self.size // 2)
-        places = (2 * self.places(names)[:, None] + _OCTANTS).reshape(-1, 3)
-        return finer.names(places[np.all(places < finer.shape, axis=1)])
-
-    def centres_and_counts(self, names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        first = self.places(names) * self.size
-        sides = np.minimum(self.size, self.lattice.shape - first)
-        return first + (sides - 1) / 2, sides.prod(axis=1).astype(np.float64)
+    def centres_and_counts(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where each block is centred, and how many nodes it stands for."""
+        first_nodes = self.places(indices) * self.size
+        sides = np.minimum(self.size, self.lattice.shape - first_nodes)
+        return first_nodes + (sides - 1) / 2, sides.prod(axis=1).astype(np.float64)
 
 
-@dataclass
-class Dust:
-    """This rank's points: its single `nodes`, by flat index, and then its blocks. Lengths are in lattice cells."""
+@dataclass(frozen=True)
+class DustPoints:
+    """This rank's dust: its single nodes first, and then its blocks.
+
+    Attributes
+    ----------
+    nodes
+        The flat indices of the single nodes.
+    centres, node_counts
+        For every point, its position in cells of the lattice, and the number of nodes that it stands for.
+    """
 
     nodes: np.ndarray
     centres: np.ndarray
     node_counts: np.ndarray
 
 
-def merged_dust(lattice: Mesh, occupied: np.ndarray) -> Dust:
-    """Collective. `occupied` marks the nodes of this rank's block that must stay single."""
-    level, names = _Level(lattice, 1), lattice.flat_indices()[occupied]
+def _blocks_to_divide(lattice: Mesh, stays_single: np.ndarray) -> dict[int, np.ndarray]:
+    """By size, the blocks that hold something finer, and their neighbours, so that sizes change gradually."""
+    level = _Level(lattice, 1)
+    indices = lattice.flat_indices()[stays_single]
     divided = {}
     while level.size < LARGEST_BLOCK:
-        coarser = _Level(lattice, 2 * level.size)
-        names = coarser.at_home(coarser.with_margin(coarser.names(level.places(names) // 2)))
-        level, divided[coarser.size] = coarser, names
-    names = np.arange(*even_share(int(np.prod(level.shape)), lattice.comm))
+        parents = level.parents(indices)
+        level = level.coarser
+        indices = level.sent_to_owners(level.with_margin(parents))
+        divided[level.size] = indices
+    return divided
+
+
+def merged_dust(lattice: Mesh, stays_single: np.ndarray) -> DustPoints:
+    """Collective. `stays_single` marks the nodes of this rank's part of the lattice that must not be merged."""
+    divided = _blocks_to_divide(lattice, stays_single)
+    level = _Level(lattice, LARGEST_BLOCK)
+    indices = np.arange(*even_share(level.count, lattice.comm))
     blocks = []
     while level.size > 1:
-        blocks.append(level.centres_and_counts(np.setdiff1d(names, divided[level.size])))
-        level, names = _Level(lattice, level.size // 2), level.children(divided[level.size])
-    centres, counts = zip(level.centres_and_counts(names), *blocks, strict=True)
-    return Dust(names, np.concatenate(centres), np.concatenate(counts))
+        whole = np.setdiff1d(indices, divided[level.size])
+        blocks.append(level.centres_and_counts(whole))
+        indices = level.children(divided[level.size])
+        level = level.finer
+    singles = level.centres_and_counts(indices)
+    centres, counts = zip(singles, *blocks, strict=True)
+    return DustPoints(indices, np.concatenate(centres), np.concatenate(counts))

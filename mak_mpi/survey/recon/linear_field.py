@@ -1,4 +1,4 @@
-"""What a survey's solve gives the calibrated estimator: its conditions, and its cells under its window."""
+"""What a survey gives the calibrated estimator: the conditions that weights must suit, and the cells with a window."""
 
 import numpy as np
 
@@ -14,32 +14,38 @@ from mak_mpi.transport.solver import Transport
 WINDOW_SMOOTHING = 0.6  # in the dust's spacings, against the randoms' noise
 
 
-def _dust_spacing(target: Target) -> float:
-    return float(target.grid.mesh.cell.prod()) ** (1 / 3)
-
-
 def survey_conditions(claims: Claims, target: Target, tracers: Tracers, smoothing: float) -> Conditions:
     """Collective."""
     return Conditions(
-        float(galaxy_spacing(claims, tracers.bias)),
+        spacing=float(galaxy_spacing(claims, tracers.bias)),
         is_survey=True,
         growth_rate=float(tracers.growth_rate.values.mean()),
-        dust_spacing=_dust_spacing(target),
+        dust_spacing=target.dust_spacing,
         bias=float(tracers.bias.values.mean()),
-        smoothing=smoothing,
+        smoothing=float(smoothing),
     )
 
 
-def _window(claims: Claims, target: Target) -> Field:
-    """The expected density of weight, scaled so that its mean over the galaxies is 1."""
+def _survey_window(claims: Claims, dust_spacing: float) -> Field:
+    """The expected density of weight W, scaled so that its mean over the galaxies, sum(W^2) / sum(W), is 1."""
     mesh = claims.grid.mesh
-    values = claims.grid.smoothed(claims.expected, WINDOW_SMOOTHING * _dust_spacing(target)).astype(np.float64)
-    values *= reduce_number(mesh.comm, values.sum()) / reduce_number(mesh.comm, float(np.vdot(values, values)))
+    values = claims.grid.smoothed(claims.expected_weight, WINDOW_SMOOTHING * dust_spacing).astype(np.float64)
+    total = reduce_number(mesh.comm, values.sum())
+    squares = reduce_number(mesh.comm, float(np.vdot(values, values)))
+    values *= total / squares
     return Field(mesh, values)
 
 
-def cells_of(claims: Claims, target: Target, transport: Transport) -> Cells:
+def survey_cells(claims: Claims, target: Target, transport: Transport) -> Cells:
     """Collective."""
-    mesh, is_dust = target.grid.mesh, np.arange(len(target.volumes)) < len(target.dust.centres)
-    rows = target.positions, transport.displacement, transport.volume, is_dust
-    return Cells(*rows, mesh.boxsize, np.ones(3), mesh.comm, _window(claims, target))
+    lattice = target.grid.mesh
+    return Cells(
+        position=target.positions,
+        displacement=transport.displacement,
+        volume=transport.volume,
+        is_dust=np.arange(len(target.volumes)) < len(target.dust.centres),
+        box=lattice.boxsize,
+        distortion=np.ones(3),  # the galaxies are in real space already
+        comm=lattice.comm,
+        window=_survey_window(claims, target.dust_spacing),
+    )

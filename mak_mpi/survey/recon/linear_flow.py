@@ -1,51 +1,92 @@
-"""The linear flow of a survey's smoothed density, by the iterative FFT of Burden, Percival & Howlett (2015)."""
+"""The third stage: the linear flow, by the iterative FFT of Burden, Percival & Howlett (2015).
 
+In linear theory, the displacement Psi of a real-space contrast delta has div Psi = -delta. With n the line of sight
+and beta = f / b, redshift space adds the flow's compression along n to what is observed:
+
+    observed = delta + beta C(delta),    C(delta) = n_i n_j FFT^-1 [k_i k_j delta(k) / k^2].
+
+For a radial n no single transform inverts this, so delta = observed - beta C(delta) is iterated.
+"""
+
+from collections.abc import Iterator
 from itertools import combinations_with_replacement
 
 import numpy as np
 
-from mak_mpi.mesh.flow import potential_modes
+from mak_mpi.mesh.flow import linear_flow, potential_modes
 from mak_mpi.mesh.grid import Grid
-from mak_mpi.survey.recon.tracers import Tracers
+from mak_mpi.mesh.mesh import Mesh
+from mak_mpi.parallel.report import log
+from mak_mpi.survey.recon.contrast import Contrast
+from mak_mpi.survey.recon.shifts import LinearShifts
 
 # Each plain iteration multiplies the error by up to beta. Above this, shorter steps converge faster, and always.
 LARGEST_PLAIN_BETA = 0.75
 
 
-def _compression(grid: Grid, contrast: np.ndarray, los: np.ndarray | None) -> np.ndarray:
-    """How much the linear flow of a contrast converges along the line of sight."""
+def _axis_pairs() -> Iterator[tuple[int, int, int]]:
+    """The axes i <= j, and how often that pair occurs in a sum over all i and j."""
+    for i, j in combinations_with_replacement(range(3), 2):
+        yield i, j, 1 if i == j else 2
+
+
+def _k_product(mesh: Mesh, i: int, j: int) -> np.ndarray:
+    """k_i k_j. A mixed product is 0 at the Nyquist frequency, whose sign is undefined."""
+    if i == j:
+        return mesh.wavenumbers()[i] ** 2
+    return -(mesh.derivative(i) * mesh.derivative(j)).real
+
+
+def _parallel_compression(mesh: Mesh, contrast: np.ndarray, los: np.ndarray) -> np.ndarray:
+    """C for a fixed line of sight, where the sum over axes can be taken before the transform."""
+    potential = potential_modes(mesh, contrast)
+    potential *= sum(count * float(los[i] * los[j]) * _k_product(mesh, i, j) for i, j, count in _axis_pairs())
+    return mesh.backward(potential)
+
+
+def _radial_compression(grid: Grid, contrast: np.ndarray) -> np.ndarray:
+    """C for n = x / |x|, which takes a transform for each of the six pairs of axes."""
     mesh = grid.mesh
-    potential, k, position = potential_modes(mesh, contrast), mesh.wavenumbers(), grid.coordinates()
-
-    def curvature(first: int, second: int) -> np.ndarray:
-        return k[first] ** 2 if first == second else -(mesh.derivative(first) * mesh.derivative(second)).real
-
-    pairs = [(first, second, 2 - (first == second)) for first, second in combinations_with_replacement(range(3), 2)]
-    if los is not None:
-        potential *= sum(count * float(los[i] * los[j]) * curvature(i, j) for i, j, count in pairs)
-        return mesh.backward(potential)
+    potential = potential_modes(mesh, contrast)
+    position = grid.coordinates()
     total = mesh.zeros()
-    for i, j, count in pairs:
-        term = mesh.backward(potential * curvature(i, j))
+    for i, j, count in _axis_pairs():
+        term = mesh.backward(potential * _k_product(mesh, i, j))
         term *= count * position[i] * position[j]
         total += term
-    squared = grid.squared_distance()
-    return np.divide(total, squared, out=total, where=squared > 0)
+    squared_distance = grid.squared_distance()
+    return np.divide(total, squared_distance, out=total, where=squared_distance > 0)
 
 
-def real_space_contrast(grid: Grid, observed: np.ndarray, tracers: Tracers, iterations: int) -> np.ndarray:
-    """Collective. Solves delta + beta compression(delta) = observed, which is the galaxies' contrast over b."""
+def _real_space_contrast(observed: Contrast, iterations: int) -> np.ndarray:
+    grid = observed.grid
+    tracers = observed.tracers
     largest_beta = float((tracers.growth_rate.values / tracers.bias.values).max())
     if largest_beta == 0:
-        return observed
+        return observed.values
     beta = tracers.growth_rate.on(grid) / tracers.bias.on(grid)
+    # C's eigenvalues lie between 0 and 1, for which this is the best step of a Richardson iteration.
     step = 1.0 if largest_beta <= LARGEST_PLAIN_BETA else 2 / (2 + largest_beta)
-    contrast = observed
+    contrast = observed.values
     for iteration in range(iterations):
-        improved = _compression(grid, contrast, tracers.los)
-        improved *= -beta if iteration else -beta / (1 + beta)  # the first is exact for a wave along the sight line
-        improved += observed
-        if iteration and step < 1:
+        if tracers.los is None:
+            improved = _radial_compression(grid, contrast)
+        else:
+            improved = _parallel_compression(grid.mesh, contrast, tracers.los)
+        if iteration == 0:
+            improved *= -beta / (1 + beta)  # exact at once for a wave along the line of sight
+        else:
+            improved *= -beta
+        improved += observed.values
+        if iteration > 0 and step < 1:
             improved += (1 - step) * (contrast - improved)
         contrast = improved
     return contrast
+
+
+def solve_linear_flow(observed: Contrast, iterations: int) -> LinearShifts:
+    """Collective. Take the redshift-space distortion out of the contrast, and find the flow of what is left."""
+    grid = observed.grid
+    log(grid.mesh.comm, f"taking the distortion out, on a mesh of {grid.mesh.shape}")
+    contrast = _real_space_contrast(observed, iterations)
+    return LinearShifts(linear_flow(grid, contrast), observed.tracers)

@@ -1,53 +1,137 @@
-"""Galaxies and randoms on a mesh, and the density contrast that they give."""
+"""The first stage: the weights of galaxies and randoms on a mesh.
+
+Points are added a batch at a time. Randoms are not kept, so their number costs no memory.
+"""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import DTypeLike
 
 from mak_mpi.io.outputs.checkpoint import row_hashes
+from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.grid import Grid
-from mak_mpi.parallel.collective import reduce_array, reduce_number
+from mak_mpi.mesh.mesh import Mesh, local_voxels
+from mak_mpi.parallel.collective import Comm, reduce_array, reduce_number
+from mak_mpi.parallel.memory import require_memory
 from mak_mpi.points.coverage import improbable_gap
 from mak_mpi.points.sky import distance_of
+from mak_mpi.survey.geometry import SurveyBox
+
+MESHES_AT_PEAK = 9  # of the standard method; roughly, and with the transform's buffers
+
+
+def mesh_bytes(box: SurveyBox, dtype: DTypeLike, comm: Comm, fft: str) -> float:
+    """The memory that this rank needs for the standard method."""
+    return MESHES_AT_PEAK * np.dtype(dtype).itemsize * local_voxels(box.nmesh, comm, fft)
+
+
+def _digest(positions: np.ndarray, weights: np.ndarray) -> int:
+    # Single precision hides the last bits, in which vectorised sines can differ between runs.
+    columns = [column.astype(np.float32).astype(np.float64) for column in (*positions.T, weights)]
+    hashes = row_hashes(np.zeros(len(weights), np.uint64), columns)
+    return int(hashes.sum())
 
 
 @dataclass
-class Painted:
-    """The weight at each node, and totals that are the same on every rank. `add` is collective."""
+class Painting:
+    """The weight of one kind of point at each of this rank's nodes, with totals that are the same on every rank."""
 
     grid: Grid
     values: np.ndarray = field(init=False)
-    count: int = 0  # of points that have a weight
+    count: int = 0  # of the points whose weight is above 0
     weight: float = 0.0
     nearest: float = np.inf
     farthest: float = 0.0
-    digest: int = 0  # of the points, whatever their order and their ranks
+    digest: int = 0  # a hash of the points, whatever their order and their ranks
 
     def __post_init__(self) -> None:
         self.values = self.grid.mesh.zeros()
 
     def add(self, positions: np.ndarray, weights: np.ndarray) -> None:
-        comm, distance = self.grid.mesh.comm, distance_of(positions)
+        """Collective."""
+        comm = self.grid.mesh.comm
         self.grid.paint(positions, weights, self.values)
         self.count += comm.allreduce(int(np.count_nonzero(weights)))
         self.weight += reduce_number(comm, weights.sum())
+        distance = distance_of(positions)
         self.nearest = min(self.nearest, reduce_number(comm, distance.min(initial=np.inf), MPI.MIN))
         self.farthest = max(self.farthest, reduce_number(comm, distance.max(initial=0), MPI.MAX))
-        # In single precision, which hides the last bits in which vectorised sines can differ between runs.
-        columns = [column.astype(np.float32).astype(np.float64) for column in (*positions.T, weights)]
-        hashes = row_hashes(np.zeros(len(weights), np.uint64), columns)
-        self.digest = (self.digest + comm.allreduce(int(hashes.sum()))) % 2**64
+        self.digest += comm.allreduce(_digest(positions, weights))
+        self.digest %= 2**64
 
-    def gaps(self) -> list[str]:
-        """For galaxies without randoms, which must fill the box: a message if a slab of it is empty."""
+    def empty_slab(self) -> tuple[str, float] | None:
+        """Collective. The first axis along which the points leave more of the box empty than chance, and how much."""
         mesh = self.grid.mesh
         for axis, name in enumerate("xyz"):
+            other_axes = tuple({0, 1, 2} - {axis})
             planes = np.zeros(mesh.shape[axis])
-            planes[mesh.block[axis]] = self.values.sum(axis=tuple({0, 1, 2} - {axis}))
-            if gap := improbable_gap(reduce_array(mesh.comm, planes), self.count):
-                return [
-                    f"the galaxies leave {gap:.0%} of the box empty along {name}, but without randoms it is taken as "
-                    "periodic and full. Assign randoms, or correct boxsize."
-                ]
-        return []
+            planes[mesh.block[axis]] = self.values.sum(axis=other_axes)
+            gap = improbable_gap(reduce_array(mesh.comm, planes), self.count)
+            if gap:
+                return name, gap
+        return None
+
+
+class PaintedSurvey:
+    """Galaxies and randoms on the mesh of a box. Making one, and adding to it, are collective.
+
+    Without randoms, the galaxies fill a periodic box. MAK needs `keep_galaxies`, since each galaxy gets a cell.
+    """
+
+    def __init__(
+        self,
+        box: SurveyBox,
+        comm: Comm,
+        *,
+        keep_galaxies: bool,
+        fft: str = DEFAULT_BACKEND,
+        dtype: DTypeLike = "f8",
+        resampler: str = "cic",
+    ) -> None:
+        require_memory(mesh_bytes(box, dtype, comm, fft), comm, "larger cells or a smaller box")
+        self.box = box
+        self.grid = Grid(Mesh(box.nmesh, box.size, comm, fft, dtype), box.offset, resampler)
+        self.galaxies = Painting(self.grid)
+        self.randoms: Painting | None = None
+        self._keeps_galaxies = keep_galaxies
+        self._kept_positions: list[np.ndarray] = []
+        self._kept_weights: list[np.ndarray] = []
+
+    def add_galaxies(self, positions: np.ndarray, weights: np.ndarray) -> None:
+        self.galaxies.add(positions, weights)
+        if self._keeps_galaxies:
+            counted = weights > 0
+            self._kept_positions.append(positions[counted])
+            self._kept_weights.append(weights[counted])
+
+    def add_randoms(self, positions: np.ndarray, weights: np.ndarray) -> None:
+        if self.randoms is None:
+            self.randoms = Painting(self.grid)
+        self.randoms.add(positions, weights)
+
+    @property
+    def paintings(self) -> dict[str, Painting]:
+        """That of the galaxies and, if there is one, that of the randoms."""
+        if self.randoms is None:
+            return {"galaxies": self.galaxies}
+        return {"galaxies": self.galaxies, "randoms": self.randoms}
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """The least and the greatest distance of any point."""
+        nearest = min(painting.nearest for painting in self.paintings.values())
+        farthest = max(painting.farthest for painting in self.paintings.values())
+        return nearest, farthest
+
+    def kept_galaxies(self) -> tuple[np.ndarray, np.ndarray]:
+        """The positions and weights of this rank's galaxies, without those that weigh nothing."""
+        return np.concatenate(self._kept_positions), np.concatenate(self._kept_weights)
+
+    def release(self) -> None:
+        """Free the meshes and the galaxies, so that later stages have their memory. The totals stay."""
+        for painting in self.paintings.values():
+            painting.values = np.empty(0)
+        self._kept_positions.clear()
+        self._kept_weights.clear()

@@ -8,28 +8,30 @@ from typing import Any
 import numpy as np
 
 from mak_mpi.checks import axis_of, require_number
+from mak_mpi.cosmology.redshift_space import component_along
 from mak_mpi.errors import InputError
 from mak_mpi.mesh.grid import Grid
 from mak_mpi.points.sky import direction_of, distance_of
 
-OfDistance = float | Callable[[np.ndarray], np.ndarray]
+OfDistance = float | Callable[[np.ndarray], np.ndarray]  # a constant, or a function of distances in Mpc/h
 TABLE_LENGTH = 2048
 
 
-def line_of_sight(los: Any) -> np.ndarray | None:
-    """A unit vector, or None for a radial one."""
-    if los is None or (isinstance(los, str) and los == "local"):
+def sight_vector(los: Any) -> np.ndarray | None:
+    """The unit vector of a line of sight that is given as pyrecon takes it, or None for a radial one."""
+    if los is None:
         return None
     if isinstance(los, str):
-        return np.eye(3)[axis_of(los)]
+        return None if los == "local" else np.eye(3)[axis_of(los)]
     if isinstance(los, Integral) and 0 <= int(los) < 3:
         return np.eye(3)[int(los)]
+    refusal = InputError(f"los is {los!s}. Give None for a radial line of sight, x, y or z, or a vector.")
     try:
         vector = np.asarray(los, np.float64)
     except (TypeError, ValueError):
-        vector = np.zeros(3)
+        raise refusal from None
     if vector.shape != (3,) or not 0 < np.linalg.norm(vector) < np.inf:
-        raise InputError(f"los is {los!s}. Give None for a radial line of sight, x, y or z, or a vector.")
+        raise refusal
     return vector / np.linalg.norm(vector)
 
 
@@ -41,71 +43,90 @@ def _require_bias(value: Any) -> None:
     require_number("the bias", value, above=0)
 
 
-def _plain(value: Any) -> Any:
-    return value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
+def _as_scalar(value: Any) -> Any:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        return value.item()
+    return value
 
 
 def require_tracer_model(growth_rate: OfDistance | None, bias: OfDistance | None) -> None:
-    """Either may still be unset."""
-    for value, require in ((growth_rate, _require_growth_rate), (bias, _require_bias)):
-        if value is not None and not callable(value):
-            require(_plain(value))
+    """Check those of the two that are numbers. Functions are checked when they are tabulated."""
+    if growth_rate is not None and not callable(growth_rate):
+        _require_growth_rate(_as_scalar(growth_rate))
+    if bias is not None and not callable(bias):
+        _require_bias(_as_scalar(bias))
 
 
 @dataclass(frozen=True)
-class Profile:
-    """A function of distance, which keeps its last values beyond the survey, where the caller's may not exist."""
+class RadialProfile:
+    """A tabulated function of distance. It keeps its last values beyond the survey, where the caller's may fail."""
 
     distances: np.ndarray
     values: np.ndarray
-
-    @classmethod
-    def of(cls, given: OfDistance, reach: tuple[float, float], require: Callable[[Any], None]) -> "Profile":
-        if not callable(given):
-            return cls(np.zeros(1), np.array([float(given)]))
-        distances = np.linspace(*reach, TABLE_LENGTH)
-        try:
-            values = np.array(np.broadcast_to(np.asarray(given(distances), np.float64), distances.shape))
-        except (TypeError, ValueError) as error:
-            raise InputError(
-                f"f or bias failed on an array of distances from {reach[0]:.6g} to {reach[1]:.6g} ({error}). "
-                "Give a function that takes such an array."
-            ) from error
-        for extreme in (values.min(), values.max()):
-            require(float(extreme))
-        return cls(distances, values)
 
     @property
     def is_constant(self) -> bool:
         return len(self.values) == 1
 
-    def __call__(self, distance: np.ndarray) -> np.ndarray:
-        return np.interp(distance, self.distances, self.values)
-
     def on(self, grid: Grid) -> np.ndarray | float:
+        """Its value at each of this rank's nodes."""
         if self.is_constant:
             return float(self.values[0])
-        return self(np.sqrt(grid.squared_distance())).astype(grid.mesh.dtype)
+        distance = np.sqrt(grid.squared_distance())
+        return np.interp(distance, self.distances, self.values).astype(grid.mesh.dtype)
 
     def at(self, positions: np.ndarray) -> np.ndarray:
-        return np.full(len(positions), self.values[0]) if self.is_constant else self(distance_of(positions))
+        """Its value at each of these (N, 3) positions."""
+        if self.is_constant:
+            return np.full(len(positions), self.values[0])
+        return np.interp(distance_of(positions), self.distances, self.values)
+
+
+def _tabulated(given: OfDistance, reach: tuple[float, float], require: Callable[[Any], None]) -> RadialProfile:
+    if not callable(given):
+        return RadialProfile(np.zeros(1), np.array([float(given)]))
+    nearest, farthest = reach
+    distances = np.linspace(nearest, farthest, TABLE_LENGTH)
+    try:
+        returned = np.asarray(given(distances), np.float64)
+        values = np.broadcast_to(returned, distances.shape).copy()
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"f or bias failed on an array of distances from {nearest:.6g} to {farthest:.6g} ({error}). "
+            "Give a function that takes such an array."
+        ) from error
+    require(float(values.min()))
+    require(float(values.max()))
+    return RadialProfile(distances, values)
 
 
 @dataclass(frozen=True)
 class Tracers:
-    growth_rate: Profile
-    bias: Profile
+    """The linear model of the galaxies. `los` is a unit vector, or None for a radial line of sight."""
+
+    growth_rate: RadialProfile
+    bias: RadialProfile
     los: np.ndarray | None
 
     @classmethod
-    def of(
+    def constant(cls, growth_rate: float, bias: float) -> "Tracers":
+        """Galaxies that are the same at every distance, seen along a radial line of sight."""
+        return cls.tabulated(growth_rate, bias, None, (0, np.inf))
+
+    @classmethod
+    def tabulated(
         cls, growth_rate: OfDistance, bias: OfDistance, los: np.ndarray | None, reach: tuple[float, float]
     ) -> "Tracers":
-        """`reach` is the least and the greatest distance of any point."""
-        return cls(Profile.of(growth_rate, reach, _require_growth_rate), Profile.of(bias, reach, _require_bias), los)
+        """Functions are called only within `reach`, the least and the greatest distance of any point."""
+        require_tracer_model(growth_rate, bias)
+        return cls(
+            growth_rate=_tabulated(growth_rate, reach, _require_growth_rate),
+            bias=_tabulated(bias, reach, _require_bias),
+            los=los,
+        )
 
     def distortion(self, positions: np.ndarray, displacements: np.ndarray) -> np.ndarray:
-        """What redshift space adds to the positions of points that have moved by these displacements."""
+        """What redshift space adds to the position of a point that has moved by Psi: f (Psi . n) n."""
         sight = direction_of(positions) if self.los is None else np.broadcast_to(self.los, positions.shape)
-        along = np.einsum("ij,ij->i", displacements, sight)
-        return (self.growth_rate.at(positions) * along)[:, None] * sight
+        along = self.growth_rate.at(positions) * component_along(displacements, sight)
+        return along[:, None] * sight

@@ -1,4 +1,4 @@
-"""The part of the sky that a survey covers: a HEALPix map of completeness, or a range of longitude and latitude."""
+"""The part of the sky that a survey covers, and the simplest such part: a range of longitude and latitude."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -14,7 +14,8 @@ class Footprint(Protocol):
     def solid_angle(self) -> float:
         """In steradians, weighted by completeness."""
 
-    def completeness(self, positions: np.ndarray) -> np.ndarray: ...
+    def completeness(self, positions: np.ndarray) -> np.ndarray:
+        """The share of galaxies that is observed in the direction of each position, from 0 to 1."""
 
     def directions(self, draws: np.ndarray) -> np.ndarray:
         """Unit vectors that follow the completeness, from (n, 3) numbers in (0, 1)."""
@@ -28,23 +29,30 @@ class SkyRectangle:
     latitudes: tuple[float, float] = (-90.0, 90.0)
 
     def __post_init__(self) -> None:
-        if not -90 <= self.latitudes[0] < self.latitudes[1] <= 90:
+        south, north = self.latitudes
+        if not -90 <= south < north <= 90:
             raise InputError(f"the range of Dec is {self.latitudes}. Give two rising values within 90 degrees.")
 
     @property
     def _width(self) -> float:
-        return (self.longitudes[1] - self.longitudes[0]) % 360 or 360.0
+        west, east = self.longitudes
+        width = (east - west) % 360
+        return 360.0 if width == 0 else width
 
     @property
     def solid_angle(self) -> float:
-        return float(np.radians(self._width) * np.ptp(np.sin(np.radians(self.latitudes))))
+        south, north = np.sin(np.radians(self.latitudes))
+        return float(np.radians(self._width) * (north - south))
 
     def completeness(self, positions: np.ndarray) -> np.ndarray:
         longitude, latitude, _ = to_sky(positions)
-        between = (self.latitudes[0] <= latitude) & (latitude <= self.latitudes[1])
-        return (between & ((longitude - self.longitudes[0]) % 360 <= self._width)).astype(np.float64)
+        south, north = self.latitudes
+        in_latitude = (south <= latitude) & (latitude <= north)
+        in_longitude = (longitude - self.longitudes[0]) % 360 <= self._width
+        return (in_latitude & in_longitude).astype(np.float64)
 
     def directions(self, draws: np.ndarray) -> np.ndarray:
-        low, high = np.sin(np.radians(self.latitudes))
-        latitude = np.degrees(np.arcsin(low + draws[:, 1] * (high - low)))
-        return to_cartesian(self.longitudes[0] + draws[:, 0] * self._width, latitude, 1.0)
+        south, north = np.sin(np.radians(self.latitudes))
+        latitude = np.degrees(np.arcsin(south + draws[:, 1] * (north - south)))
+        longitude = self.longitudes[0] + draws[:, 0] * self._width
+        return to_cartesian(longitude, latitude, 1.0)

@@ -1,1 +1,0 @@
-"""The public classes, which offer the stages of survey/recon through pyrecon's interface."""

@@ -1,0 +1,96 @@
+"""The job's last step: the shifted catalogues, the displacements, the picture and the linear field."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from mak_mpi.estimators.calibrated.weights import Calibration, as_text
+from mak_mpi.io.outputs.folder import OutputFolder
+from mak_mpi.io.outputs.hdf5_output import reported, write_hdf5
+from mak_mpi.parallel.collective import Comm
+from mak_mpi.parallel.report import Timings
+from mak_mpi.survey.catalogs.file import SkyRows
+from mak_mpi.survey.geometry import SurveyBox
+from mak_mpi.survey.job.displacements import DisplacementTable, linear_motions
+from mak_mpi.survey.job.inputs import SurveyInputs
+from mak_mpi.survey.job.picture import FlowSlice, draw_survey
+from mak_mpi.survey.job.progress import RowProgress
+from mak_mpi.survey.job.request import DISPLACEMENTS, LINEAR, PICTURE, WINDOW, SurveyRequest
+from mak_mpi.survey.recon.pipeline import SurveyResult
+from mak_mpi.survey.recon.shifts import GALAXIES_FIELD, RANDOMS_FIELD, Shifts
+
+
+@dataclass
+class _Mover:
+    """Gives each batch its shifted positions, and notes on the way what the other outputs need of the galaxies."""
+
+    request: SurveyRequest
+    shifts: Shifts
+    growth_rate: float
+    displacements: DisplacementTable
+    flow_slice: FlowSlice
+    progress: RowProgress
+    clock: Timings
+
+    def _read(self, batch: SkyRows, field: str) -> np.ndarray:
+        with self.clock.phase("reading shifts"):
+            return self.shifts.at(batch.positions, field)
+
+    def move_galaxies(self, file_number: int, batch: SkyRows) -> np.ndarray:
+        shifts = self._read(batch, GALAXIES_FIELD)
+        columns = {"shift": shifts, "displacement": self._read(batch, "disp")}
+        if self.request.velocities:
+            smooth = self.shifts.smooth_displacement(batch.positions)
+            columns |= linear_motions(batch.positions, smooth, self.growth_rate, self.request)
+        self.displacements.add(file_number, batch, columns)
+        self.flow_slice.add(batch.positions, shifts)
+        self.progress.advance(len(shifts))
+        return batch.positions - shifts
+
+    def move_randoms(self, batch: SkyRows) -> np.ndarray:
+        shifts = self._read(batch, RANDOMS_FIELD[self.request.convention])
+        self.progress.advance(len(shifts))
+        return batch.positions - shifts
+
+
+def write_shifted(
+    request: SurveyRequest,
+    inputs: SurveyInputs,
+    shifts: Shifts,
+    growth_rate: float,
+    folder: OutputFolder,
+    comm: Comm,
+    clock: Timings,
+) -> float:
+    """Collective. Write the catalogues, the displacements and the picture, and return the galaxies' rms shift."""
+    galaxies = inputs.galaxies
+    randoms = inputs.randoms
+    displacements = DisplacementTable(comm)
+    flow_slice = FlowSlice.through(galaxies.census)
+    progress = RowProgress("shifted", inputs.kept, comm)
+    mover = _Mover(request, shifts, growth_rate, displacements, flow_slice, progress, clock)
+
+    for number, (catalog, summary) in enumerate(galaxies.with_summaries()):
+        name = request.shifted_galaxy_names[number]
+        catalog.write_moved(folder.partial[name], folder.path / name, summary, partial(mover.move_galaxies, number))
+    for number, (catalog, summary) in enumerate(randoms.with_summaries()):
+        name = request.shifted_random_names[number]
+        catalog.write_moved(folder.partial[name], folder.path / name, summary, mover.move_randoms)
+
+    displacements.save(folder.partial[DISPLACEMENTS], galaxies.frame, request.method)
+    whole_slice = flow_slice.total(comm)
+    with reported(folder.path / PICTURE, comm):
+        if comm.rank == 0:
+            path = folder.partial[PICTURE]
+            draw_survey(path, galaxies.census, randoms.census, whole_slice, galaxies.frame, request.distances)
+    return displacements.rms_shift()
+
+
+def write_linear_field(
+    result: SurveyResult, calibration: Calibration, box: SurveyBox, frame: str, folder: OutputFolder, comm: Comm
+) -> None:
+    """Collective. Write the calibrated field and its window."""
+    attributes = {"box": box.size, "offset": box.offset, "frame": frame, "calibration": as_text(calibration)}
+    write_hdf5(folder.partial[LINEAR], "survey mesh", comm, True, attributes, {}, result.linear)
+    write_hdf5(folder.partial[WINDOW], "survey mesh", comm, True, attributes, {}, result.window)

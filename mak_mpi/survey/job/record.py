@@ -1,0 +1,142 @@
+"""survey.json, which says what a run was asked to do and what it found. It is written last, so it marks the end."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from mak_mpi.errors import InputError
+from mak_mpi.io.outputs.folder import OutputFolder
+from mak_mpi.io.outputs.hdf5_output import reported
+from mak_mpi.io.outputs.output import FORMAT_VERSION
+from mak_mpi.parallel.collective import Comm
+from mak_mpi.survey.catalogs.file import SkyReadOptions
+from mak_mpi.survey.catalogs.sets import CatalogSet
+from mak_mpi.survey.geometry import SurveyBox
+from mak_mpi.survey.job.inputs import SurveyInputs
+from mak_mpi.survey.job.request import RECORD, SurveyRequest
+from mak_mpi.survey.recon.shifts import GALAXIES_FIELD, RANDOMS_FIELD
+from mak_mpi.version import __version__
+
+Stamp = list[int]  # a file's size, and the time of its last change
+
+
+def input_stamps(request: SurveyRequest) -> list[Stamp]:
+    """For one rank. They tell whether the inputs have changed since a run."""
+    stamps = []
+    for path in request.inputs:
+        if not path.exists():
+            raise InputError(f"{path} does not exist. Check the path.")
+        if not path.is_file():
+            raise InputError(f"{path} is not a file. Check the path.")
+        status = path.stat()
+        stamps.append([status.st_size, status.st_mtime_ns])
+    return stamps
+
+
+def _read_options(options: SkyReadOptions) -> dict[str, Any]:
+    return asdict(options.choices) | {"weights": options.weights, "dataset": options.dataset, "zrange": options.zrange}
+
+
+def _settings(request: SurveyRequest) -> dict[str, Any]:
+    """In JSON's types. Released records are compared with these, so the keys may not change."""
+    settings = {
+        "data": request.galaxy_files,
+        "randoms": request.random_files,
+        "mask": request.mask,
+        "data_reading": _read_options(request.galaxy_options),
+        "randoms_reading": _read_options(request.random_options),
+        "omega_m": request.omega_m,
+        "distance_table": request.distance_table,
+        "method": request.method,
+        "convention": request.convention,
+        "bias": request.bias,
+        "growth_rate": request.growth_rate,
+        "smoothing": request.smoothing,
+        "iterations": request.iterations,
+        "tol": request.tol,
+        "dust_spacing": request.dust_spacing,
+        "cellsize": request.box.cellsize,
+        "nmesh": request.box.nmesh,
+        "boxsize": request.box.boxsize,
+        "boxcenter": request.box.boxcenter,
+        "boxpad": request.box.boxpad,
+        "fft": request.fft,
+        "randoms_factor": request.randoms_factor,
+        "seed": request.seed,
+        "velocities": request.velocities,
+        "force": request.force,
+        "calibration": request.calibration,
+    }
+    return json.loads(json.dumps(settings, default=str))  # paths become text, and tuples become lists
+
+
+def _conventions(request: SurveyRequest, frame: str) -> dict[str, str]:
+    return {
+        "positions": f"comoving Mpc/h, Cartesian, about the observer, in the {frame} frame",
+        "distances": "from the table" if request.distance_table else "flat LambdaCDM without radiation",
+        "line_of_sight": "radial",
+        "smoothing": "exp(-k^2 R^2 / 2)",
+        "shifted_position": "position - shift",
+        "galaxies_shift": GALAXIES_FIELD,
+        "randoms_shift": RANDOMS_FIELD[request.convention],
+    }
+
+
+def _catalog_entries(catalogs: CatalogSet, output_names: Sequence[str]) -> list[dict[str, Any]]:
+    return [
+        {
+            "input": catalog.label,
+            "output": output_name,
+            "format": catalog.table.format,
+            "coordinates": catalog.coordinates.description,
+            "weights": catalog.weights.description,
+            "rows": summary.rows,
+            "rows_used": summary.kept,
+        }
+        for (catalog, summary), output_name in zip(catalogs.with_summaries(), output_names, strict=True)
+    ]
+
+
+def write_record(
+    request: SurveyRequest,
+    inputs: SurveyInputs,
+    folder: OutputFolder,
+    comm: Comm,
+    *,
+    box: SurveyBox,
+    growth_rate: float,
+    statistics: dict[str, Any],
+    timings: dict[str, float],
+    stamps: list[Stamp],
+) -> None:
+    """Collective."""
+    record = {
+        "format_version": FORMAT_VERSION,
+        "kind": "survey",
+        "mak_mpi_version": __version__,
+        "settings": _settings(request),
+        "growth_rate": growth_rate,
+        "box": {"nmesh": box.nmesh, "size": box.size.tolist(), "centre": box.centre.tolist()},
+        "conventions": _conventions(request, inputs.galaxies.frame),
+        "galaxies": _catalog_entries(inputs.galaxies, request.shifted_galaxy_names),
+        "randoms": _catalog_entries(inputs.randoms, request.shifted_random_names),
+        "warnings": [mismatch.message for mismatch in inputs.mismatches],
+        "statistics": statistics,
+        "timings": timings,
+        "input_stamps": stamps,
+    }
+    with reported(folder.path / RECORD, comm):
+        if comm.rank == 0:
+            folder.partial[RECORD].write_text(json.dumps(record, indent=1))
+
+
+def is_finished(folder: Path, request: SurveyRequest, stamps: list[Stamp]) -> bool:
+    """For one rank. Whether the folder holds this very run, as it does after a kill between the record and the exit."""
+    try:
+        record = json.loads((folder / RECORD).read_text())
+        is_same_run = record["settings"] == _settings(request) and record["input_stamps"] == stamps
+    except (OSError, ValueError, LookupError, TypeError):
+        return False
+    return is_same_run and all((folder / name).is_file() for name in request.output_names)

@@ -1,0 +1,28 @@
+"""The identity of a survey's transport problem, by which a checkpoint is known to belong to it."""
+
+import json
+import zlib
+
+import numpy as np
+
+from mak_mpi.survey.recon.painting import PaintedSurvey
+from mak_mpi.survey.recon.settings import FlowSettings
+from mak_mpi.survey.recon.tracers import Tracers
+
+
+def survey_identity(painted: PaintedSurvey, tracers: Tracers, flow: FlowSettings, dust_spacing: float | None) -> str:
+    """A hash of the points, and of the settings that the solution depends on.
+
+    Released checkpoints hold this text, so neither the values nor their order and types may change.
+    """
+    box = painted.box
+    sight = np.empty(0) if tracers.los is None else tracers.los
+    numbers = np.concatenate([box.nmesh, box.size, box.centre, tracers.growth_rate.values, tracers.bias.values, sight])
+    settings = [
+        [numbers.astype(np.float32).tolist(), painted.grid.window, painted.grid.mesh.dtype.name],
+        [float(flow.ran_min), float(flow.smoothing)],
+        [int(flow.iterations), float(dust_spacing or 0)],
+    ]
+    settings_hash = zlib.crc32(json.dumps(settings).encode())
+    point_hashes = "-".join(f"{painting.digest:016x}" for painting in painted.paintings.values())
+    return f"{point_hashes}-{settings_hash:08x}"
