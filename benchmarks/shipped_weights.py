@@ -20,7 +20,7 @@ from mak_mpi.calibration.boxes import BoxSetup
 from mak_mpi.calibration.sample import Measured, fitted
 from mak_mpi.estimators.calibrated.shipped import FILE, SAMPLINGS
 from mak_mpi.estimators.calibrated.weights import as_document
-from mak_mpi.io.outputs.output import FORMAT_VERSION, replacing, write_text
+from mak_mpi.io.outputs.atomic import FORMAT_VERSION, replacing, write_text
 from mak_mpi.parallel.collective import on_root
 from mak_mpi.points import seeded
 

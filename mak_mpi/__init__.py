@@ -18,8 +18,8 @@ _MODULE_OF = {
     # Transport and reconstruction
     "solve_transport": "transport.solver",
     "Transport": "transport.solver",
-    "reconstruct": "box.mak",
-    "remesh": "box.mak",
+    "reconstruct": "box.api",
+    "remesh": "box.api",
     "Reconstruction": "box.result",
     "read_reconstruction": "box.result",
     "standard_reconstruction": "box.standard",
@@ -39,7 +39,7 @@ _MODULE_OF = {
     # Files
     "read_catalog": "io.simulations.read",
     "Catalog": "io.simulations.read",
-    "read_field": "io.outputs.stored",
+    "read_field": "io.outputs.reading",
     "read_linear_spectrum": "io.text.linear",
     "read_power_spectrum": "io.outputs.spectra",
     "write_power_spectrum": "io.outputs.spectra",

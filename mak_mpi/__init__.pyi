@@ -6,8 +6,8 @@ from mak_mpi.bao.covariance import read_covariance as read_covariance
 from mak_mpi.bao.fit import BaoFit as BaoFit
 from mak_mpi.bao.fit import fit_bao as fit_bao
 from mak_mpi.bao.study.run import run_study as run_study
-from mak_mpi.box.mak import reconstruct as reconstruct
-from mak_mpi.box.mak import remesh as remesh
+from mak_mpi.box.api import reconstruct as reconstruct
+from mak_mpi.box.api import remesh as remesh
 from mak_mpi.box.resources import Resources as Resources
 from mak_mpi.box.resources import estimate_resources as estimate_resources
 from mak_mpi.box.result import Reconstruction as Reconstruction
@@ -22,9 +22,9 @@ from mak_mpi.errors import InputWarning as InputWarning
 from mak_mpi.errors import MakError as MakError
 from mak_mpi.estimators.calibrated.weights import Calibration as Calibration
 from mak_mpi.estimators.calibrated.weights import read_calibration as read_calibration
+from mak_mpi.io.outputs.reading import read_field as read_field
 from mak_mpi.io.outputs.spectra import read_power_spectrum as read_power_spectrum
 from mak_mpi.io.outputs.spectra import write_power_spectrum as write_power_spectrum
-from mak_mpi.io.outputs.stored import read_field as read_field
 from mak_mpi.io.simulations.read import Catalog as Catalog
 from mak_mpi.io.simulations.read import read_catalog as read_catalog
 from mak_mpi.io.text.linear import read_linear_spectrum as read_linear_spectrum

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.outputs.output import write_text
+from mak_mpi.io.outputs.atomic import write_text
 from mak_mpi.io.outputs.spectra import read_table, table_text
 from mak_mpi.io.parsing import parsing
 from mak_mpi.mesh.spectra import PowerSpectrum

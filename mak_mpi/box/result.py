@@ -16,7 +16,7 @@ from mak_mpi.estimators.calibrated.features import Cells
 from mak_mpi.estimators.calibrated.weights import Calibration, as_text, from_document
 from mak_mpi.io.outputs.checksums import require_intact
 from mak_mpi.io.outputs.hdf5_output import write_hdf5
-from mak_mpi.io.outputs.stored import load_field, open_stored
+from mak_mpi.io.outputs.reading import load_field, open_stored
 from mak_mpi.mesh.field import Field
 from mak_mpi.parallel.collective import Comm, comm_or_world, even_share, fail_together
 

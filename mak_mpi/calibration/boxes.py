@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from mak_mpi.box.api import reconstruct
 from mak_mpi.box.conditions import box_conditions
-from mak_mpi.box.mak import reconstruct
 from mak_mpi.box.settings import BoxSettings
 from mak_mpi.calibration.sample import TrainingSample
 from mak_mpi.checks import require_number

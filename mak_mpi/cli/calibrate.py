@@ -13,7 +13,7 @@ from mak_mpi.cli import options
 from mak_mpi.cli.mock import add_selection
 from mak_mpi.cli.reconstruct import add_dust_arguments
 from mak_mpi.errors import InputError
-from mak_mpi.io.outputs.stored import holds_mesh, read_field
+from mak_mpi.io.outputs.reading import holds_mesh, read_field
 from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.io.text.linear import linear_spectrum
 from mak_mpi.mesh.field import Field

@@ -7,8 +7,8 @@ import numpy as np
 from mak_mpi.bao.covariance import power_covariance
 from mak_mpi.cli import options
 from mak_mpi.errors import InputError
+from mak_mpi.io.outputs.reading import read_field
 from mak_mpi.io.outputs.spectra import read_power_spectrum
-from mak_mpi.io.outputs.stored import read_field
 from mak_mpi.mesh.spectra import PowerSpectrum, power_spectrum
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log, warn

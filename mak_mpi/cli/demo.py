@@ -3,9 +3,9 @@ from pathlib import Path
 
 import numpy as np
 
-from mak_mpi.box.mak import reconstruct
+from mak_mpi.box.api import reconstruct
+from mak_mpi.io.outputs.atomic import require_writable
 from mak_mpi.io.outputs.hdf5_output import write_hdf5
-from mak_mpi.io.outputs.output import require_writable
 from mak_mpi.mesh.field import Field, compensated_modes, mesh_of
 from mak_mpi.mesh.painting import density_contrast
 from mak_mpi.mesh.spectra import power_spectrum

@@ -10,7 +10,7 @@ from mak_mpi.bao.covariance import read_covariance
 from mak_mpi.bao.fit import ERRORS, KMAX, KMIN, Template, fit_bao, measured_template, theory_template
 from mak_mpi.cli import options
 from mak_mpi.errors import InputError
-from mak_mpi.io.outputs.output import FORMAT_VERSION, write_text
+from mak_mpi.io.outputs.atomic import FORMAT_VERSION, write_text
 from mak_mpi.io.outputs.spectra import read_power_spectrum
 from mak_mpi.io.text.linear import linear_spectrum
 from mak_mpi.parallel.collective import Comm, on_root

@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from mak_mpi.cli import options, sky_options
-from mak_mpi.io.outputs.output import write_text
+from mak_mpi.io.outputs.atomic import write_text
 from mak_mpi.io.outputs.spectra import table_text
 from mak_mpi.mesh.grid import Grid
 from mak_mpi.parallel.collective import Comm, on_root

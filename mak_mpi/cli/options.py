@@ -5,9 +5,9 @@ from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from mak_mpi.io.outputs.atomic import require_writable
 from mak_mpi.io.outputs.claims import claimed
 from mak_mpi.io.outputs.hdf5_output import require_shared_space
-from mak_mpi.io.outputs.output import require_writable
 from mak_mpi.io.simulations.read import Catalog, read_catalog
 from mak_mpi.io.text.linear import K_UNITS, TableFacts
 from mak_mpi.io.units import UNITS

@@ -7,9 +7,9 @@ import h5py
 from mak_mpi.cli import options
 from mak_mpi.errors import InputError
 from mak_mpi.io.hdf5 import open_hdf5
-from mak_mpi.io.outputs.output import write_text
+from mak_mpi.io.outputs.atomic import write_text
+from mak_mpi.io.outputs.reading import holds_mesh, read_field
 from mak_mpi.io.outputs.spectra import table_text
-from mak_mpi.io.outputs.stored import holds_mesh, read_field
 from mak_mpi.io.simulations.read import Catalog, read_catalog
 from mak_mpi.mesh.field import Field
 from mak_mpi.mesh.mesh import Mesh, default_nmesh

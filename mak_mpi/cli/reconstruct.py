@@ -13,10 +13,10 @@ from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.estimator import users_own
 from mak_mpi.estimators.calibrated.weights import as_calibration
 from mak_mpi.io.hdf5 import open_hdf5
+from mak_mpi.io.outputs.atomic import require_writable
 from mak_mpi.io.outputs.checkpoint import Checkpoint, checkpoint_beside
 from mak_mpi.io.outputs.checksums import require_intact
 from mak_mpi.io.outputs.hdf5_output import require_shared_space
-from mak_mpi.io.outputs.output import require_writable
 from mak_mpi.io.parsing import parsing
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import Timings, log

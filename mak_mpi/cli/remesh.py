@@ -1,7 +1,7 @@
 import argparse
 from pathlib import Path
 
-from mak_mpi.box.mak import remesh
+from mak_mpi.box.api import remesh
 from mak_mpi.cli import options
 from mak_mpi.cli.reconstruct import add_mesh_arguments, implied_estimator
 from mak_mpi.parallel.collective import Comm

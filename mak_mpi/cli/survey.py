@@ -7,8 +7,8 @@ from mak_mpi.cli import options, sky_options, solving
 from mak_mpi.cosmology.redshift_space import CONVENTIONS
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.weights import as_calibration
+from mak_mpi.io.outputs.atomic import remove, require_writable
 from mak_mpi.io.outputs.folder import OutputFolder
-from mak_mpi.io.outputs.output import remove, require_writable
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import Timings, log
 from mak_mpi.survey.job.record import input_stamps, is_finished

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.outputs.output import replacing, require_writable
+from mak_mpi.io.outputs.atomic import replacing, require_writable
 
 FORMATS = ("png", "pdf", "svg", "jpg")
 

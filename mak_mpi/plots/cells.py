@@ -11,7 +11,7 @@ from matplotlib.collections import PolyCollection
 from scipy.spatial import cKDTree
 
 from mak_mpi.box.settings import BoxSettings
-from mak_mpi.io.outputs.stored import open_stored
+from mak_mpi.io.outputs.reading import open_stored
 from mak_mpi.io.simulations.source import chunk_ranges
 from mak_mpi.plots.canvas import panels, show_plane
 

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from mak_mpi.checks import axis_of, require_choice, require_number
 from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.checksums import require_intact
+from mak_mpi.io.outputs.reading import open_mesh
 from mak_mpi.io.outputs.spectra import read_power_spectrum
-from mak_mpi.io.outputs.stored import open_mesh
 from mak_mpi.plots.canvas import panels, require_picture, show_plane
 from mak_mpi.plots.cells import plot_cells
 from mak_mpi.plots.curves import plot_spectra

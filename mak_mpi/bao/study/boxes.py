@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from mak_mpi.bao.study.config import StudyConfig
+from mak_mpi.box.api import reconstruct, remesh
 from mak_mpi.box.conditions import with_dust_of
-from mak_mpi.box.mak import reconstruct, remesh
 from mak_mpi.box.resources import reconstruction_bytes
 from mak_mpi.box.result import Reconstruction, read_reconstruction
 from mak_mpi.box.settings import BoxSettings
@@ -17,8 +17,8 @@ from mak_mpi.checks import require_count, require_number
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.weights import as_calibration
+from mak_mpi.io.outputs.reading import holds_mesh, read_field
 from mak_mpi.io.outputs.spectra import write_power_spectrum
-from mak_mpi.io.outputs.stored import holds_mesh, read_field
 from mak_mpi.io.simulations.read import Catalog, read_catalog
 from mak_mpi.io.text.linear import TableFacts, linear_spectrum
 from mak_mpi.mesh.fft import DEFAULT_BACKEND

@@ -10,7 +10,7 @@ from mak_mpi.box.settings import BoxSettings
 from mak_mpi.checks import require_choice, require_count, require_number
 from mak_mpi.cosmology.redshift_space import CONVENTIONS
 from mak_mpi.errors import InputError
-from mak_mpi.io.outputs.stored import require_readable_version
+from mak_mpi.io.outputs.reading import require_readable_version
 from mak_mpi.io.simulations.read import read_catalog
 from mak_mpi.io.text.toml import checked_table, read_toml
 from mak_mpi.mesh.mesh import as_nmesh

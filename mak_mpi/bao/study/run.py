@@ -16,9 +16,9 @@ from mak_mpi.bao.study.surveys import measure_survey
 from mak_mpi.bao.study.table import as_markdown, summarise, too_few_pairs
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.analytic import CELL_WINDOW
-from mak_mpi.io.outputs.output import FORMAT_VERSION, write_text
+from mak_mpi.io.outputs.atomic import FORMAT_VERSION, write_text
+from mak_mpi.io.outputs.reading import require_readable_version
 from mak_mpi.io.outputs.spectra import read_power_spectrum
-from mak_mpi.io.outputs.stored import require_readable_version
 from mak_mpi.io.parsing import parsing
 from mak_mpi.parallel.collective import Comm, comm_or_world, on_root
 from mak_mpi.parallel.report import log, warn

@@ -14,8 +14,8 @@ from mak_mpi.checks import require_choice, require_number
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.conditions import Conditions
 from mak_mpi.estimators.calibrated.features import FEATURES
-from mak_mpi.io.outputs.output import FORMAT_VERSION, write_text
-from mak_mpi.io.outputs.stored import require_readable_version
+from mak_mpi.io.outputs.atomic import FORMAT_VERSION, write_text
+from mak_mpi.io.outputs.reading import require_readable_version
 from mak_mpi.io.parsing import parsing
 from mak_mpi.io.text.file import TextFile
 from mak_mpi.parallel.collective import Comm, comm_or_world, on_root

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from mak_mpi.errors import CheckpointedExit, InputError, MakError
+from mak_mpi.io.outputs.atomic import remove, require_writable
 from mak_mpi.io.outputs.checksums import require_intact
 from mak_mpi.io.outputs.hdf5_output import write_hdf5
-from mak_mpi.io.outputs.output import remove, require_writable
-from mak_mpi.io.outputs.stored import open_stored
+from mak_mpi.io.outputs.reading import open_stored
 from mak_mpi.parallel.collective import Comm, fail_together, offset_and_total, on_root
 from mak_mpi.parallel.report import Timings, log
 from mak_mpi.points import seeded

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.faults import cannot_write
-from mak_mpi.io.outputs.output import partial_name, publish, remove_partials, require_writable
+from mak_mpi.io.outputs.atomic import partial_name, publish, remove_partials, require_writable
 from mak_mpi.parallel.collective import Comm, on_root
 
 

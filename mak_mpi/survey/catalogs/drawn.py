@@ -8,7 +8,7 @@ import numpy as np
 
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.errors import InputError
-from mak_mpi.io.outputs.output import FORMAT_VERSION
+from mak_mpi.io.outputs.atomic import FORMAT_VERSION
 from mak_mpi.io.tables.base import row_spans, write_in_turn
 from mak_mpi.io.tables.fits import as_fits_rows, new_fits_table
 from mak_mpi.parallel.collective import Comm, reduce_array

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from mak_mpi.errors import InputError
+from mak_mpi.io.outputs.atomic import FORMAT_VERSION
 from mak_mpi.io.outputs.folder import OutputFolder
 from mak_mpi.io.outputs.hdf5_output import reported
-from mak_mpi.io.outputs.output import FORMAT_VERSION
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.survey.catalogs.file import SkyReadOptions
 from mak_mpi.survey.catalogs.sets import CatalogSet

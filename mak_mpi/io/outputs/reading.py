@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.hdf5 import open_hdf5
+from mak_mpi.io.outputs.atomic import FORMAT_VERSION
 from mak_mpi.io.outputs.checksums import require_intact
-from mak_mpi.io.outputs.output import FORMAT_VERSION
 from mak_mpi.io.parsing import parsing
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.field import Field
