@@ -15,4 +15,5 @@ dependencies:
   - scipy
   - h5py
   - matplotlib-base
+  - lazy_loader
   - astropy

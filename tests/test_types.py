@@ -51,6 +51,6 @@ def test_no_public_name_is_any(verdict):
 
 def test_the_stub_names_the_objects_that_load():
     stub = ast.parse((ROOT / "mak_mpi/__init__.pyi").read_text())
-    declared = {alias.asname: statement.module for statement in stub.body for alias in statement.names}
+    declared = {alias.asname: f"mak_mpi.{statement.module}" for statement in stub.body for alias in statement.names}
     assert declared.pop("__version__") == "mak_mpi.version"
     assert declared == {name: getattr(mak_mpi, name).__module__ for name in mak_mpi.__all__ if name != "__version__"}
