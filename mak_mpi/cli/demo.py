@@ -63,7 +63,6 @@ def _reconstruct_box(snapshot: Snapshot, folder: Path, comm: Comm) -> BoxView:
 
 
 def _observe(snapshot: Snapshot, folder: Path, comm: Comm) -> MockSurvey:
-    """The catalogues are HDF5, since FITS would need astropy."""
     mock = mock_survey(
         snapshot, zrange=(0.02, 0.075), ra_range=(5, 85), dec_range=(-25, 25), density=2e-3, seed=1, mpicomm=comm
     )
