@@ -40,7 +40,7 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
     require_number("--randoms-factor", arguments.randoms_factor, above=0)
     inputs = [path for path in (arguments.input, arguments.nz, arguments.mask) if path]
     folder = OutputFolder(arguments.output, [GALAXIES, RANDOMS], arguments.overwrite, inputs, comm)
-    options.claim_output(arguments, comm, [folder.path / RANDOMS], folder.path / GALAXIES)
+    options.reserve_output(arguments, comm, [folder.path / RANDOMS], folder.path / GALAXIES)
     catalog = options.read_input(arguments, comm, velocities=True)
     choices = options.given(arguments, "zrange", "density", "nz", "mask", "ra_range", "dec_range", "observer", "seed")
     mock = mock_survey(catalog, randoms_factor=0, mpicomm=comm, **choices)  # they are written as they are drawn

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from mak_mpi.io.outputs.atomic import require_writable
-from mak_mpi.io.outputs.claims import claimed
 from mak_mpi.io.outputs.hdf5_output import require_shared_space
+from mak_mpi.io.outputs.reservation import reserved
 from mak_mpi.io.simulations.read import Catalog, read_catalog
 from mak_mpi.io.text.linear import K_UNITS, TableFacts
 from mak_mpi.io.units import UNITS
@@ -46,11 +46,11 @@ def add_output(parser: argparse.ArgumentParser, what: str, required: bool = True
     parser.add_argument("--overwrite", action="store_true", help="replace output files that exist")
 
 
-def claim_output(
+def reserve_output(
     arguments: argparse.Namespace, comm: Comm, companions: Sequence[Path] = (), main: Path | None = None
 ) -> None:
     """Keep other jobs away from the output until the command ends. A folder is claimed by its `main` file."""
-    claim = on_root(comm, lambda: arguments.cleanup.enter_context(claimed(main or arguments.output, companions)))
+    claim = on_root(comm, lambda: arguments.cleanup.enter_context(reserved(main or arguments.output, companions)))
     # A rank that fails alone aborts the others, and rank 0 then has no time to tidy up.
     arguments.cleanup.push(lambda failure, *_: failure and claim.withdraw())
 
@@ -60,7 +60,7 @@ def check_output(arguments: argparse.Namespace, comm: Comm, inputs: Iterable[Any
     if arguments.output is None:
         return
     on_root(comm, lambda: require_writable(arguments.output, arguments.overwrite, inputs))
-    claim_output(arguments, comm)
+    reserve_output(arguments, comm)
     if shared:
         require_shared_space(arguments.output, 0, comm)
 

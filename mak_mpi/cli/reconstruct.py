@@ -74,7 +74,7 @@ def _claim_files(arguments: argparse.Namespace, checkpoint: Path, comm: Comm) ->
     inputs = [arguments.input, arguments.masses, arguments.calibration]
     on_root(comm, lambda: require_writable(arguments.output, arguments.overwrite or arguments.resume, inputs))
     on_root(comm, lambda: require_writable(checkpoint, True, inputs))
-    options.claim_output(arguments, comm, [checkpoint])
+    options.reserve_output(arguments, comm, [checkpoint])
     solving.require_checkpoint_wanted(arguments, checkpoint, comm)
 
 

@@ -86,7 +86,7 @@ def _request(arguments: argparse.Namespace, comm: Comm) -> SurveyRequest:
     )
 
 
-def _claim_folder(arguments: argparse.Namespace, request: SurveyRequest, finished: bool, comm: Comm) -> OutputFolder:
+def _reserve_folder(arguments: argparse.Namespace, request: SurveyRequest, finished: bool, comm: Comm) -> OutputFolder:
     output = arguments.output
     checkpoint = output / CHECKPOINT
     if CHECKPOINT in request.output_names:
@@ -97,7 +97,7 @@ def _claim_folder(arguments: argparse.Namespace, request: SurveyRequest, finishe
     folder = OutputFolder(output, request.output_names, overwrite, request.inputs, comm)
     on_root(comm, lambda: require_writable(checkpoint, True, request.inputs))
     companions = [checkpoint, *(output / name for name in request.output_names)]
-    options.claim_output(arguments, comm, companions, output / RECORD)
+    options.reserve_output(arguments, comm, companions, output / RECORD)
     solving.require_checkpoint_wanted(arguments, checkpoint, comm)
     return folder
 
@@ -113,7 +113,7 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
 
     stamps = on_root(comm, lambda: input_stamps(request))
     finished = arguments.resume and on_root(comm, lambda: is_finished(output, request, stamps))
-    folder = _claim_folder(arguments, request, finished, comm)
+    folder = _reserve_folder(arguments, request, finished, comm)
     if finished or not arguments.resume:
         on_root(comm, lambda: remove(checkpoint))
     if finished:

@@ -10,7 +10,7 @@ from typing import Any
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.faults import cannot_write
-from mak_mpi.io.outputs.claims import hidden_beside, require_claim
+from mak_mpi.io.outputs.reservation import hidden_beside, require_claim
 
 FORMAT_VERSION = 1
 

@@ -30,7 +30,7 @@ def hidden_beside(path: Path, ending: str) -> Path:
 
 
 @dataclass(frozen=True)
-class Claim:
+class Reservation:
     file: Path
     signature: str
 
@@ -40,7 +40,7 @@ class Claim:
                 self.file.unlink()
 
 
-_held: dict[Path, Claim] = {}
+_held: dict[Path, Reservation] = {}
 
 
 def _signature_in(file: Path) -> str:
@@ -72,10 +72,10 @@ def _locked(file: Path, output: Path) -> int:
 
 
 @contextmanager
-def claimed(output: Path, companions: Sequence[Path] = ()) -> Iterator[Claim]:
+def reserved(output: Path, companions: Sequence[Path] = ()) -> Iterator[Reservation]:
     """For one rank. The claim covers the output's companions too, such as its checkpoint."""
     signature = f"process {os.getpid()} on {socket.gethostname()}\n{secrets.token_hex(8)}\n"
-    claim = Claim(hidden_beside(output, "claim"), signature)
+    claim = Reservation(hidden_beside(output, "claim"), signature)
     try:
         descriptor = _locked(claim.file, output)
     except OSError as error:
