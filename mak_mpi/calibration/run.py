@@ -19,7 +19,7 @@ from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.mesh.field import Field
 from mak_mpi.parallel.collective import Comm, comm_or_world, on_root
 from mak_mpi.parallel.report import log
-from mak_mpi.simulation.run import Snapshot
+from mak_mpi.simulation.run import Snapshot, as_catalog
 
 Simulation = Snapshot | tuple[Catalog, Field]
 TOO_FEW = "one simulation is left out to test the fit, so at least two are needed. Give more."
@@ -36,8 +36,7 @@ def _require_none(options: Mapping[str, Any], reason: str) -> None:
 
 def _as_pair(simulation: Simulation) -> tuple[Catalog, Field]:
     if isinstance(simulation, Snapshot):
-        rows = simulation.positions, simulation.ids, None, simulation.velocities
-        return Catalog(*rows, simulation.boxsize, simulation.redshift, simulation.omega_m, {}), simulation.linear
+        return as_catalog(simulation), simulation.linear
     if not isinstance(simulation, tuple | list) or [type(part) for part in simulation] != [Catalog, Field]:
         raise InputError("a simulation is a Snapshot, or a pair of a Catalog and its linear Field. Give those.")
     points, linear = simulation

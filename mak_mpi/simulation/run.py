@@ -13,6 +13,7 @@ from mak_mpi.cosmology.linear import LinearSpectrum
 from mak_mpi.cosmology.redshift_space import move_to_redshift_space
 from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.snapshot import write_snapshot
+from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.mesh.field import Field, modes_on
 from mak_mpi.mesh.mesh import Mesh, as_nmesh, local_voxels
 from mak_mpi.parallel.collective import Comm, comm_or_world
@@ -47,6 +48,20 @@ class Snapshot:
         """Collective. Write a Gadget-style HDF5 file."""
         particles = {"positions": self.positions, "velocities": self.velocities, "ids": self.ids}
         write_snapshot(Path(path), particles, self.linear, self.redshift, self.omega_m, overwrite)
+
+
+def as_catalog(snapshot: Snapshot) -> Catalog:
+    """Its particles, as `read_catalog` would give them from its file."""
+    return Catalog(
+        positions=snapshot.positions,
+        ids=snapshot.ids,
+        masses=None,
+        velocities=snapshot.velocities,
+        boxsize=snapshot.boxsize,
+        redshift=snapshot.redshift,
+        omega_m=snapshot.omega_m,
+        description={},
+    )
 
 
 def _tracer_chances(mesh: Mesh, modes: np.ndarray, bias: float, subsample: float) -> np.ndarray:
