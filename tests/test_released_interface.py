@@ -1,0 +1,26 @@
+"""Every name, argument and flag of a released version still exists, in its place and with its default."""
+
+import json
+
+import pytest
+from interface import interface
+from support import ROOT
+
+
+def losses(released, current, path=""):
+    if not isinstance(released, dict):
+        return [] if released == current else [f"{path} was {released}, and is {current}"]
+    found = []
+    for key, value in released.items():
+        found += losses(value, current[key], f"{path}/{key}") if key in current else [f"{path}/{key} is gone"]
+    return found
+
+
+@pytest.mark.parametrize("file", sorted((ROOT / "tests/data/interfaces").glob("*.json")), ids=lambda file: file.stem)
+def test_nothing_that_was_released_is_lost(file):
+    assert losses(json.loads(file.read_text()), interface()) == []
+
+
+def test_a_lost_argument_and_a_changed_default_are_seen():
+    released = {"paint": {"nmesh": "required", "resampler": "'tsc'"}}
+    assert len(losses(released, {"paint": {"resampler": "'cic'", "new": "None"}})) == 2
