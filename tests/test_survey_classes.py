@@ -132,6 +132,83 @@ def test_growth_and_bias_may_depend_on_distance(kind):
     assert rms(varying.read_shifts(DATA)[far] - shifts_of(kind)[far]) < 0.5 * rms(shifts_of(kind)[far])
 
 
+def stepwise(kind, prepare, **options):
+    """The plain reconstruction, with one more call before its contrast is set."""
+    reconstruction = kind(mpicomm=MPI.COMM_SELF, **BOX | options)
+    reconstruction.assign_data(DATA)
+    reconstruction.assign_randoms(RANDOMS)
+    prepare(reconstruction)
+    reconstruction.set_density_contrast()
+    return reconstruction
+
+
+@pytest.mark.parametrize(
+    ("before", "change"),
+    [
+        ({}, {"f": 0.7, "bias": 2}),
+        ({"f": 0.1, "bias": 2}, {"f": 0.7}),
+        ({"f": 0.7, "bias": 5}, {"bias": 2}),
+        ({"f": 0.1, "bias": 2}, {"beta": 0.35}),
+        ({"f": 0.1, "bias": 5}, {"bias": 2, "beta": 0.35}),
+    ],
+)
+def test_set_cosmo_changes_what_it_is_given_and_keeps_the_rest(before, change):
+    reconstruction = stepwise(IterativeFFTReconstruction, lambda made: made.set_cosmo(**change), **before)
+    reconstruction.run()
+    assert (reconstruction.f, reconstruction.bias, reconstruction.beta) == (0.7, 2, 0.35)
+    np.testing.assert_allclose(reconstruction.read_shifts(DATA), shifts_of(IterativeFFTReconstruction), atol=1e-12)
+    with pytest.raises(InputError, match="set_cosmo came after"):
+        reconstruction.set_cosmo(f=0.5)
+
+
+def test_beta_follows_a_bias_that_depends_on_distance():
+    reconstruction = IterativeFFTReconstruction(f=0.6, bias=lambda r: r / 100, **BOX)
+    np.testing.assert_allclose(reconstruction.beta(np.array([100.0, 300.0])), [0.6, 0.2])
+    with pytest.raises(InputError, match="a bias that is a number"):
+        reconstruction.set_cosmo(beta=0.3)
+
+
+@pytest.mark.parametrize(("los", "direction"), [("y", [0, 1, 0]), ([0, 3, 4], [0, 0.6, 0.8]), (None, None)])
+def test_set_los_turns_the_distortion(los, direction):
+    reconstruction = stepwise(IterativeFFTReconstruction, lambda made: made.set_los(los), f=0.7, bias=2, los="x")
+    reconstruction.run()
+    sight = DATA / np.linalg.norm(DATA, axis=1)[:, None] if direction is None else np.array(direction)
+    along = np.sum(reconstruction.read_shifts(DATA, "disp") * sight, axis=1)
+    np.testing.assert_allclose(reconstruction.read_shifts(DATA, "rsd"), 0.7 * along[:, None] * sight, atol=1e-12)
+    assert np.std(along) > 0.5
+    with pytest.raises(InputError, match="set_los came after"):
+        reconstruction.set_los("z")
+
+
+@pytest.mark.parametrize(("resampler", "order"), [("ngp", 1), ("cic", 2), ("tsc", 3), ("pcs", 4)])
+def test_the_resampler_damps_a_wave_by_its_window_twice(resampler, order):
+    """Once as the galaxies are painted, and once as the shifts are read."""
+    points = lattice(4, 256, 4) * 400 + 0.7
+    k = 2 * np.pi * 3 / 400
+    weights = 1 + 0.1 * np.cos(k * points[:, 1])
+    options = {"f": 0, "bias": 1, "nmesh": (4, 16, 4), "boxcenter": 200, "wrap": True, "smoothing_radius": 1e-3}
+    options |= {"resampler": resampler, "data_weights": weights, "check_catalogs": False}
+    shifts = finished(IterativeFFTReconstruction, points, None, **options).read_shifts(points)
+    amplitude = -2 * np.mean(shifts[:, 1] * np.sin(k * points[:, 1]))
+    assert amplitude == pytest.approx(0.1 / k * np.sinc(3 / 16) ** (2 * order), rel=0.005)
+
+
+def test_a_run_that_fails_can_be_called_again(tmp_path):
+    reconstruction = stepwise(MAKReconstruction, lambda _: None, f=0.7, bias=2)
+    (tmp_path / "checkpoint").write_text("not a checkpoint")
+    with pytest.raises(InputError):
+        reconstruction.run(checkpoint=tmp_path / "checkpoint")
+    assert reconstruction.statistics == {}
+    reconstruction.run()
+    np.testing.assert_allclose(reconstruction.read_shifts(DATA), shifts_of(MAKReconstruction), atol=1e-10)
+    assert reconstruction.statistics["max_volume_error"] < 1e-3
+
+
+def test_released_programs_may_take_mak_for_the_standard_class():
+    assert isinstance(plain(MAKReconstruction), IterativeFFTReconstruction)
+    assert not isinstance(plain(IterativeFFTReconstruction), MAKReconstruction)
+
+
 @pytest.mark.parametrize("layout", ["pos", "xyz", "rdd"])
 def test_layouts_and_mpiroot(layout, comm):
     def laid_out(points):

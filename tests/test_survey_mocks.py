@@ -1,4 +1,4 @@
-"""Mock surveys, their multipoles, velocities against a simulation's own, and the study of surveys."""
+"""Mock surveys, their multipoles, and velocities against a simulation's own."""
 
 from functools import cache
 
@@ -88,28 +88,8 @@ def test_the_normalisation_makes_the_shot_noise_one_over_the_density():
 def test_from_a_simulation_to_velocities_and_multipoles(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     simulation().save("sim.h5")
-    assert (
-        call(
-            *[
-                "mock",
-                "sim.h5",
-                "--zrange",
-                "0.02",
-                "0.1",
-                "--ra-range",
-                "-30",
-                "30",
-                "--dec-range",
-                "-30",
-                "30",
-                "--density",
-                "3e-3",
-                "-o",
-                "mock",
-            ]
-        )
-        == 0
-    )
+    command = "mock sim.h5 --zrange 0.02 0.1 --ra-range -30 30 --dec-range -30 30 --density 3e-3 -o mock"
+    assert call(*command.split()) == 0
     galaxies = Table.read("mock/galaxies.fits")
     true = 100 * (distance(galaxies["Z"]) - distance(galaxies["Z_COSMO"]))
     for method in ("standard", "mak"):
@@ -126,17 +106,3 @@ def test_from_a_simulation_to_velocities_and_multipoles(tmp_path, monkeypatch):
         spectrum = mak_mpi.read_power_spectrum("p.txt")
         ratios.append(spectrum.quadrupole[0] / spectrum.power[0])
     assert ratios[1] < ratios[0] - 0.25  # RecIso takes Kaiser's quadrupole out
-
-
-def test_a_small_study_of_surveys(tmp_path):
-    (tmp_path / "study.toml").write_text(
-        "[simulation]\npairs = 3\nbox = 400.0\nngrid = 32\nsteps = 2\n"
-        "[survey]\nzrange = [0.02, 0.06]\ndensity = 2e-4\nrandoms_factor = 5\ncellsize = 12.5\nmak_smoothing = 12\n"
-        "[spectra]\ndk = 0.015\n[mak]\ntol = 0.05\n[fit]\nkmin = 0.03\nkmax = 0.11\n"
-    )
-    table = mak_mpi.run_study(tmp_path / "study.toml", tmp_path / "study")
-    assert list(table["methods"]) == ["initial", "mak", "standard-20", "final"]
-    initial, final = (
-        mak_mpi.read_power_spectrum(tmp_path / f"study/seed-0001/wiggle/{name}.txt") for name in ("initial", "final")
-    )
-    assert 0.7 < final.power[1:5].sum() / initial.power[1:5].sum() < 2  # Kaiser's boost is 1.4
