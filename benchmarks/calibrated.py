@@ -1,117 +1,152 @@
-"""The calibrated estimator's figures in docs/estimators.md and docs/calibration.md.
+"""The calibrated estimator's figures in docs/estimators.md, docs/calibration.md and docs/survey-results.md.
 
-python benchmarks/calibrated.py matter POINTS.npy LINEAR.npy BOX   # shipped weights, beside the other estimators
-python benchmarks/calibrated.py universes                          # the same weights, with another Omega_m or sigma8
-python benchmarks/calibrated.py tracers
-python benchmarks/calibrated.py surveys MOCK_FOLDER
+python benchmarks/calibrated.py matter POINTS.npy LINEAR.npy BOX   # every estimator, on a box of your own
+python benchmarks/calibrated.py universes                          # the shipped weights, with another Omega_m or sigma8
+python benchmarks/calibrated.py tracers                            # fitted weights against the standard method
+python benchmarks/calibrated.py surveys MOCK_FOLDER                # on the mocks that `surveys.py another` makes
 python benchmarks/calibrated.py cost FOLDER [REPEATS]              # time and memory at 128^3
 """
 
 import json
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from copy import copy
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import NamedTuple
 
 import h5py
 import numpy as np
 from measure import Bench, timed
 from peer.survey_mock import BOX, NMESH, OBSERVER, SAMPLES, K, Mock
+from scoring import Shells, mesh_in, print_row, shells_against
 
 import mak_mpi
 from mak_mpi.box.settings import ESTIMATORS
 from mak_mpi.cosmology import eisenstein_hu
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
-from mak_mpi.mesh.field import Field
-
-MATTER_K, TRACER_K = (0.1, 0.2, 0.3, 0.35, 0.4, 0.5), (0.1, 0.2, 0.3, 0.4)
-TRACERS = ((5e-4, 2.0), (2e-3, 1.5), (8e-3, 1.2))  # density and bias
-RADII = (2, 3, 4, 5, 7, 10, 15)
 
 
-def figures(field: Field | None, truth: Field, wavenumbers: Sequence[float]) -> np.ndarray:
-    """A row of r and one of the amplitude, in shells k +- 0.025."""
-    assert field is not None
-    shells = [mak_mpi.power_spectrum(field, truth, kmin=k - 0.025, kmax=k + 0.025, dk=0.05) for k in wavenumbers]
-    return np.array([(shell.correlation, shell.propagator) for shell in shells])[:, :, 0].T
+class TracerSample(NamedTuple):
+    density: float  # per (Mpc/h)^3
+    bias: float
+    particles_per_side: int  # of the simulations that it is drawn from
 
 
-def show(name: str, *rows: np.ndarray) -> None:
-    print(f"| {name} | " + " | ".join(" ".join(f"{value:.4f}" for value in row) for row in rows) + " |", flush=True)
+MATTER_K = (0.1, 0.2, 0.3, 0.35, 0.4, 0.5)  # h/Mpc
+TRACER_K = (0.1, 0.2, 0.3, 0.4)
+UNIVERSE_BOX = 150  # Mpc/h
+UNIVERSES = ((1, 1), (0.9, 0.9), (0.9, 1.1), (1.1, 0.9), (1.1, 1.1))  # Omega_m and sigma8, over Planck 2015's
+TRACER_SAMPLES = (TracerSample(5e-4, 2.0, 80), TracerSample(2e-3, 1.5, 80), TracerSample(8e-3, 1.2, 112))
+TRACER_BOX = 320  # Mpc/h
+TRACER_NMESH = 96
+SMOOTHING_RADII = (2, 3, 4, 5, 7, 10, 15)  # Mpc/h
+SURVEY_SMOOTHING = 10  # Mpc/h, as `calibrate` and `survey` have by default
+COST_SIDE = 128
+
+
+def _print_values(label: str, values: Iterable[float]) -> None:
+    print_row(label, (f"{value:.4f}" for value in values))
+
+
+def _print_shells(label: str, shells: Shells) -> None:
+    _print_values(f"{label}: r", shells.correlation)
+    _print_values(f"{label}: amplitude", shells.amplitude)
 
 
 def matter(points: str, linear: str, box: str) -> None:
     truth = mak_mpi.read_field(linear, boxsize=float(box))
-    result = mak_mpi.reconstruct(np.load(points), boxsize=float(box), mesh=False)
+    cells = mak_mpi.reconstruct(np.load(points), boxsize=float(box), mesh=False)
+    print_row("k", map(str, MATTER_K))
     for estimator in ESTIMATORS:
-        show(estimator, *figures(mak_mpi.remesh(result, estimator=estimator).delta, truth, MATTER_K))
+        field = mesh_in(mak_mpi.remesh(cells, estimator=estimator))
+        _print_shells(estimator, shells_against(field, truth, MATTER_K))
 
 
 def _spectrum(omega_m: float, sigma8: float) -> mak_mpi.LinearSpectrum:
     """Planck 2015's, with the transfer function stretched as Omega_m h stretches it."""
-    usual, stretch = mak_mpi.LinearSpectrum.planck15(), omega_m / PLANCK15_OMEGA_M
+    usual = mak_mpi.LinearSpectrum.planck15()
+    stretch = omega_m / PLANCK15_OMEGA_M
     stretched = mak_mpi.LinearSpectrum(usual.k * stretch, usual.power)
     return mak_mpi.LinearSpectrum(stretched.k, stretched.power * (sigma8 / stretched.sigma8()) ** 2)
 
 
 def universes() -> None:
-    """All have the same phases."""
-    for matter_factor, amplitude_factor in ((1, 1), (0.9, 0.9), (0.9, 1.1), (1.1, 0.9), (1.1, 1.1)):
-        omega_m = matter_factor * PLANCK15_OMEGA_M
-        spectrum = _spectrum(omega_m, amplitude_factor * eisenstein_hu.SIGMA8)
-        box = mak_mpi.simulate(boxsize=150, ngrid=96, seed=31, subsample=1 / 8, omega_m=omega_m, spectrum=spectrum)
-        result = mak_mpi.reconstruct(box.positions, boxsize=150, omega_m=omega_m, estimator="calibrated")
-        show(f"Omega_m x {matter_factor}, sigma8 x {amplitude_factor}", *figures(result.delta, box.linear, MATTER_K))
-
-
-def _best_standard(box: mak_mpi.Snapshot, bias: float) -> np.ndarray:
-    """The highest r at each k, whichever smoothing gives it."""
-    rows = []
-    for radius in RADII:
-        result = mak_mpi.standard_reconstruction(
-            box.positions, boxsize=box.boxsize, nmesh=96, smoothing=radius, bias=bias
+    """All boxes have the same phases, so only the cosmology differs between the rows."""
+    print_row("k", map(str, MATTER_K))
+    for omega_m_factor, sigma8_factor in UNIVERSES:
+        omega_m = omega_m_factor * PLANCK15_OMEGA_M
+        spectrum = _spectrum(omega_m, sigma8_factor * eisenstein_hu.SIGMA8)
+        snapshot = mak_mpi.simulate(
+            boxsize=UNIVERSE_BOX, ngrid=96, seed=31, subsample=1 / 8, omega_m=omega_m, spectrum=spectrum
         )
-        rows.append(figures(result.delta, box.linear, TRACER_K)[0])
-    return np.max(rows, axis=0)
+        result = mak_mpi.reconstruct(snapshot.positions, boxsize=UNIVERSE_BOX, omega_m=omega_m, estimator="calibrated")
+        shells = shells_against(mesh_in(result), snapshot.linear, MATTER_K)
+        _print_shells(f"Omega_m x {omega_m_factor}, sigma8 x {sigma8_factor}", shells)
+
+
+def _best_standard(snapshot: mak_mpi.Snapshot, bias: float) -> np.ndarray:
+    """The highest r at each k, whichever smoothing radius gives it."""
+    correlations = []
+    for radius in SMOOTHING_RADII:
+        result = mak_mpi.standard_reconstruction(
+            snapshot.positions, boxsize=snapshot.boxsize, nmesh=TRACER_NMESH, smoothing=radius, bias=bias
+        )
+        correlations.append(shells_against(result.delta, snapshot.linear, TRACER_K).correlation)
+    return np.max(correlations, axis=0)
 
 
 def tracers() -> None:
-    for density, bias in TRACERS:
-        side, ngrid = 320, 112 if density > 4e-3 else 80
-        weights = mak_mpi.calibrate(density=density, bias=bias, boxsize=side, ngrid=ngrid, boxes=3)
-        share = density * (side / ngrid) ** 3
-        box = mak_mpi.simulate(boxsize=side, ngrid=ngrid, seed=32, subsample=share, tracer_bias=bias)
-        result = mak_mpi.reconstruct(box.positions, boxsize=side, nmesh=96, estimator="calibrated", calibration=weights)
-        show(f"n = {density:g}, b = {bias:g}: standard", _best_standard(box, bias))
-        show("calibrated", *figures(result.delta, box.linear, TRACER_K))
+    print_row("k", map(str, TRACER_K))
+    for density, bias, ngrid in TRACER_SAMPLES:
+        calibration = mak_mpi.calibrate(density=density, bias=bias, boxsize=TRACER_BOX, ngrid=ngrid, boxes=3)
+        subsample = density * (TRACER_BOX / ngrid) ** 3
+        snapshot = mak_mpi.simulate(boxsize=TRACER_BOX, ngrid=ngrid, seed=32, subsample=subsample, tracer_bias=bias)
+        result = mak_mpi.reconstruct(
+            snapshot.positions, boxsize=TRACER_BOX, nmesh=TRACER_NMESH, estimator="calibrated", calibration=calibration
+        )
+        label = f"n = {density:g}, b = {bias:g}"
+        _print_values(f"{label}, standard: r", _best_standard(snapshot, bias))
+        _print_shells(f"{label}, calibrated", shells_against(mesh_in(result), snapshot.linear, TRACER_K))
 
 
-def _survey_calibration(density: float, bias: float) -> mak_mpi.Calibration:
-    """For the mock's wedge and n(z), without its holes."""
+def _survey_calibration(peak_density: float, bias: float) -> mak_mpi.Calibration:
+    """Weights for the wedge and the n(z) of peer/survey_mock.py, without its holes."""
     distance = np.linspace(120, 480, 50)
     redshift = Distances.flat(Background()).redshift(distance)
+    density = peak_density * np.minimum(1, np.exp((250 - distance) / 130))
     with TemporaryDirectory() as folder:
         table = Path(folder, "nz.txt")
-        np.savetxt(table, np.column_stack([redshift, density * np.minimum(1, np.exp((250 - distance) / 130))]))
-        survey = {"zrange": redshift[[0, -1]], "nz": table, "ra_range": (-31.5, 31.5), "dec_range": (-30, 30)}
-        survey["cellsize"] = BOX / NMESH
+        np.savetxt(table, np.column_stack([redshift, density]))
+        survey = {
+            "zrange": redshift[[0, -1]],
+            "nz": table,
+            "ra_range": (-31.5, 31.5),
+            "dec_range": (-30, 30),
+            "cellsize": BOX / NMESH,
+        }
         return mak_mpi.calibrate(survey=survey, bias=bias, redshift=0.2, boxsize=520, ngrid=112)
 
 
-def _score(mock: Mock, field: Field) -> np.ndarray:
-    """The mock scores catalogues. With the randoms on both sides, only the nodes' weights are left."""
+def _score_of_mesh(mock: Mock, field: mak_mpi.Field) -> np.ndarray:
+    """The mock scores only catalogues, so the mesh's nodes stand in for galaxies, with its values as their weights.
+
+    The randoms are added to them, and cancel against the randoms that the score subtracts.
+    """
     nodes = np.indices(field.nmesh).reshape(3, -1).T * (BOX / NMESH) - OBSERVER
+    node_weights = field.values.ravel() - field.values.mean()
     with_nodes = copy(mock)
-    with_nodes.data_weights = np.concatenate([mock.randoms_weights, field.values.ravel() - field.values.mean()])
+    with_nodes.data_weights = np.concatenate([mock.randoms_weights, node_weights])
     return with_nodes.score(np.concatenate([mock.randoms, nodes]), mock.randoms)
 
 
 def surveys(folder: str) -> None:
-    print(f"k = {K}")
+    """The calibrated mesh. `surveys.py scores` has the shifted catalogues to compare it with."""
+    print_row("k", map(str, K))
     for sample, (density, bias) in SAMPLES.items():
-        mock, calibration = Mock(folder, sample), _survey_calibration(density, bias)
+        mock = Mock(folder, sample)
+        calibration = _survey_calibration(density, bias)
         solved = mak_mpi.MAKReconstruction(
             f=mock.growth_rate,
             bias=bias,
@@ -122,30 +157,31 @@ def surveys(folder: str) -> None:
             data_weights=mock.data_weights,
             randoms_positions=mock.randoms,
             randoms_weights=mock.randoms_weights,
-            smoothing_radius=10,
+            smoothing_radius=SURVEY_SMOOTHING,
             calibration=calibration,
         )
-        shifted = solved.read_shifted_positions(mock.data), solved.read_shifted_positions(mock.randoms, "disp")
-        show(f"{sample}: shifted catalogues", mock.score(*shifted))
         assert solved.linear is not None
-        show("calibrated mesh", _score(mock, solved.linear))
-        show("amplitude on the mock left out", np.interp(K, calibration.report["k"], calibration.report["amplitude"]))
+        _print_values(f"{sample}: r of the calibrated mesh", _score_of_mesh(mock, solved.linear))
+        amplitude = np.interp(K, calibration.report["k"], calibration.report["amplitude"])
+        _print_values(f"{sample}: amplitude on the mock that the fit left out", amplitude)
 
 
 def cost(folder: str, repeats: str = "3") -> None:
-    """The estimator's phases, over the rest of the same job, so that the machine's drift cancels."""
+    """The estimator's phases over the rest of the same job, so that the machine's drift cancels."""
     bench = Bench(Path(folder).resolve())
     bench.folder.mkdir(parents=True, exist_ok=True)
-    points, result = bench.box(128, 1), bench.folder / "cost.h5"
+    points = bench.box(COST_SIDE, 1)
+    result = bench.folder / "cost.h5"
     command = [sys.executable, "-m", "mak_mpi", "reconstruct", points.path, "--box", points.box, "-o", result]
-    expected = mak_mpi.estimate_resources(128**3, estimator="calibrated").bytes_total
+    expected_bytes = mak_mpi.estimate_resources(COST_SIDE**3, estimator="calibrated").bytes_total
     for _ in range(int(repeats)):
-        whole, _, peak = timed([*command, "--overwrite", "--estimator", "calibrated"])
+        seconds, _, peak_bytes = timed([*command, "--overwrite", "--estimator", "calibrated"])
         with h5py.File(result) as file:
             phases = json.loads(file.attrs["timings"])
         added = phases["mesh"] + phases["checks"]
-        print(f"{added:.1f} s on {whole - added:.1f} s: {added / (whole - added):+.0%}")
-        print(f"peak memory {peak / 1e9:.2f} GB, estimated {expected / 1e9:.2f} GB", flush=True)
+        rest = seconds - added
+        print(f"{added:.1f} s on {rest:.1f} s: {added / rest:+.0%}")
+        print(f"peak memory {peak_bytes / 1e9:.2f} GB, estimated {expected_bytes / 1e9:.2f} GB", flush=True)
 
 
 PARTS: dict[str, Callable[..., None]] = {
@@ -157,4 +193,5 @@ PARTS: dict[str, Callable[..., None]] = {
 }
 
 if __name__ == "__main__":
-    PARTS[sys.argv[1]](*sys.argv[2:])
+    part, *arguments = sys.argv[1:]
+    PARTS[part](*arguments)

@@ -12,14 +12,18 @@ SPACING = 3.125  # Mpc/h
 
 
 def write_box(side: int, path: Path) -> None:
+    """Collective. Write the positions as one (side^3, 3) array, in the order of the particles' IDs."""
+    # Not above, since scripts that launch MPI jobs import SPACING and must not start MPI themselves.
     from mpi4py import MPI
 
-    from mak_mpi.simulation.run import simulate
+    from mak_mpi import simulate
 
-    comm, partial = MPI.COMM_WORLD, path.with_suffix(".partial.npy")
+    comm = MPI.COMM_WORLD
     snapshot = simulate(boxsize=side * SPACING, ngrid=side, seed=1)
+    partial = path.with_suffix(".partial.npy")
     if comm.rank == 0:
         np.lib.format.open_memmap(partial, "w+", np.float32, (side**3, 3))
+    # The ranks take turns, because their rows share pages of the file.
     for turn in range(comm.size):
         comm.Barrier()
         if turn == comm.rank:
@@ -32,4 +36,5 @@ def write_box(side: int, path: Path) -> None:
 
 
 if __name__ == "__main__":
-    write_box(int(sys.argv[1]), Path(sys.argv[2]))
+    particles_per_side, output = sys.argv[1:]
+    write_box(int(particles_per_side), Path(output))
