@@ -19,7 +19,7 @@ from mak_mpi.io.simulations import registry
 from mak_mpi.io.simulations.description import assumptions_of, description_of
 from mak_mpi.io.simulations.extent import coverage_problem
 from mak_mpi.io.simulations.input_facts import GivenFacts, InputFacts
-from mak_mpi.io.simulations.masses import mass_warnings
+from mak_mpi.io.simulations.mass_warnings import mass_warnings
 from mak_mpi.io.simulations.rows import read_rows
 from mak_mpi.io.simulations.source import ReadOptions, Source
 from mak_mpi.io.units import UNITS

@@ -11,7 +11,7 @@ import numpy as np
 from mak_mpi.errors import InputError
 from mak_mpi.io.facts import Fact, stated
 from mak_mpi.io.parsing import parsing, truncated
-from mak_mpi.io.simulations.asdf_blocks import AsdfFile, BlockArray
+from mak_mpi.io.simulations.containers.asdf import AsdfFile, BlockArray
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import Chunk, Piece, ReadOptions, Source, as_sides, chunk_ranges
 from mak_mpi.io.units import KM_PER_S, SUN_PER_H, Unit

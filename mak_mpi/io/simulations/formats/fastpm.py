@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from mak_mpi.io.facts import inferred, stated
-from mak_mpi.io.simulations.bigfile_tables import BigFile, header_of
+from mak_mpi.io.simulations.conventions.bigfile_tables import BigFile, header_of
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import ReadOptions, Source
 from mak_mpi.io.units import CRITICAL_DENSITY, UNITS, Unit

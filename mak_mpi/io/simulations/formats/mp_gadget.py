@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from mak_mpi.io.parsing import truncated
-from mak_mpi.io.simulations.bigfile_tables import BigFile, header_of
+from mak_mpi.io.simulations.conventions.bigfile_tables import BigFile, header_of
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import ReadOptions, Source
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from mak_mpi.io.facts import inferred, stated
-from mak_mpi.io.simulations.bigfile_tables import BigFile, header_of
+from mak_mpi.io.simulations.conventions.bigfile_tables import BigFile, header_of
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import ReadOptions, Source
 from mak_mpi.io.simulations.tables import take_metadata

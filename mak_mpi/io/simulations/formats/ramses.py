@@ -11,7 +11,7 @@ import numpy as np
 from mak_mpi.errors import InputError
 from mak_mpi.io.facts import Fact, redshift_at, stated
 from mak_mpi.io.parsing import parsing, truncated
-from mak_mpi.io.simulations.fortran import records_of
+from mak_mpi.io.simulations.containers.fortran import records_of
 from mak_mpi.io.simulations.pieces import counted_files
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import Chunk, Piece, ReadOptions, Source, as_sides, chunk_ranges

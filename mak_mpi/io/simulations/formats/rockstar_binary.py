@@ -9,10 +9,10 @@ import numpy as np
 from mak_mpi.errors import InputError
 from mak_mpi.io.facts import Fact, redshift_at, stated
 from mak_mpi.io.parsing import require_bytes, truncated
+from mak_mpi.io.simulations.containers.records import read_records
 from mak_mpi.io.simulations.formats.rockstar import take_conventions
 from mak_mpi.io.simulations.pieces import sibling_files
 from mak_mpi.io.simulations.probe import Probe
-from mak_mpi.io.simulations.records import read_records
 from mak_mpi.io.simulations.source import Piece, ReadOptions, Source, as_sides
 
 _MAGIC = (0xFADEDACEC0C0D0D0).to_bytes(8, "little")

@@ -10,9 +10,9 @@ import numpy as np
 from mak_mpi.errors import InputError
 from mak_mpi.io.hdf5 import open_hdf5
 from mak_mpi.io.simulations.columns import TABLE_OPTIONS, named
+from mak_mpi.io.simulations.conventions.gadget_pieces import counts_by_file, pieces_of, require_total
 from mak_mpi.io.simulations.formats import hdf5_table
 from mak_mpi.io.simulations.gadget_header import Header
-from mak_mpi.io.simulations.gadget_pieces import counts_by_file, pieces_of, require_total
 from mak_mpi.io.simulations.hdf5_arrays import open_table
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import Chunk, Piece, Reader, ReadOptions, Source

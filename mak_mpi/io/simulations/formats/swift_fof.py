@@ -4,9 +4,9 @@ from pathlib import Path
 
 from mak_mpi.io.hdf5 import open_hdf5
 from mak_mpi.io.simulations.columns import TABLE_OPTIONS, named
+from mak_mpi.io.simulations.conventions.gadget_pieces import counts_by_file, pieces_of, require_total
 from mak_mpi.io.simulations.formats import gadget_hdf5
 from mak_mpi.io.simulations.gadget_header import Header
-from mak_mpi.io.simulations.gadget_pieces import counts_by_file, pieces_of, require_total
 from mak_mpi.io.simulations.hdf5_arrays import open_table
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import ReadOptions, Source

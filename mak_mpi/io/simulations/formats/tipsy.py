@@ -13,10 +13,10 @@ import numpy as np
 
 from mak_mpi.io.facts import Fact, inferred, redshift_at, stated
 from mak_mpi.io.parsing import truncated
+from mak_mpi.io.simulations.containers.records import read_records
+from mak_mpi.io.simulations.conventions.tipsy_parameters import run_parameters
 from mak_mpi.io.simulations.probe import Probe
-from mak_mpi.io.simulations.records import read_records
 from mak_mpi.io.simulations.source import Piece, ReadOptions, Source, as_sides, chosen_types
-from mak_mpi.io.simulations.tipsy_parameters import run_parameters
 from mak_mpi.io.units import CRITICAL_DENSITY, UNITS, Unit
 
 _EXTRA_FLOATS = {0: 5, 1: 2, 4: 4}  # after the velocity; by Gadget's numbers for gas, dark matter and stars

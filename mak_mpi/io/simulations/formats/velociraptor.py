@@ -12,7 +12,7 @@ from mak_mpi.io.facts import inferred, redshift_at, stated
 from mak_mpi.io.hdf5 import attribute, open_hdf5
 from mak_mpi.io.parsing import parsing
 from mak_mpi.io.simulations.columns import named
-from mak_mpi.io.simulations.gadget_pieces import require_total
+from mak_mpi.io.simulations.conventions.gadget_pieces import require_total
 from mak_mpi.io.simulations.hdf5_arrays import open_table
 from mak_mpi.io.simulations.pieces import numbered_files
 from mak_mpi.io.simulations.probe import Probe

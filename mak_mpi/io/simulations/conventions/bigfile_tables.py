@@ -10,8 +10,8 @@ import numpy as np
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.facts import Fact, inferred, redshift_at, stated
-from mak_mpi.io.simulations.bigfile_blocks import Column, attributes_of
 from mak_mpi.io.simulations.columns import named
+from mak_mpi.io.simulations.containers.bigfile import Column, attributes_of
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import Chunk, Reader, ReadOptions, Source, as_sides, chosen_types, with_mass
 from mak_mpi.io.simulations.tables import Array, Layout
