@@ -1,10 +1,20 @@
-"""A fact about an input, with where it came from. Each maker passes None through, for a fact that was not found."""
+"""A fact about an input, with where it came from.
+
+`given`, `stated` and `inferred` pass None through, for a fact that was not found, and a Fact is true whatever its
+value. So `given(a) or stated(b) or assumed(c)` is the first of them that is known.
+"""
 
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 T = TypeVar("T")
+
+GIVEN = "given"
+FROM_FILE = "from the file"
 ASSUMED = "assumed"
+
+LARGEST_H = 10  # a larger number is H0 in km/s/Mpc
+LARGEST_SCALE_FACTOR = 100
 
 
 @dataclass(frozen=True)
@@ -21,11 +31,13 @@ class Fact(Generic[T]):
 
 
 def given(value: T | None) -> Fact[T] | None:
-    return None if value is None else Fact(value, "given")
+    """By the user."""
+    return None if value is None else Fact(value, GIVEN)
 
 
 def stated(value: T | None) -> Fact[T] | None:
-    return None if value is None else Fact(value, "from the file")
+    """By the file."""
+    return None if value is None else Fact(value, FROM_FILE)
 
 
 def inferred(value: T | None, rule: str) -> Fact[T] | None:
@@ -38,4 +50,6 @@ def assumed(value: T) -> Fact[T]:
 
 def redshift_at(scale_factor: float | None) -> float | None:
     """Codes write 0 for what they do not know, and may overshoot today a little."""
-    return 1 / float(scale_factor) - 1 if scale_factor is not None and 0 < scale_factor < 100 else None
+    if scale_factor is None or not 0 < scale_factor < LARGEST_SCALE_FACTOR:
+        return None
+    return 1 / float(scale_factor) - 1

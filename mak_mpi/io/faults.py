@@ -25,15 +25,15 @@ _REMEDIES = {
 
 
 def error_number(error: Exception) -> int | None:
-    """HDF5 often gives it only in its text."""
+    """The errno behind an error, which HDF5 often gives only in its text."""
     if isinstance(error, OSError) and error.errno:
         return error.errno
-    stated = re.search(r"errno = (\d+)", str(error))
-    return int(stated[1]) if stated else None
+    in_text = re.search(r"errno = (\d+)", str(error))
+    return int(in_text[1]) if in_text else None
 
 
 def system_fault(action: str, path: Path, error: Exception) -> MakError | None:
-    """The message, if the cause lies with the system and not with the file's content."""
+    """The error to raise if the cause lies with the system, and not with the file. `action` is read or write."""
     number = error_number(error)
     if number not in _REMEDIES:
         return None
@@ -46,4 +46,7 @@ def cannot_write(path: Path, error: Exception) -> MakError:
             f"cannot write {path}: its temporary file or its folder is not there. "
             "Give each job its own output, on a file system that all its ranks share."
         )
-    return system_fault("write", path, error) or MakError(f"cannot write {path}: {error}. Try another file system.")
+    fault = system_fault("write", path, error)
+    if fault is not None:
+        return fault
+    return MakError(f"cannot write {path}: {error}. Try another file system.")

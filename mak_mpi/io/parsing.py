@@ -14,16 +14,38 @@ from types import ModuleType
 from mak_mpi.errors import InputError, MakError
 from mak_mpi.io.faults import system_fault
 
+LONGEST_DETAIL = 200  # characters of a library's own message
+
+# What parsers and libraries raise on a malformed file.
+_PARSING_ERRORS = (
+    ValueError,
+    LookupError,
+    TypeError,
+    ArithmeticError,
+    AttributeError,
+    OSError,
+    EOFError,
+    RuntimeError,
+    SyntaxError,
+    TokenError,
+    struct.error,
+    zlib.error,
+    zipfile.BadZipFile,
+)
+
 
 def optional_module(name: str, extra: str, path: Path) -> ModuleType:
+    """Import a module that reading `path` needs, or say that the package's `extra` installs it."""
+    package = name.partition(".")[0]
     try:
         return importlib.import_module(name)
-    except ImportError as error:
-        package = name.partition(".")[0]
-        if not isinstance(error, ModuleNotFoundError):
-            cause = f"reading {path} needs {package}, which is installed but does not load ({error})"
-            raise InputError(f"{cause}. Install a version of it that suits this NumPy.") from None
+    except ModuleNotFoundError:
         raise InputError(f"reading {path} needs {package}. Run pip install 'mak_mpi[{extra}]'.") from None
+    except ImportError as error:
+        raise InputError(
+            f"reading {path} needs {package}, which is installed but does not load ({error}). "
+            "Install a version of it that suits this NumPy."
+        ) from None
 
 
 def truncated(path: Path, detail: str) -> InputError:
@@ -31,18 +53,19 @@ def truncated(path: Path, detail: str) -> InputError:
 
 
 def require_bytes(path: Path, needed: int) -> None:
-    if not 0 <= needed <= path.stat().st_size:
-        raise truncated(path, f"its header calls for {needed} bytes, but it has {path.stat().st_size}")
+    size = path.stat().st_size
+    if not 0 <= needed <= size:
+        raise truncated(path, f"its header calls for {needed} bytes, but it has {size}")
 
 
-def _is_surprise(error: Exception) -> bool:
+def _suggests_other_layout(error: Exception) -> bool:
     """A name that is not there, or a value of another type, is a sign of another layout rather than of damage."""
-    if isinstance(error, KeyError):  # also HDF5's error for an object that it cannot decode
-        return (
-            "unable to" not in str(error).lower()
-            or re.search("doesn't exist|can't locate|not found", str(error)) is not None
-        )
-    return isinstance(error, TypeError | AttributeError)
+    if not isinstance(error, KeyError):
+        return isinstance(error, TypeError | AttributeError)
+    # HDF5 raises a KeyError both for an object that is not there and for one that it cannot decode.
+    is_from_hdf5 = "unable to" in str(error).lower()
+    names_missing_object = re.search("doesn't exist|can't locate|not found", str(error)) is not None
+    return names_missing_object or not is_from_hdf5
 
 
 @contextmanager
@@ -54,25 +77,15 @@ def parsing(path: Path) -> Iterator[None]:
         raise
     except (PermissionError, FileNotFoundError) as error:
         raise InputError(f"cannot read {error.filename or path}: {error.strerror}. Check the path.") from error
-    except (
-        ValueError,
-        LookupError,
-        TypeError,
-        ArithmeticError,
-        AttributeError,
-        OSError,
-        EOFError,
-        RuntimeError,
-        SyntaxError,
-        TokenError,
-        struct.error,
-        zlib.error,
-        zipfile.BadZipFile,
-    ) as error:
-        detail = " ".join(f"{type(error).__name__}: {error}".split())[:200]
-        if _is_surprise(error):
+    except _PARSING_ERRORS as error:
+        words = f"{type(error).__name__}: {error}".split()
+        detail = " ".join(words)[:LONGEST_DETAIL]
+        if _suggests_other_layout(error):
             raise InputError(
                 f"{path} is not laid out as mak_mpi expects of its format ({detail}). "
                 "Give the file as its code wrote it, or convert it."
             ) from error
-        raise system_fault("read", path, error) or truncated(path, detail) from error
+        fault = system_fault("read", path, error)
+        if fault is not None:
+            raise fault from error
+        raise truncated(path, detail) from error
