@@ -6,74 +6,93 @@ from pathlib import Path
 
 from mak_mpi.errors import InputError
 
-_FIRST_PIECE = re.compile(r".*\.0(\.hdf5|\.h5)?")
+_OMITTED_ENDINGS = ("", ".0", ".hdf5", ".0.hdf5")
+_FIRST_OF_SET = re.compile(r".*\.0(\.hdf5|\.h5)?")
+_MEMBER_OF_SET = re.compile(r"(?P<base>.*)\.\d+(?P<extension>\.hdf5|\.h5|)")
+# The other tables that Gadget-4 and VELOCIraptor keep beside their catalogues.
+_SIDE_TABLE = re.compile(r"subhalo_[a-z]+_\d|.*\.(catalog_\w+|hierarchy)\.0")
+
+# A z that starts the name or follows a separator, its number, and the rest up to the next such z.
+_REDSHIFT_IN_NAME = re.compile(r"(?<![^._-])z=?(\d+[.p]\d+|\d+)(.*?)(?=[._-]z\d|$)")
+_DIGITS_WITHOUT_POINT = re.compile(r"\d\d+")
+_MORE_LETTERS_OR_RANGE = re.compile(r"[^._-]|[_-]\d+[.p]\d")
 
 
 def existing(path: Path) -> Path:
-    """A set may be named without its files' numbers."""
+    """The folder or file that is meant. A set may be named without its files' numbers."""
     if path.is_dir():
         return path
-    for name in (path, *(Path(f"{path}{ending}") for ending in (".0", ".hdf5", ".0.hdf5"))):
-        if name.is_file():
-            return name
-    raise InputError(f"{path} {'is not a regular file' if path.exists() else 'does not exist'}. Check the path.")
+    for ending in _OMITTED_ENDINGS:
+        candidate = Path(f"{path}{ending}")
+        if candidate.is_file():
+            return candidate
+    fault = "is not a regular file" if path.exists() else "does not exist"
+    raise InputError(f"{path} {fault}. Check the path.")
 
 
 def first_file(folder: Path) -> Path:
-    """Of the one set in a folder. Gadget-4 and VELOCIraptor keep other tables beside their catalogues."""
-    names = [name for name in folder.iterdir() if _FIRST_PIECE.fullmatch(name.name) and name.is_file()]
-    if len(names) > 1:
-        names = [name for name in names if not re.match(r"subhalo_[a-z]+_\d|.*\.(catalog_\w+|hierarchy)\.0", name.name)]
-    if len(names) != 1:
+    """The first file of the one set in a folder."""
+    firsts = [path for path in folder.iterdir() if _FIRST_OF_SET.fullmatch(path.name) and path.is_file()]
+    if len(firsts) > 1:
+        firsts = [path for path in firsts if not _SIDE_TABLE.match(path.name)]
+    if len(firsts) != 1:
         raise InputError(f"{folder} is a folder, but not that of one snapshot or catalogue. Name one of its files.")
-    return names[0]
+    return firsts[0]
 
 
-def _present(path: Path, count: int) -> Path:
-    if not path.is_file():
-        raise InputError(f"{path} is missing: the set has {count} files or more. Copy all of them.")
-    return path
-
-
-def counted_files(name_of: Callable[[int], Path], count: int) -> list[Path]:
-    return [_present(name_of(number), count) for number in range(count)]
+def counted_files(file_of: Callable[[int], Path], count: int) -> list[Path]:
+    """The files numbered from 0 to count - 1, all of which must be there."""
+    files = []
+    for number in range(count):  # one at a time, since a damaged header may count billions
+        path = file_of(number)
+        if not path.is_file():
+            raise InputError(f"{path} is missing: the set has {count} files or more. Copy all of them.")
+        files.append(path)
+    return files
 
 
 def numbered_files(path: Path, count: int) -> list[Path]:
     """All the files of a set whose header counts them: base.0, base.1, ... or base.0.hdf5, ..."""
     if count <= 1:
         return [path]
-    found = re.fullmatch(r"(.*)\.\d+(\.hdf5|\.h5)?", path.name)
-    if not found:
+    member = _MEMBER_OF_SET.fullmatch(path.name)
+    if not member:
         raise InputError(f"{path} is one of {count} files, but is not named BASE.0, BASE.1, ... Restore the names.")
-    return counted_files(lambda number: path.with_name(f"{found[1]}.{number}{found[2] or ''}"), count)
+    return counted_files(lambda number: path.with_name(f"{member['base']}.{number}{member['extension']}"), count)
 
 
 def sibling_files(path: Path, pattern: str, alone: bool) -> list[Path]:
-    """The files of a set that nothing counts. The pattern's one group is the piece's number, from 0.
+    """The files of a set that nothing counts, or `path` alone. The pattern's one group is a file's number, from 0.
 
-    A missing last piece cannot be seen here, but it leaves part of the box empty.
+    A missing last file cannot be seen here, but it leaves part of the box empty.
     """
-    found = re.fullmatch(pattern, path.name)
-    if alone or not found:
+    member = re.fullmatch(pattern, path.name)
+    if alone or not member:
         return [path]
-    before, after = path.name[: found.start(1)], path.name[found.end(1) :]
-    family = re.compile(rf"{re.escape(before)}(\d+){re.escape(after)}")
-    numbers = [each[1] for name in path.parent.iterdir() if (each := family.fullmatch(name.name))]
+    prefix = path.name[: member.start(1)]
+    suffix = path.name[member.end(1) :]
+    sibling_name = re.compile(rf"{re.escape(prefix)}(\d+){re.escape(suffix)}")
+    matches = (sibling_name.fullmatch(other.name) for other in path.parent.iterdir())
+    numbers = [match[1] for match in matches if match]
     if len(numbers) == 1:
         return [path]
-    digits = min(map(len, numbers))
-    return counted_files(
-        lambda number: path.with_name(f"{before}{number:0{digits}}{after}"), max(map(int, numbers)) + 1
-    )
+    digits = min(len(number) for number in numbers)
+    count = max(int(number) for number in numbers) + 1
+    return counted_files(lambda number: path.with_name(f"{prefix}{number:0{digits}}{suffix}"), count)
+
+
+def require_same_epoch(member: Path, member_epoch: float, named: Path, named_epoch: float) -> None:
+    """A file of a set must have the redshift, or the scale factor, of the one that the user named."""
+    if member_epoch != named_epoch:
+        raise InputError(f"{member} is not of the same redshift as {named}. Keep each output's files apart.")
 
 
 def redshift_in_name(path: Path) -> float | None:
     """From z0.5, z0p5 or z1 between separators. Ranges, and z05 or z10, could mean other things."""
-    found = list(re.finditer(r"(?<![^._-])z=?(\d+[.p]\d+|\d+)(.*?)(?=[._-]z\d|$)", path.name))
+    found = _REDSHIFT_IN_NAME.findall(path.name)
     if len(found) != 1:
         return None
-    number, rest = found[0].groups()
-    if re.fullmatch(r"\d\d+", number) or re.match(r"[^._-]|[_-]\d+[.p]\d", rest):
+    number, rest = found[0]
+    if _DIGITS_WITHOUT_POINT.fullmatch(number) or _MORE_LETTERS_OR_RANGE.match(rest):
         return None
     return float(number.replace("p", "."))

@@ -1,8 +1,9 @@
 """Reads each rank's share of a source in chunks, checking and thinning the rows on the way."""
 
-from collections import Counter
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -14,107 +15,188 @@ from mak_mpi.io.simulations.source import Chunk, ReadOptions, Source
 from mak_mpi.parallel.collective import Comm, even_share, fail_together, offset_and_total
 from mak_mpi.points import seeded
 
+_VECTORS = ("position", "velocity")
 
-def _chunks(source: Source, start: int, stop: int) -> Iterator[tuple[Path, int | None, Chunk]]:
-    """With each chunk, its file and, where that is known, its first row in that file."""
+
+@dataclass(frozen=True)
+class Subsample:
+    """A random share of the rows. They are chosen by ID, so that paired simulations keep the same particles."""
+
+    fraction: float
+    seed: int
+
+    def keeps(self, ids: np.ndarray) -> np.ndarray:
+        return seeded.uniform(self.seed, "subsample", ids) < self.fraction
+
+
+@dataclass
+class RowTally:
+    """Counts of the rows that may call for a warning, before any subsample is taken."""
+
+    hosts: int = 0
+    subhalos: int = 0
+    massless: int = 0
+    rounded_ids: int = 0
+
+    def __add__(self, other: "RowTally") -> "RowTally":
+        return RowTally(
+            self.hosts + other.hosts,
+            self.subhalos + other.subhalos,
+            self.massless + other.massless,
+            self.rounded_ids + other.rounded_ids,
+        )
+
+
+class _FileChunk(NamedTuple):
+    """A chunk with its file, and its first row in that file where that is known."""
+
+    path: Path
+    row_in_file: int | None
+    chunk: Chunk
+
+
+def _chunks(source: Source, start: int, stop: int) -> Iterator[_FileChunk]:
+    """Those in [start, stop) of the source's pieces, laid end to end."""
+    size_before = 0
     for piece in source.pieces:
-        first, last = max(start, 0), min(stop, piece.size)
+        first = max(start - size_before, 0)
+        last = min(stop - size_before, piece.size)
         if first < last:
             with parsing(piece.path), np.errstate(all="ignore"):
                 for chunk in piece.read(first, last):
-                    yield piece.path, first if source.sized_in_rows else None, chunk
+                    row_in_file = first if source.sized_in_rows else None
+                    yield _FileChunk(piece.path, row_in_file, chunk)
                     first += len(chunk["position"])
-        start, stop = start - piece.size, stop - piece.size
+        size_before += piece.size
 
 
-def _masses_from(path: Path, start: int, stop: int, total: int) -> np.ndarray:
+def _share_of(source: Source, comm: Comm) -> tuple[Iterable[_FileChunk], int, int]:
+    """Collective. This rank's chunks, the number of its first row, and the number of rows on all ranks.
+
+    Where the pieces' sizes are not in rows, as for text, the rows can only be counted by reading them all first.
+    """
+    size = sum(piece.size for piece in source.pieces)
+    start, stop = even_share(size, comm)
+    if source.sized_in_rows:
+        return _chunks(source, start, stop), start, size
+    with fail_together(comm):
+        chunks = list(_chunks(source, start, stop))
+    own_rows = sum(len(each.chunk["position"]) for each in chunks)
+    first_row, total_rows = offset_and_total(own_rows, comm)
+    return chunks, first_row, total_rows
+
+
+def _masses_from(path: Path, start: int, stop: int, total_rows: int) -> np.ndarray:
     with parsing(path), open(path, "rb") as stream:
-        if stream.read(6) != NPY_MAGIC:
+        if stream.read(len(NPY_MAGIC)) != NPY_MAGIC:
             raise InputError(f"{path} is not a .npy file. Save the masses with numpy.save, or use --mass-column.")
         stream.seek(0)
         array = npy_array(path, stream, path.stat().st_size)
-        if array.shape not in ((total,), (total, 1)) or array.dtype.kind not in "fiu":
+        if array.shape not in ((total_rows,), (total_rows, 1)) or array.dtype.kind not in "fiu":
             raise InputError(
-                f"{path} holds {array.dtype} of shape {array.shape}. Give one mass for each of {total} rows."
+                f"{path} holds {array.dtype} of shape {array.shape}. Give one mass for each of {total_rows} rows."
             )
         return array.rows(start, stop).ravel()
 
 
-def _require_valid(chunk: Chunk, keep: np.ndarray, first_row: int, path: Path, mass_path: Path) -> None:
-    for key, values in chunk.items():
-        good, remedy = np.isfinite(values), "Correct or remove that row"
-        if key == "mass":
-            good &= values > 0
-            remedy = "Masses must be positive: correct that row, or use --mass-column or --equal-masses"
-        elif key == "id" and values.dtype.kind == "f":
-            good &= (values == np.rint(values)) & (np.abs(values) < 2.0**63)
-            remedy = "Write IDs as whole numbers below 2^63, or rename that column"
-        if not good.all() and len(bad := np.flatnonzero(keep & ~good.reshape(len(keep), -1).all(axis=1))):
-            where = f"row {first_row + bad[0]} (counted from 0) of {mass_path if key == 'mass' else path}"
-            raise InputError(f"{where} has the {key} {values[bad[0]]}. {remedy}.")
-
-
-def _joined(kept: list[Chunk], comm: Comm, path: Path) -> Chunk:
-    """The same keys and types on every rank, also on one that has no rows."""
-    layouts = comm.allreduce({frozenset(chunk) for chunk in kept}, MPI.BOR)
-    if len(layouts) > 1:
-        raise InputError(f"only some of the files or particle types of {path} have masses, IDs or velocities.")
-    unsigned = comm.allreduce(any(chunk["id"].dtype.kind == "u" and chunk["id"].itemsize == 8 for chunk in kept))
-    rows = {}
-    for key in sorted(layouts.pop() if layouts else ("position", "id")):
-        dtype = (np.uint64 if unsigned else np.int64) if key == "id" else np.float64
-        empty = np.empty((0, 3) if key in ("position", "velocity") else 0, dtype)
-        rows[key] = np.concatenate([empty, *(chunk.pop(key) for chunk in kept)], dtype=dtype, casting="unsafe")
-    return rows
-
-
-def _kept_rows(chunk: Chunk, source: Source, selection: ReadOptions, tally: Counter[str]) -> np.ndarray:
-    """Takes the marks out of the chunk."""
-    keep = chunk.pop("keep", np.ones(len(chunk["position"]), bool))
-    if source.holds == "halos" and "mass" in chunk:  # a halo that never reaches an overdensity has no mass within it
-        is_massless = chunk["mass"] == 0
-        tally["massless"] += int(np.count_nonzero(keep & is_massless))
+def _take_marks(chunk: Chunk, source: Source, hosts_only: bool, tally: RowTally) -> np.ndarray:
+    """Which rows to keep. The chunk loses its columns `keep` and `is_host`, and the tally gains its counts."""
+    count = len(chunk["position"])
+    if any(len(values) != count for values in chunk.values()):
+        raise ValueError("its columns differ in length")
+    keep = chunk.pop("keep", np.ones(count, bool))
+    if source.holds == "halos" and "mass" in chunk:
+        is_massless = chunk["mass"] == 0  # a halo that never reaches an overdensity has no mass within it
+        tally.massless += int(np.count_nonzero(keep & is_massless))
         keep &= ~is_massless
-    if (is_host := chunk.pop("is_host", None)) is not None:
-        tally["hosts"] += int(np.count_nonzero(keep & is_host))
-        tally["subhalos"] += int(np.count_nonzero(keep & ~is_host))
-        keep &= is_host | (not selection.hosts_only)
+    if "is_host" in chunk:
+        is_host = chunk.pop("is_host")
+        tally.hosts += int(np.count_nonzero(keep & is_host))
+        tally.subhalos += int(np.count_nonzero(keep & ~is_host))
+        if hosts_only:
+            keep &= is_host
     if "id" in chunk and chunk["id"].dtype.kind == "f":
         largest_exact = 2.0 ** (np.finfo(chunk["id"].dtype).nmant + 1)
-        tally["rounded IDs"] += int(np.count_nonzero(np.abs(chunk["id"]) > largest_exact))
+        tally.rounded_ids += int(np.count_nonzero(np.abs(chunk["id"]) > largest_exact))
     return keep
 
 
+def _require_valid(key: str, values: np.ndarray, keep: np.ndarray, path: Path, first_row: int) -> None:
+    """Name the first of the kept rows whose value in this column cannot be used."""
+    is_valid = np.isfinite(values)
+    remedy = "Correct or remove that row"
+    if key == "mass":
+        is_valid &= values > 0
+        remedy = "Masses must be positive: correct that row, or use --mass-column or --equal-masses"
+    elif key == "id" and values.dtype.kind == "f":
+        is_valid &= (values == np.rint(values)) & (np.abs(values) < 2.0**63)
+        remedy = "Write IDs as whole numbers below 2^63, or rename that column"
+    if is_valid.all():
+        return
+    row_is_valid = is_valid.reshape(len(keep), -1).all(axis=1)
+    bad_rows = np.flatnonzero(keep & ~row_is_valid)
+    if len(bad_rows):
+        row = bad_rows[0]
+        raise InputError(f"row {first_row + row} (counted from 0) of {path} has the {key} {values[row]}. {remedy}.")
+
+
+def _joined(chunks: list[Chunk], path: Path, comm: Comm) -> Chunk:
+    """Collective. One array per column, with the same keys and types on every rank, even on one that has no rows.
+
+    The chunks are emptied on the way, so that only one column is ever held twice.
+    """
+    key_sets = comm.allreduce({frozenset(chunk) for chunk in chunks}, MPI.BOR)  # the union of the ranks' sets
+    if len(key_sets) > 1:
+        raise InputError(f"only some of the files or particle types of {path} have masses, IDs or velocities.")
+    keys = key_sets.pop() if key_sets else ("position", "id")
+    has_unsigned_ids = any(chunk["id"].dtype.kind == "u" and chunk["id"].itemsize == 8 for chunk in chunks)
+    id_dtype = np.uint64 if comm.allreduce(has_unsigned_ids) else np.int64
+    rows = {}
+    for key in sorted(keys):
+        dtype = id_dtype if key == "id" else np.float64
+        parts = [np.empty((0, 3) if key in _VECTORS else 0, dtype)]
+        parts += [chunk.pop(key) for chunk in chunks]
+        rows[key] = np.concatenate(parts, dtype=dtype, casting="unsafe")
+    return rows
+
+
 def read_rows(
-    source: Source, selection: ReadOptions, masses: Path | None, subsample: float, seed: int, comm: Comm
-) -> tuple[Chunk, Counter[str]]:
-    """Collective. The rows in the files' order, and counts of what was seen on all ranks before subsampling.
+    source: Source, options: ReadOptions, mass_file: Path | None, subsample: Subsample, comm: Comm
+) -> tuple[Chunk, RowTally]:
+    """Collective. This rank's rows, in the files' order and units, and the tally of all ranks.
 
     Where a file has no IDs, they are the row numbers.
     """
-    total = sum(piece.size for piece in source.pieces)
-    row, stop = even_share(total, comm)
-    chunks: Iterable[tuple[Path, int | None, Chunk]] = _chunks(source, row, stop)
-    if not source.sized_in_rows:
-        with fail_together(comm):
-            chunks = list(chunks)
-        row, total = offset_and_total(sum(len(chunk["position"]) for _, _, chunk in chunks), comm)
-    unwanted = {"mass": selection.equal_masses or masses is not None, "velocity": not selection.velocities}
-    kept, tally = [], Counter[str]()
+    unwanted = set()
+    if options.equal_masses or mass_file is not None:
+        unwanted.add("mass")
+    if not options.velocities:
+        unwanted.add("velocity")
+
+    chunks, row, total_rows = _share_of(source, comm)
+    kept = []
+    tally = RowTally()
     with fail_together(comm):
         for path, row_in_file, chunk in chunks:
             count = len(chunk["position"])
-            chunk = {key: values for key, values in chunk.items() if not unwanted.get(key)}
+            chunk = {key: values for key, values in chunk.items() if key not in unwanted}
             with parsing(path):
-                if any(len(values) != count for values in chunk.values()):
-                    raise ValueError("its columns differ in length")
-                keep = _kept_rows(chunk, source, selection, tally)
-            if masses is not None:
-                chunk["mass"] = _masses_from(masses, row, row + count, total)
-            _require_valid(chunk, keep, row if row_in_file is None else row_in_file, path, masses or path)
-            chunk.setdefault("id", np.arange(row, row + count))
-            if subsample < 1:  # by ID, so that paired simulations keep the same particles
-                keep &= seeded.uniform(seed, "subsample", chunk["id"]) < subsample
-            kept.append(chunk if keep.all() else {key: values[keep] for key, values in chunk.items()})
+                keep = _take_marks(chunk, source, options.hosts_only, tally)
+            if mass_file is not None:
+                chunk["mass"] = _masses_from(mass_file, row, row + count, total_rows)
+
+            first_row = row if row_in_file is None else row_in_file
+            for key in chunk:
+                origin = mass_file if key == "mass" and mass_file is not None else path
+                _require_valid(key, chunk[key], keep, origin, first_row)
+
+            if "id" not in chunk:
+                chunk["id"] = np.arange(row, row + count)
+            if subsample.fraction < 1:
+                keep &= subsample.keeps(chunk["id"])
+            if not keep.all():
+                chunk = {key: values[keep] for key, values in chunk.items()}
+            kept.append(chunk)
             row += count
-    return _joined(kept, comm, source.pieces[0].path), comm.allreduce(tally)
+    rows = _joined(kept, source.pieces[0].path, comm)
+    return rows, comm.allreduce(tally)

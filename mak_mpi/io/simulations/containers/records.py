@@ -1,20 +1,30 @@
-"""Files in which each row is one record of a fixed size."""
+"""Records of a fixed size, as C writes a struct: a file's header, or each of its rows."""
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from mak_mpi.io.simulations.source import Chunk
-
-RUN_BYTES = 1 << 24
+READ_BYTES = 1 << 24
 
 
-def read_records(path: Path, offset: int, record: np.dtype, start: int, stop: int) -> Iterator[Chunk]:
-    """The record's fields are named as the keys of a Chunk."""
-    step = max(1, RUN_BYTES // record.itemsize)
-    for first in range(start, stop, step):
-        count = min(step, stop - first)
+def record_dtype(record_bytes: int, **fields: tuple[int, str]) -> np.dtype:
+    """The type of a record of which only some fields matter. Each is given as its offset in bytes and its type."""
+    layout: Any = {
+        "names": list(fields),
+        "offsets": [offset for offset, _ in fields.values()],
+        "formats": [dtype for _, dtype in fields.values()],
+        "itemsize": record_bytes,
+    }
+    return np.dtype(layout)
+
+
+def read_records(path: Path, offset: int, record: np.dtype, start: int, stop: int) -> Iterator[dict[str, np.ndarray]]:
+    """The fields of the records in [start, stop), by name and in batches. Record 0 begins at `offset`."""
+    records_per_read = max(1, READ_BYTES // record.itemsize)
+    for first in range(start, stop, records_per_read):
+        count = min(records_per_read, stop - first)
         rows = np.fromfile(path, record, count, offset=offset + first * record.itemsize)
         if len(rows) < count:
             raise EOFError("it has shrunk")

@@ -9,49 +9,66 @@ from mak_mpi.errors import InputError
 from mak_mpi.io.hdf5 import attribute, open_hdf5
 from mak_mpi.io.parsing import parsing, truncated
 from mak_mpi.io.simulations.columns import Names
+from mak_mpi.io.simulations.conventions.gadget import COUNT_MODULUS
 from mak_mpi.io.simulations.hdf5_arrays import open_table
-from mak_mpi.io.simulations.pieces import numbered_files
+from mak_mpi.io.simulations.pieces import numbered_files, require_same_epoch
 from mak_mpi.io.simulations.source import Piece, ReadOptions
 from mak_mpi.io.simulations.tables import Layout
 
 
-def counts_by_file(path: Path, files_name: str, *count_names: str) -> dict[Path, np.ndarray]:
-    """From the header's attributes of these names."""
+def counts_by_file(path: Path, file_count_name: str, *row_count_names: str) -> dict[Path, np.ndarray]:
+    """Each file of the set that `path` is in, with its counts of rows: one number, or one for each particle type.
+
+    The names are those of the header's attributes that count the set's files, and each file's rows.
+    """
     with open_hdf5(path) as file:
-        redshift, files = (attribute([file["Header"]], name) for name in ("Redshift", files_name))
+        redshift = attribute([file["Header"]], "Redshift")
+        file_count = attribute([file["Header"]], file_count_name)
     counts = {}
-    for name in numbered_files(path, int(files or 1)):
-        with parsing(name), open_hdf5(name) as file:
-            if attribute([file["Header"]], "Redshift") != redshift:
-                raise InputError(f"{name} is not of the same redshift as {path}. Keep each output's files apart.")
-            counts[name] = np.ravel(attribute([file["Header"]], *count_names)).astype(np.int64)
+    for member in numbered_files(path, int(file_count or 1)):
+        with parsing(member), open_hdf5(member) as file:
+            header = file["Header"]
+            require_same_epoch(member, attribute([header], "Redshift"), path, redshift)
+            counts[member] = np.ravel(attribute([header], *row_count_names)).astype(np.int64)
     return counts
 
 
-def pieces_of(counts: dict[Path, int], group: str, selection: ReadOptions, wanted: Names) -> tuple[list[Piece], Layout]:
-    """A file with no rows may lack the group."""
-    pieces, layout = [], None
-    for path in (path for path, count in counts.items() if count):
+def _counts_agree(found: int, claimed: int) -> bool:
+    """Only in their low 32 bits: SWIFT's virtual files keep no more, and other codes' high words are often junk."""
+    return (found - int(claimed)) % COUNT_MODULUS == 0
+
+
+def pieces_of(counts: dict[Path, int], group: str, options: ReadOptions, wanted: Names) -> tuple[list[Piece], Layout]:
+    """The table `group` of each file that has rows, and the columns that were chosen in the first of them."""
+    pieces = []
+    layout = None
+    for path, count in counts.items():
+        if count == 0:  # such a file may lack the group
+            continue
         opener = partial(open_table, path, group)
         with parsing(path):
             with opener() as arrays:
                 if not arrays:
                     raise InputError(
-                        f"{path} counts {counts[path]} rows of {group}, but holds none. "
+                        f"{path} counts {count} rows of {group}, but holds none. "
                         "If it only points to other files, name one of those; otherwise choose other --types."
                     )
-            layout = layout or Layout(path, opener, selection, wanted)
-            pieces.append(layout.piece(path, opener))
-        if (pieces[-1].size - int(counts[path])) % 2**32:  # SWIFT's virtual files count in 32 bits
-            raise truncated(path, f"its header claims {counts[path]} rows of {group}, but it has {pieces[-1].size}")
+            if layout is None:
+                layout = Layout(path, opener, options, wanted)
+            piece = layout.piece(path, opener)
+        if not _counts_agree(piece.size, count):
+            raise truncated(path, f"its header claims {count} rows of {group}, but it has {piece.size}")
+        pieces.append(piece)
     if layout is None:
-        raise InputError(f"{next(iter(counts))} has no rows in {group}. Check that it is the output that you meant.")
+        first_file = next(iter(counts))
+        raise InputError(f"{first_file} has no rows in {group}. Check that it is the output that you meant.")
     return pieces, layout
 
 
 def require_total(path: Path, pieces: list[Piece], total: int, what: str) -> None:
+    """The pieces must hold the header's `total` of rows. `what` says which rows, as in "of type 1"."""
     found = sum(piece.size for piece in pieces)
-    if (found - int(total)) % 2**32:  # high words are often junk
+    if not _counts_agree(found, total):
         raise InputError(
             f"the header of {path} counts {total} rows {what}, but its files hold {found}. "
             "Give the whole set, under the names that it was written with."

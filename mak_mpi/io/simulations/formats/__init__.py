@@ -1,1 +1,5 @@
-"""One module per input format. Each describes a file as a `Source`, without reading its rows."""
+"""One module per input format, listed in registry.py.
+
+Each has two functions. `recognises(probe)` says whether an input is in its format. `describe(path, options)` gives a
+`Source`, with the facts that the files state and the means to read any of their rows, but reads none of those yet.
+"""

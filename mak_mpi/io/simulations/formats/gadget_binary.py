@@ -1,7 +1,14 @@
-"""Gadget's binary formats 1 and 2: Fortran records, which format 2 labels."""
+"""Gadget's binary formats 1 and 2.
 
-import struct
+A file is a row of Fortran records, the *blocks*: a header of 256 bytes, then POS, VEL, ID and MASS, then those of the
+gas. Format 1 keeps that order, and format 2 puts a record with a label before each block. Within a block the particles
+are sorted by type. MASS has only the types for which the header's table of masses holds 0.
+
+Nothing states the units. Only a block's length tells whether its numbers have 4 bytes or 8.
+"""
+
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,10 +16,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.facts import Fact, inferred, stated
+from mak_mpi.io.facts import FROM_FILE, Fact, stated
 from mak_mpi.io.parsing import parsing, truncated
-from mak_mpi.io.simulations.containers.fortran import records_of
-from mak_mpi.io.simulations.pieces import numbered_files
+from mak_mpi.io.simulations.containers.fortran import FortranRecord, marker_of, records_of
+from mak_mpi.io.simulations.containers.records import record_dtype
+from mak_mpi.io.simulations.conventions.gadget import COUNT_MODULUS, SNAPSHOT_A_POWER, take_gadget_units
+from mak_mpi.io.simulations.pieces import numbered_files, require_same_epoch
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import (
     Chunk,
@@ -25,122 +34,230 @@ from mak_mpi.io.simulations.source import (
     chunk_ranges,
     with_mass,
 )
-from mak_mpi.io.units import GADGET_MASS, Unit
+from mak_mpi.io.units import GADGET_MASS
 
-_HEADER = np.dtype(
-    {
-        "names": ["count", "mass", "redshift", "total", "files", "box", "omega_m", "hubble"],
-        "formats": ["6u4", "6f8", "f8", "6u4", "i4", "f8", "f8", "f8"],
-        "offsets": [0, 24, 80, 96, 124, 128, 136, 152],
-        "itemsize": 256,
-    }
+HEADER_BYTES = 256
+LABEL_RECORD_BYTES = 8  # four characters, and the length of the next block
+ABSURD_MASS = 1e100
+
+_HEADER = record_dtype(
+    HEADER_BYTES,
+    counts=(0, "6u4"),  # of each type, in this file
+    masses=(24, "6f8"),
+    redshift=(80, "f8"),
+    totals=(96, "6u4"),  # in the whole set
+    file_count=(124, "i4"),
+    box=(128, "f8"),
+    omega_m=(136, "f8"),
+    hubble=(152, "f8"),
 )
-_BLOCKS = {"POS": ("position", "f", 3), "VEL": ("velocity", "f", 3), "ID": ("id", "u", 1), "MASS": ("mass", "f", 1)}
 
 
-class Block(NamedTuple):
+class _BlockContent(NamedTuple):
+    """Its key in a Chunk, NumPy's letter for its kind of number, and the numbers per particle."""
+
+    key: str
+    kind: str
+    width: int
+
+
+_CONTENTS = {
+    "POS": _BlockContent("position", "f", 3),
+    "VEL": _BlockContent("velocity", "f", 3),
+    "ID": _BlockContent("id", "u", 1),
+    "MASS": _BlockContent("mass", "f", 1),
+}
+_OPTIONAL_IF_LABELLED = {"VEL", "ID"}
+
+
+class _GadgetDialect(NamedTuple):
+    byte_order: str
+    format_number: int
+
+    @property
+    def name(self) -> str:
+        endian = "little" if self.byte_order == "<" else "big"
+        return f"Gadget binary, format {self.format_number}, {endian}-endian"
+
+
+class _GadgetBlock(NamedTuple):
     offset: int
-    row: np.dtype
+    row_dtype: np.dtype
 
 
-def _layout_of(head: bytes) -> tuple[str, int] | None:
-    """The byte order and the format's number, if these first bytes are Gadget's."""
-    for order in "<>":
-        if head[:4] == struct.pack(f"{order}I", 256):
-            return order, 1
-        if head[:8] == struct.pack(f"{order}I", 8) + b"HEAD":
-            return order, 2
+@dataclass(frozen=True)
+class _GadgetFile:
+    """`blocks` are those that we use, by their keys in a Chunk."""
+
+    path: Path
+    dialect: _GadgetDialect
+    header: Any
+    blocks: dict[str, _GadgetBlock]
+
+
+def _dialect_of(head: bytes) -> _GadgetDialect | None:
+    """None if these first bytes of a file are not Gadget's."""
+    for byte_order in "<>":
+        if head.startswith(marker_of(HEADER_BYTES, byte_order)):
+            return _GadgetDialect(byte_order, 1)
+        if head.startswith(marker_of(LABEL_RECORD_BYTES, byte_order) + b"HEAD"):
+            return _GadgetDialect(byte_order, 2)
     return None
 
 
 def recognises(probe: Probe) -> bool:
-    return _layout_of(probe.head) is not None
+    return _dialect_of(probe.head) is not None
 
 
-def _named_records(path: Path, order: str, version: int) -> Iterator[tuple[str, int, int]]:
-    records = records_of(path, order)
-    if version == 1:
-        yield from ((name, *record) for name, record in zip(["HEAD", *_BLOCKS], records, strict=False))
+def _labelled_records(path: Path, dialect: _GadgetDialect) -> Iterator[tuple[str, FortranRecord]]:
+    records = records_of(path, dialect.byte_order)
+    if dialect.format_number == 1:
+        yield from zip(["HEAD", *_CONTENTS], records, strict=False)
         return
-    for (offset, _), record in zip(records, records, strict=False):
-        yield np.fromfile(path, "S4", 1, offset=offset)[0].decode("latin-1").strip(), *record
+    for label_record in records:
+        record = next(records, None)
+        if record is None:
+            return
+        label = np.fromfile(path, "S4", 1, offset=label_record.offset)[0]
+        yield label.decode("latin-1").strip(), record
 
 
-def _scan(path: Path) -> tuple[Any, dict[str, Block], str]:
-    """The header, the blocks that we use, and the format's name."""
-    with open(path, "rb") as file:
-        layout = _layout_of(file.read(8))
-    if layout is None:
-        raise truncated(path, "it does not start with a Gadget header")
-    order, records = layout[0], _named_records(path, *layout)
-    _, offset, length = next(records, ("", 0, 0))
-    if length != 256:
+def _read_header(path: Path, dialect: _GadgetDialect, records: Iterator[tuple[str, FortranRecord]]) -> Any:
+    _, record = next(records, ("", FortranRecord(offset=0, length=0)))
+    if record.length != HEADER_BYTES:
         raise InputError(
-            f"{path} has a header of {length} bytes, not 256. From Gadget-4, write HDF5 or GADGET2_HEADER."
+            f"{path} has a header of {record.length} bytes, not {HEADER_BYTES}. "
+            "From Gadget-4, write HDF5 or GADGET2_HEADER."
         )
-    header = np.fromfile(path, _HEADER.newbyteorder("<" if order == "<" else ">"), 1, offset=offset)[0]
-    counts, blocks = header["count"].astype(np.int64), {}
-    rows = dict.fromkeys(_BLOCKS, int(counts.sum())) | {"MASS": int(counts[header["mass"] == 0].sum())}
-    needed = {name for name in _BLOCKS if rows[name]}
-    while needed and (record := next(records, None)):
-        name, offset, length = record
-        if name in needed:
-            key, kind, width = _BLOCKS[name]
-            if length not in (4 * width * rows[name], 8 * width * rows[name]):
-                raise truncated(path, f"its header claims {rows[name]} rows, but block {name} has {length} bytes")
-            blocks[key] = Block(offset, np.dtype((f"{order}{kind}{length // (width * rows[name])}", (width,))))
-            needed.remove(name)
-    if needed - ({"VEL", "ID"} if layout[1] == 2 else set()):
-        raise truncated(path, f"it lacks the blocks {', '.join(sorted(needed))}")
-    return header, blocks, f"Gadget binary, format {layout[1]}, {'little' if order == '<' else 'big'}-endian"
+    dtype = _HEADER.newbyteorder("<" if dialect.byte_order == "<" else ">")
+    return np.fromfile(path, dtype, 1, offset=record.offset)[0]
 
 
-def _read(path: Path, blocks: dict[str, Block], start: int, stop: int) -> Iterator[Chunk]:
+def _block_in(path: Path, dialect: _GadgetDialect, label: str, record: FortranRecord, rows: int) -> _GadgetBlock:
+    content = _CONTENTS[label]
+    bytes_per_number, remainder = divmod(record.length, content.width * rows)
+    if remainder or bytes_per_number not in (4, 8):
+        raise truncated(path, f"its header claims {rows} rows, but block {label} has {record.length} bytes")
+    number = f"{dialect.byte_order}{content.kind}{bytes_per_number}"
+    return _GadgetBlock(record.offset, np.dtype((number, (content.width,))))
+
+
+def _scan(path: Path) -> _GadgetFile:
+    """Read the header, and find the blocks. What follows the last that we use is not looked at."""
+    dialect = _dialect_of(Probe(path).head)
+    if dialect is None:
+        raise truncated(path, "it does not start with a Gadget header")
+    records = _labelled_records(path, dialect)
+    header = _read_header(path, dialect, records)
+
+    counts = header["counts"].astype(np.int64)
+    rows = dict.fromkeys(_CONTENTS, int(counts.sum()))
+    rows["MASS"] = int(counts[header["masses"] == 0].sum())
+    missing = {label for label in _CONTENTS if rows[label]}
+    blocks = {}
+    if missing:
+        for label, record in records:
+            if label in missing:
+                blocks[_CONTENTS[label].key] = _block_in(path, dialect, label, record, rows[label])
+                missing.remove(label)
+            if not missing:
+                break
+    optional = _OPTIONAL_IF_LABELLED if dialect.format_number == 2 else set()
+    if missing - optional:
+        raise truncated(path, f"it lacks the blocks {', '.join(sorted(missing))}")
+    return _GadgetFile(path, dialect, header, blocks)
+
+
+def _scan_set(named: _GadgetFile) -> list[_GadgetFile]:
+    files = []
+    for path in numbered_files(named.path, int(named.header["file_count"])):
+        with parsing(path):
+            file = _scan(path)
+        require_same_epoch(path, file.header["redshift"], named.path, named.header["redshift"])
+        files.append(file)
+    return files
+
+
+def _totals_by_type(named: _GadgetFile, files: list[_GadgetFile]) -> np.ndarray:
+    """Summing the files is safer than the header's totals, whose high words can be junk."""
+    totals = np.array([file.header["counts"] for file in files], np.int64).sum(axis=0)
+    claimed = named.header["totals"]
+    if claimed.any() and np.any(totals % COUNT_MODULUS != claimed):
+        raise truncated(named.path, f"its header claims {claimed} particles, but the files hold {totals}")
+    return totals
+
+
+def _type_masses(file: _GadgetFile) -> np.ndarray:
+    """The header's table, which is checked with the redshift since nothing else would reveal damage there."""
+    masses = file.header["masses"].astype(np.float64)
+    redshift = file.header["redshift"]
+    if not (redshift > -1 and np.all((masses >= 0) & (masses < ABSURD_MASS))):
+        raise truncated(file.path, f"its header has the redshift {redshift} and the masses {masses}")
+    return masses
+
+
+def _read(path: Path, blocks: dict[str, _GadgetBlock], start: int, stop: int) -> Iterator[Chunk]:
     for first, last in chunk_ranges(start, stop):
         chunk = {}
-        for key, (offset, row) in blocks.items():
-            values = np.fromfile(path, row, last - first, offset=offset + first * row.itemsize)
-            chunk[key] = values if row.shape == (3,) else values.ravel()
+        for key, block in blocks.items():
+            offset = block.offset + first * block.row_dtype.itemsize
+            values = np.fromfile(path, block.row_dtype, last - first, offset=offset)
+            is_vector = block.row_dtype.shape == (3,)
+            chunk[key] = values if is_vector else values.ravel()
         yield chunk
 
 
-def _describe_header(source: Source, header: Any) -> None:
-    source.box, source.length_must_be_found = stated(as_sides(header["box"])), True
-    source.redshift, source.omega_m, source.hubble = (stated(header[key]) for key in ("redshift", "omega_m", "hubble"))
-    source.mass, source.speed = (inferred(unit, "Gadget's convention") for unit in (GADGET_MASS, Unit(1, a_power=0.5)))
+def _blocks_of_type(file: _GadgetFile, kind: int, type_masses: np.ndarray) -> dict[str, _GadgetBlock]:
+    """The blocks, each from its first particle of this type."""
+    earlier_counts = file.header["counts"][:kind].astype(np.int64)
+    is_in_mass_block = type_masses[:kind] == 0
+    blocks = {}
+    for key, block in file.blocks.items():
+        skipped = earlier_counts[is_in_mass_block] if key == "mass" else earlier_counts
+        offset = block.offset + int(skipped.sum()) * block.row_dtype.itemsize
+        blocks[key] = _GadgetBlock(offset, block.row_dtype)
+    return blocks
 
 
-def describe(path: Path, selection: ReadOptions) -> Source:
-    header, _, name = _scan(path)
-    scans = {}
-    for file in numbered_files(path, int(header["files"])):
-        with parsing(file):
-            scans[file] = _scan(file)
-        if scans[file][0]["redshift"] != header["redshift"]:
-            raise InputError(f"{file} is not of the same redshift as {path}. Keep each output's files apart.")
-    # Summing the files is safer than the header's totals, whose high words can be junk.
-    totals = np.array([scan[0]["count"] for scan in scans.values()], np.int64).sum(axis=0)
-    if header["total"].any() and np.any(totals % 2**32 != header["total"]):
-        raise truncated(path, f"its header claims {header['total']} particles, but the files hold {totals}")
-    types, table = chosen_types(path, selection, totals), header["mass"].astype(np.float64)
-    if not (header["redshift"] > -1 and np.all((table >= 0) & (table < 1e100))):
-        raise truncated(path, f"its header has the redshift {header['redshift']} and the masses {table}")
-    weighted = not selection.equal_masses and (len(types) > 1 or table[types[0]] == 0)
-    source = Source(name, [], {"types"}, holds="particles", notes=[f"particle types {types}"])
-    _describe_header(source, header)
-    source.known_mass = float(totals @ table) * GADGET_MASS.size
-    source.columns["mass"] = Fact("the header's table" if table[types].all() else "the MASS block", "from the file")
+def _piece(file: _GadgetFile, kind: int, type_masses: np.ndarray, *, masses: bool, velocities: bool) -> Piece:
+    """The file's particles of one type, with or without their masses and their velocities."""
+    has_one_mass = type_masses[kind] != 0
+    blocks = _blocks_of_type(file, kind, type_masses)
+    if not velocities:
+        blocks.pop("velocity", None)
+    if not masses or has_one_mass:
+        blocks.pop("mass", None)
+    read: Reader = partial(_read, file.path, blocks)
+    if masses and has_one_mass:
+        read = partial(with_mass, read, type_masses[kind])
+    return Piece(file.path, int(file.header["counts"][kind]), read)
+
+
+def _take_header(source: Source, header: Any) -> None:
+    source.box = stated(as_sides(header["box"]))
+    source.redshift = stated(header["redshift"])
+    source.omega_m = stated(header["omega_m"])
+    source.hubble = stated(header["hubble"])
+    source.length_must_be_found = True
+    take_gadget_units(source, "Gadget", centimetres=None, grams=None, cm_per_s=None, a_power=SNAPSHOT_A_POWER)
+
+
+def describe(path: Path, options: ReadOptions) -> Source:
+    named = _scan(path)
+    files = _scan_set(named)
+    totals = _totals_by_type(named, files)
+    types = chosen_types(path, options, totals)
+    type_masses = _type_masses(named)
+
+    source = Source(named.dialect.name, [], {"types"}, holds="particles", notes=[f"particle types {types}"])
+    _take_header(source, named.header)
+    source.known_mass = float(totals @ type_masses) * GADGET_MASS.size
+    all_in_table = type_masses[types].all()
+    source.columns["mass"] = Fact("the header's table" if all_in_table else "the MASS block", FROM_FILE)
+
+    masses_may_differ = len(types) > 1 or not all_in_table
+    needs_masses = masses_may_differ and not options.equal_masses
     for kind in types:
-        unwanted = {"velocity": not selection.velocities, "mass": not weighted or table[kind] != 0}
-        for file, (own, blocks, _) in scans.items():
-            before = own["count"][:kind].astype(np.int64)
-            skipped = {key: int(before[table[:kind] == 0].sum() if key == "mass" else before.sum()) for key in blocks}
-            chosen = {
-                key: Block(offset + skipped[key] * row.itemsize, row)
-                for key, (offset, row) in blocks.items()
-                if not unwanted.get(key)
-            }
-            read: Reader = partial(_read, file, chosen)
-            read = partial(with_mass, read, table[kind]) if weighted and table[kind] else read
-            source.pieces.append(Piece(file, int(own["count"][kind]), read))
+        for file in files:
+            source.pieces.append(_piece(file, kind, type_masses, masses=needs_masses, velocities=options.velocities))
     return source

@@ -1,48 +1,67 @@
 """MP-Gadget's bigfiles: PART snapshots, initial conditions, and PIG files of groups with their members."""
 
 from pathlib import Path
+from typing import Any
 
 from mak_mpi.io.parsing import truncated
-from mak_mpi.io.simulations.conventions.bigfile_tables import BigFile, header_of
+from mak_mpi.io.simulations.conventions.bigfile_tables import BigfileTables, header_of, particle_type_of
+from mak_mpi.io.simulations.conventions.gadget import SNAPSHOT_A_POWER
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import ReadOptions, Source
 
 GROUPS = "FOFGroups"
 
 
+def _is_pig(header: dict[str, Any]) -> bool:
+    return "NumFOFGroupsTotal" in header
+
+
 def recognises(probe: Probe) -> bool:
-    header = header_of(probe) or {}
-    is_ours = "NumFOFGroupsTotal" in header or ("TotNumPart" in header and "ScalingFactor" not in header)
-    return is_ours and "mdef" not in header  # nbodykit's halos keep their snapshot's attributes
+    header = header_of(probe)
+    if header is None or "mdef" in header:  # nbodykit's halos keep their snapshot's attributes
+        return False
+    is_fastpm = "ScalingFactor" in header
+    return _is_pig(header) or ("TotNumPart" in header and not is_fastpm)
 
 
-def _velocity_power(header: dict) -> float:
-    """Snapshots, which name their start, and groups store a v. Initial conditions store v / sqrt(a)."""
+def _velocity_a_power(header: dict[str, Any]) -> float:
+    """Unless they say otherwise, snapshots and groups store a v, and initial conditions store v / sqrt(a)."""
     if header.get("UsePeculiarVelocity"):
         return 0.0
-    return -1.0 if "TimeIC" in header or "NumFOFGroupsTotal" in header else 0.5
+    is_snapshot = "TimeIC" in header
+    if is_snapshot or _is_pig(header):
+        return -1.0
+    return SNAPSHOT_A_POWER
 
 
-def _require_all_rows(file: BigFile, source: Source) -> None:
-    header = file.header
+def _claimed_rows(file: BigfileTables, table: Path) -> int | None:
+    if table.name == GROUPS:
+        return file.header.get("NumFOFGroupsTotal")
+    kind = particle_type_of(table)
+    has_only_members = (file.root / GROUPS).exists()
+    if kind is None or has_only_members or "TotNumPart" not in file.header:
+        return None
+    return file.header["TotNumPart"][kind]
+
+
+def _require_all_rows(file: BigfileTables, source: Source) -> None:
     for table, piece in zip(file.tables, source.pieces, strict=True):
-        claimed = header.get("NumFOFGroupsTotal") if table.name == GROUPS else None
-        if table.name.isdecimal() and "TotNumPart" in header and not (file.root / GROUPS).exists():
-            claimed = header["TotNumPart"][int(table.name)]
+        claimed = _claimed_rows(file, table)
         if claimed is not None and claimed != piece.size:
             raise truncated(table, f"the header claims {claimed} rows, but it has {piece.size}")
 
 
-def describe(path: Path, selection: ReadOptions) -> Source:
-    file = BigFile(path, selection, default=GROUPS)
-    source, header = file.source("MP-Gadget"), file.header
-    file.take_gadget_header(source, "MP-Gadget", _velocity_power(header))
+def describe(path: Path, options: ReadOptions) -> Source:
+    file = BigfileTables(path, options, preferred_table=GROUPS)
+    header = file.header
+    source = file.source("MP-Gadget")
+    file.take_gadget_header(source, "MP-Gadget", _velocity_a_power(header))
     _require_all_rows(file, source)
-    totals = header.get("TotNumPart", header.get("NumPartInGroupTotal"))
     source.length_must_be_found = True  # a PIG states no units
+    totals = header.get("TotNumPart", header.get("NumPartInGroupTotal"))
     if totals is not None and source.mass:
         source.known_mass = float(totals @ file.type_masses) * source.mass.value.size
-    if "NumFOFGroupsTotal" in header:
+    if _is_pig(header):
         source.holds = "halos" if file.tables[0].name == GROUPS else "members"
     if source.holds == "members":
         source.assumptions["members"] = "that only the particles in groups are wanted: the PART folder has them all"

@@ -1,4 +1,7 @@
-"""Rockstar's halos_*.bin: a header, the halos' records, and their particles' IDs."""
+"""Rockstar's halos_*.bin: a header, a record for each halo, and then the IDs of all the halos' particles.
+
+Versions add fields to a halo's record and do not say how long it is. That follows from the file's size.
+"""
 
 from functools import partial
 from pathlib import Path
@@ -6,31 +9,35 @@ from typing import Any
 
 import numpy as np
 
-from mak_mpi.errors import InputError
-from mak_mpi.io.facts import Fact, redshift_at, stated
+from mak_mpi.io.facts import FROM_FILE, Fact, redshift_at, stated
 from mak_mpi.io.parsing import require_bytes, truncated
-from mak_mpi.io.simulations.containers.records import read_records
+from mak_mpi.io.simulations.containers.records import read_records, record_dtype
 from mak_mpi.io.simulations.formats.rockstar import take_conventions
-from mak_mpi.io.simulations.pieces import sibling_files
+from mak_mpi.io.simulations.pieces import require_same_epoch, sibling_files
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import Piece, ReadOptions, Source, as_sides
 
+HEADER_BYTES = 256
+PARTICLE_ID_BYTES = 8
+POSSIBLE_HALO_BYTES = range(192, 1025, 8)
+
 _MAGIC = (0xFADEDACEC0C0D0D0).to_bytes(8, "little")
-_HEADER = np.dtype(
-    {
-        "names": ["magic", "scale", "omega_m", "hubble", "halos", "particles", "box"],
-        "formats": ["S8", "<f4", "<f4", "<f4", "<i8", "<i8", "<f4"],
-        "offsets": [0, 24, 28, 36, 64, 72, 80],
-        "itemsize": 256,
-    }
+_NUMBERED_FILE = r"halos_.*\.(\d+)\.bin"
+_HEADER = record_dtype(
+    HEADER_BYTES,
+    magic=(0, "S8"),
+    scale_factor=(24, "<f4"),
+    omega_m=(28, "<f4"),
+    hubble=(36, "<f4"),
+    halo_count=(64, "<i8"),
+    particle_count=(72, "<i8"),
+    box=(80, "<f4"),
 )
-# Versions add fields to a halo's record, but all begin with these.
-_HALO: Any = {
-    "names": ["id", "position", "velocity", "mass"],
-    "formats": ["<i8", "3<f4", "3<f4", "<f4"],
-    "offsets": [0, 8, 20, 56],
-}
-RECORD_BYTES = range(192, 1025, 8)
+
+
+def _halo_record(halo_bytes: int) -> np.dtype:
+    """Every version has these fields in these places."""
+    return record_dtype(halo_bytes, id=(0, "<i8"), position=(8, "3<f4"), velocity=(20, "3<f4"), mass=(56, "<f4"))
 
 
 def recognises(probe: Probe) -> bool:
@@ -38,7 +45,7 @@ def recognises(probe: Probe) -> bool:
 
 
 def _header_of(path: Path) -> Any:
-    require_bytes(path, _HEADER.itemsize)
+    require_bytes(path, HEADER_BYTES)
     header = np.fromfile(path, _HEADER, 1)[0]
     if header["magic"] != _MAGIC:
         raise truncated(path, "it does not start with Rockstar's header")
@@ -46,24 +53,28 @@ def _header_of(path: Path) -> Any:
 
 
 def _piece(path: Path, header: Any) -> Piece:
-    halos = int(header["halos"])
-    record, rest = divmod(path.stat().st_size - _HEADER.itemsize - 8 * int(header["particles"]), halos)
-    if rest or record not in RECORD_BYTES:
-        raise truncated(path, f"its size does not fit {halos} halos and {header['particles']} particles")
-    return Piece(path, halos, partial(read_records, path, _HEADER.itemsize, np.dtype(_HALO | {"itemsize": record})))
+    halos = int(header["halo_count"])
+    particles = int(header["particle_count"])
+    bytes_of_halos = path.stat().st_size - HEADER_BYTES - PARTICLE_ID_BYTES * particles
+    bytes_per_halo, remainder = divmod(bytes_of_halos, halos)
+    if remainder or bytes_per_halo not in POSSIBLE_HALO_BYTES:
+        raise truncated(path, f"its size does not fit {halos} halos and {particles} particles")
+    return Piece(path, halos, partial(read_records, path, HEADER_BYTES, _halo_record(bytes_per_halo)))
 
 
-def describe(path: Path, selection: ReadOptions) -> Source:
-    own = _header_of(path)
-    source = Source("Rockstar binary", [], box=stated(as_sides(own["box"])))
-    for name in sibling_files(path, r"halos_.*\.(\d+)\.bin", selection.force):
-        header = _header_of(name)
-        if header["scale"] != own["scale"]:
-            raise InputError(f"{name} is not of the same redshift as {path}. Keep each output's files apart.")
-        if header["halos"]:
-            source.pieces.append(_piece(name, header))
-    source.redshift = stated(redshift_at(own["scale"]))
-    source.omega_m, source.hubble = stated(own["omega_m"]), stated(own["hubble"])
-    source.columns["mass"] = Fact("m, of MASS_DEFINITION", "from the file")
+def describe(path: Path, options: ReadOptions) -> Source:
+    header = _header_of(path)
+    pieces = []
+    for member in sibling_files(path, _NUMBERED_FILE, options.force):
+        member_header = _header_of(member)
+        require_same_epoch(member, member_header["scale_factor"], path, header["scale_factor"])
+        if member_header["halo_count"]:
+            pieces.append(_piece(member, member_header))
+    source = Source("Rockstar binary", pieces)
+    source.box = stated(as_sides(header["box"]))
+    source.redshift = stated(redshift_at(header["scale_factor"]))
+    source.omega_m = stated(header["omega_m"])
+    source.hubble = stated(header["hubble"])
+    source.columns["mass"] = Fact("m, of MASS_DEFINITION", FROM_FILE)
     take_conventions(source)
     return source
