@@ -27,8 +27,15 @@ def read_toml(path: Path) -> dict[str, Any]:
             ) from None
 
 
+def _hint(name: str, known: Collection[str]) -> str:
+    close = get_close_matches(name, known, n=1)
+    if close:
+        return f"Did you mean {close[0]}?"
+    return f"The keys are {', '.join(known)}."
+
+
 def checked_table(table: Any, known: Collection[str], where: str) -> dict[str, Any]:
-    """The table with its keys in lower case. A key that is not known is an error."""
+    """The table with its keys in lower case. A key that is not known is an error. `where` names the table."""
     if not isinstance(table, dict):
         raise InputError(f"{where} must be a table of keys and values, not {table!r}.")
     result = {}
@@ -37,8 +44,6 @@ def checked_table(table: Any, known: Collection[str], where: str) -> dict[str, A
         if name in result:
             raise InputError(f"{where} gives {name} twice. Remove one.")
         if name not in known:
-            close = get_close_matches(name, known, 1)
-            hint = f"Did you mean {close[0]}?" if close else f"The keys are {', '.join(known)}."
-            raise InputError(f"{where} has the unknown key {key}. {hint}")
+            raise InputError(f"{where} has the unknown key {key}. {_hint(name, known)}")
         result[name] = value
     return result
