@@ -1,4 +1,8 @@
-"""Writing files whole or not at all: under a temporary name that no other job has, and then their own."""
+"""Writing files whole or not at all.
+
+A file is written as a *partial*, under a hidden name that no other job has. Once it is complete it is *published*,
+which gives it its own name in one step.
+"""
 
 import os
 import re
@@ -6,26 +10,41 @@ import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.faults import cannot_write
-from mak_mpi.io.outputs.reservation import hidden_beside, require_claim
+from mak_mpi.io.outputs.reservation import hidden_beside, require_still_reserved
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # of every kind of file that mak_mpi writes
+TOKEN_BYTES = 8  # of the random part of a partial's name
 
 
-def require_writable(path: Path, overwrite: bool, inputs: Iterable[Any] = ()) -> None:
-    if os.path.isdir(path.parent) and len(os.fsencode(path.name)) > os.pathconf(path.parent, "PC_NAME_MAX") > 0:
-        raise InputError(f"the name {path.name} is too long for its file system. Choose a shorter one.")
+def _has_too_long_name(path: Path) -> bool:
+    if not os.path.isdir(path.parent):
+        return False
+    longest = os.pathconf(path.parent, "PC_NAME_MAX")
+    has_limit = longest > 0
+    return has_limit and len(os.fsencode(path.name)) > longest
+
+
+def _require_replaceable(path: Path, overwrite: bool, inputs: Iterable[str | Path | None]) -> None:
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file to write.")
-    if path.exists() and not path.is_file():
+    if not path.is_file():
         raise InputError(f"{path} is not a regular file. Give the name of a file to write.")
-    if path.exists() and any(name and Path(name).exists() and path.samefile(name) for name in inputs):
-        raise InputError(f"{path} is also an input. Write to another file.")
-    if path.exists() and not overwrite:
+    for name in inputs:
+        if name and Path(name).exists() and path.samefile(name):
+            raise InputError(f"{path} is also an input. Write to another file.")
+    if not overwrite:
         raise InputError(f"{path} exists. Choose another name, or replace it with --overwrite.")
+
+
+def require_writable(path: Path, overwrite: bool, inputs: Iterable[str | Path | None] = ()) -> None:
+    """For one rank. None of the job's `inputs` may be replaced, even with `overwrite`."""
+    if _has_too_long_name(path):
+        raise InputError(f"the name {path.name} is too long for its file system. Choose a shorter one.")
+    if path.exists():
+        _require_replaceable(path, overwrite, inputs)
     if not path.parent.is_dir():
         raise InputError(f"the folder {path.parent} does not exist. Create it first.")
     if not os.access(path.parent, os.W_OK):
@@ -33,39 +52,50 @@ def require_writable(path: Path, overwrite: bool, inputs: Iterable[Any] = ()) ->
 
 
 def partial_name(path: Path) -> Path:
-    return hidden_beside(path, f"{secrets.token_hex(8)}.partial")
+    """A new one on each call."""
+    return hidden_beside(path, f"{secrets.token_hex(TOKEN_BYTES)}.partial")
 
 
 def remove_partials(path: Path) -> None:
-    """What killed jobs left. A job that is still writing one fails, and says so."""
-    pattern = re.compile(re.escape(hidden_beside(path, "").name) + r"([0-9a-f]{16}\.)?partial")
+    """Remove the partials that killed jobs left. A job that is still writing one then fails, and says so."""
+    prefix = re.escape(hidden_beside(path, "").name)
+    pattern = re.compile(rf"{prefix}([0-9a-f]{{{2 * TOKEN_BYTES}}}\.)?partial")
     with suppress(OSError):
-        for name in filter(pattern.fullmatch, os.listdir(path.parent)):
-            path.with_name(name).unlink(missing_ok=True)
+        for name in os.listdir(path.parent):
+            if pattern.fullmatch(name):
+                path.with_name(name).unlink(missing_ok=True)
+
+
+def _publish_as_new(partial: Path, path: Path) -> None:
+    """Unlike a rename, a link fails if another job got there first."""
+    with suppress(OSError):
+        os.link(partial, path)
+    if not path.exists():  # the file system has no links
+        partial.replace(path)
+    elif path.samefile(partial):
+        partial.unlink(missing_ok=True)
+    else:
+        raise InputError(f"{path} was written by something else while this job ran. Give each job its own output.")
 
 
 def publish(partial: Path, path: Path, overwrite: bool) -> None:
     """Give a finished file its name."""
-    require_claim(path)
-    if not overwrite:
-        # Unlike a rename, a link fails if another job got there first. It also fails where there are no links.
-        with suppress(OSError):
-            os.link(partial, path)
-        if path.exists() and path.samefile(partial):
-            return partial.unlink(missing_ok=True)
-        if path.exists():
-            raise InputError(f"{path} was written by something else while this job ran. Give each job its own output.")
-    partial.replace(path)
+    require_still_reserved(path)
+    if overwrite:
+        partial.replace(path)
+    else:
+        _publish_as_new(partial, path)
 
 
 def remove(path: Path) -> None:
-    require_claim(path)
+    """Remove one of this job's files, if it is there and no other job has taken it over."""
+    require_still_reserved(path)
     path.unlink(missing_ok=True)
 
 
 @contextmanager
 def replacing(path: Path, overwrite: bool = True) -> Iterator[Path]:
-    """For one rank: a temporary name, which becomes `path` if the block succeeds."""
+    """For one rank. A partial to write, which becomes `path` if the block succeeds."""
     require_writable(path, overwrite)
     partial = partial_name(path)
     try:

@@ -1,4 +1,8 @@
-"""Checkpoints: psi after the last Newton step, in the sites' global order, which any number of ranks can read."""
+"""Checkpoints: the cells' weights psi after the last Newton step.
+
+They are stored in the sites' global order, so that any number of ranks can read them. A checkpoint also holds the
+*identity* of its problem, and resumes no other. Stored checkpoints depend on every bit of how that is computed.
+"""
 
 import json
 import zlib
@@ -18,6 +22,8 @@ from mak_mpi.parallel.collective import Comm, fail_together, offset_and_total, o
 from mak_mpi.parallel.report import Timings, log
 from mak_mpi.points import seeded
 
+_KIND = "checkpoint"
+
 
 def checkpoint_beside(output: Path) -> Path:
     return output.parent / f"{output.name}.checkpoint"
@@ -33,16 +39,28 @@ def row_hashes(state: np.ndarray, columns: Iterable[np.ndarray]) -> np.ndarray:
 def fingerprint(positions: np.ndarray, masses: np.ndarray | None, settings: Any, comm: Comm) -> str:
     """Collective. A hash of the rows, in order, and of the settings that shape the problem."""
     offset, total = offset_and_total(len(positions), comm)
-    numbers = np.arange(offset, offset + len(positions), dtype=np.uint64)
-    state = row_hashes(numbers, [*positions.T, *([] if masses is None else [masses])])
-    return f"{total}-{comm.allreduce(int(state.sum())) % 2**64:016x}-{zlib.crc32(json.dumps(settings).encode()):08x}"
+    row_numbers = np.arange(offset, offset + len(positions), dtype=np.uint64)
+    columns = list(positions.T)
+    if masses is not None:
+        columns.append(masses)
+    own_hash = int(row_hashes(row_numbers, columns).sum())
+    rows_hash = comm.allreduce(own_hash) % 2**64  # a sum is the same however the rows are shared out
+    settings_hash = zlib.crc32(json.dumps(settings).encode())
+    return f"{total}-{rows_hash:016x}-{settings_hash:08x}"
 
 
 class Checkpoint:
-    """All methods are collective. Once `stop()` is true on any rank, the next `save` ends an unsolved run."""
+    """The checkpoint of one problem. Its constructor and methods are collective, except for `guarding`.
+
+    Once `stop()` is true on any rank, the next `save` ends a run that is not yet solved.
+    """
 
     def __init__(self, path: Path, identity: str, stop: Callable[[], bool] | None, comm: Comm, clock: Timings) -> None:
-        self._path, self._identity, self._stop, self._comm, self._clock = path, identity, stop, comm, clock
+        self._path = path
+        self._identity = identity
+        self._stop = stop
+        self._comm = comm
+        self._clock = clock
         self._solved = False
         on_root(comm, lambda: require_writable(path, overwrite=True))
 
@@ -50,27 +68,39 @@ class Checkpoint:
         on_root(self._comm, lambda: remove(self._path))
 
     def load(self, starts: np.ndarray) -> tuple[np.ndarray, dict[str, int]] | None:
+        """This rank's psi and the solver's counts, or None if there is no file.
+
+        Rank r has the sites from starts[r] to starts[r + 1].
+        """
         if not on_root(self._comm, self._path.exists):
             return None
         require_intact(self._path, self._comm)
-        with fail_together(self._comm), open_stored(self._path, "checkpoint") as file:
-            if file.attrs["fingerprint"] != self._identity or len(file["psi"]) != starts[-1]:
+        rank = self._comm.rank
+        site_count = starts[-1]
+        with fail_together(self._comm), open_stored(self._path, _KIND) as file:
+            if file.attrs["fingerprint"] != self._identity or len(file["psi"]) != site_count:
                 raise InputError(
                     f"{self._path} is from a different input or different settings. "
                     "Repeat the command that wrote it, or remove it to start afresh."
                 )
-            psi, counts = file["psi"][starts[self._comm.rank] : starts[self._comm.rank + 1]], file.attrs["counts"]
+            psi = file["psi"][starts[rank] : starts[rank + 1]]
+            stored_counts = file.attrs["counts"]
             if not np.isfinite(psi).all():
                 raise ValueError("its psi is not finite")
-        log(self._comm, f"resuming from {self._path}, after step {json.loads(counts)['newton_steps']}")
-        return psi, json.loads(counts)
+        counts = json.loads(stored_counts)
+        log(self._comm, f"resuming from {self._path}, after step {counts['newton_steps']}")
+        return psi, counts
+
+    def _is_asked_to_stop(self) -> bool:
+        is_asked_here = self._stop is not None and bool(self._stop())
+        return self._comm.allreduce(is_asked_here) > 0
 
     def save(self, psi: np.ndarray, counts: dict[str, int], solved: bool) -> None:
         with self._clock.phase("checkpoints"):
             attributes = {"fingerprint": self._identity, "counts": json.dumps(counts)}
-            write_hdf5(self._path, "checkpoint", self._comm, True, attributes, {"psi": [psi]})
+            write_hdf5(self._path, _KIND, self._comm, overwrite=True, attributes=attributes, rows={"psi": [psi]})
         self._solved = solved
-        if not solved and self._comm.allreduce(bool(self._stop and self._stop())):
+        if not solved and self._is_asked_to_stop():
             raise CheckpointedExit(
                 f"stopped after step {counts['newton_steps']}, which is saved in {self._path}. "
                 "Run the same command with --resume to continue."
@@ -78,7 +108,7 @@ class Checkpoint:
 
     @contextmanager
     def guarding(self) -> Iterator[None]:
-        """Not collective. A failure after the solve says where the solution is."""
+        """If the block fails after the solve, its message also says where the solution is kept."""
         try:
             yield
         except MakError as error:

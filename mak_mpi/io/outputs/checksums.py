@@ -1,13 +1,19 @@
 """Each dataset's attribute `crc32` is zlib's CRC-32 of its bytes, in row-major order.
 
-A CRC is linear: that of the whole is the XOR of its runs' own, each multiplied by x to the number of bits that follow
-it. So ranks can take any runs, and the result never depends on their number.
+Read bytes as a polynomial over GF(2), and take all products modulo the CRC's own polynomial. Then for bytes A that are
+followed by n bytes B,
+
+    crc(A B) = crc(A) x^(8 n) XOR crc(B).
+
+So each run of bytes has a *share* in the checksum: its own CRC, times x to the number of bits that follow it. The
+checksum is the XOR of all shares. Ranks can thus take any runs, and the result never depends on their number.
 """
 
 import math
 import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import h5py
 import numpy as np
@@ -20,27 +26,43 @@ from mak_mpi.parallel.collective import Comm, even_share, fail_together, on_root
 
 ATTRIBUTE = "crc32"
 READ_BYTES = 1 << 24
-# Polynomials over GF(2) as zlib holds them: the highest bit stands for x^0.
-_MODULUS, _ONE = 0xEDB88320, 1 << 31
 
-Run = tuple[int, np.ndarray]  # where it starts, in bytes, and its bytes
+# Polynomials as zlib holds them: the highest bit stands for x^0, so a shift to the right multiplies by x.
+_ONE = 1 << 31
+_X_TO_THE_8 = _ONE >> 8
+_X_TO_THE_32 = 0xEDB88320  # modulo the CRC's polynomial
+
+
+class ByteRun(NamedTuple):
+    """Consecutive bytes, and the offset of the first in their dataset or file."""
+
+    start: int
+    data: np.ndarray
 
 
 def bytes_of(values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values).reshape(-1).view(np.uint8)
 
 
+def _times_x(polynomial: int) -> int:
+    overflows = polynomial & 1
+    if overflows:
+        return (polynomial >> 1) ^ _X_TO_THE_32
+    return polynomial >> 1
+
+
 def _product(first: int, second: int) -> int:
     product = 0
-    for bit in reversed(range(32)):
-        if first >> bit & 1:
+    for power in range(32):
+        if first & (_ONE >> power):
             product ^= second
-        second = (second >> 1) ^ (_MODULUS if second & 1 else 0)
+        second = _times_x(second)
     return product
 
 
 def _followed_by(crc: int, byte_count: int) -> int:
-    factor = _ONE >> 8
+    """crc x^(8 byte_count), by repeated squaring."""
+    factor = _X_TO_THE_8
     while byte_count and crc:
         if byte_count & 1:
             crc = _product(crc, factor)
@@ -49,21 +71,24 @@ def _followed_by(crc: int, byte_count: int) -> int:
     return crc
 
 
-def share_of_checksum(runs: Iterable[Run], total_bytes: int) -> int:
-    """What these runs, in ascending order, contribute."""
-    share, reached = 0, 0
-    for start, data in runs:
-        share = zlib.crc32(data.data, _followed_by(share, start - reached))
-        reached = start + len(data)
+def share_of_checksum(runs: Iterable[ByteRun], total_bytes: int) -> int:
+    """The share of these runs, which are in ascending order, in the checksum of a dataset of `total_bytes`."""
+    share = 0
+    reached = 0
+    for run in runs:
+        share = _followed_by(share, run.start - reached)
+        share = zlib.crc32(run.data.data, share)
+        reached = run.start + len(run.data)
     return _followed_by(share, total_bytes - reached)
 
 
 def whole_checksums(shares: list[int], comm: Comm) -> list[int]:
-    """Collective."""
+    """Collective. Each dataset's checksum, from every rank's share in it."""
     return reduce_array(comm, np.array(shares, np.int64), MPI.BXOR).tolist()
 
 
 def _stored_checksums(path: Path) -> dict[str, int]:
+    """By the datasets' names. Only a file that mak_mpi wrote has any."""
     found: dict[str, int] = {}
 
     def note(name: str, node: h5py.HLObject) -> None:
@@ -78,12 +103,14 @@ def _stored_checksums(path: Path) -> dict[str, int]:
     return found
 
 
-def _stored_runs(dataset: h5py.Dataset, comm: Comm) -> Iterator[Run]:
+def _stored_runs(dataset: h5py.Dataset, comm: Comm) -> Iterator[ByteRun]:
+    """This rank's share of the rows, a batch at a time."""
     row_bytes = dataset.dtype.itemsize * math.prod(dataset.shape[1:])
     start, stop = even_share(len(dataset), comm)
-    step = max(READ_BYTES // row_bytes, 1)
-    for first in range(start, stop, step):
-        yield first * row_bytes, bytes_of(dataset[first : min(first + step, stop)])
+    rows_per_read = max(READ_BYTES // row_bytes, 1)
+    for first in range(start, stop, rows_per_read):
+        last = min(first + rows_per_read, stop)
+        yield ByteRun(first * row_bytes, bytes_of(dataset[first:last]))
 
 
 def shares_in_file(path: Path, names: Iterable[str], comm: Comm) -> list[int]:
@@ -93,7 +120,7 @@ def shares_in_file(path: Path, names: Iterable[str], comm: Comm) -> list[int]:
 
 
 def require_intact(path: Path, comm: Comm) -> None:
-    """Collective. Files and datasets without checksums pass."""
+    """Collective. Read every dataset that has a checksum, and compare. Files and datasets without one pass."""
     stored = on_root(comm, lambda: _stored_checksums(path))
     if not stored:
         return

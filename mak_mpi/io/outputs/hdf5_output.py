@@ -20,59 +20,86 @@ from mak_mpi.io.faults import cannot_write
 from mak_mpi.io.hdf5 import open_hdf5
 from mak_mpi.io.outputs import checksums
 from mak_mpi.io.outputs.atomic import FORMAT_VERSION, partial_name, publish, remove_partials, require_writable
-from mak_mpi.io.outputs.blocks import deal_by_block, write_runs
-from mak_mpi.io.outputs.checksums import Run, bytes_of
+from mak_mpi.io.outputs.blocks import deal_by_block, synchronise, write_runs
+from mak_mpi.io.outputs.checksums import ByteRun, bytes_of
 from mak_mpi.mesh.field import Field
 from mak_mpi.parallel.collective import Comm, fail_together, offset_and_total, on_root
 from mak_mpi.version import __version__
 
+MESH_DATASET = "mesh/delta"
+MESH_ATTRIBUTES = ("growth", "window", "shotnoise")  # of its Field
+
 
 @dataclass
-class _Dataset:
-    """`runs` are this rank's, counted from the dataset's first byte."""
+class _PlannedDataset:
+    """The shape and type of a whole dataset, and this rank's runs of it, counted from the dataset's first byte."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
-    runs: list[Run]
+    runs: list[ByteRun]
 
     def share_of_checksum(self) -> int:
-        return checksums.share_of_checksum(self.runs, math.prod(self.shape) * self.dtype.itemsize)
+        total_bytes = math.prod(self.shape) * self.dtype.itemsize
+        return checksums.share_of_checksum(self.runs, total_bytes)
 
 
-def _of_rows(segments: Sequence[np.ndarray], comm: Comm) -> _Dataset:
-    row_shape, dtype = segments[0].shape[1:], segments[0].dtype
-    total, runs = 0, []
-    for segment in segments:
-        offset, count = offset_and_total(len(segment), comm)
-        runs.append(((total + offset) * math.prod(row_shape) * dtype.itemsize, bytes_of(segment)))
-        total += count
-    return _Dataset((total, *row_shape), dtype, runs)
-
-
-def _of_field(field: Field) -> _Dataset:
+def _plan_rows(segments: Sequence[np.ndarray], comm: Comm) -> _PlannedDataset:
+    """Collective. Every rank's first segment, then every rank's second, and so on."""
+    row_shape = segments[0].shape[1:]
+    dtype = segments[0].dtype
+    bytes_per_row = math.prod(row_shape) * dtype.itemsize
+    row_count = 0
     runs = []
-    for row, plane in enumerate(field.values, start=field.slices[0].start):
-        first = (row * field.nmesh[1] + int(field.slices[1].start)) * field.nmesh[2]
-        runs.append((first * plane.itemsize, bytes_of(plane)))
-    return _Dataset(field.nmesh, field.values.dtype, runs)
+    for segment in segments:
+        rows_on_lower_ranks, rows_on_all_ranks = offset_and_total(len(segment), comm)
+        first_row = row_count + rows_on_lower_ranks
+        runs.append(ByteRun(first_row * bytes_per_row, bytes_of(segment)))
+        row_count += rows_on_all_ranks
+    return _PlannedDataset((row_count, *row_shape), dtype, runs)
 
 
-def _lay_out(path: Path, datasets: dict[str, _Dataset], attributes: Mapping[str, Mapping[str, Any]]) -> dict[str, int]:
-    offsets = {}
+def _plan_field(field: Field) -> _PlannedDataset:
+    """A rank's block spans the whole z axis, so its part of each plane of constant x is one run."""
+    own_x, own_y, _ = field.slices
+    _, nodes_along_y, nodes_along_z = field.nmesh
+    runs = []
+    for x, plane in enumerate(field.values, start=own_x.start):
+        first_node = (x * nodes_along_y + int(own_y.start)) * nodes_along_z
+        runs.append(ByteRun(first_node * plane.itemsize, bytes_of(plane)))
+    return _PlannedDataset(field.nmesh, field.values.dtype, runs)
+
+
+def _allocate(file: h5py.File, name: str, dataset: _PlannedDataset) -> int:
+    """Make room for a contiguous dataset without filling it, and give the offset of its first byte in the file."""
+    settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    settings.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    group_name, _, own_name = name.rpartition("/")
+    group = file.require_group(group_name or "/")
+    stored_type = h5py.h5t.py_create(dataset.dtype, logical=True)
+    space = h5py.h5s.create_simple(dataset.shape)
+    created = h5py.h5d.create(group.id, own_name.encode(), stored_type, space, settings)
+    return created.get_offset() or 0  # an empty dataset has none
+
+
+def _lay_out(
+    path: Path, datasets: dict[str, _PlannedDataset], attributes: Mapping[str, Mapping[str, Any]]
+) -> dict[str, int]:
+    """For one rank. Write all but the datasets' values, and give each dataset's offset in the file."""
     # From its format 1.8 on, HDF5 keeps checksums of its own structures.
     with open_hdf5(path, "w", libver=("v108", "v108")) as file:
-        for name, dataset in datasets.items():
-            settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-            settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-            settings.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-            folder, _, leaf = name.rpartition("/")
-            group, kind = file.require_group(folder or "/"), h5py.h5t.py_create(dataset.dtype, logical=True)
-            space = h5py.h5s.create_simple(dataset.shape)
-            offsets[name] = h5py.h5d.create(group.id, leaf.encode(), kind, space, settings).get_offset() or 0
+        offsets = {name: _allocate(file, name, dataset) for name, dataset in datasets.items()}
         for name, values in attributes.items():
-            (file[name] if name in file else file.create_group(name)).attrs.update(values)
-    write_runs(path, [])  # so that none of our cached pages outlives the others' writes
+            holder = file[name] if name in file else file.create_group(name)
+            holder.attrs.update(values)
+    synchronise(path)  # so that none of our cached pages outlives the others' writes
     return offsets
+
+
+def _runs_in_file(datasets: dict[str, _PlannedDataset], offsets: dict[str, int]) -> Iterator[ByteRun]:
+    for name, dataset in datasets.items():
+        for run in dataset.runs:
+            yield ByteRun(offsets[name] + run.start, run.data)
 
 
 @contextmanager
@@ -86,7 +113,7 @@ def reported(path: Path, comm: Comm) -> Iterator[None]:
 
 
 @contextmanager
-def shared_partial(path: Path, comm: Comm) -> Iterator[Path]:
+def _shared_partial(path: Path, comm: Comm) -> Iterator[Path]:
     """Collective. One temporary name for all ranks, which is gone afterwards."""
     partial = on_root(comm, lambda: partial_name(path))
     try:
@@ -97,20 +124,25 @@ def shared_partial(path: Path, comm: Comm) -> Iterator[Path]:
                 partial.unlink()
 
 
+def _require_free_space(path: Path, partial: Path, size: float) -> None:
+    disk = shutil.disk_usage(partial)
+    states_size = disk.total > 0  # some file systems do not
+    if states_size and disk.free < size:
+        raise MakError(
+            f"{path} needs about {size / 1e6:.0f} MB, and its file system has {disk.free / 1e6:.0f} MB free. "
+            "Free some space, or write elsewhere."
+        )
+
+
 def require_shared_space(path: Path, size: float, comm: Comm) -> None:
-    """Collective. Before the work: every rank can write beside `path`, where about `size` bytes are free."""
-    with shared_partial(path, comm) as partial:
+    """Collective. Check, before the work, that every rank can write beside `path` and that `size` bytes are free."""
+    with _shared_partial(path, comm) as partial:
         with reported(path, comm):
             if comm.rank == 0:
-                _lay_out(partial, {}, {})
-                disk = shutil.disk_usage(partial)
-                if disk.total and disk.free < size:  # some file systems state no size
-                    raise MakError(
-                        f"{path} needs about {size / 1e6:.0f} MB, and its file system has {disk.free / 1e6:.0f} MB "
-                        "free. Free some space, or write elsewhere."
-                    )
+                _lay_out(partial, datasets={}, attributes={})
+                _require_free_space(path, partial, size)
         with reported(path, comm):
-            write_runs(partial, [])
+            synchronise(partial)
 
 
 def write_hdf5(
@@ -123,30 +155,49 @@ def write_hdf5(
     delta: Field | None = None,
     groups: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> None:
-    """Collective. A dataset of `rows` holds every rank's first array, then every rank's second, and so on."""
-    on_root(comm, lambda: require_writable(path, overwrite))
-    datasets = {name: _of_rows(segments, comm) for name, segments in rows.items()}
-    header = {"format_version": FORMAT_VERSION, "kind": kind, "mak_mpi_version": __version__, **attributes}
-    described = {"/": header, **(groups or {})}
-    if delta is not None:
-        datasets["mesh/delta"] = _of_field(delta)
-        described["mesh/delta"] = {"growth": delta.growth, "window": delta.window, "shotnoise": delta.shotnoise}
-    intended = checksums.whole_checksums([dataset.share_of_checksum() for dataset in datasets.values()], comm)
-    for name, checksum in zip(datasets, intended, strict=True):
-        described[name] = {**described.get(name, {}), checksums.ATTRIBUTE: np.uint32(checksum)}
+    """Collective. Write one of our files, whole or not at all.
 
-    with shared_partial(path, comm) as partial:
+    Parameters
+    ----------
+    kind
+        What the file holds, such as "checkpoint". `open_stored` can ask for it.
+    attributes
+        Those of the file's top level.
+    rows
+        By each dataset's name, this rank's arrays for it. The dataset holds every rank's first array, then every rank's
+        second, and so on.
+    delta
+        A field to store as the file's mesh.
+    groups
+        The attributes of groups or datasets, by their names.
+    """
+    on_root(comm, lambda: require_writable(path, overwrite))
+    datasets = {name: _plan_rows(segments, comm) for name, segments in rows.items()}
+    header = {"format_version": FORMAT_VERSION, "kind": kind, "mak_mpi_version": __version__, **attributes}
+    attributes_by_name = {"/": header, **(groups or {})}
+    if delta is not None:
+        datasets[MESH_DATASET] = _plan_field(delta)
+        attributes_by_name[MESH_DATASET] = {name: getattr(delta, name) for name in MESH_ATTRIBUTES}
+
+    intended_shares = [dataset.share_of_checksum() for dataset in datasets.values()]
+    intended = checksums.whole_checksums(intended_shares, comm)
+    for name, checksum in zip(datasets, intended, strict=True):
+        others = attributes_by_name.get(name, {})
+        attributes_by_name[name] = {**others, checksums.ATTRIBUTE: np.uint32(checksum)}
+
+    with _shared_partial(path, comm) as partial:
         with reported(path, comm):
-            offsets = _lay_out(partial, datasets, described) if comm.rank == 0 else None
-        offsets = comm.bcast(offsets)
-        runs = ((offsets[name] + start, data) for name in datasets for start, data in datasets[name].runs)
-        mine = deal_by_block(runs, comm)
+            offsets = _lay_out(partial, datasets, attributes_by_name) if comm.rank == 0 else None
+        runs = _runs_in_file(datasets, comm.bcast(offsets))
+        to_write = deal_by_block(runs, comm)
         with reported(path, comm):
-            write_runs(partial, mine)
+            write_runs(partial, to_write)
+
         with reported(path, comm):
-            shares = checksums.shares_in_file(partial, datasets, comm)
-        if checksums.whole_checksums(shares, comm) != intended:
+            stored_shares = checksums.shares_in_file(partial, datasets, comm)
+        if checksums.whole_checksums(stored_shares, comm) != intended:
             raise MakError(f"cannot write {path}: what reads back is not what was written. Use another file system.")
+
         with reported(path, comm):
             if comm.rank == 0:
                 publish(partial, path, overwrite)

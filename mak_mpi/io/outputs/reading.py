@@ -4,15 +4,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
+from numpy.lib.format import MAGIC_PREFIX
 from numpy.typing import ArrayLike
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.hdf5 import open_hdf5
 from mak_mpi.io.outputs.atomic import FORMAT_VERSION
 from mak_mpi.io.outputs.checksums import require_intact
+from mak_mpi.io.outputs.hdf5_output import MESH_ATTRIBUTES, MESH_DATASET
 from mak_mpi.io.parsing import parsing
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.field import Field
@@ -23,6 +26,14 @@ from mak_mpi.parallel.memory import require_memory
 BYTES_PER_VOXEL = 32  # the values, their modes, and the transform's buffers
 
 
+class StoredMesh(NamedTuple):
+    """The values, which are read only when they are sliced, the box in Mpc/h, and the attributes of a Field."""
+
+    values: h5py.Dataset | np.ndarray
+    boxsize: ArrayLike
+    attributes: dict[str, Any]
+
+
 def require_readable_version(path: Path, version: int) -> None:
     if version > FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}, from a later mak_mpi. Upgrade mak_mpi to read it.")
@@ -30,70 +41,113 @@ def require_readable_version(path: Path, version: int) -> None:
 
 @contextmanager
 def open_stored(path: Path, kind: str | None = None) -> Iterator[h5py.File]:
+    """Open a file that mak_mpi wrote, of this kind or of any. What the block cannot parse is reported as damage."""
     if not path.is_file():
         raise InputError(f"{path} does not exist. Check the path.")
+    refusal = f"{path} is not a {kind or 'file'} that mak_mpi wrote. Give one that is."
     with parsing(path):
-        wanted = f"{path} is not a {kind or 'file'} that mak_mpi wrote. Give one that is."
         if not h5py.is_hdf5(path):
-            raise InputError(wanted)
+            raise InputError(refusal)
         with open_hdf5(path) as file:
-            if "format_version" not in file.attrs or kind not in (None, file.attrs.get("kind")):
-                raise InputError(wanted)
+            if "format_version" not in file.attrs:
+                raise InputError(refusal)
+            if kind is not None and file.attrs.get("kind") != kind:
+                raise InputError(refusal)
             require_readable_version(path, file.attrs["format_version"])
             yield file
 
 
 def _npy_mesh(path: Path) -> np.ndarray | None:
+    """The unread array, if this is a .npy file of real numbers in three dimensions."""
+    if not path.is_file():
+        return None
     with parsing(path), open(path, "rb") as file:
-        values = np.load(path, mmap_mode="r") if file.read(6) == b"\x93NUMPY" else None
-    return values if values is not None and values.ndim == 3 and values.dtype.kind == "f" else None
+        if file.read(len(MAGIC_PREFIX)) != MAGIC_PREFIX:
+            return None
+        values = np.load(path, mmap_mode="r")
+    is_mesh = values.ndim == 3 and values.dtype.kind == "f"
+    return values if is_mesh else None
 
 
 def holds_mesh(path: Path) -> bool:
     if path.is_file() and h5py.is_hdf5(path):
         with parsing(path), open_hdf5(path) as file:
-            return "mesh/delta" in file
-    return path.is_file() and _npy_mesh(path) is not None
+            return MESH_DATASET in file
+    return _npy_mesh(path) is not None
 
 
 @contextmanager
-def open_mesh(path: Path, boxsize: ArrayLike | None = None) -> Iterator[tuple[h5py.Dataset, ArrayLike, dict]]:
-    """The unread values, the box, and the attributes of a Field."""
-    if path.is_file() and (values := _npy_mesh(path)) is not None:
+def open_mesh(path: Path, boxsize: ArrayLike | None = None) -> Iterator[StoredMesh]:
+    """The mesh of one of our files, or a .npy array, for which alone `boxsize` is used."""
+    array = _npy_mesh(path)
+    if array is not None:
         if boxsize is None:
             raise InputError(f"{path} does not give the size of its box. Give --box, in Mpc/h.")
-        yield values, boxsize, {}
+        yield StoredMesh(array, boxsize, attributes={})
         return
     with open_stored(path) as file:
-        if "mesh/delta" not in file:
+        if MESH_DATASET not in file:
             raise InputError(f"{path} has no mesh. Make one with the remesh command.")
-        delta = file["mesh/delta"]
+        delta = file[MESH_DATASET]
         if delta.attrs["window"] not in WINDOW_ORDER:
             raise ValueError(f"its window is {delta.attrs['window']}")
-        yield delta, file.attrs["box"], {name: delta.attrs[name] for name in ("window", "growth", "shotnoise")}
+        attributes = {name: delta.attrs[name] for name in MESH_ATTRIBUTES}
+        yield StoredMesh(delta, file.attrs["box"], attributes)
 
 
 def read_field(
-    path: str | PathLike[str], *, boxsize: ArrayLike | None = None, fft: str = "mpi4py-fft", mpicomm: Comm | None = None
+    path: str | PathLike[str],
+    *,
+    boxsize: ArrayLike | None = None,
+    fft: str = DEFAULT_BACKEND,
+    mpicomm: Comm | None = None,
 ) -> Field:
-    """Collective. The `mesh/delta` of a file that mak_mpi wrote, or a 3-D .npy array, which needs `boxsize`."""
+    """Read a density contrast on a mesh, from a file that mak_mpi wrote or from a NumPy array.
+
+    Every rank must call this function, and each reads its own block of the mesh. The number of ranks need not be that
+    which wrote the file.
+
+    Parameters
+    ----------
+    path : str or path-like
+        An HDF5 file with the dataset ``mesh/delta``, such as a reconstruction or a simulated snapshot. Or a ``.npy``
+        file of floating-point numbers with the shape (nx, ny, nz).
+    boxsize : float or array_like of shape (3,), optional
+        The side of the box, or its three sides, in Mpc/h. A ``.npy`` file needs it. It is ignored for an HDF5 file,
+        which gives its own.
+    fft : {"mpi4py-fft", "pfft"}, default "mpi4py-fft"
+        The library for the field's Fourier transforms.
+    mpicomm : mpi4py.MPI.Intracomm, optional
+        The ranks that share the mesh. The default is ``MPI.COMM_WORLD``.
+
+    Returns
+    -------
+    Field
+        The field in double precision. That of a ``.npy`` file has no window, no shot noise and a growth of 1.
+
+    Raises
+    ------
+    InputError
+        If the file has no mesh, does not match its checksums, or has values that are not finite.
+    """
     comm = comm_or_world(mpicomm)
     require_intact(Path(path), comm)
     return load_field(Path(path), comm, boxsize, fft)
 
 
-def load_field(name: Path, comm: Comm, boxsize: ArrayLike | None = None, fft: str = DEFAULT_BACKEND) -> Field:
-    """Collective. For a file whose checksums have been checked."""
+def _shape_and_box(path: Path, boxsize: ArrayLike | None) -> tuple[tuple[int, ...], ArrayLike]:
+    with open_mesh(path, boxsize) as stored:
+        return stored.values.shape, stored.boxsize
 
-    def geometry() -> tuple:
-        with open_mesh(name, boxsize) as (values, box, _):
-            return values.shape, box
 
-    shape, box = on_root(comm, geometry)
+def load_field(path: Path, comm: Comm, boxsize: ArrayLike | None = None, fft: str = DEFAULT_BACKEND) -> Field:
+    """Collective. As `read_field`, for a file whose checksums have been checked."""
+    shape, box = on_root(comm, lambda: _shape_and_box(path, boxsize))
     require_memory(BYTES_PER_VOXEL * local_voxels(shape, comm, fft), comm, "a file with a coarser mesh")
     mesh = Mesh(shape, box, comm, fft)
-    with fail_together(comm), open_mesh(name, boxsize) as (values, _, attributes):
-        field = Field(mesh, np.array(values[mesh.block], np.float64, order="C"), **attributes)
-        if not np.isfinite(field.values).all():
-            raise InputError(f"the mesh of {name} has values that are not finite. Make it again.")
+    with fail_together(comm), open_mesh(path, boxsize) as stored:
+        values = np.array(stored.values[mesh.block], np.float64, order="C")
+        field = Field(mesh, values, **stored.attributes)
+        if not np.isfinite(values).all():
+            raise InputError(f"the mesh of {path} has values that are not finite. Make it again.")
     return field

@@ -1,6 +1,6 @@
 """One job at a time for each output.
 
-A job holds a lock on a hidden file beside its output, and signs that file. A second job finds the lock and stops.
+A job *reserves* its output by locking a hidden file beside it, and signing that. A second job finds the lock and stops.
 Where the file system has no locks, a live job cannot be told from a killed one; so the newcomer signs over it, and
 the first job stops when it next tries to write.
 """
@@ -20,9 +20,12 @@ from mak_mpi.errors import InputError
 from mak_mpi.io.faults import cannot_write
 
 LONGEST_STEM = 200  # bytes, which leaves room for our endings within the usual 255
+LONGEST_JOB_NAME = 100  # characters of a signature that a message shows
+RESERVATION_ENDING = "claim"  # every version of mak_mpi must look for the same file
 
 
 def hidden_beside(path: Path, ending: str) -> Path:
+    """.NAME.ENDING in the same folder. A long name is replaced by its checksum."""
     stem = os.fsencode(path.name)
     if len(stem) > LONGEST_STEM:
         stem = f"{zlib.crc32(stem):08x}".encode()
@@ -31,16 +34,19 @@ def hidden_beside(path: Path, ending: str) -> Path:
 
 @dataclass(frozen=True)
 class Reservation:
+    """The hidden file, and what this job wrote in it: a line that names the job, and a random one."""
+
     file: Path
     signature: str
 
     def withdraw(self) -> None:
+        """Remove the file, unless another job has signed over it."""
         with suppress(OSError):
             if self.signature.startswith(_signature_in(self.file)):  # a full disk may have cut it short
                 self.file.unlink()
 
 
-_held: dict[Path, Reservation] = {}
+_held: dict[Path, Reservation] = {}  # this process's, by each path that they cover
 
 
 def _signature_in(file: Path) -> str:
@@ -50,17 +56,23 @@ def _signature_in(file: Path) -> str:
 
 
 def _job_named(signature: str) -> str:
-    return f"another job ({name})" if (name := signature.partition("\n")[0][:100]) else "another job"
+    first_line, _, _ = signature.partition("\n")
+    if not first_line:
+        return "another job"
+    return f"another job ({first_line[:LONGEST_JOB_NAME]})"
 
 
 def _locked(file: Path, output: Path) -> int:
-    """A descriptor of the file that has this name now: its last holder removes it before letting go."""
+    """Open and lock the file, and give its descriptor.
+
+    A holder removes the file before letting go. So a lock counts only if the locked file still has this name.
+    """
     while True:
         descriptor = os.open(file, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
-            if error.errno != errno.EWOULDBLOCK:
+            if error.errno != errno.EWOULDBLOCK:  # the file system has no locks
                 return descriptor
             os.close(descriptor)
             job = _job_named(_signature_in(file))
@@ -71,32 +83,42 @@ def _locked(file: Path, output: Path) -> int:
         os.close(descriptor)
 
 
+def _sign(descriptor: int, signature: str, output: Path) -> None:
+    try:
+        os.ftruncate(descriptor, 0)
+        os.write(descriptor, signature.encode())
+        os.fsync(descriptor)
+    except OSError as error:
+        raise cannot_write(output, error) from error
+
+
 @contextmanager
 def reserved(output: Path, companions: Sequence[Path] = ()) -> Iterator[Reservation]:
-    """For one rank. The claim covers the output's companions too, such as its checkpoint."""
+    """For one rank. Keep other jobs away from the output and its companions, such as its checkpoint."""
     signature = f"process {os.getpid()} on {socket.gethostname()}\n{secrets.token_hex(8)}\n"
-    claim = Reservation(hidden_beside(output, "claim"), signature)
+    reservation = Reservation(hidden_beside(output, RESERVATION_ENDING), signature)
+    covered = [output, *companions]
     try:
-        descriptor = _locked(claim.file, output)
+        descriptor = _locked(reservation.file, output)
     except OSError as error:
         raise cannot_write(output, error) from error
     try:
-        try:
-            os.ftruncate(descriptor, 0)
-            os.write(descriptor, signature.encode())
-            os.fsync(descriptor)
-        except OSError as error:
-            raise cannot_write(output, error) from error
-        _held.update(dict.fromkeys([output, *companions], claim))
-        yield claim
+        _sign(descriptor, signature, output)
+        for path in covered:
+            _held[path] = reservation
+        yield reservation
     finally:
-        for path in (output, *companions):
+        for path in covered:
             _held.pop(path, None)
-        claim.withdraw()
+        reservation.withdraw()
         os.close(descriptor)
 
 
-def require_claim(path: Path) -> None:
-    """Before a file is replaced or removed. One that this process never claimed passes."""
-    if (claim := _held.get(path)) and (found := _signature_in(claim.file)) != claim.signature:
-        raise InputError(f"{_job_named(found)} has taken over {path}. Give each job its own output.")
+def require_still_reserved(path: Path) -> None:
+    """Call this before a file is replaced or removed. One that this process never reserved passes."""
+    reservation = _held.get(path)
+    if reservation is None:
+        return
+    signature = _signature_in(reservation.file)
+    if signature != reservation.signature:
+        raise InputError(f"{_job_named(signature)} has taken over {path}. Give each job its own output.")
