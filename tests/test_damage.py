@@ -12,7 +12,8 @@ from writers import COUNT, text
 from mak_mpi import InputError, LinearSpectrum, read_catalog, read_linear_spectrum
 
 pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.timeout(120)]
-TRIALS, MOST_BYTES = 60, 40e6
+TRIALS = 60
+MOST_BYTES = 40e6
 TEXTS = ["csv", "ecsv", "rockstar ascii", "ahf", "pinocchio"]
 BINARIES = ["gadget 1", "gadget 2, big, double", "mp-gadget", "npy", "rvint", "rockstar binary"]
 BINARIES += ["tipsy", "tipsy, ChaNGa", "ramses", "ramses, legacy"]
@@ -23,14 +24,21 @@ def cut(data, rng):
 
 
 def padded(data, rng):
-    return data + rng.choice([b"\0", b"\n", b" ", b"\x1a", b"\xff"]).ljust(1, b"\0") * rng.choice([1, 4, 100, 5000])
+    filler = bytes([rng.choice(list(b"\0\n \x1a\xff"))])
+    return data + filler * rng.choice([1, 4, 100, 5000])
 
 
 def flipped(data, rng):
     """Half of the flips fall near the top, where headers are."""
     changed = bytearray(data)
-    changed[rng.integers(min(len(data), 300) if rng.random() < 0.5 else len(data))] ^= 1 << rng.integers(8)
+    reach = min(len(data), 300) if rng.random() < 0.5 else len(data)
+    byte = rng.integers(reach)
+    bit = rng.integers(8)
+    changed[byte] ^= 1 << bit
     return bytes(changed)
+
+
+DAMAGES = (cut, padded, flipped)
 
 
 def peak_bytes():
@@ -40,7 +48,8 @@ def peak_bytes():
 @contextmanager
 def bounded_memory():
     """Linux can forget a process's peak so far. Elsewhere, nothing is bounded."""
-    if not (forget := Path("/proc/self/clear_refs")).exists():
+    forget = Path("/proc/self/clear_refs")
+    if not forget.exists():
         yield
         return
     forget.write_text("5")
@@ -51,18 +60,21 @@ def bounded_memory():
 
 def damaged_reads(folder, read, seed):
     """Yields each kind of damage with what was read in spite of it."""
-    rng, refusals = np.random.default_rng(seed), 0
+    rng = np.random.default_rng(seed)
+    refusals = 0
     files = sorted(path for path in folder.rglob("*") if path.is_file() and path.stat().st_size)
     with bounded_memory():
         for trial in range(TRIALS):
-            victim, damage = files[rng.integers(len(files))], (cut, padded, flipped)[trial % 3]
+            victim = files[rng.integers(len(files))]
+            damage = DAMAGES[trial % len(DAMAGES)]
             clean = victim.read_bytes()
             victim.write_bytes(damage(clean, rng))
             try:
                 yield damage, victim, read()
             except InputError as error:
                 refusals += 1
-                assert "\n" not in str(error) and (str(folder) in str(error) or "--" in str(error))
+                assert "\n" not in str(error)
+                assert str(folder) in str(error) or "--" in str(error)
             victim.write_bytes(clean)
     assert refusals
 
@@ -83,8 +95,10 @@ def test_catalogues(name, tmp_path):
     path = Path(write(tmp_path / "data"))
     clean = read_catalog(path, **options)
     for damage, victim, catalog in damaged_reads(tmp_path, lambda: read_catalog(path, **options), seed=len(name)):
-        wrong, lost = rows_of(catalog) - rows_of(clean), rows_of(clean) - rows_of(catalog)
-        assert np.isfinite(catalog.positions).all() and len(catalog.ids) <= COUNT + 1
+        wrong = rows_of(catalog) - rows_of(clean)
+        lost = rows_of(clean) - rows_of(catalog)
+        assert np.isfinite(catalog.positions).all()
+        assert len(catalog.ids) <= COUNT + 1
         if damage is flipped:  # these formats have no checksums, so the one number that was hit may be wrong
             assert (len(wrong) <= 1 and len(lost) <= 1) or is_rescaled(catalog, clean), victim
         elif damage is cut and name in TEXTS:  # nor does text count its rows
@@ -101,4 +115,5 @@ def test_spectra(tmp_path):
     clean = read_linear_spectrum(path)
     for damage, _, spectrum in damaged_reads(tmp_path, lambda: read_linear_spectrum(path), seed=0):
         wrong = set(zip(spectrum.k, spectrum.power, strict=True)) - set(zip(clean.k, clean.power, strict=True))
-        assert len(wrong) <= (damage is not padded)
+        most_wrong = 0 if damage is padded else 1
+        assert len(wrong) <= most_wrong

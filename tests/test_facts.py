@@ -23,7 +23,8 @@ pytestmark = pytest.mark.filterwarnings("error::mak_mpi.errors.InputWarning")
 
 
 def csv(path, labels, *columns, header=()):
-    return text(path, [*header, labels, *(",".join(map(str, row)) for row in np.column_stack(columns).tolist())])
+    rows = [",".join(map(str, row)) for row in np.column_stack(columns).tolist()]
+    return text(path, [*header, labels, *rows])
 
 
 def test_a_run_prints_the_assumptions_that_it_uses_and_records_every_source(tmp_path, capsys):
@@ -38,11 +39,9 @@ def test_a_run_prints_the_assumptions_that_it_uses_and_records_every_source(tmp_
     with h5py.File(tmp_path / "out.h5") as file:
         recorded = json.loads(file.attrs["input"])
     assert recorded == mak_mpi.read_reconstruction(tmp_path / "out.h5").input
-    assert [recorded[key] for key in ("redshift", "Omega_m", "length unit")] == [
-        "0 (assumed)",
-        "0.3 (given)",
-        "Mpc/h (given)",
-    ]
+    assert recorded["redshift"] == "0 (assumed)"
+    assert recorded["Omega_m"] == "0.3 (given)"
+    assert recorded["length unit"] == "Mpc/h (given)"
 
 
 @pytest.mark.parametrize(
@@ -73,7 +72,11 @@ def test_redshifts_in_headers(line, redshift, tmp_path):
         ("z1p25_galaxies.fits", 1.25),
         ("snap.z2.000.3.hdf5", 2),
         ("cat-z1.npy", 1),
-        *((name, None) for name in ("cat_z05.txt", "lrg_z0.4-0.6.fits", "z0.4_z0.6.fits", "xyz1.5.txt", "a_z1b.txt")),
+        ("cat_z05.txt", None),
+        ("lrg_z0.4-0.6.fits", None),
+        ("z0.4_z0.6.fits", None),
+        ("xyz1.5.txt", None),
+        ("a_z1b.txt", None),
     ],
 )
 def test_redshifts_in_names(name, redshift):
@@ -166,6 +169,7 @@ POWER = mak_mpi.LinearSpectrum.planck15()(K)
     ("header", "k", "power", "options"),
     [
         ([], K, POWER, {}),
+        ([], K[::-1], POWER[::-1], {}),
         (["# H0 = 70 km/s/Mpc, k_pivot = 0.05 1/Mpc", "# k/h P"], K, POWER, {}),
         (["# h = 0.7", "# k [1/Mpc] P [Mpc^3]"], K * H, POWER / H**3, {}),
         (["# k [h Mpc^-1] P [Mpc^3]"], K, POWER / H**3, {"hubble": H}),
@@ -176,7 +180,8 @@ POWER = mak_mpi.LinearSpectrum.planck15()(K)
     ],
 )
 def test_spectra_s_units_and_redshifts(header, k, power, options, tmp_path):
-    path = text(tmp_path / "a", [*header, *(f"{each[0]} {each[1]}" for each in zip(k, power, strict=True))])
+    rows = [f"{wavenumber} {value}" for wavenumber, value in zip(k, power, strict=True)]
+    path = text(tmp_path / "a", header + rows)
     spectrum = read_linear_spectrum(path, **options)
     np.testing.assert_allclose(np.c_[spectrum.k, spectrum.power], np.c_[K, POWER])
     assert spectrum.sigma8() == pytest.approx(0.8159, abs=2e-3)

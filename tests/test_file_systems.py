@@ -21,6 +21,7 @@ from mak_mpi.io.outputs import blocks, hdf5_output
 from mak_mpi.io.outputs.hdf5_output import write_hdf5
 
 POINTS = clustered(3000, 1, 100.0)
+ENOTSUPP = 524  # internal to Linux, but some file systems pass it on
 NO_FLOCK = """
 #include <errno.h>
 #include <stdlib.h>
@@ -28,10 +29,14 @@ int flock(int descriptor, int operation) { errno = atoi(getenv("FLOCK_ERRNO")); 
 """
 
 
+def reconstruction_of(points):
+    return ["reconstruct", points, "--box", 100, "-o", points.with_name("out.h5")]
+
+
 @pytest.fixture
 def job(tmp_path):
     np.save(tmp_path / "points.npy", POINTS)
-    return ["reconstruct", tmp_path / "points.npy", "--box", 100, "-o", tmp_path / "out.h5"]
+    return reconstruction_of(tmp_path / "points.npy")
 
 
 @pytest.fixture(scope="module")
@@ -40,15 +45,16 @@ def without_locks(tmp_path_factory):
         pytest.skip("needs LD_PRELOAD and a C compiler")
     library = tmp_path_factory.mktemp("preload") / "noflock.so"
     subprocess.run(["cc", "-shared", "-fPIC", "-xc", "-", "-o", library], input=NO_FLOCK, text=True, check=True)
-    return {"LD_PRELOAD": str(library), "FLOCK_ERRNO": "524"}
+    return {"LD_PRELOAD": str(library), "FLOCK_ERRNO": str(ENOTSUPP)}
 
 
 def datasets_of(path):
+    """The offset and the size of each, in bytes."""
     with h5py.File(path) as file:
         names = []
         file.visit(names.append)
         found = [file[name] for name in names if isinstance(file[name], h5py.Dataset)]
-        return {each.name[1:]: (each.id.get_offset(), each.nbytes) for each in found}
+        return {each.name.removeprefix("/"): (each.id.get_offset(), each.nbytes) for each in found}
 
 
 def flip(path, offset):
@@ -61,7 +67,8 @@ def flip(path, offset):
 
 @pytest.mark.parametrize("block_bytes", [64, 4096, blocks.BLOCK_BYTES])
 def test_each_block_has_one_writer_and_checksums_are_zlib_s(block_bytes, comm, common_path, monkeypatch):
-    written, write_runs = set(), hdf5_output.write_runs
+    written = set()
+    write_runs = hdf5_output.write_runs
 
     def spy(path, runs):
         for start, data in runs:
@@ -71,27 +78,35 @@ def test_each_block_has_one_writer_and_checksums_are_zlib_s(block_bytes, comm, c
     monkeypatch.setattr(blocks, "BLOCK_BYTES", block_bytes)
     monkeypatch.setattr(hdf5_output, "write_runs", spy)
     rng = np.random.default_rng(0)
-    mesh, rows = rng.random((7, 9, 5)), {"a": POINTS, "b": rng.random(1001) < 0.5, "c": np.arange(2), "d": np.empty(0)}
+    mesh = rng.random((7, 9, 5))
+    rows = {"a": POINTS, "b": rng.random(1001) < 0.5, "c": np.arange(2), "d": np.empty(0)}
     shares = {name: [my_share(part, comm) for part in np.array_split(values, 2)] for name, values in rows.items()}
     write_hdf5(common_path / "out.h5", "test", comm, False, {}, shares, field_from(mesh, 1, comm))
     everyone_s = gather_rows(np.array(list(written)), comm)
     assert len(everyone_s) == len(set(everyone_s)) > 0
     with h5py.File(common_path / "out.h5") as file:
         for name, values in (rows | {"mesh/delta": mesh}).items():
-            assert np.array_equal(file[name], values) and file[name].attrs["crc32"] == zlib.crc32(values)
+            assert np.array_equal(file[name], values)
+            assert file[name].attrs["crc32"] == zlib.crc32(values)
 
 
 def test_a_flipped_byte_in_any_dataset_is_damage(comm, common_path):
-    path, options = common_path / "out.h5", {"dust": "uniform", "mass_fraction": 0.5, "dust_points": 100}
+    def flip_together(offset):
+        comm.Barrier()
+        if comm.rank == 0:
+            flip(path, offset)
+        comm.Barrier()
+
+    path = common_path / "out.h5"
+    options = {"dust": "uniform", "mass_fraction": 0.5, "dust_points": 100}
     mak_mpi.reconstruct(my_share(POINTS[:300], comm), boxsize=100, growth_rate=0.5, **options).save(path)
     for name, (offset, size) in datasets_of(path).items():
-        for damaged in (True, False):
-            comm.Barrier()
-            comm.rank or flip(path, offset + zlib.crc32(name.encode()) % size)
-            comm.Barrier()
-            for read in (mak_mpi.read_reconstruction, mak_mpi.read_field, mak_mpi.remesh) if damaged else ():
-                with pytest.raises(InputError, match=f"damaged: {name} does not match"):
-                    read(path)
+        some_byte = offset + zlib.crc32(name.encode()) % size
+        flip_together(some_byte)
+        for read in (mak_mpi.read_reconstruction, mak_mpi.read_field, mak_mpi.remesh):
+            with pytest.raises(InputError, match=f"damaged: {name} does not match"):
+                read(path)
+        flip_together(some_byte)  # which mends it
     assert mak_mpi.read_reconstruction(path).max_volume_error <= 1e-3
 
 
@@ -103,7 +118,8 @@ def test_commands_report_damage(job, tmp_path, capsys):
         flip(path, offset + size // 2)
         return reported
 
-    result, snapshot = tmp_path / "out.h5", tmp_path / "sim.h5"
+    result = tmp_path / "out.h5"
+    snapshot = tmp_path / "sim.h5"
     assert call(*job, "--max-time", 0) == 75
     assert damaged(tmp_path / "out.h5.checkpoint", "psi", *job, "--resume")
     assert call(*job, "--resume") == 0
@@ -139,12 +155,15 @@ def test_an_error_names_its_cause(number, words, comm, common_path, monkeypatch)
 
 
 def test_what_cannot_be_written_is_found_before_the_solve(job, tmp_path, capsys, monkeypatch):
-    assert call(*job, "-o", tmp_path / ("n" * 250)) == 2 and "too long" in capsys.readouterr().err
+    assert call(*job, "-o", tmp_path / ("n" * 250)) == 2
+    assert "too long" in capsys.readouterr().err
     usage = shutil.disk_usage(tmp_path)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=100_000))
     assert call(*job) == 1
     output = capsys.readouterr()
-    assert "MB free" in output.err and "step 1" not in output.out and os.listdir(tmp_path) == ["points.npy"]
+    assert "MB free" in output.err
+    assert "step 1" not in output.out
+    assert os.listdir(tmp_path) == ["points.npy"]
 
 
 @pytest.mark.parametrize("links", [True, False])
@@ -152,23 +171,30 @@ def test_a_file_that_appears_meanwhile_is_left_alone(links, tmp_path, monkeypatc
     def no_link(*_):
         raise OSError(errno.EPERM, "no links here")
 
-    result, publish = mak_mpi.reconstruct(POINTS[:100], boxsize=100, check_box=False), hdf5_output.publish
-    links or monkeypatch.setattr(os, "link", no_link)
+    def publish_too_late(partial, path, overwrite):
+        path.write_text("theirs")
+        publish(partial, path, overwrite)
+
+    publish = hdf5_output.publish
+    result = mak_mpi.reconstruct(POINTS[:100], boxsize=100, check_box=False)
+    if not links:
+        monkeypatch.setattr(os, "link", no_link)
     result.save(tmp_path / "first.h5")
-    monkeypatch.setattr(hdf5_output, "publish", lambda *names: (names[1].write_text("theirs"), publish(*names)))
+    monkeypatch.setattr(hdf5_output, "publish", publish_too_late)
     with pytest.raises(InputError, match="written by something else"):
         result.save(tmp_path / "second.h5")
-    assert (tmp_path / "second.h5").read_text() == "theirs" and len(os.listdir(tmp_path)) == 2
+    assert (tmp_path / "second.h5").read_text() == "theirs"
+    assert len(os.listdir(tmp_path)) == 2
 
 
 @pytest.mark.launches
-@pytest.mark.parametrize("number", [524, errno.ENOLCK])
-def test_a_file_system_without_locks(number, without_locks, job, tmp_path):
+@pytest.mark.parametrize("number", [ENOTSUPP, errno.ENOLCK])
+def test_a_file_system_without_locks(number, without_locks, tmp_path):
     environment = without_locks | {"FLOCK_ERRNO": str(number)}
     with h5py.File(tmp_path / "stored.h5", "w") as stored, h5py.File(tmp_path / "points.h5", "w") as file:
         stored["position"] = POINTS
         file["position"] = h5py.ExternalLink("stored.h5", "position")
-    job[1] = tmp_path / "points.h5"
+    job = reconstruction_of(tmp_path / "points.h5")
     assert run_cli(*job, "--max-time", 0, env=environment, check=False).returncode == 75
     assert "resuming" in run_cli(*job, "--resume", ranks=2, env=environment).stdout
     assert "window tsc" in run_cli("power", tmp_path / "out.h5", env=environment).stdout
@@ -191,12 +217,16 @@ def test_of_two_jobs_with_one_output_one_fails(locks, without_locks, job, tmp_pa
             time.sleep(0.001)
         first.send_signal(signal.SIGSTOP)
         try:
-            second = run_cli(job[0], tmp_path / "other.npy", *job[2:], "--overwrite", env=environment, check=False)
+            second = run_cli(*reconstruction_of(tmp_path / "other.npy"), "--overwrite", env=environment, check=False)
         finally:
             first.send_signal(signal.SIGCONT)
-        errors = first.communicate(timeout=60)[1] + second.stderr
-    assert (first.returncode == 0, second.returncode == 0) == (locks, not locks)
-    assert errors.count("error") == 1 and ("another job" in errors or "its own output" in errors)
+        _, first_errors = first.communicate(timeout=60)
+    winner, loser = (first, second) if locks else (second, first)
+    assert winner.returncode == 0
+    assert loser.returncode != 0
+    errors = first_errors + second.stderr
+    assert errors.count("error") == 1
+    assert "another job" in errors or "its own output" in errors
     stored = mak_mpi.read_reconstruction(tmp_path / "out.h5")
     assert np.array_equal(stored.position, POINTS if locks else POINTS[::-1])
     assert sorted(os.listdir(tmp_path)) == ["other.npy", "out.h5", "points.npy"]

@@ -23,9 +23,8 @@ def assert_agree(catalog, dark):
         theirs = np.asarray(dark[name].in_units(unit))
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-3 * np.abs(theirs).max())
     assert catalog.redshift == pytest.approx(1 / dark.properties["a"] - 1)
-    assert catalog.boxsize[0] == pytest.approx(
-        dark.properties["boxsize"].in_units("Mpc a h^-1", **dark.conversion_context()), rel=1e-3
-    )
+    their_box = dark.properties["boxsize"].in_units("Mpc a h^-1", **dark.conversion_context())
+    assert catalog.boxsize[0] == pytest.approx(their_box, rel=1e-3)
 
 
 @pytest.mark.parametrize("order", "<>")
@@ -37,7 +36,8 @@ def test_pynbody_reads_tipsy_as_we_do(order, tmp_path):
 @pytest.mark.parametrize("double", [False, True])
 def test_we_read_the_tipsy_that_pynbody_writes(double, tmp_path):
     snapshot = pynbody.new(gas=3, dm=COUNT, star=4, order="gas,dm,star")
-    snapshot.dm["pos"], snapshot.dm["mass"] = POSITIONS / BOX - 0.5, MASSES / 2.77536627e11 / BOX**3
+    snapshot.dm["pos"] = POSITIONS / BOX - 0.5
+    snapshot.dm["mass"] = MASSES / code_writers.CRITICAL / BOX**3
     snapshot.properties |= {"a": 0.25, "time": 0.25, "h": H}
     snapshot.write(pynbody.snapshot.tipsy.TipsySnap, str(tmp_path / "a"), double_pos=double, double_vel=double)
     catalog = read_catalog(tmp_path / "a", boxsize=BOX)
@@ -59,7 +59,8 @@ def serial_pynbody(monkeypatch):
 
 def test_pynbody_reads_ramses_as_we_do(tmp_path, serial_pynbody):
     folder = code_writers.ramses(tmp_path / "run")
-    catalog, snapshot = read_catalog(folder, velocities=True), pynbody.load(str(folder))
+    catalog = read_catalog(folder, velocities=True)
+    snapshot = pynbody.load(str(folder))
     assert_agree(catalog, snapshot.dm)
     assert np.array_equal(catalog.ids, snapshot.dm["iord"])
     assert read_catalog(folder, types=[4], force=True).ids.tolist() == [1, 2, 3]
