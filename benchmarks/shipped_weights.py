@@ -16,8 +16,8 @@ from pathlib import Path
 from mpi4py import MPI
 
 import mak_mpi
-from mak_mpi.calibration.boxes import BoxSetup
-from mak_mpi.calibration.sample import Measured, fitted
+from mak_mpi.calibration.boxes import BoxSampler
+from mak_mpi.calibration.sample import SampleSummary, fit_to_samples
 from mak_mpi.estimators.calibrated.shipped import FILE, SAMPLINGS
 from mak_mpi.estimators.calibrated.weights import as_document
 from mak_mpi.io.outputs.atomic import FORMAT_VERSION, replacing, write_text
@@ -60,7 +60,7 @@ def runs() -> list[Run]:
     return _parents(128) + whole + _parents(192) + more
 
 
-def measure(run: Run, seed: int) -> list[Measured]:
+def measure(run: Run, seed: int) -> list[SampleSummary]:
     """Without wiggles, so that the weights cannot learn the BAO scale."""
     box = mak_mpi.simulate(
         boxsize=run.box,
@@ -78,11 +78,11 @@ def measure(run: Run, seed: int) -> list[Measured]:
         points = mak_mpi.Catalog(
             box.positions[kept], box.ids[kept], None, None, box.boxsize, run.redshift, box.omega_m, {}
         )
-        measured.append(BoxSetup().sample(points, box.linear, spacing, COMM).measure())
+        measured.append(BoxSampler().sample(points, box.linear, spacing, COMM).measure())
     return measured
 
 
-def keep(path: Path, measured: list[Measured]) -> None:
+def keep(path: Path, measured: list[SampleSummary]) -> None:
     with replacing(path) as partial:
         partial.write_bytes(pickle.dumps(measured))
 
@@ -94,7 +94,7 @@ def write_weights(files: dict[Path, Run]) -> None:
         lines = []
         for redshift, spacing in product(STEPS, SPACINGS):
             node = (sampling, redshift, spacing)
-            calibration = fitted(
+            calibration = fit_to_samples(
                 [each for run, each in samples if (run.sampling, run.redshift, each.spacing) == node], sampling
             )
             calibration = replace(calibration, _conditions=replace(calibration._conditions, spacing=spacing))

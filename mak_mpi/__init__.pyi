@@ -14,7 +14,7 @@ from .box.result import Reconstruction as Reconstruction
 from .box.result import read_reconstruction as read_reconstruction
 from .box.standard import StandardReconstruction as StandardReconstruction
 from .box.standard import standard_reconstruction as standard_reconstruction
-from .calibration.run import calibrate as calibrate
+from .calibration.api import calibrate as calibrate
 from .cosmology.linear import LinearSpectrum as LinearSpectrum
 from .errors import ConvergenceError as ConvergenceError
 from .errors import InputError as InputError

@@ -13,8 +13,8 @@ from truth import correlation_at
 
 import mak_mpi
 from mak_mpi import InputError, calibrate, read_calibration, reconstruct
-from mak_mpi.calibration.fit import NODES, fit_weights, measure_moments
-from mak_mpi.calibration.surveys import SurveySetup
+from mak_mpi.calibration.fit import NODES, fit_weights, measure_spectra
+from mak_mpi.calibration.surveys import SurveySampler
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.parallel.collective import on_root
@@ -47,7 +47,7 @@ class Known:
 @pytest.mark.parametrize(("leftover", "tolerance"), [(0.02, 0.01), (0.3, 0.05)])
 def test_the_fit_cancels_the_noise_and_undoes_the_filter(leftover, tolerance, comm):
     known = Known(comm, leftover)
-    weights, inside = fit_weights(measure_moments(known, known.truth, 3.0)), (NODES > 1.2) & (NODES < 2.6)
+    weights, inside = fit_weights(measure_spectra(known, known.truth, 3.0)), (NODES > 1.2) & (NODES < 2.6)
     right = 1 / Known.response(NODES, np.linspace(0, 1, 5)[:, None])
     np.testing.assert_allclose(weights["divergence"][:, inside], right[:, inside], rtol=tolerance)
     np.testing.assert_allclose(weights["shape"][:, inside], -2 * right[:, inside], rtol=2 * tolerance)
@@ -56,7 +56,7 @@ def test_the_fit_cancels_the_noise_and_undoes_the_filter(leftover, tolerance, co
 
 def test_the_fit_fades_out_what_is_only_noise():
     known = Known(MPI.COMM_SELF, leftover=40)
-    weights = fit_weights(measure_moments(known, known.truth, 3.0))["divergence"]
+    weights = fit_weights(measure_spectra(known, known.truth, 3.0))["divergence"]
     assert np.abs(weights[:, (NODES > 1.5) & (NODES < 3)]).mean() < 0.01  # unbiased ones would be about 1
 
 
@@ -208,7 +208,7 @@ def test_a_mock_survey_gives_the_same_spectra_on_any_ranks(comm):
     def spectra(ranks):
         box = mak_mpi.simulate(boxsize=240, ngrid=16, seed=1, steps=2, mpicomm=ranks)
         points = mak_mpi.Catalog(box.positions, box.ids, None, box.velocities, box.boxsize, 0.0, box.omega_m, {})
-        setup = SurveySetup({"zrange": (0.01, 0.035), "cellsize": 15, "smoothing": 20}, 1.3, 0, 1e-5, "mpi4py-fft")
+        setup = SurveySampler({"zrange": (0.01, 0.035), "cellsize": 15, "smoothing": 20}, 1.3, 0, 1e-5, "mpi4py-fft")
         return setup.sample(points, box.linear, None, ranks).measure().moments.products.sum(axis=0)
 
     ours, alone = spectra(comm), on_root(comm, lambda: spectra(MPI.COMM_SELF))

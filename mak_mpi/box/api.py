@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from mak_mpi.box.result import ROW_DATASETS, Reconstruction, read_reconstruction
 from mak_mpi.box.settings import BoxSettings
-from mak_mpi.box.stages import BoxStages, Rows
+from mak_mpi.box.stages import BoxStages, Particles
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
 from mak_mpi.errors import InputError
-from mak_mpi.estimators.calibrated.estimator import users_own
+from mak_mpi.estimators.calibrated.estimator import unless_shipped
 from mak_mpi.estimators.calibrated.weights import Calibration, as_calibration
 from mak_mpi.io.outputs.checkpoint import Checkpoint
 from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together, offset_and_total
@@ -101,7 +101,7 @@ def reconstruct(
     comm, clock = comm_or_world(mpicomm), Timings()
     points, weights, box = boxed_points(positions, masses, boxsize, comm, mpiroot, check_box)
     ids = _checked_ids(ids, len(points), comm, mpiroot)
-    tracers = Rows(points.copy(), None if weights is None else weights.copy(), ids)  # the result keeps them
+    tracers = Particles(points.copy(), None if weights is None else weights.copy(), ids)  # the result keeps them
     del points, weights
     stages = BoxStages(box, settings, comm, clock, as_calibration(calibration, comm))
     stages.default_to_calibration()
@@ -135,16 +135,16 @@ def remesh(
     changes: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     settings = BoxSettings.from_flat(**result.settings | changes)
     comm, clock = result._comm, Timings()
-    kept = users_own(result.calibration) if settings.mesh.is_calibrated else None
+    kept = unless_shipped(result.calibration) if settings.mesh.is_calibrated else None
     stages = BoxStages(result.boxsize, settings, comm, clock, as_calibration(calibration, comm) or kept)
     cells = comm.allreduce(len(result.psi))
     stages.require_feasible(cells, "a smaller --nmesh")
     if settings.mesh.is_calibrated:
         tracers = slice(np.count_nonzero(~result.is_dust))  # the dust follows them
-        stages.choose_weights(Rows(result.position[tracers], result.mass[tracers], result.id[tracers]))
+        stages.choose_weights(Particles(result.position[tracers], result.mass[tracers], result.id[tracers]))
         delta, used = stages.mesh_calibrated(result, cells)
     else:
-        problem = stages.pose(Rows(result.position, result.mass, result.id))
+        problem = stages.pose(Particles(result.position, result.mass, result.id))
         problem.restore(result.psi)
         delta, used = stages.mesh_cells(problem, cells), None
     timings = result.timings | {"mesh": comm.bcast(sum(clock.seconds.values()))}

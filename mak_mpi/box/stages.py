@@ -29,7 +29,7 @@ from mak_mpi.transport.solver import Problem, Transport
 
 
 @dataclass
-class Rows:
+class Particles:
     """This rank's checked points."""
 
     positions: np.ndarray
@@ -60,7 +60,7 @@ class BoxStages:
         if self.calibration:
             self.settings = with_dust_of(self.calibration, self.settings, self.box, self.comm)
 
-    def choose_weights(self, tracers: Rows) -> None:
+    def choose_weights(self, tracers: Particles) -> None:
         """Before the solve, so that a refusal wastes nothing."""
         if self.calibration or (self.settings.mesh and self.settings.mesh.is_calibrated):
             with self.clock.phase("checks"):
@@ -69,12 +69,12 @@ class BoxStages:
                 self._choice = CalibratedEstimator(self.calibration, found, self.comm)
                 self._choice.require_clustering(tracers.positions, tracers.masses, self.box)
 
-    def identity(self, tracers: Rows) -> str:
+    def identity(self, tracers: Particles) -> str:
         with self.clock.phase("checkpoints"):
             problem = [self.box.tolist(), self.settings.problem()]
             return fingerprint(tracers.positions, tracers.masses, problem, self.comm)
 
-    def cell_count(self, tracers: Rows) -> int:
+    def cell_count(self, tracers: Particles) -> int:
         count = self.comm.allreduce(len(tracers.ids))
         return count + dust_count(count, self.settings)
 
@@ -95,7 +95,7 @@ class BoxStages:
     def _mesh(self, cells: int) -> Mesh:
         return Mesh(self.settings.mesh.shape(cells, self.box), self.box, self.comm, self.settings.mesh.fft)
 
-    def add_dust(self, tracers: Rows) -> Rows:
+    def add_dust(self, tracers: Particles) -> Particles:
         if not self.settings.dust:
             return tracers
         with self.clock.phase("dust"):
@@ -105,13 +105,13 @@ class BoxStages:
         positions, masses = dust
         first, _ = offset_and_total(len(masses), self.comm)
         ids = np.arange(first, first + len(masses), dtype=tracers.ids.dtype)
-        return Rows(
+        return Particles(
             positions=np.concatenate([tracers.positions, positions]),
             masses=np.concatenate([tracers.weights(), masses]),
             ids=np.concatenate([tracers.ids, ids]),
         )
 
-    def pose(self, rows: Rows) -> Problem:
+    def pose(self, rows: Particles) -> Problem:
         squeeze = np.sqrt(self.settings.space.distortion)
         positions = rows.positions / squeeze if self.settings.space.growth_rate else rows.positions
         return Problem(positions, rows.masses, self.box / squeeze, self.settings.tol, self.comm, self.clock)
@@ -136,7 +136,7 @@ class BoxStages:
             return self._choice.field(result._cells(), self._mesh(cells), self.settings.growth)
 
     def run(
-        self, tracers: Rows, identity: str, petsc_options: Mapping[str, Any] | None, checkpoint: Checkpoint | None
+        self, tracers: Particles, identity: str, petsc_options: Mapping[str, Any] | None, checkpoint: Checkpoint | None
     ) -> Reconstruction:
         """Every stage in turn. The checkpoint is left for the caller to remove."""
         self.choose_weights(tracers)

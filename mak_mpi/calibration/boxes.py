@@ -36,14 +36,14 @@ def _in_redshift_space(points: Catalog, los: str) -> tuple[np.ndarray, float]:
 
 
 @dataclass(frozen=True)
-class BoxSetup:
+class BoxSampler:
     """`options` go to `reconstruct`."""
 
     options: dict[str, Any] = field(default_factory=dict)
     to_redshift_space: str | None = None
 
     @classmethod
-    def of(cls, bias: float | None, to_redshift_space: str | None = None, **options: Any) -> "BoxSetup":
+    def of(cls, bias: float | None, to_redshift_space: str | None = None, **options: Any) -> "BoxSampler":
         """With a share of 1 / bias, tracers and uniform dust together cluster as the matter does."""
         require_number("the bias", 1 if bias is None else bias, above=0)
         if bias is not None and bias > 1:

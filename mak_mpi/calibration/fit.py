@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import BSpline
 
-from mak_mpi.estimators.calibrated.estimate import smoothstep
 from mak_mpi.estimators.calibrated.features import Features
+from mak_mpi.estimators.calibrated.weighted_sum import smoothstep
 from mak_mpi.mesh.spectra import multiplicity
 from mak_mpi.parallel.collective import reduce_array
 
@@ -29,7 +29,7 @@ FADE = (0.1, 0.3)  # the correlations between which the field fades
 
 
 @dataclass
-class Moments:
+class BinnedSpectra:
     """Sums over the modes of each bin of k and mu. The last field of `products` is the truth."""
 
     names: list[str]
@@ -41,12 +41,12 @@ class Moments:
     def counts(self) -> np.ndarray:
         return self.totals[0]
 
-    def __add__(self, other: "Moments") -> "Moments":
+    def __add__(self, other: "BinnedSpectra") -> "BinnedSpectra":
         reach = max(self.reach, other.reach)
-        return Moments(self.names, self.totals + other.totals, self.products + other.products, reach)
+        return BinnedSpectra(self.names, self.totals + other.totals, self.products + other.products, reach)
 
 
-def measure_moments(features: Features, truth: np.ndarray, nyquist: float) -> Moments:
+def measure_spectra(features: Features, truth: np.ndarray, nyquist: float) -> BinnedSpectra:
     """Collective. `truth` is on the features' mesh, and came from one with this Nyquist frequency."""
     mesh, (k, mu2) = features.mesh, features.wavenumbers()
     k, reach = k * features.spacing, min(nyquist * features.spacing, FARTHEST)
@@ -66,13 +66,13 @@ def measure_moments(features: Features, truth: np.ndarray, nyquist: float) -> Mo
     totals = np.array(
         [np.bincount(bins, counts * each, size) for each in (1, k.flat[used], mu2.flat[used])], np.float64
     )
-    return Moments(list(fields), reduce_array(mesh.comm, totals), reduce_array(mesh.comm, products), reach)
+    return BinnedSpectra(list(fields), reduce_array(mesh.comm, totals), reduce_array(mesh.comm, products), reach)
 
 
 class _Splines:
     """Functions of k and mu^2, fitted over the bins that have modes."""
 
-    def __init__(self, moments: Moments) -> None:
+    def __init__(self, moments: BinnedSpectra) -> None:
         self.filled = moments.counts > 0
         self.counts = moments.counts[self.filled]
         k, mu2 = moments.totals[1:, self.filled] / self.counts
@@ -122,7 +122,7 @@ def _amplitude(splines: _Splines, products: np.ndarray, weights: np.ndarray, noi
     return splines.regress(pair, noise)
 
 
-def fit_weights(moments: Moments) -> dict[str, np.ndarray]:
+def fit_weights(moments: BinnedSpectra) -> dict[str, np.ndarray]:
     """For each feature, a row for each step in mu^2 and a column for each of NODES."""
     splines = _Splines(moments)
     products = moments.products[splines.filled]

@@ -7,11 +7,11 @@ from operator import add
 
 import numpy as np
 
-from mak_mpi.calibration.fit import FARTHEST, NODES, Moments, fit_weights, measure_moments
+from mak_mpi.calibration.fit import FARTHEST, NODES, BinnedSpectra, fit_weights, measure_spectra
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.conditions import Conditions
-from mak_mpi.estimators.calibrated.estimate import calibrated_modes
 from mak_mpi.estimators.calibrated.features import Features
+from mak_mpi.estimators.calibrated.weighted_sum import calibrated_modes
 from mak_mpi.estimators.calibrated.weights import Calibration, rounded
 from mak_mpi.mesh.spectra import cross_power
 
@@ -21,10 +21,10 @@ LEAST_CORRELATION = 0.5  # on the scales where it is best
 
 
 @dataclass
-class Measured:
+class SampleSummary:
     """What the fit keeps of a sample."""
 
-    moments: Moments
+    moments: BinnedSpectra
     conditions: Conditions
     spacing: float
     clustering: float
@@ -41,9 +41,11 @@ class TrainingSample:
     conditions: Conditions
     clustering: float = 0.0
 
-    def measure(self) -> Measured:
-        moments = measure_moments(self.features, self.truth, self.nyquist)
-        return Measured(moments, self.conditions, self.features.spacing, self.clustering, self.features.irregularity)
+    def measure(self) -> SampleSummary:
+        moments = measure_spectra(self.features, self.truth, self.nyquist)
+        return SampleSummary(
+            moments, self.conditions, self.features.spacing, self.clustering, self.features.irregularity
+        )
 
     def report_on(self, calibration: Calibration) -> dict[str, np.ndarray]:
         """The noise is the power of the part that does not follow the truth."""
@@ -67,7 +69,7 @@ class TrainingSample:
         }
 
 
-def fitted(samples: Sequence[Measured], origin: str) -> Calibration:
+def fit_to_samples(samples: Sequence[SampleSummary], origin: str) -> Calibration:
     """For one rank. The samples have the same conditions, and their features the same spacing."""
     moments, first = reduce(add, (sample.moments for sample in samples)), samples[0]
     if moments.counts.sum() < FEWEST_MODES:

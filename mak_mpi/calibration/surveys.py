@@ -43,7 +43,7 @@ def _truth_on(mesh: Mesh, corner: np.ndarray, linear: Field) -> np.ndarray:
 
 
 @dataclass
-class SurveySetup:
+class SurveySampler:
     """`survey` has some of SURVEY_KEYS. Each mock takes the next seed."""
 
     survey: dict[str, Any]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mak_mpi.box.settings import Epoch
-from mak_mpi.calibration.run import TOO_FEW, calibrate
+from mak_mpi.calibration.api import TOO_FEW, calibrate
 from mak_mpi.calibration.surveys import SURVEY_KEYS
 from mak_mpi.checks import require_number
 from mak_mpi.cli import options

@@ -7,10 +7,10 @@ import h5py
 
 from mak_mpi.box.result import stored_calibration
 from mak_mpi.box.settings import DUST_MODELS, ESTIMATORS, BoxSettings
-from mak_mpi.box.stages import BoxStages, Rows
+from mak_mpi.box.stages import BoxStages, Particles
 from mak_mpi.cli import options, solving
 from mak_mpi.errors import InputError
-from mak_mpi.estimators.calibrated.estimator import users_own
+from mak_mpi.estimators.calibrated.estimator import unless_shipped
 from mak_mpi.estimators.calibrated.weights import as_calibration
 from mak_mpi.io.hdf5 import open_hdf5
 from mak_mpi.io.outputs.atomic import require_writable
@@ -82,7 +82,7 @@ def _describes(output: Path, identity: str, stages: BoxStages) -> bool:
     if not (output.exists() and h5py.is_hdf5(output)):
         return False
     with parsing(output), open_hdf5(output) as file:
-        stored = users_own(stored_calibration(file.attrs, output))
+        stored = unless_shipped(stored_calibration(file.attrs, output))
         theirs = file.attrs.get("fingerprint"), file.attrs.get("settings"), stored and stored.name
     return theirs == (identity, json.dumps(stages.settings.flat()), stages.calibration and stages.calibration.name)
 
@@ -129,7 +129,7 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
     settings = BoxSettings.from_flat(
         mesh=not arguments.no_mesh, redshift=catalog.redshift, omega_m=catalog.omega_m, **choices
     )
-    tracers = Rows(catalog.positions, catalog.masses, catalog.ids)
+    tracers = Particles(catalog.positions, catalog.masses, catalog.ids)
     catalog.velocities = None
     stages = BoxStages(catalog.boxsize, settings, comm, clock, calibration)
     stages.default_to_calibration()

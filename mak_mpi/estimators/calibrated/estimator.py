@@ -6,9 +6,9 @@ import numpy as np
 
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.conditions import Conditions, clustering_of
-from mak_mpi.estimators.calibrated.estimate import calibrated_modes, smoothstep
 from mak_mpi.estimators.calibrated.features import Cells, Features
 from mak_mpi.estimators.calibrated.shipped import REMEDY, shipped_calibrations
+from mak_mpi.estimators.calibrated.weighted_sum import calibrated_modes, smoothstep
 from mak_mpi.estimators.calibrated.weights import Calibration, blended
 from mak_mpi.mesh.field import Field
 from mak_mpi.mesh.mesh import Mesh, resized_modes
@@ -65,6 +65,6 @@ class CalibratedEstimator:
         return Field(mesh, values, "none", growth), calibration
 
 
-def users_own(calibration: Calibration | None) -> Calibration | None:
+def unless_shipped(calibration: Calibration | None) -> Calibration | None:
     """Shipped weights are chosen afresh each time."""
     return None if calibration is None or calibration._origin.startswith(SHIPPED) else calibration

@@ -23,7 +23,7 @@ TRACER_SIGMA = 0.8  # the rms of the field that `simulate` draws tracers by, ove
 
 
 @dataclass(frozen=True)
-class Recipe:
+class SimulationPlan:
     density: float
     bias: float
     redshift: float = 0.0

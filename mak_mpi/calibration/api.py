@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mak_mpi.calibration.boxes import BoxSetup
-from mak_mpi.calibration.recipe import Recipe
-from mak_mpi.calibration.sample import Measured, fitted
-from mak_mpi.calibration.surveys import SurveySetup
+from mak_mpi.calibration.boxes import BoxSampler
+from mak_mpi.calibration.sample import SampleSummary, fit_to_samples
+from mak_mpi.calibration.simulations import SimulationPlan
+from mak_mpi.calibration.surveys import SurveySampler
 from mak_mpi.checks import require_count
 from mak_mpi.cosmology.linear import LinearSpectrum
 from mak_mpi.errors import InputError
@@ -45,17 +45,19 @@ def _as_pair(simulation: Simulation) -> tuple[Catalog, Field]:
     return points, linear
 
 
-def _recipe(choices: dict[str, Any], bias: float | None, setup: BoxSetup | SurveySetup, comm: Comm) -> Recipe:
+def _recipe(
+    choices: dict[str, Any], bias: float | None, setup: BoxSampler | SurveySampler, comm: Comm
+) -> SimulationPlan:
     """`choices` are those that the user made. A survey suggests its own."""
-    choices = (setup.usual_boxes(comm) if isinstance(setup, SurveySetup) else {}) | choices
+    choices = (setup.usual_boxes(comm) if isinstance(setup, SurveySampler) else {}) | choices
     if "density" not in choices:
         raise InputError("there is nothing to fit to. Give simulations, or the --density of ones to make.")
-    return Recipe(bias=1.0 if bias is None else bias, **choices)
+    return SimulationPlan(bias=1.0 if bias is None else bias, **choices)
 
 
-def _fit(simulations: Iterable[Simulation], setup: BoxSetup | SurveySetup, comm: Comm) -> Calibration:
+def _fit(simulations: Iterable[Simulation], setup: BoxSampler | SurveySampler, comm: Comm) -> Calibration:
     """Only one simulation is held at a time. The last stays, to test the fit."""
-    measured: list[Measured] = []
+    measured: list[SampleSummary] = []
     sample = None
     for number, simulation in enumerate(simulations):
         if sample is not None:
@@ -67,7 +69,7 @@ def _fit(simulations: Iterable[Simulation], setup: BoxSetup | SurveySetup, comm:
             raise InputError(f"simulation {number + 1} is unlike the first, which is {mismatch}. Give like ones.")
     if not measured or sample is None:
         raise InputError(TOO_FEW)
-    calibration = on_root(comm, lambda: fitted(measured, f"weights fitted to {len(measured)} simulation(s)"))
+    calibration = on_root(comm, lambda: fit_to_samples(measured, f"weights fitted to {len(measured)} simulation(s)"))
     return replace(calibration, report=sample.report_on(calibration))
 
 
@@ -115,12 +117,12 @@ def calibrate(
     to_make |= _given(lattice=lattice or None, boxsize=boxsize, ngrid=ngrid)
     if simulations is None and growth_rate:
         for_boxes.setdefault("to_redshift_space", los)
-    setup: BoxSetup | SurveySetup
+    setup: BoxSampler | SurveySampler
     if survey is None:
-        setup = BoxSetup.of(bias, los=los, tol=tol, fft=fft, **for_boxes)
+        setup = BoxSampler.of(bias, los=los, tol=tol, fft=fft, **for_boxes)
     else:
         _require_none(for_boxes, "applies to boxes, not to a survey")
-        setup = SurveySetup(_given(**survey), bias, seed, tol, fft)
+        setup = SurveySampler(_given(**survey), bias, seed, tol, fft)
     if simulations is None:
         require_count("the number of boxes", boxes, least=2)
         return _fit(_recipe(to_make, bias, setup, comm).simulations(boxes, seed, fft, comm), setup, comm)
