@@ -127,7 +127,10 @@ class BoxStages:
 
     def mesh_cells(self, problem: Problem, cells: int) -> Field:
         with self.clock.phase("mesh"):
-            return estimate_density(problem.diagram, self._mesh(cells), self.settings)
+            settings = self.settings
+            return estimate_density(
+                settings.mesh.estimator, problem.diagram, self._mesh(cells), settings.growth, settings.space.distortion
+            )
 
     def mesh_calibrated(self, result: Reconstruction, cells: int) -> tuple[Field, Calibration]:
         """From the rows alone, so the diagram can be dropped first."""
