@@ -19,7 +19,7 @@ import mak_mpi
 from mak_mpi.calibration.boxes import BoxSampler
 from mak_mpi.calibration.sample import SampleSummary, fit_to_samples
 from mak_mpi.estimators.calibrated.shipped import FILE, SAMPLINGS
-from mak_mpi.estimators.calibrated.weights import as_document
+from mak_mpi.estimators.calibrated.weights import Calibration, as_document, weights_of
 from mak_mpi.io.outputs.atomic import FORMAT_VERSION, replacing, write_text
 from mak_mpi.parallel.collective import on_root
 from mak_mpi.points import seeded
@@ -97,7 +97,8 @@ def write_weights(files: dict[Path, Run]) -> None:
             calibration = fit_to_samples(
                 [each for run, each in samples if (run.sampling, run.redshift, each.spacing) == node], sampling
             )
-            calibration = replace(calibration, _conditions=replace(calibration._conditions, spacing=spacing))
+            weights = weights_of(calibration)
+            calibration = Calibration(replace(weights, conditions=replace(weights.conditions, spacing=spacing)))
             lines.append(json.dumps(as_document(calibration), separators=(",", ":")))
         sections.append(f'"{sampling}": [\n' + ",\n".join(lines) + "\n]")
     write_text(FILE, "{" + ",\n".join(sections) + "}\n")

@@ -173,7 +173,9 @@ def test_the_command_takes_fields_from_other_files(tmp_path, capsys):
     fields = ["--linear", tmp_path / "1.npy", tmp_path / "2.npy"]
     assert call(*command, tmp_path / "a.json") == 0
     assert call(*command, tmp_path / "b.json", *fields, "--linear-redshift", 9) == 0
-    first, second = (read_calibration(tmp_path / name)._weights["divergence"] for name in ("a.json", "b.json"))
+    first, second = (
+        json.loads((tmp_path / name).read_text())["weights"]["divergence"] for name in ("a.json", "b.json")
+    )
     np.testing.assert_allclose(first, second, atol=1e-3)
     swapped = ["--linear", tmp_path / "2.npy", tmp_path / "1.npy", "--linear-redshift", 9]
     for more, message in (

@@ -8,7 +8,7 @@ from mak_mpi.box.dust import SMOOTHING_IN_SPACINGS, dust_count, tracers_share
 from mak_mpi.box.settings import BoxSettings, DustSettings
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.conditions import Conditions
-from mak_mpi.estimators.calibrated.weights import Calibration
+from mak_mpi.estimators.calibrated.weights import Calibration, weights_of
 from mak_mpi.parallel.collective import Comm, column_ranges
 from mak_mpi.parallel.report import log
 
@@ -51,7 +51,7 @@ def box_conditions(
 
 def with_dust_of(calibration: Calibration, settings: BoxSettings, box: np.ndarray, comm: Comm) -> BoxSettings:
     """Weights hold only for the dust that they were fitted with, so that is the default."""
-    fitted, given = calibration._conditions, settings.dust
+    fitted, given = weights_of(calibration).conditions, settings.dust
     if fitted.is_survey or not fitted.dust or given.dust not in (None, fitted.dust):
         return settings
     dust = DustSettings(

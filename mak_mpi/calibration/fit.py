@@ -11,7 +11,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from mak_mpi.estimators.calibrated.features import Features
-from mak_mpi.estimators.calibrated.weighted_sum import smoothstep
+from mak_mpi.estimators.calibrated.weights import smoothstep
 from mak_mpi.mesh.spectra import multiplicity
 from mak_mpi.parallel.collective import reduce_array
 

@@ -12,7 +12,7 @@ from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.conditions import Conditions
 from mak_mpi.estimators.calibrated.features import Features
 from mak_mpi.estimators.calibrated.weighted_sum import calibrated_modes
-from mak_mpi.estimators.calibrated.weights import Calibration, rounded
+from mak_mpi.estimators.calibrated.weights import Calibration, FeatureWeights, rounded, weights_of
 from mak_mpi.mesh.spectra import cross_power
 
 REPORTED_SHELLS = 20
@@ -49,7 +49,7 @@ class TrainingSample:
 
     def report_on(self, calibration: Calibration) -> dict[str, np.ndarray]:
         """The noise is the power of the part that does not follow the truth."""
-        mesh, found = self.features.mesh, calibrated_modes(self.features, calibration)
+        mesh, found = self.features.mesh, calibrated_modes(self.features, weights_of(calibration))
         reach = min(self.nyquist, FARTHEST / self.features.spacing)
         width = max(2 * np.pi / mesh.boxsize.max(), reach / REPORTED_SHELLS)
         shells = (width / 2, width, max(1, int(reach / width - 0.5)))
@@ -81,12 +81,13 @@ def fit_to_samples(samples: Sequence[SampleSummary], origin: str) -> Calibration
     def mean(values: list[float]) -> float:
         return float(rounded(np.average(values, weights=sizes)))
 
-    return Calibration(
-        _origin=origin,
-        _conditions=replace(first.conditions, spacing=mean([sample.conditions.spacing for sample in samples])),
-        _spacing=first.spacing,
-        _k=rounded(NODES / first.spacing),
-        _weights={name: rounded(table) for name, table in fit_weights(moments).items()},
-        _clustering=mean([sample.clustering for sample in samples]),
-        _irregularity=mean([sample.irregularity for sample in samples]),
+    weights = FeatureWeights(
+        origin=origin,
+        conditions=replace(first.conditions, spacing=mean([sample.conditions.spacing for sample in samples])),
+        spacing=first.spacing,
+        k=rounded(NODES / first.spacing),
+        tables={name: rounded(table) for name, table in fit_weights(moments).items()},
+        clustering=mean([sample.clustering for sample in samples]),
+        irregularity=mean([sample.irregularity for sample in samples]),
     )
+    return Calibration(weights)

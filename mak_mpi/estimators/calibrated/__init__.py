@@ -1,1 +1,13 @@
-"""The calibrated estimator: features of the cells, and weights that turn them into the linear field."""
+"""The calibrated estimator, which applies fitted weights. The fit itself is in mak_mpi/calibration/.
+
+It estimates the linear field as a sum over *features* F_f, which are fields made from the solved cells:
+
+    delta(k) = sum_f w_f(|k|, mu) F_f(k).
+
+features.py      makes the F_f
+weights.py       holds the w_f, and reads and writes their file
+conditions.py    says which points a set of weights suits
+shipped.py       gives the weights that come with mak_mpi
+weighted_sum.py  forms the sum
+estimator.py     chooses weights for a job, and gives its field
+"""

@@ -1,6 +1,7 @@
 """What weights were fitted for, and whether they suit other points."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from mak_mpi.mesh.painting import density_contrast
 from mak_mpi.mesh.spectra import power_spectrum
 from mak_mpi.parallel.collective import Comm, on_root
 
-# The share by which a number may differ from the calibration's, and its name in messages.
+# For each number, the share by which it may differ from the calibration's, and its wording in messages.
 _TOLERANCES = {
     "spacing": (0.15, "a mean spacing of {:.3g} Mpc/h"),
     "growth_rate": (0.15, "a growth rate of {:.3g}"),
@@ -21,12 +22,36 @@ _TOLERANCES = {
     "smoothing": (0.35, "a smoothing of {:.3g} Mpc/h"),
 }
 GROWTH_TOLERANCE = 0.1
+
+# For measuring the clustering.
 LINEAR_REACH = 0.2  # h/Mpc
+LEAST_REACH = 1.5  # in fundamentals, so that even a small box has some modes
+SHELLS = 20
+FEWEST_NODES = 4  # along a side
+TABULATED_K = (1e-4, 100)  # h/Mpc; where the linear spectrum can be read
 
 
 @dataclass(frozen=True)
 class Conditions:
-    """`spacing` is the input points' own, without dust. A number that does not apply is 0."""
+    """The kind of points that weights were fitted to, or that a job has. A number that does not apply is 0.
+
+    The fields' names and their order are those of a calibration's file.
+
+    Attributes
+    ----------
+    spacing
+        The mean spacing of the input's points, without dust, in Mpc/h.
+    growth_rate
+        The f of redshift space, or 0 in real space.
+    has_masses
+        Whether the points' masses differ.
+    dust, dust_spacing
+        The dust's model or None, and the spacing of its lattice in Mpc/h.
+    mass_fraction
+        The tracers' share of the matter.
+    bias, smoothing
+        The tracers' bias, and the Gaussian radius in Mpc/h, with which the dust or a survey's flow was made.
+    """
 
     spacing: float
     is_survey: bool = False
@@ -42,9 +67,11 @@ class Conditions:
 
     @property
     def growth(self) -> float:
+        """The growth factor at this redshift, which is 1 today."""
         return Background(self.omega_m).growth(1 / (1 + self.redshift))
 
     def _kinds(self) -> list[str]:
+        """In words, what has to match exactly."""
         return [
             "a survey" if self.is_survey else "a box",
             "redshift space (--growth-rate)" if self.growth_rate else "real space",
@@ -53,25 +80,40 @@ class Conditions:
         ]
 
     def mismatch(self, found: "Conditions") -> str | None:
-        """The first way in which weights for these conditions do not suit the others."""
-        pairs = [(ours, theirs) for ours, theirs in zip(self._kinds(), found._kinds(), strict=True) if ours != theirs]
-        for name, (tolerance, words) in _TOLERANCES.items():
-            ours, theirs = getattr(self, name), getattr(found, name)
+        """The first way in which weights for these conditions do not suit the others, as "for this, not that"."""
+        for our_kind, their_kind in zip(self._kinds(), found._kinds(), strict=True):
+            if our_kind != their_kind:
+                return f"for {our_kind}, not {their_kind}"
+        for name, (tolerance, wording) in _TOLERANCES.items():
+            ours = getattr(self, name)
+            theirs = getattr(found, name)
             if abs(theirs - ours) > tolerance * ours:
-                pairs.append((words.format(ours), words.format(theirs)))
+                return f"for {wording.format(ours)}, not {wording.format(theirs)}"
         if not self.is_survey and abs(found.growth / self.growth - 1) > GROWTH_TOLERANCE:
-            pairs.append((f"redshift {self.redshift:.3g}", f"redshift {found.redshift:.3g}"))
-        return "for {}, not {}".format(*pairs[0]) if pairs else None
+            return f"for redshift {self.redshift:.3g}, not redshift {found.redshift:.3g}"
+        return None
+
+
+class Clustering(NamedTuple):
+    """How strongly points cluster on large scales."""
+
+    amplitude: float  # sqrt(P / P_linear), with the shot noise in P, and P_linear that of Planck 2015 today
+    relative_error: float  # from the number of modes
 
 
 def clustering_of(
     positions: np.ndarray, masses: np.ndarray | None, box: np.ndarray, spacing: float, comm: Comm
-) -> tuple[float, float]:
-    """Collective. The amplitude on large scales, noise included, over Planck 2015's today; and its relative error."""
-    reach = max(min(LINEAR_REACH, 1 / spacing), 1.5 * 2 * np.pi / box.max())
-    nmesh = np.maximum(2 * np.ceil(box * reach / np.pi), 4).astype(int)
+) -> Clustering:
+    """Collective. Measure the clustering of points in a periodic box, on the scales that are linear and resolved."""
+    reach = min(LINEAR_REACH, 1 / spacing)
+    reach = max(reach, LEAST_REACH * 2 * np.pi / box.max())
+    # The mesh's Nyquist frequency is twice the reach.
+    nmesh = np.maximum(2 * np.ceil(box * reach / np.pi), FEWEST_NODES).astype(int)
     field = density_contrast(Mesh(nmesh, box, comm), positions, masses)
-    spectrum = power_spectrum(field, kmin=0, kmax=reach, dk=reach / 20, subtract_shotnoise=False)
-    expected = on_root(comm, lambda: LinearSpectrum.planck15()(np.clip(spectrum.k, 1e-4, 100)))
-    amplitude = np.average(spectrum.power / expected, weights=spectrum.modes) ** 0.5
-    return float(amplitude), float(2 * spectrum.modes.sum()) ** -0.5
+    spectrum = power_spectrum(field, kmin=0, kmax=reach, dk=reach / SHELLS, subtract_shotnoise=False)
+
+    k = np.clip(spectrum.k, *TABULATED_K)
+    linear_power = on_root(comm, lambda: LinearSpectrum.planck15()(k))
+    amplitude = np.average(spectrum.power / linear_power, weights=spectrum.modes) ** 0.5
+    relative_error = float(2 * spectrum.modes.sum()) ** -0.5
+    return Clustering(float(amplitude), relative_error)

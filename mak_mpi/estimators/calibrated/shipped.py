@@ -11,47 +11,66 @@ import numpy as np
 
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.conditions import Conditions
-from mak_mpi.estimators.calibrated.weights import Calibration, blended, from_document
+from mak_mpi.estimators.calibrated.weights import FeatureWeights, blended, from_document, weights_of
 
 FILE = Path(__file__).with_name("shipped.json")
 SAMPLINGS = ("lattice", "random")
-SPACING_MARGIN, GROWTH_MARGIN = 0.11, 0.05  # how far the grid is extrapolated
+# The shares by which the grid is extrapolated.
+SPACING_MARGIN = 0.11
+GROWTH_MARGIN = 0.05
 REMEDY = "Fit weights with the calibrate command and give --calibration, or choose another --estimator"
 
 
-def _shares(nodes: np.ndarray, place: float) -> np.ndarray:
-    """Interpolation along one axis of the grid, as a share for each calibration.
+def _spline_shares(coordinates: np.ndarray, place: float) -> np.ndarray:
+    """Interpolation along one axis of the grid, as a share for each node, whose `coordinates` on that axis are given.
 
     The weights curve upwards, so straight lines between the nodes would make the amplitude up to 1% too high.
     """
     from scipy.interpolate import CubicSpline  # not above, where it would slow the start of every job
 
-    values = np.unique(nodes)
-    return CubicSpline(values, values[:, None] == nodes)(place)
+    distinct = np.unique(coordinates)
+    # A spline is linear in its data, so a node's share is the spline that is 1 at its coordinate and 0 at the others.
+    indicators = distinct[:, None] == coordinates
+    return CubicSpline(distinct, indicators)(place)
 
 
-def _require_covered(grid: list[Conditions], found: Conditions) -> None:
-    spacings, growths = np.array([(each.spacing, each.growth) for each in grid]).T
-    as_matter = Conditions(found.spacing, redshift=found.redshift, omega_m=found.omega_m)
-    mismatch = as_matter.mismatch(found)
-    if not spacings.min() * (1 - SPACING_MARGIN) <= found.spacing <= spacings.max() * (1 + SPACING_MARGIN):
-        mismatch = (
-            mismatch or f"for spacings of {spacings.min():g} to {spacings.max():g} Mpc/h, not {found.spacing:.3g}"
-        )
-    if not growths.min() * (1 - GROWTH_MARGIN) <= found.growth <= growths.max() * (1 + GROWTH_MARGIN):
-        mismatch = mismatch or f"for redshifts 0 to {max(each.redshift for each in grid):g}, not {found.redshift:.3g}"
+def _is_within(value: float, nodes: list[float], margin: float) -> bool:
+    return min(nodes) * (1 - margin) <= value <= max(nodes) * (1 + margin)
+
+
+def _mismatch(grid: list[Conditions], found: Conditions) -> str | None:
+    """The first way in which the grid does not cover these conditions."""
+    plain_matter = Conditions(found.spacing, redshift=found.redshift, omega_m=found.omega_m)
+    mismatch = plain_matter.mismatch(found)
+    if mismatch:
+        return mismatch
+    spacings = [node.spacing for node in grid]
+    if not _is_within(found.spacing, spacings, SPACING_MARGIN):
+        return f"for spacings of {min(spacings):g} to {max(spacings):g} Mpc/h, not {found.spacing:.3g}"
+    growths = [node.growth for node in grid]
+    if not _is_within(found.growth, growths, GROWTH_MARGIN):
+        highest_redshift = max(node.redshift for node in grid)
+        return f"for redshifts 0 to {highest_redshift:g}, not {found.redshift:.3g}"
+    return None
+
+
+def _interpolated(nodes: list[FeatureWeights], found: Conditions) -> FeatureWeights:
+    """By cubic splines in the logarithm of the spacing and in the growth factor."""
+    grid = [node.conditions for node in nodes]
+    mismatch = _mismatch(grid, found)
     if mismatch:
         raise InputError(f"the shipped weights are {mismatch}. {REMEDY}.")
+    shares = _spline_shares(np.log([node.spacing for node in grid]), np.log(found.spacing))
+    shares *= _spline_shares(np.array([node.growth for node in grid]), found.growth)
+    weights = blended(nodes, shares.tolist(), found.spacing)
+    return replace(weights, conditions=found)
 
 
-def shipped_calibrations(found: Conditions) -> list[Calibration]:
-    """For one rank. Those for a whole lattice and for a random sample, at these conditions."""
-    document, pair = json.loads(FILE.read_text()), []
+def shipped_weights(found: Conditions) -> list[FeatureWeights]:
+    """For one rank. The weights at these conditions, for each of SAMPLINGS."""
+    document = json.loads(FILE.read_text())
+    by_sampling = []
     for sampling in SAMPLINGS:
-        parts = [from_document(each, FILE) for each in document[sampling]]
-        grid = [part._conditions for part in parts]
-        _require_covered(grid, found)
-        shares = _shares(np.log([each.spacing for each in grid]), np.log(found.spacing))
-        shares *= _shares(np.array([each.growth for each in grid]), found.growth)
-        pair.append(replace(blended(parts, shares.tolist(), found.spacing), _conditions=found))
-    return pair
+        nodes = [weights_of(from_document(entry, FILE)) for entry in document[sampling]]
+        by_sampling.append(_interpolated(nodes, found))
+    return by_sampling

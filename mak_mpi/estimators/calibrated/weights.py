@@ -1,4 +1,4 @@
-"""A calibration: the features' weights, what they are for, and their file."""
+"""The features' weights, the public `Calibration` that holds them, and its file."""
 
 import json
 import zlib
@@ -23,139 +23,230 @@ from mak_mpi.version import __version__
 
 KIND = "calibration"
 DIGITS = 5
-LARGEST_FILE = 1 << 24
+LARGEST_FILE_BYTES = 1 << 24
+LOWEST_REDSHIFT = -0.5
+
+
+@dataclass(frozen=True, eq=False)
+class FeatureWeights:
+    """The weight w_f(k, mu) of each feature, and what it was fitted to.
+
+    Attributes
+    ----------
+    origin
+        Where the weights came from, in words.
+    conditions
+        The kind of points that they suit.
+    spacing
+        The features' unit of length, in Mpc/h.
+    k
+        The wavenumbers of the tables' columns, in h/Mpc.
+    tables
+        By the feature's name. The rows are at even steps in mu^2 from 0 to 1, and real space has only one.
+    clustering
+        The amplitude that `clustering_of` gave for the points of the fit, or 0 for a survey.
+    irregularity
+        That of the `Features` of the fit.
+    """
+
+    origin: str
+    conditions: Conditions
+    spacing: float
+    k: np.ndarray
+    tables: dict[str, np.ndarray]
+    clustering: float
+    irregularity: float
 
 
 def rounded(values: Any) -> np.ndarray:
     """To the digits that a file keeps, so that a calibration acts the same before and after it is saved."""
-    return np.char.mod(f"%.{DIGITS}g", np.asarray(values, np.float64)).astype(np.float64)
+    as_written = np.char.mod(f"%.{DIGITS}g", np.asarray(values, np.float64))
+    return as_written.astype(np.float64)
+
+
+def smoothstep(value: np.ndarray | float, low: float, high: float) -> np.ndarray:
+    """A share with which to blend or fade weights: 0 up to `low`, 1 from `high` on, and a smooth cubic between."""
+    place = np.clip((value - low) / (high - low), 0, 1)
+    return place**2 * (3 - 2 * place)
+
+
+def blended(parts: Sequence[FeatureWeights], shares: Sequence[float], spacing: float) -> FeatureWeights:
+    """Their weighted mean at equal k x spacing. They have the same features, and their k are the same in that unit."""
+    first = parts[0]
+
+    def mean(values: Sequence[Any]) -> np.ndarray:
+        return rounded(np.average(values, axis=0, weights=shares))
+
+    return replace(
+        first,
+        spacing=spacing,
+        k=rounded(first.k * first.spacing / spacing),
+        tables={name: mean([part.tables[name] for part in parts]) for name in first.tables},
+        clustering=float(mean([part.clustering for part in parts])),
+        irregularity=float(mean([part.irregularity for part in parts])),
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """Weights for the calibrated estimator, from `calibrate` or `read_calibration`.
+    """Weights for the calibrated estimator, from `calibrate` or `read_calibration`. It is the same on every rank.
 
-    name: says where they came from, and ends in their checksum.
-    report: arrays for the box that was left out of the fit: k, modes, correlation, amplitude, noise and linear.
+    Pass it as `calibration` to `reconstruct`, `remesh` or `MAKReconstruction.run`.
+
+    Attributes
+    ----------
+    report : dict of str to numpy.ndarray
+        How well the weights do on the simulation that was left out of the fit. Each array has one value per shell of
+        wavenumbers. "k" is the shell's mean wavenumber in h/Mpc, and "modes" is its number of modes. "correlation" is
+        r(k) between the estimate and the true linear field. "amplitude" is their cross spectrum over the true field's
+        power, and should be near 1. "linear" is that power, and "noise" is the power of the part of the estimate that
+        does not follow the true field, both in (Mpc/h)^3. The weights that come with mak_mpi have an empty report.
     """
 
-    _origin: str
-    _conditions: Conditions
-    _spacing: float  # the features' unit of length
-    _k: np.ndarray
-    _weights: dict[str, np.ndarray]  # by feature: a row for each of some even steps in mu^2, a column for each k
-    _clustering: float = 0.0
-    _irregularity: float = 0.0
+    _weights: FeatureWeights
     report: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
-        numbers = np.concatenate([self._k, *(table.ravel() for table in self._weights.values())])
-        return f"{self._origin} ({zlib.crc32(numbers.astype('<f8').tobytes()):08x})"
+        """A line of text that says where the weights came from, and ends in their checksum."""
+        weights = self._weights
+        tables = [table.ravel() for table in weights.tables.values()]
+        numbers = np.concatenate([weights.k, *tables])
+        checksum = zlib.crc32(numbers.astype("<f8").tobytes())
+        return f"{weights.origin} ({checksum:08x})"
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False, mpicomm: Comm | None = None) -> None:
-        """Collective. Write the JSON file that `--calibration` takes."""
+        """Write the JSON file that `read_calibration` and the option ``--calibration`` take. Every rank must call it.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        overwrite : bool, default False
+            Whether to replace a file that exists.
+        mpicomm : mpi4py.MPI.Intracomm, optional
+            The ranks that make this call, of which the first writes. By default these are all ranks.
+        """
         on_root(comm_or_world(mpicomm), lambda: write_text(Path(path), as_text(self) + "\n", overwrite))
+
+
+def weights_of(calibration: Calibration) -> FeatureWeights:
+    return calibration._weights
 
 
 def feature_spacing(calibration: Calibration) -> float:
     """The unit of length of the features that it weighs, in Mpc/h."""
-    return calibration._spacing
+    return weights_of(calibration).spacing
 
 
 def as_document(calibration: Calibration) -> dict[str, Any]:
+    """The content of its JSON file."""
+    weights = weights_of(calibration)
     return {
         "format_version": FORMAT_VERSION,
         "kind": KIND,
         "mak_mpi_version": __version__,
-        "origin": calibration._origin,
-        "conditions": asdict(calibration._conditions),
-        "spacing": calibration._spacing,
-        "clustering": calibration._clustering,
-        "irregularity": calibration._irregularity,
-        "k": calibration._k.tolist(),
-        "weights": {name: table.tolist() for name, table in calibration._weights.items()},
+        "origin": weights.origin,
+        "conditions": asdict(weights.conditions),
+        "spacing": weights.spacing,
+        "clustering": weights.clustering,
+        "irregularity": weights.irregularity,
+        "k": weights.k.tolist(),
+        "weights": {name: table.tolist() for name, table in weights.tables.items()},
         "report": {name: values.tolist() for name, values in calibration.report.items()},
     }
 
 
 def as_text(calibration: Calibration) -> str:
-    """A line for each entry."""
-    entries = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in as_document(calibration).items())
+    """Its JSON, with a line for each entry."""
+    entries = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in as_document(calibration).items()]
     return "{\n" + ",\n".join(entries) + "\n}"
 
 
-def _require_sound(calibration: Calibration) -> None:
-    k, tables, conditions = calibration._k, calibration._weights.values(), calibration._conditions
-    shapes = {table.shape for table in tables}
-    if k.ndim != 1 or len(k) < 2 or len(shapes) != 1 or shapes.pop()[1:] != k.shape:
+def _require_sound_tables(k: np.ndarray, tables: dict[str, np.ndarray]) -> None:
+    shapes = {table.shape for table in tables.values()}
+    have_one_shape = len(shapes) == 1
+    have_a_column_per_k = all(shape[1:] == k.shape for shape in shapes)
+    if k.ndim != 1 or len(k) < 2 or not have_one_shape or not have_a_column_per_k:
         raise InputError("its tables differ in length.")
-    if not (all(np.isfinite(values).all() for values in (k, *tables)) and np.all(np.diff(k, prepend=0) > 0)):
+    are_finite = all(np.isfinite(values).all() for values in (k, *tables.values()))
+    if not are_finite or not np.all(np.diff(k, prepend=0) > 0):
         raise InputError("its k do not rise, or its numbers are not finite.")
-    for name in calibration._weights:
+    for name in tables:
         require_choice("a feature", name, FEATURES)
+
+
+def _require_sound_conditions(conditions: Conditions, spacing: float) -> None:
     for name, value in asdict(conditions).items():
-        if name != "dust" and not isinstance(value, bool):
-            require_number(name, value, least=-0.5 if name == "redshift" else 0)
-    for value in (calibration._spacing, conditions.spacing, conditions.growth):
+        if name == "dust" or isinstance(value, bool):
+            continue
+        least = LOWEST_REDSHIFT if name == "redshift" else 0
+        require_number(name, value, least=least)
+    for value in (spacing, conditions.spacing, conditions.growth):
         require_number("a spacing", value, above=0)
-    require_number("the features' spacing", calibration._spacing / conditions.spacing, least=0.01, most=100)
+    require_number("the features' spacing", spacing / conditions.spacing, least=0.01, most=100)
 
 
 def from_document(document: Any, path: Path) -> Calibration:
+    """The checked calibration in what JSON gave for the file at `path`."""
     if not isinstance(document, dict) or document.get("kind") != KIND:
         raise InputError(f"{path} is not a calibration. Make one with the calibrate command.")
     require_readable_version(path, document["format_version"])
-    calibration = Calibration(
-        _origin=" ".join(str(document["origin"]).split()),
-        _conditions=Conditions(**document["conditions"]),
-        _spacing=float(document["spacing"]),
-        _k=np.array(document["k"], np.float64),
-        _weights={name: np.array(table, np.float64) for name, table in document["weights"].items()},
-        _clustering=float(document["clustering"]),
-        _irregularity=float(document["irregularity"]),
-        report={name: np.array(values) for name, values in document["report"].items()},
+    weights = FeatureWeights(
+        origin=" ".join(str(document["origin"]).split()),
+        conditions=Conditions(**document["conditions"]),
+        spacing=float(document["spacing"]),
+        k=np.array(document["k"], np.float64),
+        tables={name: np.array(table, np.float64) for name, table in document["weights"].items()},
+        clustering=float(document["clustering"]),
+        irregularity=float(document["irregularity"]),
     )
+    report = {name: np.array(values) for name, values in document["report"].items()}
     try:
-        _require_sound(calibration)
+        _require_sound_tables(weights.k, weights.tables)
+        _require_sound_conditions(weights.conditions, weights.spacing)
     except InputError as error:
         raise InputError(f"{path} is damaged: {error} Copy it again, or run calibrate again.") from None
-    return calibration
+    return Calibration(weights, report)
+
+
+def _json_object_in(path: Path) -> Any:
+    """None if the file is of another kind. A large one, such as a snapshot named by mistake, is not even read."""
+    if path.stat().st_size >= LARGEST_FILE_BYTES:
+        return None
+    text = TextFile(path).text()
+    if not text.lstrip().startswith("{"):
+        return None
+    return json.loads(text)
 
 
 def _load(path: Path) -> Calibration:
     with parsing(path):
-        is_json = path.stat().st_size < LARGEST_FILE and (text := TextFile(path).text()).lstrip().startswith("{")
-        return from_document(json.loads(text) if is_json else None, path)
+        return from_document(_json_object_in(path), path)
 
 
 def read_calibration(path: str | PathLike[str], *, mpicomm: Comm | None = None) -> Calibration:
-    """Collective. A file that `calibrate` wrote."""
+    """Read a calibration from its file. Every rank must call it.
+
+    Parameters
+    ----------
+    path : str or path
+        A JSON file that the ``calibrate`` command or `Calibration.save` wrote.
+    mpicomm : mpi4py.MPI.Intracomm, optional
+        The ranks that make this call, of which the first reads. By default these are all ranks.
+
+    Returns
+    -------
+    Calibration
+        The weights and their report, on every rank.
+    """
     return on_root(comm_or_world(mpicomm), lambda: _load(Path(path)))
 
 
 def as_calibration(given: Calibration | str | PathLike[str] | None, comm: Comm) -> Calibration | None:
-    """Collective."""
+    """Collective. What a user passed as `calibration`, read from its file if it is a file's name."""
     if given is None or isinstance(given, Calibration):
         return given
     if not isinstance(given, str | PathLike):
         raise InputError(f"the calibration is a {type(given).__name__}. Give a file's name, or a Calibration.")
     return read_calibration(given, mpicomm=comm)
-
-
-def blended(parts: Sequence[Calibration], shares: Sequence[float], spacing: float) -> Calibration:
-    """Their weighted mean at equal k x spacing. They have the same features, and their k are the same in that unit."""
-    first = parts[0]
-
-    def mean(values: Sequence[Any]) -> Any:
-        return rounded(np.average(values, axis=0, weights=shares))
-
-    return replace(
-        first,
-        _spacing=spacing,
-        _k=rounded(first._k * first._spacing / spacing),
-        _weights={name: mean([part._weights[name] for part in parts]) for name in first._weights},
-        _clustering=float(mean([part._clustering for part in parts])),
-        _irregularity=float(mean([part._irregularity for part in parts])),
-        report={},
-    )
