@@ -9,6 +9,7 @@ The folder keeps each simulation's cross spectra, so the run can resume. Several
 import argparse
 import json
 import pickle
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
@@ -19,26 +20,30 @@ import mak_mpi
 from mak_mpi.calibration.boxes import BoxSampler
 from mak_mpi.calibration.sample import SampleSummary, fit_to_samples
 from mak_mpi.estimators.calibrated.shipped import FILE, SAMPLINGS
-from mak_mpi.estimators.calibrated.weights import Calibration, as_document, weights_of
+from mak_mpi.estimators.calibrated.weights import Calibration, as_document
 from mak_mpi.io.outputs.atomic import FORMAT_VERSION, replacing, write_text
 from mak_mpi.parallel.collective import on_root
 from mak_mpi.points import seeded
+from mak_mpi.simulation.run import as_catalog
 
 SPACINGS = (2.0, 2.9, 4.1, 5.9, 8.4, 12.0)
 STEPS = {0.0: 10, 0.7: 7, 2.0: 4}  # by redshift
-# Boxes that are sampled at random, by their particles a side: each side, and the spacings drawn from it. Those are
+# Boxes that are sampled at random, by their particles per side: each side, and the spacings drawn from it. Those are
 # about three of the particles' own, since a coarser simulation grows too slowly and would make the weights too large.
 PARENTS = {
     128: {128.0: (2.0, 2.9), 200.0: (4.1, 5.9), 400.0: (8.4, 12.0), 500.0: (12.0,)},
     192: {160.0: (2.9, 4.1), 320.0: (5.9, 8.4, 12.0)},
 }
-LATTICES = ((56, 2), (48, 3))  # particles a side, and force cells a particle
+PARENT_FORCE_MESH_FACTOR = 2
+LATTICES = ((56, 2), (48, 3))  # particles per side, and force cells per particle along it
 FIRST_SEED = 2_000_000  # no study, test or benchmark uses these
 COMM = MPI.COMM_WORLD
 
 
 @dataclass(frozen=True)
 class Run:
+    """One simulation, and the mean spacings of the samples that are drawn from it."""
+
     sampling: str
     redshift: float
     box: float
@@ -48,21 +53,29 @@ class Run:
 
 
 def _parents(ngrid: int) -> list[Run]:
-    return [Run("random", z, box, ngrid, 2, PARENTS[ngrid][box]) for z, box in product(STEPS, PARENTS[ngrid])]
+    return [
+        Run("random", redshift, box, ngrid, PARENT_FORCE_MESH_FACTOR, spacings)
+        for redshift, (box, spacings) in product(STEPS, PARENTS[ngrid].items())
+    ]
+
+
+def _lattices() -> list[Run]:
+    return [
+        Run("lattice", redshift, ngrid * spacing, ngrid, factor, (spacing,))
+        for redshift, spacing, (ngrid, factor) in product(STEPS, SPACINGS, LATTICES)
+    ]
 
 
 def runs() -> list[Run]:
     """A run's place here sets its seed."""
-    grid = product(STEPS, SPACINGS, LATTICES)
-    whole = [Run("lattice", z, side * spacing, side, factor, (spacing,)) for z, spacing, (side, factor) in grid]
-    # Fine samples today depend most on a box's largest clusters, so they get more volume.
-    more = [Run("random", 0.0, 128.0, 128, 2, (2.0, 2.9, 4.1))] * 4
-    return _parents(128) + whole + _parents(192) + more
+    # Fine samples today depend most on a box's largest clusters, so they get four more boxes.
+    fine_today = Run("random", 0.0, 128.0, 128, PARENT_FORCE_MESH_FACTOR, (2.0, 2.9, 4.1))
+    return _parents(128) + _lattices() + _parents(192) + [fine_today] * 4
 
 
-def measure(run: Run, seed: int) -> list[SampleSummary]:
-    """Without wiggles, so that the weights cannot learn the BAO scale."""
-    box = mak_mpi.simulate(
+def summarise(run: Run, seed: int) -> list[SampleSummary]:
+    """Collective. One summary per spacing. The box has no wiggles, so that the weights cannot learn the BAO scale."""
+    snapshot = mak_mpi.simulate(
         boxsize=run.box,
         ngrid=run.ngrid,
         seed=seed,
@@ -71,35 +84,39 @@ def measure(run: Run, seed: int) -> list[SampleSummary]:
         steps=STEPS[run.redshift],
         force_mesh_factor=run.force_mesh_factor,
     )
-    measured = []
+    particles = as_catalog(snapshot)
+    summaries = []
     for spacing in run.spacings:
         share = 1.0 if run.sampling == "lattice" else (run.box / run.ngrid / spacing) ** 3
-        kept = seeded.uniform(seed, f"sample at {spacing}", box.ids) < share
-        points = mak_mpi.Catalog(
-            box.positions[kept], box.ids[kept], None, None, box.boxsize, run.redshift, box.omega_m, {}
-        )
-        measured.append(BoxSampler().sample(points, box.linear, spacing, COMM).measure())
-    return measured
+        is_kept = seeded.uniform(seed, f"sample at {spacing}", particles.ids) < share
+        points = replace(particles, positions=particles.positions[is_kept], ids=particles.ids[is_kept], velocities=None)
+        summaries.append(BoxSampler().sample(points, snapshot.linear, spacing, COMM).summary())
+    return summaries
 
 
-def keep(path: Path, measured: list[SampleSummary]) -> None:
+def keep(path: Path, summaries: list[SampleSummary]) -> None:
     with replacing(path) as partial:
-        partial.write_bytes(pickle.dumps(measured))
+        partial.write_bytes(pickle.dumps(summaries))
+
+
+def _line_for(samples: list[SampleSummary], sampling: str, spacing: float) -> str:
+    """The JSON of one node of the grid. Its spacing is the node's own, which random samples only come near."""
+    weights = fit_to_samples(samples, origin=sampling)
+    weights = replace(weights, conditions=replace(weights.conditions, spacing=spacing))
+    return json.dumps(as_document(Calibration(weights)), separators=(",", ":"))
 
 
 def write_weights(files: dict[Path, Run]) -> None:
-    samples = [(run, each) for path, run in files.items() for each in pickle.loads(path.read_bytes())]
+    by_node = defaultdict(list)
+    for path, run in files.items():
+        for summary in pickle.loads(path.read_bytes()):
+            by_node[run.sampling, run.redshift, summary.spacing].append(summary)
+
     sections = [f'"format_version": {FORMAT_VERSION}']
     for sampling in SAMPLINGS:
         lines = []
         for redshift, spacing in product(STEPS, SPACINGS):
-            node = (sampling, redshift, spacing)
-            calibration = fit_to_samples(
-                [each for run, each in samples if (run.sampling, run.redshift, each.spacing) == node], sampling
-            )
-            weights = weights_of(calibration)
-            calibration = Calibration(replace(weights, conditions=replace(weights.conditions, spacing=spacing)))
-            lines.append(json.dumps(as_document(calibration), separators=(",", ":")))
+            lines.append(_line_for(by_node[sampling, redshift, spacing], sampling, spacing))
         sections.append(f'"{sampling}": [\n' + ",\n".join(lines) + "\n]")
     write_text(FILE, "{" + ",\n".join(sections) + "}\n")
 
@@ -114,9 +131,9 @@ def main() -> None:
     first, step = arguments.part or (0, 1)
     for path, run in list(files.items())[first::step]:
         if not on_root(COMM, path.exists):
-            measured = measure(run, int(path.stem))
+            summaries = summarise(run, int(path.stem))
             if COMM.rank == 0:
-                keep(path, measured)
+                keep(path, summaries)
                 print(run, flush=True)
     if not arguments.part:
         on_root(COMM, lambda: write_weights(files))

@@ -105,7 +105,7 @@ def stop_after(steps, points, options):
     def stopping(path, identity, _, comm, clock):
         return Checkpoint(path, identity, lambda: next(answers), comm, clock)
 
-    with patch("mak_mpi.box.api.Checkpoint", stopping), suppress(CheckpointedExit):
+    with patch("mak_mpi.box.job.Checkpoint", stopping), suppress(CheckpointedExit):
         mak_mpi.reconstruct(points, **options)
 
 

@@ -13,8 +13,9 @@ from truth import correlation_at
 
 import mak_mpi
 from mak_mpi import InputError, calibrate, read_calibration, reconstruct
-from mak_mpi.calibration.fit import NODES, fit_weights, measure_spectra
-from mak_mpi.calibration.surveys import SurveySampler
+from mak_mpi.calibration.fit import K_NODES, fit_weights
+from mak_mpi.calibration.spectra import measure_spectra
+from mak_mpi.calibration.surveys import MockSettings, SurveySampler
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.parallel.collective import on_root
@@ -47,17 +48,17 @@ class Known:
 @pytest.mark.parametrize(("leftover", "tolerance"), [(0.02, 0.01), (0.3, 0.05)])
 def test_the_fit_cancels_the_noise_and_undoes_the_filter(leftover, tolerance, comm):
     known = Known(comm, leftover)
-    weights, inside = fit_weights(measure_spectra(known, known.truth, 3.0)), (NODES > 1.2) & (NODES < 2.6)
-    right = 1 / Known.response(NODES, np.linspace(0, 1, 5)[:, None])
+    weights, inside = fit_weights(measure_spectra(known, known.truth, 3.0)), (K_NODES > 1.2) & (K_NODES < 2.6)
+    right = 1 / Known.response(K_NODES, np.linspace(0, 1, 5)[:, None])
     np.testing.assert_allclose(weights["divergence"][:, inside], right[:, inside], rtol=tolerance)
     np.testing.assert_allclose(weights["shape"][:, inside], -2 * right[:, inside], rtol=2 * tolerance)
-    assert not weights["divergence"][:, NODES > 3.6].any()
+    assert not weights["divergence"][:, K_NODES > 3.6].any()
 
 
 def test_the_fit_fades_out_what_is_only_noise():
     known = Known(MPI.COMM_SELF, leftover=40)
     weights = fit_weights(measure_spectra(known, known.truth, 3.0))["divergence"]
-    assert np.abs(weights[:, (NODES > 1.5) & (NODES < 3)]).mean() < 0.01  # unbiased ones would be about 1
+    assert np.abs(weights[:, (K_NODES > 1.5) & (K_NODES < 3)]).mean() < 0.01  # unbiased ones would be about 1
 
 
 def tracers(seed, **options):
@@ -143,7 +144,7 @@ def test_other_points_are_refused(options, message):
         ({"k": [0.1, 0.2]}, "differ in length"),
         ({"spacing": 0}, "damaged"),
         ({"spacing": float("nan")}, "damaged"),
-        ({"weights": {"__import__('os')": [[0.0] * len(NODES)]}}, "a feature"),
+        ({"weights": {"__import__('os')": [[0.0] * len(K_NODES)]}}, "a feature"),
         ({"conditions": {"spacing": "5"}}, "damaged"),
         ({"conditions": None}, "not laid out"),
     ],
@@ -210,8 +211,8 @@ def test_a_mock_survey_gives_the_same_spectra_on_any_ranks(comm):
     def spectra(ranks):
         box = mak_mpi.simulate(boxsize=240, ngrid=16, seed=1, steps=2, mpicomm=ranks)
         points = mak_mpi.Catalog(box.positions, box.ids, None, box.velocities, box.boxsize, 0.0, box.omega_m, {})
-        setup = SurveySampler({"zrange": (0.01, 0.035), "cellsize": 15, "smoothing": 20}, 1.3, 0, 1e-5, "mpi4py-fft")
-        return setup.sample(points, box.linear, None, ranks).measure().moments.products.sum(axis=0)
+        setup = SurveySampler(MockSettings((0.01, 0.035), cellsize=15, smoothing=20), 1.3, 0, 1e-5, "mpi4py-fft")
+        return setup.sample(points, box.linear, None, ranks).summary().spectra.products.sum(axis=0)
 
     ours, alone = spectra(comm), on_root(comm, lambda: spectra(MPI.COMM_SELF))
     norms = np.sqrt(np.outer(np.diag(alone), np.diag(alone)))

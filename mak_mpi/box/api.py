@@ -1,4 +1,4 @@
-"""MAK reconstruction of a periodic box, for callers in Python."""
+"""MAK reconstruction of a periodic box, for callers in Python. These functions convert arguments, and call job.py."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,34 +9,62 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mak_mpi.box.result import ROW_DATASETS, Reconstruction, read_reconstruction
-from mak_mpi.box.settings import BoxSettings
-from mak_mpi.box.stages import BoxStages, Particles
+from mak_mpi.box.job import BoxJob, remesh_result, run_job
+from mak_mpi.box.particles import Particles
+from mak_mpi.box.result import ROW_ARRAYS, Reconstruction, comm_of, read_reconstruction
+from mak_mpi.box.settings import (
+    DEFAULT_ESTIMATOR,
+    DEFAULT_REDSHIFT_OUT,
+    BoxSettings,
+    DustSettings,
+    Epoch,
+    MeshSettings,
+    RedshiftSpace,
+)
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
 from mak_mpi.errors import InputError
-from mak_mpi.estimators.calibrated.estimator import unless_shipped
 from mak_mpi.estimators.calibrated.weights import Calibration, as_calibration
-from mak_mpi.io.outputs.checkpoint import Checkpoint
+from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together, offset_and_total
 from mak_mpi.parallel.report import Timings
 from mak_mpi.parallel.rows import return_to_root, spread_evenly
 from mak_mpi.points.boxed import boxed_points
 from mak_mpi.points.checks import require_unmasked
+from mak_mpi.transport.solver import DEFAULT_TOLERANCE
 
 
 def _checked_ids(ids: ArrayLike | None, count: int, comm: Comm, mpiroot: int | None) -> np.ndarray:
+    """Collective. An ID for each of the `count` rows that this rank works on. By default they number the rows."""
     offset, total = offset_and_total(count, comm)
-    passed = mpiroot in (None, comm.rank) and ids is not None
-    if not comm.allreduce(passed):
+    if mpiroot is None:
+        expected_count = count
+    elif comm.rank == mpiroot:
+        expected_count = total
+    else:
+        expected_count = 0
+        ids = None
+    if not comm.allreduce(ids is not None):
         return np.arange(offset, offset + count)
-    require_unmasked(ids if passed else None, "IDs", comm)
-    expected = count if mpiroot is None else total * (comm.rank == mpiroot)
+
+    require_unmasked(ids, "IDs", comm)
     with fail_together(comm):
-        values = np.asarray(ids if passed else [])
-        if values.shape != (expected,) or (expected and values.dtype.kind not in "iu"):
+        values = np.asarray([] if ids is None else ids)
+        are_integers = values.size == 0 or values.dtype.kind in "iu"
+        if values.shape != (expected_count,) or not are_integers:
             raise InputError(f"the IDs are {values.dtype} of shape {values.shape}. Pass one integer for each position.")
-    values = values.astype(np.uint64 if comm.allreduce(values.dtype.kind == "u" and values.itemsize == 8) else np.int64)
+
+    is_uint64 = values.dtype.kind == "u" and values.itemsize == 8
+    common_type = np.uint64 if comm.allreduce(is_uint64) else np.int64
+    values = values.astype(common_type)
     return values if mpiroot is None else spread_evenly(values, comm)
+
+
+def _move_rows_to_root(result: Reconstruction, comm: Comm, mpiroot: int) -> None:
+    """Collective. Leave every row on that rank, with all the tracers before any dust."""
+    is_dust = return_to_root(result.is_dust, comm, mpiroot)
+    order = np.argsort(is_dust, kind="stable")
+    for name in ROW_ARRAYS:
+        setattr(result, name, return_to_root(getattr(result, name), comm, mpiroot)[order])
 
 
 def reconstruct(
@@ -48,9 +76,9 @@ def reconstruct(
     nmesh: ArrayLike | None = None,
     mesh: bool = True,
     redshift: float = 0.0,
-    redshift_out: float = 9.0,
+    redshift_out: float = DEFAULT_REDSHIFT_OUT,
     omega_m: float = PLANCK15_OMEGA_M,
-    estimator: str = "zeldovich",
+    estimator: str = DEFAULT_ESTIMATOR,
     calibration: Calibration | str | PathLike[str] | None = None,
     growth_rate: float = 0.0,
     los: str = "z",
@@ -59,62 +87,118 @@ def reconstruct(
     mass_fraction: float | None = None,
     dust_points: int | None = None,
     dust_smoothing: float | None = None,
-    tol: float = 1e-3,
-    fft: str = "mpi4py-fft",
+    tol: float = DEFAULT_TOLERANCE,
+    fft: str = DEFAULT_BACKEND,
     petsc_options: Mapping[str, Any] | None = None,
     checkpoint: str | PathLike[str] | None = None,
     check_box: bool = True,
     mpicomm: Comm | None = None,
     mpiroot: int | None = None,
 ) -> Reconstruction:
-    """Collective. Reconstruct (N, 3) positions in Mpc/h, at `redshift`, in a periodic box.
+    """Undo the gravitational collapse of points in a periodic box, by optimal transport. Every rank must call it.
 
-    Each rank passes its own rows and gets theirs back; with `mpiroot`, that rank passes and gets them all.
+    The box is divided into one cell per point, whose volume is in proportion to the point's mass. Each cell is where
+    that mass came from. An estimator then turns the cells into the early density field, on a mesh.
 
-    nmesh, mesh: the mesh's size, 1.5 cells a mean spacing by default; or no mesh.
-    estimator: zeldovich, linear, 2lpt, hybrid or calibrated.
-    calibration: the last one's weights, or their file; by default the shipped ones. Its dust is the default dust.
-    growth_rate, los: f above 0 says that the positions are in redshift space along the axis x, y or z.
-    dust: uniform or smoothed, for tracers that hold only `mass_fraction` of the matter. That defaults to what their
-        masses in Msun/h add up to. Smoothed dust needs their `bias`.
-    tol: the largest |volume / target - 1| to accept.
-    checkpoint: a file that is written after each step, resumed from if it exists, and removed at the end.
-    check_box: whether points that do not fill the box once give an InputWarning.
+    Parameters
+    ----------
+    positions : array_like of shape (N, 3), or None
+        This rank's points, in comoving Mpc/h. They may lie outside the box. With `mpiroot`, that rank passes all the
+        points, and the others may pass None.
+    boxsize : float or array_like of shape (3,)
+        The box's sides in Mpc/h.
+    masses : array_like of shape (N,), optional
+        The points' masses, which must be positive. By default they are equal. Their unit is free, except that it must
+        be Msun/h for `dust` without a `mass_fraction`.
+    ids : array_like of int, of shape (N,), optional
+        The points' IDs, which are only copied to the result. By default they are the row numbers, over all ranks.
+    nmesh : int or array_like of shape (3,), optional
+        The number of the mesh's nodes along each axis. By default there are 1.5 per mean spacing of the points, dust
+        included.
+    mesh : bool, default True
+        Whether to make the field on a mesh. `remesh` can add it later.
+    redshift : float, default 0
+        The redshift of the points.
+    redshift_out : float, default 9
+        The redshift of the field, which must be above `redshift`.
+    omega_m : float, default 0.307494
+        Today's matter density over the critical one, in a flat universe. The default is that of Planck 2015.
+    estimator : {"zeldovich", "linear", "2lpt", "hybrid", "calibrated"}, default "zeldovich"
+        How the cells become a field. "zeldovich" moves the cells to `redshift_out`. "linear" takes minus the divergence
+        of the displacement, and "2lpt" takes its second-order part out. "hybrid" adds a term from the cells' shapes to
+        that. "calibrated" applies weights that were fitted to simulations, and follows the linear field best.
+    calibration : Calibration, str or path, optional
+        The weights for the estimator "calibrated", or their file. Their dust becomes the default dust. By default the
+        weights that come with mak_mpi are used, which are for matter of equal masses in real space.
+    growth_rate : float, default 0
+        The growth rate f. A value above 0 says that the positions are in redshift space along `los`.
+    los : {"x", "y", "z"}, default "z"
+        The line of sight.
+    dust : {"uniform", "smoothed"}, optional
+        For tracers, such as halos, that hold only part of the matter: add points on a lattice that hold the rest.
+        Uniform dust has equal masses, and smoothed dust follows the smoothed tracers. By default there is no dust.
+    bias : float, optional
+        The linear bias of the mass-weighted tracers. Smoothed dust needs it.
+    mass_fraction : float, optional
+        With dust, the tracers' share of the matter, above 0 and at most 1. By default it follows from their `masses`.
+    dust_points : int, optional
+        About how many points of dust to add. By default there are 2 per tracer, and at least 32^3.
+    dust_smoothing : float, optional
+        The radius in Mpc/h of the Gaussian for smoothed dust. By default it is half the tracers' mean spacing.
+    tol : float, default 1e-3
+        The largest relative error in a cell's volume to accept, from 1e-13 to 0.5.
+    fft : {"mpi4py-fft", "pfft"}, default "mpi4py-fft"
+        The library for Fourier transforms.
+    petsc_options : mapping, optional
+        PETSc's options for the linear solves, such as ``{"-mak_pc_type": "gamg"}``. By default there are none.
+    checkpoint : str or path, optional
+        A file that is written after each Newton step, resumed from if it exists, and removed at the end. By default
+        none is written.
+    check_box : bool, default True
+        Whether points that do not fill the box just once give an `InputWarning`.
+    mpicomm : mpi4py.MPI.Intracomm, optional
+        The ranks that work together. By default these are all ranks.
+    mpiroot : int, optional
+        The rank that passes and gets all the rows. By default each rank passes its own, and gets theirs back.
+
+    Returns
+    -------
+    Reconstruction
+        The cells of this rank's rows, and its block of the field.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used, the weights do not suit the points, or the job does not fit in memory.
+    ConvergenceError
+        If the solver cannot reach `tol`.
     """
-    settings = BoxSettings.from_flat(
+    settings = BoxSettings(
         tol=tol,
-        redshift=redshift,
-        omega_m=omega_m,
-        growth_rate=growth_rate,
-        los=los,
-        dust=dust,
-        bias=bias,
-        mass_fraction=mass_fraction,
-        dust_points=dust_points,
-        dust_smoothing=dust_smoothing,
-        mesh=mesh,
-        nmesh=nmesh,
-        redshift_out=redshift_out,
-        estimator=estimator,
-        fft=fft,
+        epoch=Epoch(redshift, omega_m),
+        space=RedshiftSpace(growth_rate, los),
+        dust=DustSettings(dust, bias, mass_fraction, dust_points, dust_smoothing),
+        mesh=MeshSettings(mesh, nmesh, redshift_out, estimator, fft),
     )
-    comm, clock = comm_or_world(mpicomm), Timings()
-    points, weights, box = boxed_points(positions, masses, boxsize, comm, mpiroot, check_box)
-    ids = _checked_ids(ids, len(points), comm, mpiroot)
-    tracers = Particles(points.copy(), None if weights is None else weights.copy(), ids)  # the result keeps them
-    del points, weights
-    stages = BoxStages(box, settings, comm, clock, as_calibration(calibration, comm))
-    stages.default_to_calibration()
-    stages.require_feasible(stages.cell_count(tracers), "fewer points or a smaller nmesh")
-    identity = stages.identity(tracers)
-    saved = None if checkpoint is None else Checkpoint(Path(checkpoint), identity, None, comm, clock)
-    result = stages.run(tracers, identity, petsc_options, saved)
-    if saved:
-        saved.remove()
+    comm = comm_or_world(mpicomm)
+    points, point_masses, box = boxed_points(positions, masses, boxsize, comm, mpiroot, check_box)
+    point_ids = _checked_ids(ids, len(points), comm, mpiroot)
+
+    # The result keeps these arrays, so they must not be the caller's.
+    points = points.copy()
+    if point_masses is not None:
+        point_masses = point_masses.copy()
+
+    job = BoxJob(
+        box,
+        settings,
+        calibration=as_calibration(calibration, comm),
+        petsc_options=petsc_options,
+        checkpoint=None if checkpoint is None else Path(checkpoint),
+    )
+    result = run_job(job, Particles(points, point_masses, point_ids), comm, Timings())
     if mpiroot is not None:
-        order = np.argsort(return_to_root(result.is_dust, comm, mpiroot), kind="stable")
-        for name in ROW_DATASETS:
-            setattr(result, name, return_to_root(getattr(result, name), comm, mpiroot)[order])
+        _move_rows_to_root(result, comm, mpiroot)
     return result
 
 
@@ -125,27 +209,46 @@ def remesh(
     redshift_out: float | None = None,
     estimator: str | None = None,
     calibration: Calibration | str | PathLike[str] | None = None,
-    fft: str = "mpi4py-fft",
+    fft: str = DEFAULT_BACKEND,
     mpicomm: Comm | None = None,
 ) -> Reconstruction:
-    """Collective. A result, or its file, with a new mesh and no new solve. What is not given stays as it was."""
+    """Make another mesh from a result, without solving the transport again. Every rank must call it.
+
+    Parameters
+    ----------
+    result : Reconstruction, str or path
+        A result of `reconstruct`, or its file. It is not changed.
+    nmesh : int or array_like of shape (3,), optional
+        The number of the mesh's nodes along each axis. By default it is as in the result.
+    redshift_out : float, optional
+        The redshift of the field. By default it is as in the result.
+    estimator : {"zeldovich", "linear", "2lpt", "hybrid", "calibrated"}, optional
+        How the cells become a field; see `reconstruct`. By default it is as in the result.
+    calibration : Calibration, str or path, optional
+        The weights for the estimator "calibrated", or their file. By default they are those that the result was given,
+        or else those that come with mak_mpi.
+    fft : {"mpi4py-fft", "pfft"}, default "mpi4py-fft"
+        The library for Fourier transforms.
+    mpicomm : mpi4py.MPI.Intracomm, optional
+        The ranks that read a file. By default these are all ranks. A result in memory stays on its own ranks.
+
+    Returns
+    -------
+    Reconstruction
+        A result with the new field, which shares its rows' arrays with the old one.
+    """
     if not isinstance(result, Reconstruction):
         result = read_reconstruction(result, mesh=False, mpicomm=mpicomm)
-    given = {"nmesh": nmesh, "redshift_out": redshift_out, "estimator": estimator, "fft": fft, "mesh": True}
-    changes: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
-    settings = BoxSettings.from_flat(**result.settings | changes)
-    comm, clock = result._comm, Timings()
-    kept = unless_shipped(result.calibration) if settings.mesh.is_calibrated else None
-    stages = BoxStages(result.boxsize, settings, comm, clock, as_calibration(calibration, comm) or kept)
-    cells = comm.allreduce(len(result.psi))
-    stages.require_feasible(cells, "a smaller --nmesh")
-    if settings.mesh.is_calibrated:
-        tracers = slice(np.count_nonzero(~result.is_dust))  # the dust follows them
-        stages.choose_weights(Particles(result.position[tracers], result.mass[tracers], result.id[tracers]))
-        delta, used = stages.mesh_calibrated(result, cells)
-    else:
-        problem = stages.pose(Particles(result.position, result.mass, result.id))
-        problem.restore(result.psi)
-        delta, used = stages.mesh_cells(problem, cells), None
-    timings = result.timings | {"mesh": comm.bcast(sum(clock.seconds.values()))}
-    return replace(result, delta=delta, calibration=used, settings=settings.flat(), timings=timings)
+    table = dict(result.settings)
+    if fft is not None:
+        table["fft"] = fft  # before the table is checked: the library that made the result may not be installed here
+    stored = BoxSettings.from_flat(**table)
+    mesh = replace(
+        stored.mesh,
+        mesh=True,
+        nmesh=stored.mesh.nmesh if nmesh is None else nmesh,
+        redshift_out=stored.mesh.redshift_out if redshift_out is None else redshift_out,
+        estimator=stored.mesh.estimator if estimator is None else estimator,
+    )
+    settings = replace(stored, mesh=mesh)
+    return remesh_result(result, settings, as_calibration(calibration, comm_of(result)))

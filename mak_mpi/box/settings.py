@@ -1,6 +1,7 @@
-"""The choices that define a reconstruction, by concern, checked before any work is done.
+"""The choices that define a box's reconstruction, by concern. Each is checked when it is made, before any work is done.
 
-`reconstruct` documents them. Its arguments, and a result's `settings`, are the same choices in one flat table.
+`reconstruct` documents them. A result's `settings`, and its file, hold the same choices in one flat table, whose keys
+are the names of the fields here, in this order.
 """
 
 from dataclasses import asdict, dataclass, field, fields
@@ -8,16 +9,29 @@ from typing import Any
 
 import numpy as np
 
-from mak_mpi.checks import axis_of, require_choice, require_count, require_number
+from mak_mpi.checks import axis_of, require_axis, require_choice, require_count, require_number
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
 from mak_mpi.errors import InputError
+from mak_mpi.estimators.analytic import ANALYTIC_ESTIMATORS
 from mak_mpi.mesh.fft import DEFAULT_BACKEND, require_backend
 from mak_mpi.mesh.mesh import as_nmesh, default_nmesh
 from mak_mpi.transport.solver import DEFAULT_TOLERANCE, require_tolerance
 
-ESTIMATORS = ("zeldovich", "linear", "2lpt", "hybrid", "calibrated")
+CALIBRATED = "calibrated"
+ESTIMATORS = (*ANALYTIC_ESTIMATORS, CALIBRATED)
+DEFAULT_ESTIMATOR = "zeldovich"
+DEFAULT_REDSHIFT_OUT = 9.0
 CELLS_PER_SPACING = 1.5  # keeps the mesh's aliases away from the scales that the points resolve
 DUST_MODELS = ("uniform", "smoothed")
+LARGEST_GROWTH_RATE = 10
+
+
+def _use_python_scalars(settings: Any) -> None:
+    """Replace NumPy's scalars in a frozen dataclass, since JSON cannot hold them."""
+    for each in fields(settings):
+        value = getattr(settings, each.name)
+        if isinstance(value, np.generic):
+            object.__setattr__(settings, each.name, value.item())
 
 
 @dataclass(frozen=True)
@@ -28,35 +42,39 @@ class Epoch:
     omega_m: float = PLANCK15_OMEGA_M
 
     def __post_init__(self) -> None:
+        _use_python_scalars(self)
         require_number("the redshift", self.redshift, above=-1)
-        Background(self.omega_m)
+        Background(self.omega_m)  # which checks it
 
     def growth_to(self, redshift: float) -> float:
-        """D(redshift) / D of this epoch."""
+        """The growth factor at another redshift, over that of this epoch."""
         background = Background(self.omega_m)
         return background.growth(1 / (1 + redshift)) / background.growth(1 / (1 + self.redshift))
 
 
 @dataclass(frozen=True)
 class RedshiftSpace:
-    """Plane-parallel. A growth rate of 0 is real space."""
+    """Plane-parallel, along the axis `los`. A growth rate of 0 is real space."""
 
     growth_rate: float = 0.0
     los: str = "z"
 
     def __post_init__(self) -> None:
-        require_number("the growth rate", self.growth_rate, least=0, most=10)
-        axis_of(self.los)
+        _use_python_scalars(self)
+        require_number("the growth rate", self.growth_rate, least=0, most=LARGEST_GROWTH_RATE)
+        require_axis(self.los)
 
     @property
     def distortion(self) -> np.ndarray:
-        """What it multiplies displacements by, along each axis."""
-        return 1.0 + self.growth_rate * (np.arange(3) == axis_of(self.los))
+        """What it multiplies displacements by along each axis: 1 + f along the line of sight, and 1 across it."""
+        factors = np.ones(3)
+        factors[axis_of(self.los)] += self.growth_rate
+        return factors
 
 
 @dataclass(frozen=True)
 class DustSettings:
-    """`dust` is the model, or None."""
+    """`dust` is the model, or None, which makes these settings false. A number that is None takes its default."""
 
     dust: str | None = None
     bias: float | None = None
@@ -65,15 +83,19 @@ class DustSettings:
     dust_smoothing: float | None = None
 
     def __post_init__(self) -> None:
-        given = {name: value for name, value in asdict(self).items() if name != "dust" and value is not None}
+        _use_python_scalars(self)
+        numbers = {name: value for name, value in asdict(self).items() if name != "dust" and value is not None}
         if self.dust is None:
-            for name in given:
-                raise InputError(f"--{name.replace('_', '-')} applies only with dust. Add --dust, or leave it out.")
+            if numbers:
+                flag = "--" + next(iter(numbers)).replace("_", "-")
+                raise InputError(f"{flag} applies only with dust. Add --dust, or leave it out.")
             return
         require_choice("the dust model", self.dust, DUST_MODELS)
-        for name, value in given.items():
-            require_number(name, value, above=0, most=1 if name == "mass_fraction" else None)
-        require_count("the number of dust points", self.dust_points or 1)
+        for name, value in numbers.items():
+            most = 1 if name == "mass_fraction" else None
+            require_number(name, value, above=0, most=most)
+        if self.dust_points is not None:
+            require_count("the number of dust points", self.dust_points)
         if self.dust == "smoothed" and self.bias is None:
             raise InputError("smoothed dust follows the tracers' field divided by their bias. Give --bias.")
 
@@ -83,15 +105,16 @@ class DustSettings:
 
 @dataclass(frozen=True)
 class MeshSettings:
-    """`mesh` says whether one is wanted."""
+    """`mesh` says whether one is wanted, and is the truth value of these settings. Dust uses `fft` either way."""
 
     mesh: bool = True
-    nmesh: Any = None
-    redshift_out: float = 9.0
-    estimator: str = "zeldovich"
+    nmesh: Any = None  # becomes a list of three sizes, unless it is None
+    redshift_out: float = DEFAULT_REDSHIFT_OUT
+    estimator: str = DEFAULT_ESTIMATOR
     fft: str = DEFAULT_BACKEND
 
     def __post_init__(self) -> None:
+        _use_python_scalars(self)
         require_choice("the estimator", self.estimator, ESTIMATORS)
         require_backend(self.fft)
         if self.nmesh is not None:
@@ -104,14 +127,19 @@ class MeshSettings:
 
     @property
     def is_calibrated(self) -> bool:
-        return self.estimator == "calibrated"
+        return self.estimator == CALIBRATED
 
     def shape(self, points: int, box: np.ndarray) -> tuple[int, ...]:
-        return tuple(self.nmesh or default_nmesh(points, box, CELLS_PER_SPACING))
+        """The mesh's shape for this many points in all, dust included."""
+        if self.nmesh is not None:
+            return tuple(self.nmesh)
+        return default_nmesh(points, box, CELLS_PER_SPACING)
 
 
 @dataclass(frozen=True)
 class BoxSettings:
+    """All the choices. `tol` is the largest relative error in a cell's volume to accept."""
+
     tol: float = DEFAULT_TOLERANCE
     epoch: Epoch = field(default_factory=Epoch)
     space: RedshiftSpace = field(default_factory=RedshiftSpace)
@@ -119,6 +147,7 @@ class BoxSettings:
     mesh: MeshSettings = field(default_factory=MeshSettings)
 
     def __post_init__(self) -> None:
+        _use_python_scalars(self)
         require_tolerance(self.tol)
         if self.mesh and self.mesh.redshift_out <= self.epoch.redshift:
             raise InputError(
@@ -127,22 +156,26 @@ class BoxSettings:
             )
 
     @classmethod
-    def from_flat(cls, **choices: Any) -> "BoxSettings":
-        plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in choices.items()}
+    def from_flat(cls, **table: Any) -> "BoxSettings":
+        """From the flat table of a result, a file or a study's configuration. What it lacks takes its default."""
 
-        def part(kind: Any) -> Any:
-            return kind(**{each.name: plain.pop(each.name) for each in fields(kind) if each.name in plain})
+        def take(part: Any) -> Any:
+            names = [each.name for each in fields(part) if each.name in table]
+            return part(**{name: table.pop(name) for name in names})
 
-        parts = {"epoch": Epoch, "space": RedshiftSpace, "dust": DustSettings, "mesh": MeshSettings}
-        made = {name: part(kind) for name, kind in parts.items()}
-        return cls(**made, **plain)
+        epoch = take(Epoch)
+        space = take(RedshiftSpace)
+        dust = take(DustSettings)
+        mesh = take(MeshSettings)
+        return cls(epoch=epoch, space=space, dust=dust, mesh=mesh, **table)
 
     def flat(self) -> dict[str, Any]:
+        """For a result and its file. A finished run is recognised by this table's JSON, so the order must stay."""
         return {"tol": self.tol} | asdict(self.epoch) | asdict(self.space) | asdict(self.dust) | asdict(self.mesh)
 
     @property
     def growth(self) -> float:
-        """D(z_out) / D(z_in)."""
+        """The growth factor at the output's redshift, over that at the input's."""
         return self.epoch.growth_to(self.mesh.redshift_out)
 
     def problem(self) -> list[Any]:
@@ -150,4 +183,5 @@ class BoxSettings:
         values = list(self.space.distortion)
         if self.dust:
             values += [*asdict(self.dust).values(), self.epoch.omega_m]
+        # As floats, so that a bias of 2 and one of 2.0 have the same hash.
         return [value if value is None or isinstance(value, str) else float(value) for value in values]

@@ -1,1 +1,11 @@
-"""Fitting the calibrated estimator's weights to simulated boxes and mock surveys."""
+"""Fitting the calibrated estimator's weights to simulations. mak_mpi/estimators/calibrated/ applies them.
+
+api.py          the public function `calibrate`
+job.py          what that function and its command both run
+simulations.py  the boxes that are made if the user gives none
+boxes.py        a simulated box as a sample
+surveys.py      a mock survey as a sample
+sample.py       a sample, which is a solve's features beside the true linear field, and the weights for several
+spectra.py      a sample's cross spectra
+fit.py          the least-squares fit to those spectra
+"""

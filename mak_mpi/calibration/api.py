@@ -1,76 +1,35 @@
-"""Fitting the calibrated estimator's weights to simulations, for callers in Python."""
+"""Fitting the calibrated estimator's weights, for callers in Python. It converts the arguments, and calls job.py."""
 
-from collections.abc import Iterable, Mapping, Sized
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from mak_mpi.calibration.boxes import BoxSampler
-from mak_mpi.calibration.sample import SampleSummary, fit_to_samples
-from mak_mpi.calibration.simulations import SimulationPlan
-from mak_mpi.calibration.surveys import SurveySampler
-from mak_mpi.checks import require_count
+from mak_mpi.calibration.job import (
+    DEFAULT_BOXES,
+    DEFAULT_SEED,
+    BoxChoices,
+    CalibrationJob,
+    Simulation,
+    SimulationChoices,
+    run_calibration,
+)
+from mak_mpi.calibration.surveys import SURVEY_KEYS, MockSettings
+from mak_mpi.checks import require_choice
 from mak_mpi.cosmology.linear import LinearSpectrum
-from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.weights import Calibration
-from mak_mpi.io.simulations.read import Catalog
-from mak_mpi.mesh.field import Field
-from mak_mpi.parallel.collective import Comm, comm_or_world, on_root
-from mak_mpi.parallel.report import log
-from mak_mpi.simulation.run import Snapshot, as_catalog
-
-Simulation = Snapshot | tuple[Catalog, Field]
-TOO_FEW = "one simulation is left out to test the fit, so at least two are needed. Give more."
+from mak_mpi.mesh.fft import DEFAULT_BACKEND
+from mak_mpi.parallel.collective import Comm, comm_or_world
+from mak_mpi.transport.solver import DEFAULT_TOLERANCE
 
 
-def _given(**options: Any) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value is not None}
-
-
-def _require_none(options: Mapping[str, Any], reason: str) -> None:
-    if options:
-        raise InputError(f"the option {next(iter(options)).replace('_', '-')} {reason}. Leave it out.")
-
-
-def _as_pair(simulation: Simulation) -> tuple[Catalog, Field]:
-    if isinstance(simulation, Snapshot):
-        return as_catalog(simulation), simulation.linear
-    if not isinstance(simulation, tuple | list) or [type(part) for part in simulation] != [Catalog, Field]:
-        raise InputError("a simulation is a Snapshot, or a pair of a Catalog and its linear Field. Give those.")
-    points, linear = simulation
-    if not np.allclose(points.boxsize, linear.boxsize, rtol=1e-4):
-        raise InputError(f"the boxes differ: {points.boxsize} and {linear.boxsize}. Give each simulation's own field.")
-    return points, linear
-
-
-def _recipe(
-    choices: dict[str, Any], bias: float | None, setup: BoxSampler | SurveySampler, comm: Comm
-) -> SimulationPlan:
-    """`choices` are those that the user made. A survey suggests its own."""
-    choices = (setup.usual_boxes(comm) if isinstance(setup, SurveySampler) else {}) | choices
-    if "density" not in choices:
-        raise InputError("there is nothing to fit to. Give simulations, or the --density of ones to make.")
-    return SimulationPlan(bias=1.0 if bias is None else bias, **choices)
-
-
-def _fit(simulations: Iterable[Simulation], setup: BoxSampler | SurveySampler, comm: Comm) -> Calibration:
-    """Only one simulation is held at a time. The last stays, to test the fit."""
-    measured: list[SampleSummary] = []
-    sample = None
-    for number, simulation in enumerate(simulations):
-        if sample is not None:
-            measured.append(sample.measure())
-            sample = None
-        log(comm, f"simulation {number + 1}")
-        sample = setup.sample(*_as_pair(simulation), measured[0].spacing if measured else None, comm)
-        if measured and (mismatch := measured[0].conditions.mismatch(sample.conditions)):
-            raise InputError(f"simulation {number + 1} is unlike the first, which is {mismatch}. Give like ones.")
-    if not measured or sample is None:
-        raise InputError(TOO_FEW)
-    calibration = on_root(comm, lambda: fit_to_samples(measured, f"weights fitted to {len(measured)} simulation(s)"))
-    return replace(calibration, report=sample.report_on(calibration))
+def _mock_settings(survey: Mapping[str, Any]) -> MockSettings:
+    """A key whose value is None counts as not given. MockSettings itself refuses a missing zrange."""
+    given = {key: value for key, value in survey.items() if value is not None}
+    for key in given:
+        require_choice("a key of the survey", key, SURVEY_KEYS)
+    zrange = given.pop("zrange", None)
+    return MockSettings(zrange, **given)
 
 
 def calibrate(
@@ -84,8 +43,8 @@ def calibrate(
     lattice: bool = False,
     boxsize: ArrayLike | None = None,
     ngrid: ArrayLike | None = None,
-    boxes: int = 4,
-    seed: int = 1_000_000,
+    boxes: int = DEFAULT_BOXES,
+    seed: int = DEFAULT_SEED,
     to_redshift_space: str | None = None,
     growth_rate: float | None = None,
     los: str = "z",
@@ -94,39 +53,90 @@ def calibrate(
     dust_points: int | None = None,
     dust_smoothing: float | None = None,
     survey: Mapping[str, Any] | None = None,
-    tol: float = 1e-3,
-    fft: str = "mpi4py-fft",
+    tol: float = DEFAULT_TOLERANCE,
+    fft: str = DEFAULT_BACKEND,
     mpicomm: Comm | None = None,
 ) -> Calibration:
-    """Collective. Fit the calibrated estimator's weights to all simulations but the last, and test them on that.
+    """Fit the calibrated estimator's weights to simulations whose linear fields are known. Every rank must call it.
 
-    simulations: Snapshots, or pairs of a Catalog and its linear Field, whose `values / growth` is the linear field at
-        the catalogue's epoch. A generator keeps one in memory at a time.
-    density, redshift, bias, omega_m, spectrum: without simulations, `boxes` are made for these, from `seed` on.
-        The density is per (Mpc/h)^3. They are random samples unless `lattice`. `boxsize` and `ngrid` set their size.
-    to_redshift_space: the axis to move the points along. Give `growth_rate` and `los` if they are moved already.
-    dust, mass_fraction, dust_points, dust_smoothing: as in `reconstruct`. A bias above 1 brings uniform dust, and the
-        tracers then hold 1 / bias of the matter.
-    survey: cut a mock survey from each simulation. It takes `mock_survey`'s zrange, density or nz, mask or ra_range and
-        dec_range, observer and randoms_factor; and the reconstruction's smoothing, dust_spacing and cellsize.
+    The weights are fitted to all the simulations but the last, and are tested on that one. Give either your own
+    `simulations`, or the `density` of ones to make. `density`, `redshift`, `omega_m`, `spectrum`, `lattice`, `boxsize`
+    and `ngrid` describe simulations to make, and are refused with your own.
+
+    Parameters
+    ----------
+    simulations : iterable, optional
+        At least two simulations. Each is a `Snapshot`, or a pair of a `Catalog` and a `Field` in the same box, whose
+        ``values / growth`` is the linear field at the catalogue's epoch. A generator keeps only one in memory at a
+        time. By default they are made here, without baryon wiggles.
+    density : float, optional
+        The number of points per (Mpc/h)^3. It is needed, unless `survey` has a density or a table of n(z): the default
+        is then 5% above the survey's highest density.
+    redshift : float, optional
+        The simulations' redshift. By default it is 0, or the middle of a survey's range.
+    bias : float, optional
+        The tracers' linear bias, with which those of the simulations that are made here are drawn. In a box, a bias
+        above 1 brings uniform dust, and the tracers then hold 1 / bias of the matter. By default the points are the
+        matter. A survey needs it.
+    omega_m : float, optional
+        Today's matter density over the critical one, in a flat universe. By default it is that of Planck 2015.
+    spectrum : LinearSpectrum, optional
+        The linear power spectrum. By default it is that of Planck 2015.
+    lattice : bool, default False
+        Whether the points are all of a simulation's particles. Otherwise they are a random sample of them.
+    boxsize : float or array_like of shape (3,), optional
+        The sides of each box in Mpc/h. By default they follow from `ngrid` and the density.
+    ngrid : int or array_like of shape (3,), optional
+        The number of particles along each side. By default it follows from `boxsize` and the density. Without either,
+        a box has about 60,000 points, or 56^3 as a whole lattice.
+    boxes : int, default 4
+        How many simulations to make, at least 2.
+    seed : int, default 1000000
+        The seed of the first simulation that is made, and of the first mock survey. Each later one adds 1.
+    to_redshift_space : {"x", "y", "z"}, optional
+        The axis along which to move a box's points by their velocities. By default they stay where they are.
+    growth_rate : float, optional
+        The growth rate f with which to reconstruct a box. Your own simulations are then taken to be in redshift space
+        along `los`, and those that are made here are moved there. By default it is that of the simulation's epoch with
+        `to_redshift_space`, and otherwise 0.
+    los : {"x", "y", "z"}, default "z"
+        The line of sight for `growth_rate`, unless `to_redshift_space` is given.
+    dust : {"uniform", "smoothed"}, optional
+        A box's dust, as in `reconstruct`. By default it is uniform for a bias above 1, and otherwise there is none.
+    mass_fraction : float, optional
+        The tracers' share of the matter. By default it is 1 / bias for a bias above 1, and otherwise follows from
+        their masses in Msun/h.
+    dust_points : int, optional
+        About how many points of dust to add to a box. By default there are 2 per tracer, and at least 32^3.
+    dust_smoothing : float, optional
+        The radius in Mpc/h of the Gaussian for smoothed dust. By default it is half the tracers' mean spacing.
+    survey : mapping, optional
+        Cut a mock survey from each simulation, and fit weights for such surveys. It needs the key "zrange". That and
+        "density", "nz", "mask", "ra_range", "dec_range", "observer" and "randoms_factor" are as in `mock_survey`.
+        "smoothing" (10 by default), "dust_spacing" and "cellsize" are in Mpc/h, and should be those with which the real
+        survey will be reconstructed. The last two follow the galaxies' spacing by default. Without `survey`, the
+        weights are for periodic boxes.
+    tol : float, default 1e-3
+        The largest relative error in a cell's volume to accept.
+    fft : {"mpi4py-fft", "pfft"}, default "mpi4py-fft"
+        The library for Fourier transforms.
+    mpicomm : mpi4py.MPI.Intracomm, optional
+        The ranks that work together. By default these are all ranks.
+
+    Returns
+    -------
+    Calibration
+        The weights, with a report of how well they do on the last simulation. It is the same on every rank.
     """
-    comm = comm_or_world(mpicomm)
-    for_boxes = _given(dust=dust, mass_fraction=mass_fraction, dust_points=dust_points, dust_smoothing=dust_smoothing)
-    for_boxes |= _given(growth_rate=growth_rate, to_redshift_space=to_redshift_space)
-    to_make = _given(density=density, redshift=redshift, omega_m=omega_m, spectrum=spectrum)
-    to_make |= _given(lattice=lattice or None, boxsize=boxsize, ngrid=ngrid)
-    if simulations is None and growth_rate:
-        for_boxes.setdefault("to_redshift_space", los)
-    setup: BoxSampler | SurveySampler
-    if survey is None:
-        setup = BoxSampler.of(bias, los=los, tol=tol, fft=fft, **for_boxes)
-    else:
-        _require_none(for_boxes, "applies to boxes, not to a survey")
-        setup = SurveySampler(_given(**survey), bias, seed, tol, fft)
-    if simulations is None:
-        require_count("the number of boxes", boxes, least=2)
-        return _fit(_recipe(to_make, bias, setup, comm).simulations(boxes, seed, fft, comm), setup, comm)
-    _require_none(to_make, "describes simulations to make, but some were given")
-    if isinstance(simulations, Sized) and len(simulations) < 2:
-        raise InputError(TOO_FEW)
-    return _fit(simulations, setup, comm)
+    job = CalibrationJob(
+        for_boxes=BoxChoices(dust, mass_fraction, dust_points, dust_smoothing, growth_rate, to_redshift_space),
+        to_make=SimulationChoices(density, redshift, omega_m, spectrum, bool(lattice), boxsize, ngrid),
+        survey=None if survey is None else _mock_settings(survey),
+        bias=bias,
+        los=los,
+        boxes=boxes,
+        seed=seed,
+        tol=tol,
+        fft=fft,
+    )
+    return run_calibration(job, simulations, comm_or_world(mpicomm))

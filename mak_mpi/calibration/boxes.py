@@ -1,15 +1,15 @@
-"""A periodic simulation as a sample for the fit."""
+"""A periodic simulation as a sample for the fit. It is reconstructed by the job that `reconstruct` runs."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from mak_mpi.box.api import reconstruct
 from mak_mpi.box.conditions import box_conditions
-from mak_mpi.box.settings import BoxSettings
-from mak_mpi.calibration.sample import TrainingSample
-from mak_mpi.checks import require_number
+from mak_mpi.box.job import BoxJob, run_job
+from mak_mpi.box.particles import Particles
+from mak_mpi.box.result import cells_of
+from mak_mpi.box.settings import BoxSettings, DustSettings, Epoch, MeshSettings, RedshiftSpace
+from mak_mpi.calibration.sample import TrainingSample, nyquist_of
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.cosmology.redshift_space import move_to_redshift_space
 from mak_mpi.errors import InputError
@@ -17,54 +17,68 @@ from mak_mpi.estimators.calibrated.conditions import clustering_of
 from mak_mpi.estimators.calibrated.features import Features
 from mak_mpi.estimators.calibrated.weights import rounded
 from mak_mpi.io.simulations.read import Catalog
-from mak_mpi.mesh.field import Field, mesh_of, modes_on
+from mak_mpi.mesh.fft import DEFAULT_BACKEND
+from mak_mpi.mesh.field import Field, modes_on
 from mak_mpi.parallel.collective import Comm
+from mak_mpi.parallel.report import Timings
+from mak_mpi.points.boxed import boxed_points
+from mak_mpi.transport.solver import DEFAULT_TOLERANCE
 
 
-def nyquist_of(field: Field) -> float:
-    return float(np.pi / mesh_of(field).cell.max())
-
-
-def _in_redshift_space(points: Catalog, los: str) -> tuple[np.ndarray, float]:
-    """The positions, and the growth rate."""
+def _in_redshift_space(points: Catalog, los: str) -> np.ndarray:
     if points.velocities is None:
         raise InputError("redshift space needs velocities. Read the catalogue with velocities=True.")
-    background = Background(points.omega_m)
     positions = points.positions.copy()
-    move_to_redshift_space(positions, points.velocities, los, background, points.redshift)
-    return positions, background.growth_rate(1 / (1 + points.redshift))
+    move_to_redshift_space(positions, points.velocities, los, Background(points.omega_m), points.redshift)
+    return positions
 
 
 @dataclass(frozen=True)
 class BoxSampler:
-    """`options` go to `reconstruct`."""
+    """Makes a sample of each box. It holds the settings that do not depend on a box's epoch.
 
-    options: dict[str, Any] = field(default_factory=dict)
-    to_redshift_space: str | None = None
+    Attributes
+    ----------
+    moves_points
+        Whether the points are first moved to redshift space, along `los`.
+    growth_rate
+        The f to reconstruct with. None means that of the box's epoch if the points are moved, and else real space.
+    """
 
-    @classmethod
-    def of(cls, bias: float | None, to_redshift_space: str | None = None, **options: Any) -> "BoxSampler":
-        """With a share of 1 / bias, tracers and uniform dust together cluster as the matter does."""
-        require_number("the bias", 1 if bias is None else bias, above=0)
-        if bias is not None and bias > 1:
-            options = {"dust": "uniform", "mass_fraction": 1 / bias} | options
-        if options.get("dust") == "smoothed":
-            options["bias"] = bias
-        options["los"] = to_redshift_space or options["los"]
-        BoxSettings.from_flat(mesh=False, **options)
-        return cls(options, to_redshift_space)
+    dust: DustSettings = field(default_factory=DustSettings)
+    los: str = "z"
+    moves_points: bool = False
+    growth_rate: float | None = None
+    tol: float = DEFAULT_TOLERANCE
+    fft: str = DEFAULT_BACKEND
+
+    def __post_init__(self) -> None:
+        self._settings_at(Epoch())  # so that a mistake need not wait for a simulation
+
+    def _growth_rate_at(self, epoch: Epoch) -> float:
+        if self.growth_rate is not None:
+            return self.growth_rate
+        if self.moves_points:
+            return Background(epoch.omega_m).growth_rate(1 / (1 + epoch.redshift))
+        return 0.0
+
+    def _settings_at(self, epoch: Epoch) -> BoxSettings:
+        space = RedshiftSpace(self._growth_rate_at(epoch), self.los)
+        return BoxSettings(self.tol, epoch, space, self.dust, MeshSettings(mesh=False, fft=self.fft))
 
     def sample(self, points: Catalog, linear: Field, spacing: float | None, comm: Comm) -> TrainingSample:
-        """Collective. The features' `spacing` is by default that of the cells."""
-        positions, box, masses = points.positions, points.boxsize, points.masses
-        options: dict[str, Any] = {"redshift": points.redshift, "omega_m": points.omega_m}
-        if self.to_redshift_space:
-            positions, options["growth_rate"] = _in_redshift_space(points, self.to_redshift_space)
-        result = reconstruct(positions, boxsize=box, masses=masses, mesh=False, mpicomm=comm, **options | self.options)
-        settings = BoxSettings.from_flat(**result.settings)
-        conditions = box_conditions(comm.allreduce(len(positions)), masses, box, settings, comm)
-        clustering, _ = clustering_of(positions, masses, box, conditions.spacing, comm)
-        spacing = spacing or float(rounded((box.prod() / comm.allreduce(len(result.psi))) ** (1 / 3)))
-        features = Features(result._cells(), spacing, settings.mesh.fft)
+        """Collective. Solve a box. The features' `spacing` is by default that of the cells, dust included."""
+        settings = self._settings_at(Epoch(points.redshift, points.omega_m))
+        positions = _in_redshift_space(points, self.los) if self.moves_points else points.positions
+        positions, masses, box = boxed_points(positions, points.masses, points.boxsize, comm, None, check_box=True)
+        tracers = Particles(positions, masses, ids=np.arange(len(positions)))  # the fit has no use for the IDs
+        result = run_job(BoxJob(box, settings), tracers, comm, Timings())
+
+        conditions = box_conditions(tracers, box, settings, comm)
+        clustering = clustering_of(positions, masses, box, conditions.spacing, comm)
+        if spacing is None:
+            cell_count = comm.allreduce(len(result.psi))
+            spacing = float(rounded((box.prod() / cell_count) ** (1 / 3)))
+        features = Features(cells_of(result), spacing, self.fft)
         truth = modes_on(features.mesh, linear) / linear.growth
-        return TrainingSample(features, truth, nyquist_of(linear), conditions, clustering)
+        return TrainingSample(features, truth, nyquist_of(linear), conditions, clustering.amplitude)

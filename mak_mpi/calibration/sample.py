@@ -1,4 +1,4 @@
-"""A solved simulation beside its true linear field: fitting weights to several, and trying them on another."""
+"""A sample is a solved simulation beside its true linear field. Weights are fitted to several, and tried on another."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,24 +7,32 @@ from operator import add
 
 import numpy as np
 
-from mak_mpi.calibration.fit import FARTHEST, NODES, BinnedSpectra, fit_weights, measure_spectra
+from mak_mpi.calibration.fit import K_NODES, fit_weights
+from mak_mpi.calibration.spectra import FARTHEST_K, BinnedSpectra, measure_spectra
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.conditions import Conditions
 from mak_mpi.estimators.calibrated.features import Features
 from mak_mpi.estimators.calibrated.weighted_sum import calibrated_modes
-from mak_mpi.estimators.calibrated.weights import Calibration, FeatureWeights, rounded, weights_of
+from mak_mpi.estimators.calibrated.weights import FeatureWeights, rounded
+from mak_mpi.mesh.field import Field, mesh_of
 from mak_mpi.mesh.spectra import cross_power
 
 REPORTED_SHELLS = 20
 FEWEST_MODES = 500
 LEAST_CORRELATION = 0.5  # on the scales where it is best
+LEAST_POWER = 1e-100  # so that it can be divided by
 
 
-@dataclass
+def nyquist_of(field: Field) -> float:
+    """In h/Mpc, along the coarsest axis."""
+    return float(np.pi / mesh_of(field).cell.max())
+
+
+@dataclass(frozen=True)
 class SampleSummary:
-    """What the fit keeps of a sample."""
+    """What the fit keeps of a sample, so that its meshes can be dropped. `spacing` is that of its features."""
 
-    moments: BinnedSpectra
+    spectra: BinnedSpectra
     conditions: Conditions
     spacing: float
     clustering: float
@@ -33,7 +41,17 @@ class SampleSummary:
 
 @dataclass
 class TrainingSample:
-    """`truth` has the linear field's modes on the features' mesh, up to `nyquist`. The methods are collective."""
+    """A solve's features, and the field that their weighted sum should give.
+
+    Attributes
+    ----------
+    truth
+        The modes of the linear field at the simulation's epoch, on the features' mesh.
+    nyquist
+        The wavenumber up to which that field is known, in h/Mpc.
+    clustering
+        The amplitude from `clustering_of`, or 0 for a survey.
+    """
 
     features: Features
     truth: np.ndarray
@@ -41,53 +59,66 @@ class TrainingSample:
     conditions: Conditions
     clustering: float = 0.0
 
-    def measure(self) -> SampleSummary:
-        moments = measure_spectra(self.features, self.truth, self.nyquist)
-        return SampleSummary(
-            moments, self.conditions, self.features.spacing, self.clustering, self.features.irregularity
-        )
+    def summary(self) -> SampleSummary:
+        """Collective. Measure the spectra to fit to."""
+        features = self.features
+        spectra = measure_spectra(features, self.truth, self.nyquist)
+        return SampleSummary(spectra, self.conditions, features.spacing, self.clustering, features.irregularity)
 
-    def report_on(self, calibration: Calibration) -> dict[str, np.ndarray]:
-        """The noise is the power of the part that does not follow the truth."""
-        mesh, found = self.features.mesh, calibrated_modes(self.features, weights_of(calibration))
-        reach = min(self.nyquist, FARTHEST / self.features.spacing)
-        width = max(2 * np.pi / mesh.boxsize.max(), reach / REPORTED_SHELLS)
-        shells = (width / 2, width, max(1, int(reach / width - 0.5)))
-        k, modes, linear = cross_power(mesh, self.truth, self.truth, shells, 2)[:3]
-        cross, power = (cross_power(mesh, found, other, shells, 2)[2] for other in (self.truth, found))
-        linear = np.maximum(linear, 1e-100)
-        correlation = cross / np.sqrt(linear * np.maximum(power, 1e-100))
+    def _report_shells(self) -> tuple[float, float, int]:
+        """The first edge, the width and the count."""
+        reach = min(self.nyquist, FARTHEST_K / self.features.spacing)
+        fundamental = 2 * np.pi / self.features.mesh.boxsize.max()
+        width = max(fundamental, reach / REPORTED_SHELLS)
+        return width / 2, width, max(1, int(reach / width - 0.5))
+
+    def report_on(self, weights: FeatureWeights) -> dict[str, np.ndarray]:
+        """Collective. How well the weights do on this sample, as `Calibration.report` describes it."""
+        mesh = self.features.mesh
+        estimate = calibrated_modes(self.features, weights)
+        shells = self._report_shells()
+        any_axis = 2  # only the monopoles are used
+        k, modes, linear, *_ = cross_power(mesh, self.truth, self.truth, shells, any_axis)
+        _, _, cross, *_ = cross_power(mesh, estimate, self.truth, shells, any_axis)
+        _, _, power, *_ = cross_power(mesh, estimate, estimate, shells, any_axis)
+
+        linear = np.maximum(linear, LEAST_POWER)
+        correlation = cross / np.sqrt(linear * np.maximum(power, LEAST_POWER))
         if not correlation.max() > LEAST_CORRELATION:
             raise InputError(
                 f"on the simulation that was left out, the fit follows the linear field with r = "
                 f"{correlation.max():.2f} at best. Check that each field is its simulation's own, with the same axes "
                 "and origin."
             )
-        figures = {"correlation": correlation, "amplitude": cross / linear, "noise": power - cross**2 / linear}
-        return {"k": rounded(k), "modes": modes, "linear": rounded(linear)} | {
-            name: rounded(values) for name, values in figures.items()
+        return {
+            "k": rounded(k),
+            "modes": modes,
+            "linear": rounded(linear),
+            "correlation": rounded(correlation),
+            "amplitude": rounded(cross / linear),
+            "noise": rounded(power - cross**2 / linear),
         }
 
 
-def fit_to_samples(samples: Sequence[SampleSummary], origin: str) -> Calibration:
+def fit_to_samples(samples: Sequence[SampleSummary], origin: str) -> FeatureWeights:
     """For one rank. The samples have the same conditions, and their features the same spacing."""
-    moments, first = reduce(add, (sample.moments for sample in samples)), samples[0]
-    if moments.counts.sum() < FEWEST_MODES:
-        raise InputError(
-            f"the simulations have only {moments.counts.sum():.0f} modes to fit. Use larger or more boxes."
-        )
-    sizes = [sample.moments.counts.sum() for sample in samples]
+    spectra = reduce(add, (sample.spectra for sample in samples))
+    mode_count = spectra.counts.sum()
+    if mode_count < FEWEST_MODES:
+        raise InputError(f"the simulations have only {mode_count:.0f} modes to fit. Use larger or more boxes.")
+    modes_per_sample = [sample.spectra.counts.sum() for sample in samples]
 
     def mean(values: list[float]) -> float:
-        return float(rounded(np.average(values, weights=sizes)))
+        return float(rounded(np.average(values, weights=modes_per_sample)))
 
-    weights = FeatureWeights(
+    first = samples[0]
+    point_spacing = mean([sample.conditions.spacing for sample in samples])
+    return FeatureWeights(
         origin=origin,
-        conditions=replace(first.conditions, spacing=mean([sample.conditions.spacing for sample in samples])),
+        conditions=replace(first.conditions, spacing=point_spacing),
         spacing=first.spacing,
-        k=rounded(NODES / first.spacing),
-        tables={name: rounded(table) for name, table in fit_weights(moments).items()},
+        k=rounded(K_NODES / first.spacing),
+        tables={name: rounded(table) for name, table in fit_weights(spectra).items()},
         clustering=mean([sample.clustering for sample in samples]),
         irregularity=mean([sample.irregularity for sample in samples]),
     )
-    return Calibration(weights)

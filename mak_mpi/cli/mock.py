@@ -1,3 +1,5 @@
+"""The command `mock`: cut a mock survey out of a simulation, and write its catalogues."""
+
 import argparse
 from pathlib import Path
 from typing import Any
@@ -10,7 +12,7 @@ from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.folder import OutputFolder
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.report import log
-from mak_mpi.survey.mocks.observe import mock_survey
+from mak_mpi.survey.mocks.observe import DEFAULT_RANDOMS_FACTOR, mock_survey
 from mak_mpi.survey.mocks.write import GALAXIES, RANDOMS, write_mock_galaxies, write_mock_randoms
 
 
@@ -18,20 +20,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_input(parser, "a snapshot or catalogue with velocities")
     options.add_output(parser, f"the folder for {GALAXIES} and {RANDOMS}")
     group = parser.add_argument_group("the survey")
-    add_selection(group, "galaxies per (Mpc/h)^3 (default: every point)", required=True)
+    add_selection(group, "galaxies per (Mpc/h)^3 (default: every point)", zrange_required=True)
     group.add_argument("--seed", type=int, default=0, help="default: 0")
 
 
-def add_selection(group: Any, density: str, required: bool) -> None:
+def add_selection(group: Any, density_help: str, zrange_required: bool) -> None:
+    """The options that say which part of space a mock covers, and how densely."""
     add = group.add_argument
-    add("--zrange", type=float, nargs=2, required=required, metavar=("MIN", "MAX"))
-    add("--density", type=float, metavar="N", help=density)
+    add("--zrange", type=float, nargs=2, required=zrange_required, metavar=("MIN", "MAX"))
+    add("--density", type=float, metavar="N", help=density_help)
     add("--nz", type=Path, metavar="TABLE", help="z and that density")
     add("--mask", type=Path, metavar="MAP.fits", help="a HEALPix map of completeness")
     add("--ra-range", type=float, nargs=2, metavar=("FROM", "TO"), help="in degrees, instead (default: all)")
     add("--dec-range", type=float, nargs=2, metavar=("FROM", "TO"))
     add("--observer", type=float, nargs=3, metavar=("X", "Y", "Z"), help="in the box (default: its origin)")
-    add("--randoms-factor", type=float, default=20, metavar="F", help="randoms for each galaxy (default: 20)")
+    factor_help = f"randoms per galaxy (default: {DEFAULT_RANDOMS_FACTOR})"
+    add("--randoms-factor", type=float, default=DEFAULT_RANDOMS_FACTOR, metavar="F", help=factor_help)
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
@@ -41,12 +45,15 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
     inputs = [path for path in (arguments.input, arguments.nz, arguments.mask) if path]
     folder = OutputFolder(arguments.output, [GALAXIES, RANDOMS], arguments.overwrite, inputs, comm)
     options.reserve_output(arguments, comm, [folder.path / RANDOMS], folder.path / GALAXIES)
+
     catalog = options.read_input(arguments, comm, velocities=True)
     choices = options.given(arguments, "zrange", "density", "nz", "mask", "ra_range", "dec_range", "observer", "seed")
-    mock = mock_survey(catalog, randoms_factor=0, mpicomm=comm, **choices)  # they are written as they are drawn
+    # The randoms are drawn below, while they are written, so that they need not fit in memory.
+    mock = mock_survey(catalog, randoms_factor=0, mpicomm=comm, **choices)
+
     distances = Distances.flat(Background(catalog.omega_m))
     with folder.filling():
-        galaxies = write_mock_galaxies(mock, folder, distances, comm)
-        randoms = write_mock_randoms(mock, folder, distances, arguments.randoms_factor, arguments.seed, comm)
+        galaxy_count = write_mock_galaxies(mock, folder, distances, comm)
+        random_count = write_mock_randoms(mock, folder, distances, arguments.randoms_factor, arguments.seed, comm)
     growth = f"the growth rate is {mock.growth_rate:.4f}"
-    log(comm, f"wrote {galaxies} galaxies and {randoms} randoms in {folder.path}; {growth}")
+    log(comm, f"wrote {galaxy_count} galaxies and {random_count} randoms in {folder.path}; {growth}")

@@ -1,9 +1,11 @@
+"""The command `remesh`: another mesh from a stored reconstruction."""
+
 import argparse
 from pathlib import Path
 
 from mak_mpi.box.api import remesh
 from mak_mpi.cli import options
-from mak_mpi.cli.reconstruct import add_mesh_arguments, implied_estimator
+from mak_mpi.cli.reconstruct import add_mesh_arguments, chosen_estimator
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.report import log
 
@@ -16,7 +18,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
     options.check_output(arguments, comm, [arguments.calibration], shared=True)
-    changes = implied_estimator(arguments)
-    changes |= options.given(arguments, "nmesh", "redshift_out", "estimator", "calibration", "fft")
-    remesh(arguments.result, mpicomm=comm, **changes).save(arguments.output, overwrite=arguments.overwrite)
+    result = remesh(
+        arguments.result,
+        nmesh=arguments.nmesh,
+        redshift_out=arguments.redshift_out,
+        estimator=chosen_estimator(arguments),
+        calibration=arguments.calibration,
+        fft=arguments.fft,
+        mpicomm=comm,
+    )
+    result.save(arguments.output, overwrite=arguments.overwrite)
     log(comm, f"wrote {arguments.output}")

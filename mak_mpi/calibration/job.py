@@ -1,0 +1,204 @@
+"""A calibration's job, which `calibrate` and its command both run.
+
+Each simulation is solved and becomes a sample. The weights are fitted to all samples but the last, and tried on that.
+"""
+
+from collections.abc import Iterable, Iterator, Sized
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mak_mpi.box.settings import DustSettings
+from mak_mpi.calibration.boxes import BoxSampler
+from mak_mpi.calibration.sample import SampleSummary, TrainingSample, fit_to_samples
+from mak_mpi.calibration.simulations import SimulationPlan, planned_simulations
+from mak_mpi.calibration.surveys import MockSettings, SurveySampler
+from mak_mpi.checks import require_count, require_number
+from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
+from mak_mpi.cosmology.linear import LinearSpectrum
+from mak_mpi.errors import InputError
+from mak_mpi.estimators.calibrated.weights import Calibration
+from mak_mpi.io.simulations.read import Catalog
+from mak_mpi.mesh.fft import DEFAULT_BACKEND
+from mak_mpi.mesh.field import Field
+from mak_mpi.parallel.collective import Comm, on_root
+from mak_mpi.parallel.report import log
+from mak_mpi.simulation.run import Snapshot, as_catalog
+from mak_mpi.transport.solver import DEFAULT_TOLERANCE
+
+Simulation = Snapshot | tuple[Catalog, Field]
+Sampler = BoxSampler | SurveySampler
+
+DEFAULT_BOXES = 4
+DEFAULT_SEED = 1_000_000  # far from the seeds of the boxes that users will reconstruct
+FEWEST_SIMULATIONS = 2
+TOO_FEW = "one simulation is left out to test the fit, so at least two are needed. Give more."
+BOX_TOLERANCE = 1e-4  # the share by which the boxes of a catalogue and of its field may differ
+
+
+@dataclass(frozen=True)
+class BoxChoices:
+    """The options that apply to boxes, and not to a survey. None means that one is not given."""
+
+    dust: str | None = None
+    mass_fraction: float | None = None
+    dust_points: int | None = None
+    dust_smoothing: float | None = None
+    growth_rate: float | None = None
+    to_redshift_space: str | None = None
+
+
+@dataclass(frozen=True)
+class SimulationChoices:
+    """The options that describe simulations to make. None, or False, means that one is not given."""
+
+    density: float | None = None
+    redshift: float | None = None
+    omega_m: float | None = None
+    spectrum: LinearSpectrum | None = None
+    lattice: bool = False
+    boxsize: ArrayLike | None = None
+    ngrid: ArrayLike | None = None
+
+
+@dataclass(frozen=True)
+class CalibrationJob:
+    """The user's choices, which `calibrate` documents. Without a `survey`, the weights are for periodic boxes."""
+
+    for_boxes: BoxChoices
+    to_make: SimulationChoices
+    survey: MockSettings | None = None
+    bias: float | None = None
+    los: str = "z"
+    boxes: int = DEFAULT_BOXES
+    seed: int = DEFAULT_SEED
+    tol: float = DEFAULT_TOLERANCE
+    fft: str = DEFAULT_BACKEND
+
+
+def _require_none_given(choices: BoxChoices | SimulationChoices, reason: str) -> None:
+    for each in fields(choices):
+        value = getattr(choices, each.name)
+        if value is not None and value is not False:
+            raise InputError(f"the option {each.name.replace('_', '-')} {reason}. Leave it out.")
+
+
+def _dust_settings(choices: BoxChoices, bias: float | None) -> DustSettings:
+    """A bias above 1 brings uniform dust. With a share of 1 / bias, tracers and dust cluster as the matter does."""
+    model = choices.dust
+    mass_fraction = choices.mass_fraction
+    if bias is not None:
+        require_number("the bias", bias, above=0)
+        if bias > 1 and model is None:
+            model = "uniform"
+        if bias > 1 and mass_fraction is None:
+            mass_fraction = 1 / bias
+    return DustSettings(
+        dust=model,
+        bias=bias if model == "smoothed" else None,
+        mass_fraction=mass_fraction,
+        dust_points=choices.dust_points,
+        dust_smoothing=choices.dust_smoothing,
+    )
+
+
+def _box_sampler(job: CalibrationJob, makes_simulations: bool) -> BoxSampler:
+    choices = job.for_boxes
+    # The boxes that are made here are in real space, so a growth rate asks for them to be moved.
+    is_move_implied = makes_simulations and bool(choices.growth_rate)
+    return BoxSampler(
+        dust=_dust_settings(choices, job.bias),
+        los=choices.to_redshift_space or job.los,
+        moves_points=bool(choices.to_redshift_space) or is_move_implied,
+        growth_rate=choices.growth_rate,
+        tol=job.tol,
+        fft=job.fft,
+    )
+
+
+def _sampler(job: CalibrationJob, makes_simulations: bool) -> Sampler:
+    if job.survey is None:
+        return _box_sampler(job, makes_simulations)
+    _require_none_given(job.for_boxes, "applies to boxes, not to a survey")
+    if job.bias is None:
+        raise InputError("a survey's reconstruction needs the galaxies' bias. Give --bias.")
+    return SurveySampler(job.survey, job.bias, job.seed, job.tol, job.fft)
+
+
+def _made_simulations(job: CalibrationJob, comm: Comm) -> Iterator[Snapshot]:
+    """Collective. A survey suggests the density and the redshift, if the user has not chosen them."""
+    require_count("the number of boxes", job.boxes, least=FEWEST_SIMULATIONS)
+    choices = job.to_make
+    default_density = None
+    default_redshift = 0.0
+    if job.survey is not None:
+        default_density = job.survey.density_to_simulate(comm)
+        default_redshift = job.survey.middle_redshift()
+    density = default_density if choices.density is None else choices.density
+    if density is None:
+        raise InputError("there is nothing to fit to. Give simulations, or the --density of ones to make.")
+
+    plan = SimulationPlan(
+        density=density,
+        bias=1.0 if job.bias is None else job.bias,
+        redshift=default_redshift if choices.redshift is None else choices.redshift,
+        omega_m=PLANCK15_OMEGA_M if choices.omega_m is None else choices.omega_m,
+        lattice=choices.lattice,
+        spectrum=LinearSpectrum.planck15() if choices.spectrum is None else choices.spectrum,
+        boxsize=choices.boxsize,
+        ngrid=choices.ngrid,
+    )
+    return planned_simulations(plan, job.boxes, job.seed, job.fft, comm)
+
+
+def _points_and_field(simulation: Simulation) -> tuple[Catalog, Field]:
+    if isinstance(simulation, Snapshot):
+        return as_catalog(simulation), simulation.linear
+    if not isinstance(simulation, tuple | list) or [type(part) for part in simulation] != [Catalog, Field]:
+        raise InputError("a simulation is a Snapshot, or a pair of a Catalog and its linear Field. Give those.")
+    points, linear = simulation
+    if not np.allclose(points.boxsize, linear.boxsize, rtol=BOX_TOLERANCE):
+        raise InputError(f"the boxes differ: {points.boxsize} and {linear.boxsize}. Give each simulation's own field.")
+    return points, linear
+
+
+def _sample_like(first: SampleSummary | None, simulation: Simulation, sampler: Sampler, comm: Comm) -> TrainingSample:
+    """Collective. The features of all samples have the spacing of the first one's."""
+    points, linear = _points_and_field(simulation)
+    spacing = None if first is None else first.spacing
+    return sampler.sample(points, linear, spacing, comm)
+
+
+def _fit_and_test(simulations: Iterable[Simulation], sampler: Sampler, comm: Comm) -> Calibration:
+    """Collective. Only one sample is held at a time. The last one stays, to test the fit."""
+    summaries: list[SampleSummary] = []
+    sample = None
+    for number, simulation in enumerate(simulations, start=1):
+        if sample is not None:
+            summaries.append(sample.summary())
+            sample = None  # frees its memory for the next solve
+        log(comm, f"simulation {number}")
+        first = summaries[0] if summaries else None
+        sample = _sample_like(first, simulation, sampler, comm)
+        mismatch = None if first is None else first.conditions.mismatch(sample.conditions)
+        if mismatch:
+            raise InputError(f"simulation {number} is unlike the first, which is {mismatch}. Give like ones.")
+    if not summaries or sample is None:
+        raise InputError(TOO_FEW)
+
+    origin = f"weights fitted to {len(summaries)} simulation(s)"
+    weights = on_root(comm, lambda: fit_to_samples(summaries, origin))
+    return Calibration(weights, sample.report_on(weights))
+
+
+def run_calibration(job: CalibrationJob, simulations: Iterable[Simulation] | None, comm: Comm) -> Calibration:
+    """Collective. Fit weights to these simulations, or to ones that are made for the job if they are None."""
+    sampler = _sampler(job, makes_simulations=simulations is None)
+    if simulations is None:
+        simulations = _made_simulations(job, comm)
+    else:
+        _require_none_given(job.to_make, "describes simulations to make, but some were given")
+        if isinstance(simulations, Sized) and len(simulations) < FEWEST_SIMULATIONS:
+            raise InputError(TOO_FEW)
+    return _fit_and_test(simulations, sampler, comm)
