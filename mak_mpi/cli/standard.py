@@ -1,3 +1,5 @@
+"""The command `standard`: standard reconstruction of a periodic box."""
+
 import argparse
 
 from mak_mpi.box.standard import standard_reconstruction
@@ -20,9 +22,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
     options.check_output(arguments, comm, [arguments.input, arguments.masses], shared=True)
     catalog = options.read_input(arguments, comm)
-    choices = options.given(arguments, "nmesh", "fft", "smoothing", "bias", "growth_rate", "convention")
-    choices |= {"masses": catalog.masses, "los": options.line_of_sight(arguments), "check_box": False}
-    result = standard_reconstruction(catalog.positions, boxsize=catalog.boxsize, mpicomm=comm, **choices)
+    result = standard_reconstruction(
+        catalog.positions,
+        boxsize=catalog.boxsize,
+        masses=catalog.masses,
+        los=options.line_of_sight(arguments),
+        check_box=False,  # the reader has done that
+        mpicomm=comm,
+        **options.given(arguments, "nmesh", "fft", "smoothing", "bias", "growth_rate", "convention"),
+    )
     result.input = catalog.description
     result.save(arguments.output, ids=catalog.ids, overwrite=arguments.overwrite)
     log(comm, f"wrote {arguments.output}")
