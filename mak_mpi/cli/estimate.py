@@ -1,3 +1,5 @@
+"""The command `estimate`: the memory and the time that a reconstruction will need."""
+
 import argparse
 
 from mak_mpi.box.resources import estimate_resources
@@ -18,13 +20,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
     require_number("the number of points", arguments.points, least=1)
+    points = int(arguments.points)
     choices = options.given(arguments, "ranks", "nmesh", "estimator")
-    needs = estimate_resources(int(arguments.points), mesh=not arguments.no_mesh, **choices)
+    needs = estimate_resources(points, mesh=not arguments.no_mesh, **choices)
     if comm.rank == 0:
-        print(
-            f"memory per rank: {needs.bytes_per_rank / 1e9:.2f} GB\nmemory in all:   {needs.bytes_total / 1e9:.1f} GB"
-        )
+        print(f"memory per rank: {needs.bytes_per_rank / 1e9:.2f} GB")
+        print(f"memory in all:   {needs.bytes_total / 1e9:.1f} GB")
         print(f"ghost fraction:  {needs.ghost_fraction:.2f}")
         print(f"time:            about {needs.seconds:.0f} s on 2 GHz Xeon cores, plus start-up and I/O")
+    # Only PETSc itself can tell whether its integers are wide enough for this many points.
     start_petsc(comm)
-    require_capacity(int(arguments.points), arguments.ranks)
+    require_capacity(points, arguments.ranks)

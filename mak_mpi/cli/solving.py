@@ -1,18 +1,19 @@
 """The options of the commands that run the solver: its tolerance, PETSc, and stopping and resuming."""
 
 import argparse
-import math
 import re
 import shlex
 import signal
 import time
 from collections.abc import Callable
-from itertools import pairwise
 from pathlib import Path
+from types import FrameType
 
 from mak_mpi.checks import require_number
 from mak_mpi.errors import InputError
 from mak_mpi.parallel.collective import Comm, on_root
+
+PETSC_PREFIX = "-mak_"
 
 
 def add_arguments(parser: argparse.ArgumentParser, checkpoint: str) -> None:
@@ -24,38 +25,57 @@ def add_arguments(parser: argparse.ArgumentParser, checkpoint: str) -> None:
 
 
 def parse_petsc_options(text: str) -> dict[str, str | None]:
-    parsed: dict[str, str | None] = {}
+    """Each option's value, or None for one that has no value."""
     try:
         words = shlex.split(text)
     except ValueError as error:
         raise InputError(f"cannot parse --petsc-options: {error}.") from None
-    for previous, word in zip(["", *words], words, strict=False):
-        if word.startswith("-mak_"):
+    parsed: dict[str, str | None] = {}
+    awaiting_value = None
+    for word in words:
+        looks_like_option = re.match(r"-[a-zA-Z]", word)  # unlike a negative number
+        if word.startswith(PETSC_PREFIX):
             parsed[word] = None
-        elif previous.startswith("-mak_") and not re.match(r"-[a-zA-Z]", word):
-            parsed[previous] = word
+            awaiting_value = word
+        elif awaiting_value is not None and not looks_like_option:
+            parsed[awaiting_value] = word
+            awaiting_value = None
         else:
             raise InputError(f"--petsc-options has {word}. Start each option with -mak_, as in -mak_ksp_monitor.")
     return parsed
 
 
 def stop_condition(max_time: float | None) -> Callable[[], bool]:
-    """True after SIGTERM or SIGUSR1, or when one more step like the longest so far would overrun."""
+    """A function to ask after each step whether to stop. The time counts from now.
+
+    It is true after SIGTERM or SIGUSR1, or when one more step like the longest so far would overrun `max_time`.
+    """
     if max_time is not None:
         require_number("--max-time", max_time, least=0)
-    times, signals = [time.monotonic()], []
-    for number in (signal.SIGTERM, signal.SIGUSR1):
-        signal.signal(number, lambda number, _: signals.append(number))
+    start = time.monotonic()
+    last_asked = start
+    longest_step = 0.0
+    is_signalled = False
+
+    def note_signal(number: int, frame: FrameType | None) -> None:
+        nonlocal is_signalled
+        is_signalled = True
 
     def stop() -> bool:
-        times.append(time.monotonic())
-        longest = max(after - before for before, after in pairwise(times))
-        return bool(signals) or times[-1] + longest - times[0] > (math.inf if max_time is None else max_time)
+        nonlocal last_asked, longest_step
+        now = time.monotonic()
+        longest_step = max(longest_step, now - last_asked)
+        last_asked = now
+        would_overrun = max_time is not None and now + longest_step - start > max_time
+        return is_signalled or would_overrun
 
+    signal.signal(signal.SIGTERM, note_signal)
+    signal.signal(signal.SIGUSR1, note_signal)
     return stop
 
 
 def require_checkpoint_wanted(arguments: argparse.Namespace, checkpoint: Path, comm: Comm) -> None:
+    """Collective. Refuse to start beside a checkpoint, unless the user has said what to do with it."""
     if on_root(comm, checkpoint.exists) and not (arguments.resume or arguments.overwrite):
         raise InputError(
             f"{checkpoint} is from an unfinished run. Continue it with --resume, or drop it with --overwrite."
