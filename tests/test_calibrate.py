@@ -20,16 +20,18 @@ from mak_mpi.cosmology.growth import Background
 from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.parallel.collective import on_root
 from mak_mpi.points import seeded
+from mak_mpi.simulation.run import as_catalog
 
 TRACERS = {"boxsize": 200, "ngrid": 40}
 DUST = {"dust_points": 12000}
 
 
-class Known:
+class KnownFeatures:
     """Stands for the features: the truth through a filter, plus a noise; and half of that noise."""
 
     def __init__(self, comm, leftover):
-        self.mesh, self.spacing = Mesh(40, 40 / 1.5, comm), 1.0
+        self.mesh = Mesh(40, 40 / 1.5, comm)
+        self.spacing = 1.0
         self.truth, noise, own = (self.mesh.forward(seeded.normal(0, name, self.mesh.flat_indices())) for name in "abc")
         k, mu2 = self.wavenumbers()
         self.fields = {"divergence": self.truth * self.response(k, mu2) + noise + leftover * own, "shape": noise / 2}
@@ -39,7 +41,8 @@ class Known:
         return np.exp(-0.05 * k**2) * (1 + 0.3 * mu2)
 
     def wavenumbers(self):
-        return np.sqrt(self.mesh.k_squared()), self.mesh.wavenumbers()[0] ** 2 * self.mesh.inverse_k_squared()
+        mu2 = self.mesh.wavenumbers()[0] ** 2 * self.mesh.inverse_k_squared()
+        return np.sqrt(self.mesh.k_squared()), mu2
 
     def __iter__(self):
         return iter(self.fields.items())
@@ -47,16 +50,17 @@ class Known:
 
 @pytest.mark.parametrize(("leftover", "tolerance"), [(0.02, 0.01), (0.3, 0.05)])
 def test_the_fit_cancels_the_noise_and_undoes_the_filter(leftover, tolerance, comm):
-    known = Known(comm, leftover)
-    weights, inside = fit_weights(measure_spectra(known, known.truth, 3.0)), (K_NODES > 1.2) & (K_NODES < 2.6)
-    right = 1 / Known.response(K_NODES, np.linspace(0, 1, 5)[:, None])
+    known = KnownFeatures(comm, leftover)
+    weights = fit_weights(measure_spectra(known, known.truth, 3.0))
+    inside = (K_NODES > 1.2) & (K_NODES < 2.6)
+    right = 1 / KnownFeatures.response(K_NODES, np.linspace(0, 1, 5)[:, None])
     np.testing.assert_allclose(weights["divergence"][:, inside], right[:, inside], rtol=tolerance)
     np.testing.assert_allclose(weights["shape"][:, inside], -2 * right[:, inside], rtol=2 * tolerance)
     assert not weights["divergence"][:, K_NODES > 3.6].any()
 
 
 def test_the_fit_fades_out_what_is_only_noise():
-    known = Known(MPI.COMM_SELF, leftover=40)
+    known = KnownFeatures(MPI.COMM_SELF, leftover=40)
     weights = fit_weights(measure_spectra(known, known.truth, 3.0))["divergence"]
     assert np.abs(weights[:, (K_NODES > 1.5) & (K_NODES < 3)]).mean() < 0.01  # unbiased ones would be about 1
 
@@ -72,12 +76,11 @@ def for_tracers(los=None):
 
 @pytest.mark.parametrize("los", [None, "x"])
 def test_tracers_beat_the_standard_method_with_the_right_amplitude(los):
-    box, space = (
-        tracers(9, to_redshift_space=los),
-        {"growth_rate": Background().growth_rate(1), "los": los} if los else {},
-    )
+    box = tracers(9, to_redshift_space=los)
+    space = {"growth_rate": Background().growth_rate(1), "los": los} if los else {}
     result = reconstruct(box.positions, boxsize=200, estimator="calibrated", calibration=for_tracers(los), **space)
-    assert result.settings["mass_fraction"] == pytest.approx(1 / 1.5) and result.is_dust.any()
+    assert result.settings["mass_fraction"] == pytest.approx(1 / 1.5)
+    assert result.is_dust.any()
     standard = [
         mak_mpi.standard_reconstruction(box.positions, boxsize=200, nmesh=40, smoothing=radius, bias=1.5, **space).delta
         for radius in (4, 7, 10)
@@ -89,7 +92,8 @@ def test_tracers_beat_the_standard_method_with_the_right_amplitude(los):
 
 
 def test_the_report_is_what_a_user_measures_on_the_last_box():
-    box, report = tracers(3), for_tracers().report
+    box = tracers(3)
+    report = for_tracers().report
     delta = reconstruct(box.positions, boxsize=200, estimator="calibrated", calibration=for_tracers()).delta
     spectrum = mak_mpi.power_spectrum(delta, box.linear)
     np.testing.assert_allclose(report["k"][:8], spectrum.k[:8], rtol=1e-4)
@@ -101,8 +105,11 @@ def test_a_file_gives_the_same_field_and_a_result_remembers_it(tmp_path, capsys)
     for_tracers().save(tmp_path / "a.json")
     tracers(9).save(tmp_path / "sim.h5")
     command = ["reconstruct", tmp_path / "sim.h5", "--calibration", tmp_path / "a.json", "-o", tmp_path / "out.h5"]
-    assert call(*command) == 0 and call(*command, "--resume") == 0 and "already" in capsys.readouterr().out
-    assert call(*command, "--estimator", "hybrid", "--overwrite") == 2 and "does not apply" in capsys.readouterr().err
+    assert call(*command) == 0
+    assert call(*command, "--resume") == 0
+    assert "already" in capsys.readouterr().out
+    assert call(*command, "--estimator", "hybrid", "--overwrite") == 2
+    assert "does not apply" in capsys.readouterr().err
     (tmp_path / "a.json").unlink()
     stored = mak_mpi.read_reconstruction(tmp_path / "out.h5")
     assert stored.calibration.name == for_tracers().name
@@ -156,13 +163,28 @@ def test_bad_files_are_refused(change, message, tmp_path):
         read_calibration(tmp_path / "a.json")
 
 
-def test_the_command_makes_boxes_and_agrees_on_any_ranks(comm, common_path):
+def test_the_command_makes_boxes_and_agrees_with_the_function_on_one_rank(comm, common_path):
     options = ["--density", 1e-3, "--lattice", "--ngrid", 16, "--boxes", 2, "--redshift", 1, "-q"]
     assert call("calibrate", *options, "-o", common_path / "a.json") == 0
     comm.Barrier()
     report = read_calibration(common_path / "a.json").report
-    assert (common_path / "a.png").stat().st_size > 1e4 and np.all(report["correlation"][:5] > 0.99)
+    assert (common_path / "a.png").stat().st_size > 1e4
+    assert np.all(report["correlation"][:5] > 0.99)
     np.testing.assert_allclose(report["amplitude"][:5], 1, atol=0.02)
+
+    def fit_alone():
+        alone = calibrate(density=1e-3, lattice=True, ngrid=16, boxes=2, redshift=1, mpicomm=MPI.COMM_SELF)
+        alone.save(common_path / "alone.json", mpicomm=MPI.COMM_SELF)
+
+    on_root(comm, fit_alone)
+    together, alone = (json.loads((common_path / name).read_text()) for name in ("a.json", "alone.json"))
+    assert together["conditions"] == alone["conditions"]
+    assert together["weights"].keys() == alone["weights"].keys()
+    # Two solves differ within their tolerance, which moves the weights of the weakest features by about 0.2%.
+    for name, table in alone["weights"].items():
+        np.testing.assert_allclose(together["weights"][name], table, atol=0.01 * np.abs(table).max(), err_msg=name)
+    for name in ("k", "modes", "linear", "correlation", "amplitude"):
+        np.testing.assert_allclose(together["report"][name], alone["report"][name], rtol=1e-3, err_msg=name)
 
 
 def test_the_command_takes_fields_from_other_files(tmp_path, capsys):
@@ -184,7 +206,8 @@ def test_the_command_takes_fields_from_other_files(tmp_path, capsys):
         (swapped, "its simulation's own"),
         (["--boxes", 3], "Leave it"),
     ):
-        assert call(*command, tmp_path / "c.json", *more) == 2 and message in capsys.readouterr().err
+        assert call(*command, tmp_path / "c.json", *more) == 2
+        assert message in capsys.readouterr().err
     assert not (tmp_path / "c.json").exists()
 
 
@@ -198,6 +221,8 @@ def test_the_command_takes_fields_from_other_files(tmp_path, capsys):
         ({"survey": {"zrange": (0.1, 0.2)}, "density": 1e-3}, "Give --bias"),
         ({"survey": {"zrange": (0.1, 0.2), "nside": 4}, "bias": 2}, "a key of the survey"),
         ({"survey": {"zrange": (0.1, 0.2)}, "bias": 2, "dust": "uniform"}, "applies to boxes"),
+        ({"survey": {"density": 1e-3}, "bias": 2}, "range of redshift"),
+        ({"simulations": [None] * 2, "density": 1e-3}, "density describes simulations to make"),
         ({"simulations": [None]}, "at least two"),
         ({"simulations": [np.zeros(3)] * 2}, "a Snapshot, or a pair"),
     ],
@@ -210,11 +235,13 @@ def test_bad_requests_are_refused(options, message):
 def test_a_mock_survey_gives_the_same_spectra_on_any_ranks(comm):
     def spectra(ranks):
         box = mak_mpi.simulate(boxsize=240, ngrid=16, seed=1, steps=2, mpicomm=ranks)
-        points = mak_mpi.Catalog(box.positions, box.ids, None, box.velocities, box.boxsize, 0.0, box.omega_m, {})
-        setup = SurveySampler(MockSettings((0.01, 0.035), cellsize=15, smoothing=20), 1.3, 0, 1e-5, "mpi4py-fft")
-        return setup.sample(points, box.linear, None, ranks).summary().spectra.products.sum(axis=0)
+        settings = MockSettings(zrange=(0.01, 0.035), cellsize=15, smoothing=20)
+        sampler = SurveySampler(settings, bias=1.3, next_seed=0, tol=1e-5, fft="mpi4py-fft")
+        sample = sampler.sample(as_catalog(box), box.linear, None, ranks)
+        return sample.summary().spectra.products.sum(axis=0)
 
-    ours, alone = spectra(comm), on_root(comm, lambda: spectra(MPI.COMM_SELF))
+    ours = spectra(comm)
+    alone = on_root(comm, lambda: spectra(MPI.COMM_SELF))
     norms = np.sqrt(np.outer(np.diag(alone), np.diag(alone)))
     np.testing.assert_allclose(ours / norms, alone / norms, atol=5e-3)
     assert (ours / norms)[0, -1] > 0.5  # the divergence and the truth
@@ -233,8 +260,12 @@ def test_a_survey_writes_the_linear_field_under_its_window(tmp_path):
     assert call("survey", *files, *options, "--bias", 1.5, "-o", tmp_path / "out") == 0
     truth = box.linear.values / box.linear.growth
     with h5py.File(tmp_path / "out/linear.h5") as file, h5py.File(tmp_path / "out/window.h5") as window:
-        found, weight, corner = file["mesh/delta"][:], window["mesh/delta"][:], file.attrs["offset"]
-    nodes = (np.indices(found.shape).T * 10 + corner).T / 9
+        found = file["mesh/delta"][:]
+        corner = file.attrs["offset"]
+        weight = window["mesh/delta"][:]
+    cell = 450 / 45
+    truth_cell = 360 / 40
+    nodes = (np.indices(found.shape).T * cell + corner).T / truth_cell
     expected = map_coordinates(truth, nodes, mode="grid-wrap") * weight
     found, expected = (gaussian_filter(values, 1.2) for values in (found, expected))
     assert np.vdot(found, expected) / np.linalg.norm(found) / np.linalg.norm(expected) > 0.8
