@@ -21,7 +21,8 @@ import numpy as np
 from support import gather_rows, start_python
 from truth import clustered, lattice, whole
 
-MOST_RANKS, SECONDS_A_JOB = 13, 150
+MOST_RANKS = 13
+SECONDS_PER_JOB = 150
 # In a filament of very unequal masses, psi's last bit can move a volume by 1e-4, and refusing to go on is right.
 # So one rank takes the first of these that it can reach, and the job ten times that.
 TOLERANCES = (1e-7, 1e-5, 1e-3)
@@ -43,7 +44,11 @@ def _sheets(rng, count):
 
 def _duplicates(rng, count):
     distinct = clustered(count // 2 + 1, rng.integers(1 << 30))
-    return distinct[rng.integers(len(distinct), size=count)] + rng.integers(-1, 2, (count, 3)) * (rng.random() < 0.3)
+    points = distinct[rng.integers(len(distinct), size=count)]
+    periodic_images = rng.integers(-1, 2, (count, 3))
+    if rng.random() < 0.3:
+        points += periodic_images
+    return points
 
 
 GEOMETRIES = {
@@ -63,9 +68,12 @@ def job_of(seed):
     """A geometry's name, the positions, the masses, and the other arguments of `reconstruct`."""
     rng = np.random.default_rng(seed)
     geometry = rng.choice(list(GEOMETRIES))
-    points = GEOMETRIES[geometry](rng, int(rng.choice([rng.integers(1, 30), *rng.integers(30, 2500, 3)])))
-    box = 10 ** rng.uniform(1, 3.3) * (np.ones(3) if rng.random() < 0.5 else rng.choice([1, 1, 0.6, 0.2, 1 / 16], 3))
-    ratio = rng.choice([1, 1, 10, 1e3, 1e6])
+    counts = [rng.integers(1, 30), *rng.integers(30, 2500, 3)]  # one job in four is tiny
+    points = GEOMETRIES[geometry](rng, int(rng.choice(counts)))
+    longest_side = 10 ** rng.uniform(1, 3.3)
+    proportions = np.ones(3) if rng.random() < 0.5 else rng.choice([1, 1, 0.6, 0.2, 1 / 16], 3)
+    box = longest_side * proportions
+    mass_ratio = rng.choice([1, 1, 10, 1e3, 1e6])
     options = {
         "boxsize": box,
         "nmesh": None if rng.random() < 0.25 else rng.integers(2, 33, 3),
@@ -75,7 +83,8 @@ def job_of(seed):
         "los": str(rng.choice(list("xyz"))),
         "check_box": False,
     }
-    return geometry, points * box, None if ratio == 1 else ratio ** rng.random(len(points)), options
+    masses = None if mass_ratio == 1 else mass_ratio ** rng.random(len(points))
+    return geometry, points * box, masses, options
 
 
 def reference_of(points, masses, options):
@@ -113,8 +122,11 @@ def run_job(seed, comm, folder):
     import mak_mpi
 
     _, points, masses, options = job_of(seed)
-    alone = reference_of(points, masses, options) if comm.rank == 0 else None
-    tol = comm.bcast(alone and 10 * alone.settings["tol"])
+    tol = None
+    if comm.rank == 0:
+        alone = reference_of(points, masses, options)
+        tol = 10 * alone.settings["tol"]
+    tol = comm.bcast(tol)
     cuts = np.sort(np.random.default_rng(seed).integers(len(points) + 1, size=comm.size - 1))  # some ranks get none
     mine = np.split(np.arange(len(points)), cuts)[comm.rank]
     options |= {"masses": None if masses is None else masses[mine], "tol": tol, "mpicomm": comm}
@@ -123,10 +135,12 @@ def run_job(seed, comm, folder):
         stop_after(1 + seed % 5, points[mine], options)
     mak_mpi.reconstruct(points[mine], **options).save(folder / "out.h5", overwrite=True)
     stored = mak_mpi.read_reconstruction(folder / "out.h5", mpicomm=comm)
-    displacement, volume = gather_rows(stored.displacement, comm), gather_rows(stored.volume, comm)
+    displacement = gather_rows(stored.displacement, comm)
+    volume = gather_rows(stored.volume, comm)
     delta = whole(stored.delta, comm)
     if comm.rank == 0:
-        box, weights = options["boxsize"], np.ones(len(points)) if masses is None else masses
+        box = options["boxsize"]
+        weights = np.ones(len(points)) if masses is None else masses
         np.testing.assert_allclose(volume, weights / weights.sum() * box.prod(), rtol=1.01 * tol)
         np.testing.assert_allclose(displacement, alone.displacement[::-1], rtol=0, atol=10 * tol * box.max())
         scale = 1 + np.abs(alone.delta.values).max()
@@ -139,7 +153,7 @@ def work(folder, seeds):
 
     comm = MPI.COMM_WORLD
     for seed in seeds:
-        faulthandler.dump_traceback_later(SECONDS_A_JOB, exit=True)
+        faulthandler.dump_traceback_later(SECONDS_PER_JOB, exit=True)
         try:
             run_job(seed, comm, folder)
         except Exception:
@@ -156,15 +170,19 @@ def launch(seeds):
         arguments = [Path(__file__).name, "--worker", folder, *seeds]
         process = start_python(*arguments, ranks=ranks_of(seeds[0]), cwd=Path(__file__).parent)
         stdout, stderr = process.communicate()
-    if loosened := stdout.count("loosened"):
+    loosened = stdout.count("loosened")
+    if loosened:
         print(f"double precision forced a looser tolerance {loosened} time(s)")
     passed = len(re.findall(r"passed \d+", stdout))
-    return min(passed, len(seeds) - bool(process.returncode)), stderr
+    if process.returncode != 0:
+        passed = min(passed, len(seeds) - 1)  # a failure at the very end counts against the last job
+    return passed, stderr
 
 
 def soak(seeds):
     """The seeds that failed."""
-    by_ranks, failed = defaultdict(list), []
+    by_ranks = defaultdict(list)
+    failed = []
     for seed in seeds:
         by_ranks[ranks_of(seed)].append(seed)
     for ranks, waiting in by_ranks.items():
@@ -172,12 +190,10 @@ def soak(seeds):
             passed, errors = launch(waiting)
             print(f"{ranks} rank(s): {passed} jobs passed", flush=True)
             if passed < len(waiting):
-                failed.append(waiting[passed])
-                geometry, points, _, options = job_of(failed[-1])
-                print(
-                    f"FAILED seed {failed[-1]}: {len(points)} points, {geometry}, {options}\n{errors[:1500]}",
-                    flush=True,
-                )
+                seed = waiting[passed]
+                failed.append(seed)
+                geometry, points, _, options = job_of(seed)
+                print(f"FAILED seed {seed}: {len(points)} points, {geometry}, {options}\n{errors[:1500]}", flush=True)
             waiting = waiting[passed + 1 :]
     return failed
 

@@ -48,12 +48,12 @@ def amplitude(field, truth, low, high):
 def test_it_is_unbiased_and_beats_the_hybrid(options, sampling):
     box = simulation(**options)
     result = reconstruct(box.positions, boxsize=box.boxsize, redshift=box.redshift, **CALIBRATED)
-    assert sampling in result.calibration.name and result.delta.growth == pytest.approx(box.linear.growth)
+    assert sampling in result.calibration.name
+    assert result.delta.growth == pytest.approx(box.linear.growth)
     for low, high in ((0.03, 0.2), (0.2, 0.35)):
         assert amplitude(result.delta, box.linear, low, high) == pytest.approx(1, abs=0.04)
-    ours, hybrid = (
-        correlation_at(each.delta, box.linear, [0.2, 0.35]) for each in (result, remesh(result, estimator="hybrid"))
-    )
+    ours = correlation_at(result.delta, box.linear, [0.2, 0.35])
+    hybrid = correlation_at(remesh(result, estimator="hybrid").delta, box.linear, [0.2, 0.35])
     assert np.all(ours > hybrid)
 
 
@@ -83,7 +83,8 @@ def test_a_result_keeps_its_weights(tmp_path, capsys):
     simulation().save(tmp_path / "sim.h5")
     assert call("reconstruct", tmp_path / "sim.h5", "--estimator", "calibrated", "-o", tmp_path / "a.h5") == 0
     stored = mak_mpi.read_reconstruction(tmp_path / "a.h5")
-    assert stored.calibration.name == solved().calibration.name in capsys.readouterr().out
+    assert stored.calibration.name == solved().calibration.name
+    assert stored.calibration.name in capsys.readouterr().out
     with h5py.File(tmp_path / "a.h5") as file:
         assert "divergence" in json.loads(file.attrs["calibration"])["weights"]
     assert remesh(stored, estimator="2lpt").calibration is None
@@ -103,9 +104,9 @@ def test_a_result_keeps_its_weights(tmp_path, capsys):
 )
 def test_what_the_weights_are_not_for_is_refused_before_the_solve(options, message, comm, monkeypatch):
     monkeypatch.delattr("mak_mpi.box.stages.Problem")
-    options = {"boxsize": 168} | {
-        key: my_share(value, comm) if key == "masses" else value for key, value in options.items()
-    }
+    options = {"boxsize": 168} | options
+    if "masses" in options:
+        options["masses"] = my_share(options["masses"], comm)
     positions = my_share(simulation().positions, comm) * options["boxsize"] / 168
     with pytest.raises(InputError, match=f"{message}.*calibrate command"):
         reconstruct(positions, mpicomm=comm, **CALIBRATED, **options)

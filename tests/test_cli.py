@@ -12,8 +12,9 @@ import pytest
 from support import call, run_cli, run_python, start_python
 from truth import clustered
 
-from mak_mpi import read_power_spectrum
+from mak_mpi import InputError, read_power_spectrum, reconstruct
 from mak_mpi.cli.main import SUBCOMMANDS, main
+from mak_mpi.cli.solving import parse_petsc_options
 
 POINTS = clustered(3000, 1, 100.0) - 50
 
@@ -26,8 +27,6 @@ def job(tmp_path):
 
 @pytest.fixture(scope="module")
 def expected():
-    from mak_mpi import reconstruct
-
     return reconstruct(POINTS, boxsize=100, tol=1e-7)
 
 
@@ -35,13 +34,16 @@ def assert_result(folder, expected):
     with h5py.File(folder / "out.h5") as file:
         np.testing.assert_allclose(file["particles/displacement"], expected.displacement, atol=1e-4)
         np.testing.assert_allclose(file["mesh/delta"], expected.delta.values, atol=1e-5)
-        assert np.array_equal(file["particles/position"], POINTS) and file.attrs["max_volume_error"] <= 1e-7
+        assert np.array_equal(file["particles/position"], POINTS)
+        assert file.attrs["max_volume_error"] <= 1e-7
     assert sorted(path.name for path in folder.iterdir()) == ["out.h5", "points.npy"]
 
 
 def assert_fails(finished, message, folder, status=2):
-    assert finished.returncode == status and finished.stderr.count("mak_mpi: error") == 1, finished.stderr
-    assert message in finished.stderr and not list(folder.glob("*out.h5*"))
+    assert finished.returncode == status, finished.stderr
+    assert finished.stderr.count("mak_mpi: error") == 1, finished.stderr
+    assert message in finished.stderr
+    assert not list(folder.glob("*out.h5*"))
 
 
 @pytest.mark.launches
@@ -49,10 +51,14 @@ def assert_fails(finished, message, folder, status=2):
 def test_reconstruct(ranks, job, tmp_path, expected):
     output = run_cli(*job, ranks=ranks).stdout
     assert_result(tmp_path, expected)
-    assert output.count("time per phase") == 1 and "step 1: max |V/m - 1|" in output and "[#" not in output
+    assert output.count("time per phase") == 1
+    assert "step 1: max |V/m - 1|" in output
+    assert "[#" not in output
     with h5py.File(tmp_path / "out.h5") as file:
-        assert file.attrs["format_version"] == 1 and file.attrs["box"].tolist() == [100] * 3
-        assert "cells" in json.loads(file.attrs["timings"]) and file.attrs["diagrams"] > 1
+        assert file.attrs["format_version"] == 1
+        assert file.attrs["box"].tolist() == [100] * 3
+        assert "cells" in json.loads(file.attrs["timings"])
+        assert file.attrs["diagrams"] > 1
 
 
 def test_a_terminal_gets_a_progress_bar(job):
@@ -82,36 +88,52 @@ def test_an_exception_on_one_rank_ends_them_all(job, tmp_path):
         "if MPI.COMM_WORLD.rank == 1: Hessian.solve = lambda *_: 1 / 0\n"
         "from mak_mpi.cli.main import main; sys.exit(main())"
     )
-    assert_fails(
-        run_python("-c", script, *job, ranks=2, check=False), "rank 1 failed with ZeroDivisionError", tmp_path, 1
-    )
+    finished = run_python("-c", script, *job, ranks=2, check=False)
+    assert_fails(finished, "rank 1 failed with ZeroDivisionError", tmp_path, status=1)
 
 
-def test_refusals_leave_files_alone(job, tmp_path, capsys, monkeypatch):
+def test_refusals_leave_files_alone(job, tmp_path, capsys):
     def refused(arguments, message):
         return call(*arguments) == 2 and message in capsys.readouterr().err
 
+    points = tmp_path / "points.npy"
     np.save(tmp_path / "masses.npy", np.arange(3000.0))
     assert refused([*job, "--masses", tmp_path / "masses.npy"], "Masses must be positive")
-    assert refused([*job[:2], *job[4:]], "Give --box")
+    assert refused(["reconstruct", points, "-o", tmp_path / "out.h5"], "Give --box")
     assert refused([*job, "--box", 1, 2], "one positive length, or three")
-    assert refused([*job, "-o", job[1], "--overwrite"], "also an input")
+    assert refused([*job, "-o", points, "--overwrite"], "also an input")
     assert refused([*job, "-o", tmp_path / "no" / "out.h5"], "Create it first")
     assert refused([*job, "--petsc-options=-pc_type gamg"], "-mak_")
     assert refused([*job, "--nmesh", 100000], "GB on a node")
     (tmp_path / "out.h5").write_text("precious")
-    assert refused(job, "--overwrite") and refused([*job, "--resume"], "--overwrite")
-    assert (tmp_path / "out.h5").read_text() == "precious" and np.array_equal(np.load(job[1]), POINTS)
+    assert refused(job, "--overwrite")
+    assert refused([*job, "--resume"], "--overwrite")
+    assert (tmp_path / "out.h5").read_text() == "precious"
+    assert np.array_equal(np.load(points), POINTS)
+
+
+def test_a_petsc_option_takes_at_most_one_value():
+    assert parse_petsc_options("-mak_a -mak_b -1e-3 -mak_c 'x y'") == {
+        "-mak_a": None,
+        "-mak_b": "-1e-3",
+        "-mak_c": "x y",
+    }
+    for text in ("gamg", "-mak_a 1 2", "-mak_a -b"):
+        with pytest.raises(InputError, match="Start each option with -mak_"):
+            parse_petsc_options(text)
 
 
 @pytest.mark.launches
 def test_max_time_checkpoints_and_resume_checks_the_input(job, tmp_path, expected, capsys):
     assert run_cli(*job, "--max-time", 0, ranks=2, check=False).returncode == 75
-    assert call(*job) == 2 and "--resume" in capsys.readouterr().err
-    assert call(*job, "--resume", "--subsample", 0.99) == 2 and "different input" in capsys.readouterr().err
+    assert call(*job) == 2
+    assert "--resume" in capsys.readouterr().err
+    assert call(*job, "--resume", "--subsample", 0.99) == 2
+    assert "different input" in capsys.readouterr().err
     assert "resuming from" in run_cli(*job, "--resume", ranks=3).stdout
     assert_result(tmp_path, expected)
-    assert call(*job, "--resume") == 0 and "already" in capsys.readouterr().out
+    assert call(*job, "--resume") == 0
+    assert "already" in capsys.readouterr().out
 
 
 @pytest.mark.launches
@@ -142,19 +164,21 @@ def test_a_kill_just_before_any_rename_loses_nothing(job, tmp_path, expected):
 
 def test_a_failure_to_write_leaves_the_old_result_and_the_solve(job, tmp_path, capsys, expected):
     (tmp_path / "out.h5").write_text("precious")
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1]))
+    soft_limit, hard_limit = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, hard_limit))
     try:
         status = call(*job, "--overwrite", "-q")
     finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (soft_limit, hard_limit))
     message = capsys.readouterr().err
-    assert status == 1 and all(part in message for part in ("cannot write", "ulimit -f", "The solve is kept"))
+    assert status == 1
+    assert all(part in message for part in ("cannot write", "ulimit -f", "The solve is kept"))
     assert (tmp_path / "out.h5").read_text() == "precious"
     assert sorted(os.listdir(tmp_path)) == ["out.h5", "out.h5.checkpoint", "points.npy"]
     assert call(*job, "--overwrite", "--resume") == 0
     output = capsys.readouterr().out
-    assert "resuming from" in output and "max |V/m - 1| = " not in output.split("wrote")[0]
+    assert "resuming from" in output
+    assert "max |V/m - 1| = " not in output.split("wrote")[0]
     assert_result(tmp_path, expected)
 
 
@@ -175,7 +199,9 @@ def test_oversized_jobs_are_refused_at_the_start(command, remedy, job, tmp_path,
     expected.save("cells.h5")
     assert call(*command.split()) == 2
     message = capsys.readouterr().err
-    assert "needs about" in message and "allows 24 GB" in message and remedy in message
+    assert "needs about" in message
+    assert "allows 24 GB" in message
+    assert remedy in message
     assert sorted(os.listdir()) == ["cells.h5", "points.npy"]
 
 
@@ -198,9 +224,11 @@ def test_each_stage_reads_what_the_others_write(tmp_path, monkeypatch, capsys):
     ):
         assert call(*command.split()) == 0, command
     output = capsys.readouterr().out
-    assert "rows:              13824" in output and "memory per rank" in output
+    assert "rows:              13824" in output
+    assert "memory per rank" in output
     r = {name: read_power_spectrum(f"{name}.txt").correlation[5] for name in ("sim", "standard", "mak", "2lpt")}
-    assert r["sim"] < r["standard"] < min(r["mak"], r["2lpt"]) and r["mak"] > 0.95
+    assert r["sim"] < r["standard"] < min(r["mak"], r["2lpt"])
+    assert r["mak"] > 0.95
     distorted, real = (read_power_spectrum(f"{name}.txt").quadrupole[:3] for name in ("distorted", "real"))
     assert np.all(distorted > real)
 

@@ -24,11 +24,16 @@ def run(comm, masses=None, **options):
 def wave(amplitude, axis, counts):
     """A Zel'dovich plane wave in a box of 400, whose linear density is amplitude * cos(k q)."""
     q = lattice(*np.roll(counts, axis)) * 400
-    return q, -amplitude * 400 / (2 * np.pi) * np.sin(2 * np.pi * q / 400) * (np.arange(3) == axis)
+    shift = np.zeros_like(q)
+    shift[:, axis] = -amplitude * 400 / (2 * np.pi) * np.sin(2 * np.pi * q[:, axis] / 400)
+    return q, shift
 
 
 def first_mode(field, axis):
-    return 2 * np.fft.rfftn(field.gather())[tuple(np.eye(3, dtype=int)[axis])] / field.values.size
+    """The amplitude of the longest cosine along an axis."""
+    index = [0, 0, 0]
+    index[axis] = 1
+    return 2 * np.fft.rfftn(field.gather())[tuple(index)] / field.values.size
 
 
 @pytest.mark.parametrize("estimator", UNCALIBRATED)
@@ -47,13 +52,19 @@ def test_a_plane_wave_comes_back_with_its_amplitude_and_phase(estimator, growth_
 
 def test_second_order_flow_is_taken_out():
     q = lattice(101, 101, 1) * 2 * np.pi
-    x, y, scale = q[:, 0], q[:, 1], 1000 / (2 * np.pi)
+    x, y, _ = q.T
+    scale = 1000 / (2 * np.pi)
     second = 3 / 14 * 0.16 * np.column_stack([np.sin(x) * np.cos(y), np.cos(x) * np.sin(y), 0 * x])
     positions = (q - 0.4 * np.sin(q) * [1, 1, 0] - second) * scale
     linear = reconstruct(positions, boxsize=1000, nmesh=(32, 32, 2), estimator="linear", tol=1e-6, check_box=False)
-    mixed = [np.fft.fftn(each.delta.gather())[1, 1, 0].real for each in (linear, remesh(linear, estimator="2lpt"))]
-    assert mixed[0] * 4 / 2048 / linear.delta.growth == pytest.approx(3 / 7 * 0.16, rel=0.05)
-    assert abs(mixed[1]) < 0.05 * mixed[0]
+
+    def mixed_mode(result):
+        """The amplitude of cos(x) cos(y), which only the second order has."""
+        values = result.delta.gather()
+        return 4 * np.fft.fftn(values)[1, 1, 0].real / values.size / result.delta.growth
+
+    assert mixed_mode(linear) == pytest.approx(3 / 7 * 0.16, rel=0.05)
+    assert abs(mixed_mode(remesh(linear, estimator="2lpt"))) < 0.05 * mixed_mode(linear)
 
 
 @pytest.mark.parametrize(
@@ -102,22 +113,32 @@ def test_a_stored_result_is_meshed_again_without_solving(comm, common_path):
     again.save(common_path / "again.h5")
     stored = read_reconstruction(common_path / "again.h5", mpicomm=comm)
     assert np.array_equal(gather_rows(stored.psi, comm), gather_rows(first.psi, comm))
-    assert gather_rows(stored.id, comm)[-1] == np.uint64(2**63 + 499) and stored.delta.growth == direct.delta.growth
+    assert gather_rows(stored.id, comm)[-1] == np.uint64(2**63 + 499)
+    assert stored.delta.growth == direct.delta.growth
     stored.psi[::7] += 0.01
     with pytest.raises(InputError, match="Solve afresh"):
         remesh(stored)
 
 
 def test_mpiroot_gets_the_tracers_in_order_then_the_dust(comm):
-    given = (
-        {"positions": POINTS, "ids": np.arange(500)[::-1], **DUST}
-        if comm.rank == 0
-        else {"positions": None, "dust_points": 1000}
-    )
+    if comm.rank == 0:
+        given = {"positions": POINTS, "ids": np.arange(500)[::-1], **DUST}
+    else:
+        given = {"positions": None, "dust_points": 1000}
     result = reconstruct(**given, boxsize=100, dust="uniform", redshift_out=np.inf, mpicomm=comm, mpiroot=0)
     assert np.abs(whole(result.delta, comm)).max() < 1e-9
     assert len(result.id) == (1500 if comm.rank == 0 else 0)
-    assert comm.rank or (np.array_equal(result.position[:500], POINTS) and result.id[0] == 499)
+    if comm.rank == 0:
+        assert np.array_equal(result.position[:500], POINTS)
+        assert result.id[0] == 499
+
+
+def test_numpy_s_scalars_are_stored_as_plain_numbers(tmp_path):
+    numbers = {"redshift": np.float32(0.5), "growth_rate": np.float32(0.25), "mass_fraction": np.float32(0.5)}
+    result = run(MPI.COMM_SELF, dust="uniform", dust_points=np.int64(64), mesh=np.False_, **numbers)
+    remesh(result, redshift_out=np.int32(4)).save(tmp_path / "result.h5")
+    stored = read_reconstruction(tmp_path / "result.h5").settings
+    assert stored == result.settings | {"mesh": True, "redshift_out": 4}
 
 
 @pytest.mark.parametrize(
@@ -137,14 +158,17 @@ def test_bad_settings_are_refused(options, message, comm):
         run(comm, **options)
 
 
-@pytest.mark.parametrize(("convention", "amplitude"), [("recsym", 2.5), ("reciso", None)])
-def test_standard_reconstruction_of_a_biased_wave_in_redshift_space(convention, amplitude):
+@pytest.mark.parametrize("convention", ["recsym", "reciso"])
+def test_standard_reconstruction_of_a_biased_wave_in_redshift_space(convention):
     q, shift = wave(0.01, 2, (128, 4, 4))
     masses = 1 + 0.01 * np.cos(2 * np.pi * q[:, 2] / 400)  # a bias of 2
     options = {"bias": 2, "growth_rate": 0.5, "smoothing": 30, "convention": convention, "nmesh": (4, 4, 32)}
     result = standard_reconstruction(q + 1.5 * shift, boxsize=400, masses=masses, **options)
     kernel = np.exp(-0.5 * (2 * np.pi / 400 * 30) ** 2)
-    assert first_mode(result.delta, 2) == pytest.approx(0.01 * (amplitude or 2.5 - 0.5 * kernel), rel=0.02)
+    amplitude = 2.5  # b + f
+    if convention == "reciso":
+        amplitude -= 0.5 * kernel
+    assert first_mode(result.delta, 2) == pytest.approx(0.01 * amplitude, rel=0.02)
     np.testing.assert_allclose(result.shifted_position - q, 1.5 * (1 - kernel) * shift, atol=0.02)
 
 
