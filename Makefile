@@ -1,5 +1,5 @@
 RUN := . .venv/bin/activate &&
-KERNELS := $(wildcard cython/*) setup.py
+KERNELS := $(wildcard cython/*.* cython/*/*) setup.py
 # PYTEST_ARGS may choose tests of one kind only.
 NONE_SELECTED = [ $$? = 5 -a -n "$(firstword $(PYTEST_ARGS))" ]
 
@@ -19,7 +19,7 @@ soak: setup
 	$(RUN) python tests/soak.py $(SOAK_ARGS)
 
 lint: .venv/installed-dev
-	$(RUN) ruff check . && cython-lint cython/*.pyx cython/*.pxd cython/*.pxi && mypy
+	$(RUN) ruff check . && cython-lint $(filter %.pyx %.pxd %.pxi,$(KERNELS)) && mypy
 
 docs: .venv/installed-docs .venv/built-native
 	$(RUN) python -m sphinx -q -E -W --keep-going -b html docs build/site

@@ -1,5 +1,7 @@
 """Builds the kernels in cython/ as mak_mpi._kernels.*; everything else is in pyproject.toml.
 
+A module is named after its .pyx file alone, whichever folder of cython/ holds it.
+
 MAK_MPI_BUILDS chooses the instruction sets: all (the default), native (the fastest that this processor runs) or none.
 """
 
@@ -21,12 +23,15 @@ INSTRUCTION_SETS = {"portable": []}  # slowest first
 if platform.machine().lower() in ("x86_64", "amd64"):
     INSTRUCTION_SETS["avx2"] = ["-mavx2", "-mfma", "-mbmi", "-mbmi2", "-mpopcnt"]
     INSTRUCTION_SETS["avx512"] = [*INSTRUCTION_SETS["avx2"], "-mavx512f", "-mavx512dq", "-mavx512bw", "-mavx512vl"]
-C_SOURCES = {"cells": ["walk_single.c", "walk_double.c"]}
+SOURCE_ROOT = Path("cython")
+# A source names the headers and declarations of any of these folders without a path.
+SOURCE_FOLDERS = [str(SOURCE_ROOT / name) for name in ("cells", "multigrid", "mesh")]
+C_SOURCES = {"cells": ["cells/walk_single.c", "cells/walk_double.c"]}
 # Cython's memoryview class is most of a small module's C, so all modules share one copy.
 SHARED = f"{PACKAGE}.shared"
 
 DECLARATIONS = Path("build/declarations")
-INCLUDE_PATH = ["cython", str(DECLARATIONS)]
+INCLUDE_PATH = [*SOURCE_FOLDERS, str(DECLARATIONS)]
 CHECKED = os.environ.get("MAK_MPI_BOUNDSCHECK") == "1"
 DIRECTIVES = {
     "language_level": 3,
@@ -63,7 +68,7 @@ def stage_declarations(source: Path) -> None:
 
 def translated() -> list[Path]:
     """Each module's C file, which serves every instruction set."""
-    sources = sorted(Path("cython").glob("*.pyx"))
+    sources = sorted(SOURCE_ROOT.rglob("*.pyx"))
     for source in sources:
         stage_declarations(source)
     modules = [Extension(f"{PACKAGE}.{source.stem}", [str(source)]) for source in sources]
@@ -87,8 +92,8 @@ def kernel(package: str, sources: list[Path], flags: list[str]) -> Extension:
     return Extension(
         f"{package}.{sources[0].stem}",
         [str(shutil.copy2(source, folder)) for source in sources],
-        include_dirs=["cython"],
-        depends=[str(header) for header in Path("cython").glob("*.h")],
+        include_dirs=SOURCE_FOLDERS,
+        depends=[str(header) for header in SOURCE_ROOT.rglob("*.h")],
         extra_compile_args=["-O3", "-g0", "-fno-math-errno", *flags],
     )
 
@@ -101,7 +106,7 @@ def kernels(builds: str) -> list[Extension]:
     names = list(INSTRUCTION_SETS) if builds == "all" else [native_instruction_set()]
     extensions = []
     for module in translated():
-        sources = [module, *(Path("cython", name) for name in C_SOURCES.get(module.stem, []))]
+        sources = [module, *(SOURCE_ROOT / name for name in C_SOURCES.get(module.stem, []))]
         if module.stem in VECTORISED:
             extensions += [kernel(f"{PACKAGE}.{name}", sources, INSTRUCTION_SETS[name]) for name in names]
         else:

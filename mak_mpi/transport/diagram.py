@@ -1,6 +1,6 @@
 """The distributed Laguerre diagram. Cell i holds the q where |x_i - q|^2 / 2 - psi_i is least.
 
-Every cell contains its true cell at all times (see cython/cells.pyx). Once all facets agree, the cells cover the box
+Every cell contains its true cell at all times (see cython/cells/cells.pyx). Once all facets agree, the cells cover the box
 a whole number of times, so they are right if and only if their volumes sum to the box. That is also the proof that
 the ghosts suffice.
 """
