@@ -40,7 +40,8 @@ DIRECTIVES = {
     "wraparound": False,
     "cdivision": True,
 }
-JOBS = min(os.cpu_count() or 1, 8)
+MOST_JOBS = 8
+JOBS = min(os.cpu_count() or 1, MOST_JOBS)
 
 
 def native_instruction_set() -> str:
@@ -48,12 +49,12 @@ def native_instruction_set() -> str:
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC"))
     query = [*compiler, "-march=native", "-dM", "-E", "-x", "c", os.devnull]
     macros = subprocess.run(query, capture_output=True, text=True).stdout.split()
-    usable = [
-        name
-        for name, flags in INSTRUCTION_SETS.items()
-        if all(f"__{flag.removeprefix('-m').upper()}__" in macros for flag in flags)
-    ]
-    return usable[-1]
+    fastest = "portable"
+    for name, flags in INSTRUCTION_SETS.items():
+        needed = [f"__{flag.removeprefix('-m').upper()}__" for flag in flags]
+        if all(macro in macros for macro in needed):
+            fastest = name
+    return fastest
 
 
 def stage_declarations(source: Path) -> None:
@@ -62,11 +63,12 @@ def stage_declarations(source: Path) -> None:
     package.mkdir(parents=True, exist_ok=True)
     for folder in (package, package.parent):
         (folder / "__init__.py").touch()
-    if source.with_suffix(".pxd").exists():
-        shutil.copy2(source.with_suffix(".pxd"), package)
+    declarations = source.with_suffix(".pxd")
+    if declarations.exists():
+        shutil.copy2(declarations, package)
 
 
-def translated() -> list[Path]:
+def translated_to_c() -> list[Path]:
     """Each module's C file, which serves every instruction set."""
     sources = sorted(SOURCE_ROOT.rglob("*.pyx"))
     for source in sources:
@@ -85,7 +87,7 @@ def translated() -> list[Path]:
     return [Path(module.sources[0]) for module in modules]
 
 
-def kernel(package: str, sources: list[Path], flags: list[str]) -> Extension:
+def extension_in(package: str, sources: list[Path], flags: list[str]) -> Extension:
     """Objects are named after their sources, so each package compiles its own copies."""
     folder = Path("build", package)
     folder.mkdir(parents=True, exist_ok=True)
@@ -105,14 +107,16 @@ def kernels(builds: str) -> list[Extension]:
         return []
     names = list(INSTRUCTION_SETS) if builds == "all" else [native_instruction_set()]
     extensions = []
-    for module in translated():
-        sources = [module, *(SOURCE_ROOT / name for name in C_SOURCES.get(module.stem, []))]
+    for module in translated_to_c():
+        plain_c = [SOURCE_ROOT / name for name in C_SOURCES.get(module.stem, [])]
+        sources = [module, *plain_c]
         if module.stem in VECTORISED:
-            extensions += [kernel(f"{PACKAGE}.{name}", sources, INSTRUCTION_SETS[name]) for name in names]
+            extensions += [extension_in(f"{PACKAGE}.{name}", sources, INSTRUCTION_SETS[name]) for name in names]
         else:
-            extensions.append(kernel(PACKAGE, sources, []))
+            extensions.append(extension_in(PACKAGE, sources, []))
     return extensions
 
 
 if __name__ == "__main__":  # Cython's workers may import this file
-    setup(ext_modules=kernels(os.environ.get("MAK_MPI_BUILDS", "all")), options={"build_ext": {"parallel": JOBS}})
+    chosen_builds = os.environ.get("MAK_MPI_BUILDS", "all")
+    setup(ext_modules=kernels(chosen_builds), options={"build_ext": {"parallel": JOBS}})

@@ -1,4 +1,4 @@
-/* Cells that are built together, one a SIMD lane. walk.h has the method. */
+/* Cells that are built together, one per SIMD lane. walk.h has the method. */
 #ifndef MAK_BATCH_H
 #define MAK_BATCH_H
 

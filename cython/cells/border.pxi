@@ -48,9 +48,14 @@ cdef class Border:
     cdef int[::1] place_listed  # plus 1, while a message is written
 
     def __init__(self, Graph graph):
-        self.graph, self.replies, self.cells, self.arrived = graph, IntList(), IntList(), IntList()
-        self.listed, self.translated = IntList(), IntList()
-        self.flags, self.place_listed = np.zeros(graph.size, np.uint8), np.zeros(0, np.int32)
+        self.graph = graph
+        self.replies = IntList()
+        self.cells = IntList()
+        self.arrived = IntList()
+        self.listed = IntList()
+        self.translated = IntList()
+        self.flags = np.zeros(graph.size, np.uint8)
+        self.place_listed = np.zeros(0, np.int32)
 
     cdef int follow_graph(self) except -1:
         if self.graph.size > self.flags.shape[0]:
@@ -154,7 +159,8 @@ cdef class Border:
         words = np.empty(HEADER_WORDS + LISTED_WORDS * self.listed.count + rows.count // 2, np.int64)
         cdef int64_t[::1] header = words
         cdef Listed* listed = <Listed*>&header[HEADER_WORDS]
-        header[0], header[1] = self.listed.count, count
+        header[0] = self.listed.count
+        header[1] = count
         for place in range(self.listed.count):
             site = self.listed.items[place]
             listed[place].name, self.place_listed[site] = self.graph.name_of(site), 0

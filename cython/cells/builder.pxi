@@ -27,7 +27,9 @@ from mak_mpi._kernels.graph cimport Graph
 import numpy as np
 
 cdef double SMALLEST_FACET = 1e-13  # as a share of the cell's volume
-cdef double REVIVED_LOW = 6, REVIVED_HIGH = 20  # in floors
+# A revived cell's volume lies between these, in floors.
+cdef double REVIVED_LOW = 6
+cdef double REVIVED_HIGH = 20
 cdef double WALK_PAYS = 0.4  # when it answers this share of its cells
 cdef Py_ssize_t RETRY_EVERY = 32  # cells, when it does not pay
 
@@ -51,18 +53,26 @@ cdef class Builder:
     cdef readonly Py_ssize_t walked  # the cells of this diagram that the walk has stored
 
     def __init__(self, Graph graph, const double[::1] box, Candidates candidates, Border border):
-        self.graph, self.candidates, self.border = graph, candidates, border
+        self.graph = graph
+        self.candidates = candidates
+        self.border = border
         prepare(&self.cell, box)
-        self.volumes, self.centroids = np.zeros(graph.owned), np.zeros((graph.owned, 3))
+        self.volumes = np.zeros(graph.owned)
+        self.centroids = np.zeros((graph.owned, 3))
 
     def __dealloc__(self):
         release(&self.cell.shape)
 
     cdef int begin_diagram(self, const double[::1] floors, Py_ssize_t revivals_allowed, bint single) except -1:
-        self.floors, self.revivals_allowed = floors, revivals_allowed
-        self.revivals, self.starved = 0, False
-        self.single, self.lanes = single, mak_lanes_single if single else mak_lanes_double
-        self.answered, self.offered, self.walked = 1, 0, 0
+        self.floors = floors
+        self.revivals_allowed = revivals_allowed
+        self.revivals = 0
+        self.starved = False
+        self.single = single
+        self.lanes = mak_lanes_single if single else mak_lanes_double
+        self.answered = 1
+        self.offered = 0
+        self.walked = 0
         return 0
 
     # The walk

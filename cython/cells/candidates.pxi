@@ -1,5 +1,6 @@
 # The sites to clip one cell by: its own row first, and then the sites that enough other rows name.
 #
+# Each naming is a *vote*, and an *election* takes the sites that have enough of them.
 # A site's votes count from a base that moves past them all for the next cell, so nothing is cleared in between.
 # The cell's own site and its row start with more votes than can be asked for, so no site is listed twice.
 
@@ -29,7 +30,9 @@ cdef class Candidates:
     cdef unsigned int base, ballots
 
     def __init__(self, Graph graph):
-        self.graph, self.sites, self.named = graph, IntList(), IntList()
+        self.graph = graph
+        self.sites = IntList()
+        self.named = IntList()
         self.votes = np.zeros(graph.size, np.uint32)
 
     cdef int follow_graph(self) except -1:

@@ -3,6 +3,23 @@
 A cell clipped by too few sites contains the true cell. `sweep` clips each cell by its old neighbours, and `close`
 then clips on until the two sides of every facet agree. Each included file does one job and states its invariants.
 They are compiled as one module, so that they inline each other and share an instruction set.
+
+The words of this folder, each with the file that it belongs to:
+
+    site        a distinct point with its psi (graph.pyx)
+    ghost       this rank's copy of another rank's site; the others are *owned*
+    row         a site's list of neighbours, with a coupling for each
+    coupling    a facet's area over the distance between its two sites, which is minus the Hessian's entry
+    diagram     the cells of all sites for one psi; a *rough* one is in single precision, and only approximate
+    candidates  the sites that a cell is clipped by (candidates.pxi)
+    vote        one row's naming of a site; a site with enough votes becomes a candidate
+    walk        the fast way to build cells, several at once (walk.h)
+    clipper     the sure way, one cell and one plane at a time (laguerre.pxd, polyhedron.pxd)
+    floor       the volume at which a cell is *starved*; it is *revived* by raising its psi (builder.pxi)
+    sweep       a diagram's first pass over its cells (sweep.pxi)
+    closure     the work after that, which makes the two sides of every facet agree (closure.pxi)
+    tip         a note that a cell lacks the plane of a certain site, or of one of that site's neighbours
+    border      the owned cells beside ghosts, whose rows are sent to other ranks (border.pxi)
 """
 
 cimport cython
@@ -30,9 +47,12 @@ cdef class Cells:
     cdef Closure closure
 
     def __init__(self, Graph graph, const double[::1] box):
-        self.graph, self.candidates, self.border = graph, Candidates(graph), Border(graph)
+        self.graph = graph
+        self.candidates = Candidates(graph)
+        self.border = Border(graph)
         self.builder = Builder(graph, box, self.candidates, self.border)
-        self.first_pass, self.closure = Sweep(self.builder), Closure(self.builder)
+        self.first_pass = Sweep(self.builder)
+        self.closure = Closure(self.builder)
 
     def volume_array(self):
         return np.asarray(self.builder.volumes)

@@ -1,8 +1,9 @@
-# Makes the two sides of every facet agree.
+# The *closure* makes the two sides of every facet agree.
 #
 # Each cell contains its true cell, so the side with the larger coupling is the one that lacks a plane. It is
-# *tipped*: queued to be clipped by the other side and that one's neighbours. Between revivals volumes only fall, so
-# the queue empties. Then every facet between two known rows agrees, or has survived its tip.
+# *tipped*: queued to be clipped by the other side, which is the tip's *source*, and by that one's neighbours. Between
+# revivals volumes only fall, so the queue empties. Then every facet between two known rows agrees, or has survived
+# its tip.
 #
 # A *rough* diagram lets the couplings differ by its roughness, as a share of themselves and of the cell's width.
 
@@ -57,16 +58,24 @@ cdef class Closure:
     cdef double noise, roughness, roughness_cubed
 
     def __init__(self, Builder builder):
-        self.graph, self.candidates, self.border = builder.graph, builder.candidates, builder.border
+        self.graph = builder.graph
+        self.candidates = builder.candidates
+        self.border = builder.border
         self.builder = builder
         self.noise = 50 * builder.cell.rounding
-        self.flags, self.last_tip = np.zeros(self.graph.owned, np.uint8), np.full(self.graph.owned, -1, np.int32)
+        self.flags = np.zeros(self.graph.owned, np.uint8)
+        self.last_tip = np.full(self.graph.owned, -1, np.int32)
         self.matches = reserved([self.graph.owned], np.int32)
-        self.former, self.queue, self.tips, self.sources = IntList(), IntList(), IntList(), IntList()
-        self.batch_sources, self.batch_replaced = IntList(), IntList()
+        self.former = IntList()
+        self.queue = IntList()
+        self.tips = IntList()
+        self.sources = IntList()
+        self.batch_sources = IntList()
+        self.batch_replaced = IntList()
 
     cdef void begin_diagram(self, double roughness) noexcept:
-        self.roughness, self.roughness_cubed = roughness, roughness ** 3
+        self.roughness = roughness
+        self.roughness_cubed = roughness ** 3
         self.queue.count = self.tips.count = 0
         self.last_tip[:] = -1
         self.flags[:] = 0

@@ -1,5 +1,8 @@
 """A rank's sites, owned ones first and then ghosts, each with a row of neighbours and facet couplings.
 
+A *site* is a distinct point with its psi, and a *ghost* is a copy of another rank's site. A facet's *coupling* is its
+area over the distance between its two sites.
+
 A row names a neighbour once, however many of its periodic images share a facet; their couplings are summed.
 Rows are edited in place, and one that outgrows its room moves to the end of the pool.
 A site's *name* is its global index. A ghost is added when it is first named, and stays.
@@ -52,13 +55,16 @@ cdef class IntList:
 cdef class Graph:
     def __init__(self, positions, const int64_t[::1] starts, int rank):
         """`starts` is the name of each rank's first site."""
-        self.starts, self.first_name = starts, starts[rank]
-        self.ghost_names, self.directory = np.empty(0, np.int64), np.zeros(1, np.int32)
+        self.starts = starts
+        self.first_name = starts[rank]
+        self.ghost_names = np.empty(0, np.int64)
+        self.directory = np.zeros(1, np.int32)
         self.owned = self.size = len(positions)
         self.sites = np.zeros((self.owned + 1, 4))  # one more, so that an empty rank has an address for them
         self.site_array()[:, :3] = positions
         self.first = np.arange(self.owned, dtype=np.int64) * ROW_UNIT
-        self.degree, self.owner = np.zeros(self.owned, np.int32), np.zeros(0, np.int32)
+        self.degree = np.zeros(self.owned, np.int32)
+        self.owner = np.zeros(0, np.int32)
         self.room = np.full(self.owned, ROW_UNIT, np.int32)
         self.used = self.owned * ROW_UNIT
         self.neighbours = reserved([self.used + self.used // 2 + ROW_UNIT], np.int32)
@@ -78,10 +84,13 @@ cdef class Graph:
         """Make room for this many calls of `site_named`."""
         cdef Py_ssize_t site, size = self.size + count, ghosts = size - self.owned
         if size > min(self.sites.shape[0], self.first.shape[0]):
-            self.sites, self.first = lengthened(self.sites, size), lengthened(self.first, size)
-            self.degree, self.room = lengthened(self.degree, size), lengthened(self.room, size)
+            self.sites = lengthened(self.sites, size)
+            self.first = lengthened(self.first, size)
+            self.degree = lengthened(self.degree, size)
+            self.room = lengthened(self.room, size)
         if ghosts > self.owner.shape[0]:
-            self.owner, self.ghost_names = lengthened(self.owner, ghosts), lengthened(self.ghost_names, ghosts)
+            self.owner = lengthened(self.owner, ghosts)
+            self.ghost_names = lengthened(self.ghost_names, ghosts)
         if 2 * ghosts > self.directory.shape[0]:
             self.directory = np.zeros(4 << int(ghosts - 1).bit_length(), np.int32)
             for site in range(self.owned, self.size):

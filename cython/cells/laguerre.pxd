@@ -21,7 +21,8 @@ cdef inline int prepare(Cell* cell, const double[::1] box) except -1:
     cdef int axis
     allocate(&cell.shape)
     for axis in range(3):
-        cell.box[axis], cell.half[axis] = box[axis], box[axis] / 2
+        cell.box[axis] = box[axis]
+        cell.half[axis] = box[axis] / 2
     cell.rounding = 2e-15 * max(box[0], box[1], box[2])
     return 0
 

@@ -1,4 +1,4 @@
-/* Vectors with one cell a lane, as wide as the instruction set allows. MAK_SINGLE chooses their precision.
+/* Vectors with one cell per lane, as wide as the instruction set allows. MAK_SINGLE chooses their precision.
 
    Arithmetic is the compiler's vector extension. This file adds what that lacks: masks, and reading a different
    record in each lane. It avoids gather instructions, which are slow on Zen and on patched Intel processors. */

@@ -33,7 +33,9 @@ cdef class Sweep:
     cdef double ring_hits  # the recent share of cells that their second ring has cut
 
     def __init__(self, Builder builder):
-        self.graph, self.candidates, self.builder = builder.graph, builder.candidates, builder
+        self.graph = builder.graph
+        self.candidates = builder.candidates
+        self.builder = builder
         self.raised = IntList()
         resize(&self.requests, BUCKETS * MOST_LANES * sizeof(Request))
 
@@ -84,7 +86,8 @@ cdef class Sweep:
 
     cdef int run(self, const unsigned char[::1] chosen) except -1:
         cdef int site, bucket
-        self.ring_hits, self.raised.count = 1, 0
+        self.ring_hits = 1
+        self.raised.count = 0
         for bucket in range(BUCKETS):
             self.waiting[bucket] = 0
         for site in range(self.graph.owned):

@@ -1,4 +1,4 @@
-/* Laguerre cells without branches, one a lane: find one vertex, and walk along the edges to all the others.
+/* Laguerre cells without branches, one per lane: find one vertex, and walk along the edges to all the others.
 
    The edge (a, b) runs along n_a x n_b, and ends at the first plane c that it meets. That vertex also ends (b, c) and
    (c, a). Each of those is either waiting for this end, or has its other end still to be found. A cell of K

@@ -67,7 +67,7 @@ cdef inline int split(const Corner* p, int* count, int axis, double level, Corne
     return lower
 
 
-# One type an axis, so that each level of the recursion is compiled with its axis known.
+# One type per axis, so that each level of the recursion is compiled with its axis known.
 cdef struct AlongX:
     char unused
 cdef struct AlongY:
@@ -126,9 +126,11 @@ cdef class Overlaps:
         self.graph = graph
         prepare(&self.cell, box)
         for axis in range(3):
-            self.nmesh[axis], self.per_length[axis] = nmesh[axis], nmesh[axis] / box[axis]
+            self.nmesh[axis] = nmesh[axis]
+            self.per_length[axis] = nmesh[axis] / box[axis]
             self.shrink[axis] = 1 - growth[axis]
-        self.indices, self.amounts = np.empty(0, np.int64), np.empty(0)
+        self.indices = np.empty(0, np.int64)
+        self.amounts = np.empty(0)
         resize(&self.recent, RECENT_NODES * sizeof(Share))
         memset(self.recent, 0, RECENT_NODES * sizeof(Share))
 

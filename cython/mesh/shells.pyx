@@ -1,4 +1,4 @@
-"""Sums over spherical shells of a mesh."""
+"""Sums over spherical shells of a mesh, from which mak_mpi/mesh/spectra.py makes multipoles."""
 
 from libc.math cimport sqrt
 

@@ -1,5 +1,9 @@
 """A rank's rows of a graph Laplacian, with what a multigrid cycle does to them.
 
+With the couplings w_ij, and the *anchor* a_i that couples row i to the sites that are held fixed, its product is
+
+    (L x)_i = a_i x_i + sum over j of w_ij (x_i - x_j).
+
 The Hessian dV/dpsi is one, and borrows the graph's own rows. A vector has a value for each row and then for each
 ghost. The couplings are in single precision and all else in double, since they can differ by a factor of 1e9.
 """
@@ -78,7 +82,8 @@ def distinct_in_runs(const int[::1] labels, lengths):
     cdef int[::1] last_place = np.full(np.asarray(labels).max(initial=0) + 1, -1, np.int32)
     counts = []
     for length in lengths:
-        first_of_run, end = found, end + length
+        first_of_run = found
+        end = end + length
         for n in range(end - length, end):
             if labels[n] >= 0 and last_place[labels[n]] < first_of_run:
                 last_place[labels[n]], distinct[found] = found, labels[n]
@@ -124,8 +129,13 @@ cdef class Rows:
     def of_graph(Graph graph):
         """Valid until the graph changes."""
         cdef Rows rows = Rows()
-        rows.count, rows.size, rows.first, rows.degree = graph.owned, graph.size, graph.first, graph.degree
-        rows.columns, rows.weights, rows.anchors = graph.neighbours, graph.couplings, None
+        rows.count = graph.owned
+        rows.size = graph.size
+        rows.first = graph.first
+        rows.degree = graph.degree
+        rows.columns = graph.neighbours
+        rows.weights = graph.couplings
+        rows.anchors = None
         rows.complete()
         return rows
 
@@ -136,10 +146,18 @@ cdef class Rows:
         padding = -degrees % ROW_STEP
         shifts = np.cumsum(padding) - padding
         places = np.arange(len(columns)) + np.repeat(shifts, degrees)
-        padded = np.zeros(len(columns) + padding.sum() + 1, np.int32), np.zeros(len(columns) + padding.sum() + 1, "f4")
-        padded[0][places], padded[1][places] = columns, weights
-        rows.count, rows.size, rows.degree, rows.anchors = len(degrees), size, degrees, anchors
-        rows.first, (rows.columns, rows.weights) = np.cumsum(degrees) - degrees + shifts, padded
+        room = len(columns) + padding.sum() + 1
+        padded_columns = np.zeros(room, np.int32)
+        padded_columns[places] = columns
+        padded_weights = np.zeros(room, np.float32)
+        padded_weights[places] = weights
+        rows.count = len(degrees)
+        rows.size = size
+        rows.degree = degrees
+        rows.anchors = anchors
+        rows.first = np.cumsum(degrees) - degrees + shifts
+        rows.columns = padded_columns
+        rows.weights = padded_weights
         rows.complete()
         return rows
 
@@ -154,7 +172,8 @@ cdef class Rows:
     cdef int complete(self) except -1:
         cdef Py_ssize_t row, entry, end
         cdef double total, foreign
-        self.diagonal, self.relaxation = np.empty(self.count), np.empty(self.count, np.float32)
+        self.diagonal = np.empty(self.count)
+        self.relaxation = np.empty(self.count, np.float32)
         for row in range(self.count):
             end = self.first[row] + self.degree[row]
             for entry in range(end, end + (-self.degree[row] & (ROW_STEP - 1))):
@@ -243,7 +262,8 @@ cdef class Rows:
         cdef double[::1] total = np.zeros(size + 1)
         cdef Py_ssize_t row, entry, end = 0, room = np.sum(self.degree[:self.count]) + ROW_STEP * (count + 1)
         cdef int group, other
-        coarse.columns, coarse.weights = reserved([room], np.int32), reserved([room], np.float32)
+        coarse.columns = reserved([room], np.int32)
+        coarse.weights = reserved([room], np.float32)
         coarse.anchors = np.zeros(count, np.float32)
         for row in range(self.count):
             if label[row] >= 0:
@@ -265,13 +285,17 @@ cdef class Rows:
                 coarse.weights[entry], total[other] = total[other], 0
             degree[group], coarse.anchors[group], total[group + 1] = end - first[group], total[0], 0
             end += -end & (ROW_STEP - 1)
-        coarse.count, coarse.size, coarse.first, coarse.degree = count, size, first, degree
+        coarse.count = count
+        coarse.size = size
+        coarse.first = first
+        coarse.degree = degree
         coarse.complete()
         return coarse
 
     def assembled(self, const index[::1] number):
         """CSR arrays for the owned columns, numbered from 0, and for the ghosts, which have their `number`."""
-        kind, degrees = np.asarray(number).dtype, np.asarray(self.degree)[:self.count]
+        kind = np.asarray(number).dtype
+        degrees = np.asarray(self.degree)[:self.count]
         cdef Py_ssize_t row, entry, entries = degrees.sum() + self.count + 1
         cdef int n, other, part, longest = degrees.max(initial=0) + 9
         cdef index[:, ::1] starts = np.zeros((2, self.count + 1), kind), columns = reserved((2, entries), kind)
