@@ -8,21 +8,34 @@ from typing import Any
 from mak_mpi.errors import InputError
 
 
+def _is_within(number: float, above: float | None, least: float | None, most: float | None) -> bool:
+    if not math.isfinite(number):
+        return False
+    if above is not None and number <= above:
+        return False
+    if least is not None and number < least:
+        return False
+    return most is None or number <= most
+
+
 def require_number(
     name: str, value: Any, *, above: float | None = None, least: float | None = None, most: float | None = None
 ) -> None:
-    if isinstance(value, Real) and not isinstance(value, bool):
-        number = float(value)
-        too_low = (above is not None and number <= above) or (least is not None and number < least)
-        if math.isfinite(number) and not too_low and (most is None or number <= most):
-            return
+    """Refuse all but a finite real number within the limits that are given. `name` begins the message."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if is_number and _is_within(float(value), above, least, most):
+        return
     limits = {"above": above, "at least": least, "at most": most}
-    wanted = " and ".join(f"{words} {limit:g}" for words, limit in limits.items() if limit is not None)
-    raise InputError(f"{name} is {value!r}. Give a finite number {wanted}".rstrip() + ".")
+    conditions = [f"{words} {limit:g}" for words, limit in limits.items() if limit is not None]
+    wanted = "a finite number"
+    if conditions:
+        wanted += " " + " and ".join(conditions)
+    raise InputError(f"{name} is {value!r}. Give {wanted}.")
 
 
 def require_count(name: str, value: Any, least: int = 1) -> None:
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+    is_whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not is_whole or int(value) < least:
         raise InputError(f"{name} is {value!r}. Give a whole number, at least {least}.")
 
 
@@ -36,5 +49,6 @@ def require_axis(los: Any) -> None:
 
 
 def axis_of(los: str) -> int:
+    """0, 1 or 2 for the line of sight x, y or z."""
     require_axis(los)
     return "xyz".index(los)

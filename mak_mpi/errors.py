@@ -2,7 +2,18 @@
 
 
 class MakError(Exception):
-    """Base of every expected failure."""
+    """The base class of every expected failure, which is raised on all ranks of the communicator.
+
+    Parameters
+    ----------
+    message : str
+        The cause and then the remedy. Its lines are joined into one.
+
+    Attributes
+    ----------
+    exit_status : int
+        The status with which the command line ends on this error. It is 1 unless a subclass says otherwise.
+    """
 
     exit_status = 1
 
@@ -11,13 +22,19 @@ class MakError(Exception):
 
 
 class InputError(MakError, ValueError):
-    """A file, array or option that cannot be used as given."""
+    """A file, an array or an option cannot be used as it was given.
+
+    It is both a `MakError` and a `ValueError`. The command line ends on it with the status 2.
+    """
 
     exit_status = 2
 
 
 class ConvergenceError(MakError):
-    """The solver could not reach or verify a result."""
+    """The solver could not reach a result, or could not verify one.
+
+    It is a `MakError`. The command line ends on it with the status 3.
+    """
 
     exit_status = 3
 
@@ -29,4 +46,7 @@ class CheckpointedExit(MakError):
 
 
 class InputWarning(UserWarning):
-    """Arguments that can be used, but are probably not what was meant. Issued on rank 0."""
+    """The arguments can be used, but they are probably not what was meant.
+
+    It is issued on rank 0 alone. If a warnings filter turns it into an error, every rank raises one.
+    """

@@ -1,4 +1,7 @@
-"""The compiled kernels; their sources are in cython/."""
+"""The compiled kernels; their sources are in cython/.
+
+The *vectorised* ones are compiled once per instruction set, and each such *build* has a folder here.
+"""
 
 import os
 from functools import cache
@@ -16,12 +19,12 @@ painting: ModuleType
 
 @cache
 def usable_builds() -> list[str]:
-    """Those that were compiled and that this processor runs, fastest first. `make demo` compiles only one."""
-    runs = import_module(f"{__name__}.cpu").instruction_sets()
-    built = [name for name in runs if find_spec(f"{__name__}.{name}.cells")]
+    """The builds that were compiled and that this processor runs, fastest first. `make demo` compiles only one."""
+    supported = import_module(f"{__name__}.cpu").instruction_sets()
+    built = [name for name in supported if find_spec(f"{__name__}.{name}.cells")]
     if not built:
         raise MakError(
-            f"the kernels were not compiled for this processor, which runs {', '.join(runs)}. "
+            f"the kernels were not compiled for this processor, which runs {', '.join(supported)}. "
             "Run 'make setup' in the checkout, or install mak_mpi with pip."
         )
     return built
@@ -36,4 +39,5 @@ def instruction_set() -> str:
 
 
 def vectorised(name: str) -> ModuleType:
+    """The module cells, deposit or ordering, from the build in use."""
     return import_module(f"{__name__}.{instruction_set()}.{name}")

@@ -4,13 +4,16 @@ from time import thread_time
 
 from mpi4py import MPI
 
-POST_TAGS, ROWS_TAG, HALO_TAG = (1, 2), 3, 4
+# Each kind of message has its own tag, so that it cannot match a receive of another kind.
+POST_TAGS = (1, 2)
+ROWS_TAG = 3
+HALO_TAG = 4
 
 _channel_key = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, channel: channel.comm.Free())
 
 
 class CpuClock:
-    """Runs within `with`."""
+    """Adds up the processor time that this thread spends within its `with` blocks."""
 
     seconds = 0.0
 
@@ -32,14 +35,15 @@ class Channel:
         self.messages_sent = 0
         self.waiting = CpuClock()  # MPI polls while it waits, which would otherwise pass for work
 
-    def count_exchange(self, messages: int, size: int) -> None:
-        self.exchanges += messages > 0
+    def count_exchange(self, messages: int, byte_count: int) -> None:
+        if messages > 0:
+            self.exchanges += 1
         self.messages_sent += messages
-        self.bytes_sent += size
+        self.bytes_sent += byte_count
 
 
 def channel_of(comm: MPI.Intracomm) -> Channel:
-    """Collective on first use."""
+    """The channel that lasts as long as `comm` does. Collective on first use, which makes it."""
     channel = comm.Get_attr(_channel_key)
     if channel is None:
         channel = Channel(comm)

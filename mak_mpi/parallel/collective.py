@@ -28,7 +28,9 @@ def comm_or_world(mpicomm: Comm | None) -> Comm:
         raise InputError("mpicomm is COMM_NULL on this rank. Call mak_mpi only on the ranks of a live communicator.")
     if mpicomm.Is_inter():
         raise InputError("mpicomm is an intercommunicator. Pass one of its groups' own, or its Merge().")
-    return mpicomm if type(mpicomm) is Comm else Comm(mpicomm)
+    if type(mpicomm) is Comm:
+        return mpicomm
+    return Comm(mpicomm)
 
 
 def require_same_ranks(first: Comm, second: Comm) -> None:
@@ -37,6 +39,7 @@ def require_same_ranks(first: Comm, second: Comm) -> None:
 
 
 def _as_expected(error: Exception) -> MakError | None:
+    """The error with a remedy, if it is of a kind that users can mend."""
     if isinstance(error, MakError):
         return error
     if isinstance(error, MemoryError):
@@ -54,16 +57,17 @@ def fail_together(comm: Comm) -> Iterator[None]:
         yield
     except Exception as caught:
         error = caught
-    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
-    if first == comm.size:
+    no_rank = comm.size
+    first_failed = comm.allreduce(no_rank if error is None else comm.rank, MPI.MIN)
+    if first_failed == no_rank:
         return
     shared = None
-    if comm.rank == first and error is not None:
+    if comm.rank == first_failed and error is not None:
         expected = _as_expected(error)
         if expected is None and comm.size == 1:
             raise error
-        shared = expected or MakError(f"rank {first} failed with {type(error).__name__}: {error}")
-    raise comm.bcast(shared, root=first) from error
+        shared = expected or MakError(f"rank {first_failed} failed with {type(error).__name__}: {error}")
+    raise comm.bcast(shared, root=first_failed) from error
 
 
 def on_root(comm: Comm, work: Callable[[], T]) -> T:
@@ -75,14 +79,23 @@ def on_root(comm: Comm, work: Callable[[], T]) -> T:
     return comm.bcast(result)
 
 
+def divide_up(total: int, parts: int) -> int:
+    """The quotient, rounded up."""
+    return (total + parts - 1) // parts
+
+
 def even_share(total: int, comm: Comm) -> tuple[int, int]:
     """This rank's [start, stop) of `total` rows dealt out in contiguous, nearly equal runs."""
-    return total * comm.rank // comm.size, total * (comm.rank + 1) // comm.size
+    start = total * comm.rank // comm.size
+    stop = total * (comm.rank + 1) // comm.size
+    return start, stop
 
 
 def offset_and_total(count: int, comm: Comm) -> tuple[int, int]:
     """Collective. The number of rows on lower ranks, and on all of them."""
-    return comm.exscan(int(count)) or 0, comm.allreduce(int(count))
+    offset = comm.exscan(int(count)) or 0  # rank 0 gets None
+    total = comm.allreduce(int(count))
+    return offset, total
 
 
 def reduce_array(comm: Comm, local: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray:
@@ -94,8 +107,9 @@ def reduce_array(comm: Comm, local: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndar
 
 
 def reduce_number(comm: Comm, value: float, op: MPI.Op = MPI.SUM) -> float:
-    """Collective. Like `comm.allreduce` of a float, which pickles it and passes over the network twice."""
-    return float(reduce_array(comm, np.array([value], np.float64), op)[0])
+    """Collective. The reduction of one float. `comm.allreduce` would pickle it, and cross the network twice."""
+    (reduced,) = reduce_array(comm, np.array([value], np.float64), op)
+    return float(reduced)
 
 
 def require_root(mpiroot: int | None, comm: Comm) -> None:
@@ -105,6 +119,8 @@ def require_root(mpiroot: int | None, comm: Comm) -> None:
 
 def column_ranges(values: np.ndarray, comm: Comm) -> tuple[np.ndarray, np.ndarray]:
     """Collective. The least and the greatest of each column."""
-    columns = values.reshape(len(values), values.shape[1] if values.ndim > 1 else 1).T
-    low, high = [column.min(initial=np.inf) for column in columns], [column.max(initial=-np.inf) for column in columns]
-    return reduce_array(comm, np.array(low), MPI.MIN), reduce_array(comm, np.array(high), MPI.MAX)
+    column_count = values.shape[1] if values.ndim > 1 else 1
+    columns = values.reshape(len(values), column_count).T
+    least = np.array([column.min(initial=np.inf) for column in columns])
+    greatest = np.array([column.max(initial=-np.inf) for column in columns])
+    return reduce_array(comm, least, MPI.MIN), reduce_array(comm, greatest, MPI.MAX)

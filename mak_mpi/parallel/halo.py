@@ -1,6 +1,9 @@
-"""Refreshing the ghosts' entries of a vector many times over, with no work but the messages."""
+"""Refreshing the ghosts' entries of a vector many times over, with no work but the messages.
 
-from itertools import accumulate
+A *halo* here is the plan of that exchange, and no clump of matter. A rank *lends* the entries that it owns and that
+others need, and *borrows* those of its ghosts.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +14,8 @@ from mak_mpi.parallel.channel import HALO_TAG, channel_of
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.route import Route
 
+NO_LABEL = -1  # of a row that belongs to no group; the kernels know this value too
+
 
 class Shared(NamedTuple):
     """Places in a vector, in runs, and the length of each rank's run."""
@@ -18,47 +23,61 @@ class Shared(NamedTuple):
     places: np.ndarray
     counts: dict[int, int]
 
-    def runs(self, buffer: np.ndarray) -> list[tuple[np.ndarray, int]]:
-        ends = accumulate(self.counts.values())
-        return [(buffer[end - count : end], rank) for (rank, count), end in zip(self.counts.items(), ends, strict=True)]
+    def runs(self, buffer: np.ndarray) -> dict[int, np.ndarray]:
+        """Each rank's part of a buffer that has one entry per place."""
+        runs = {}
+        start = 0
+        for rank, count in self.counts.items():
+            runs[rank] = buffer[start : start + count]
+            start += count
+        return runs
 
     def merged(self, labels: np.ndarray) -> tuple["Shared", np.ndarray]:
-        """Each run's distinct labels, and for each place, which of them it has. The label -1 stays as it is."""
+        """Each run's distinct labels, and for each place, which of them it has. NO_LABEL stays as it is."""
         distinct, lengths, which = distinct_in_runs(labels, list(self.counts.values()))
-        return Shared(distinct, {rank: n for rank, n in zip(self.counts, lengths, strict=True) if n}), which
+        counts = {rank: length for rank, length in zip(self.counts, lengths, strict=True) if length > 0}
+        return Shared(distinct, counts), which
 
 
 class Halo:
     """What one rank lends, another borrows in the same order. Only those two take part. Call `free` at the end."""
 
     def __init__(self, comm: Comm, lent: Shared, borrowed: Shared) -> None:
-        self.comm, self._lent, self._borrowed = comm, lent, borrowed
+        self.comm = comm
+        self._lent = lent
+        self._borrowed = borrowed
         self._channel = channel_of(comm)
-        self._outbox, self._inbox = np.empty(len(lent.places)), np.empty(len(borrowed.places))
+        self._outbox = np.empty(len(lent.places))
+        self._inbox = np.empty(len(borrowed.places))
         private = self._channel.comm
-        receives = [private.Recv_init(run, rank, HALO_TAG) for run, rank in borrowed.runs(self._inbox)]
-        sends = [private.Send_init(run, rank, HALO_TAG) for run, rank in lent.runs(self._outbox)]
-        self._requests, self._messages = receives + sends, len(sends)
+        receives = [private.Recv_init(run, rank, HALO_TAG) for rank, run in borrowed.runs(self._inbox).items()]
+        sends = [private.Send_init(run, rank, HALO_TAG) for rank, run in lent.runs(self._outbox).items()]
+        self._requests = receives + sends
+        self._send_count = len(sends)
 
     @classmethod
-    def asking(cls, comm: Comm, places: np.ndarray, owners: np.ndarray, places_there: np.ndarray) -> "Halo":
-        """Collective. Tells the owners what this rank borrows."""
+    def asking(cls, comm: Comm, places: np.ndarray, owners: np.ndarray, places_at_owners: np.ndarray) -> "Halo":
+        """Collective. The halo that fills these places of this rank's vector. The owners are told what to lend."""
         order = np.argsort(owners, kind="stable")
         route = Route(comm, owners[order])
-        lent = Shared(route.forward(places_there[order]), route.incoming)
-        return cls(comm, lent, Shared(places[order], route.outgoing))
+        lent = Shared(route.forward(places_at_owners[order]), route.incoming)
+        borrowed = Shared(places[order], route.outgoing)
+        return cls(comm, lent, borrowed)
 
     def reversed(self) -> "Halo":
-        return Halo(self.comm, self._borrowed, self._lent)
+        """The halo that copies the other way."""
+        return Halo(self.comm, lent=self._borrowed, borrowed=self._lent)
 
     def refresh(self, vector: np.ndarray) -> None:
-        if self._requests:
-            self._outbox[:] = vector.take(self._lent.places)
-            MPI.Prequest.Startall(self._requests)
-            with self._channel.waiting:
-                MPI.Request.Waitall(self._requests)
-            vector[self._borrowed.places] = self._inbox
-            self._channel.count_exchange(self._messages, self._outbox.nbytes)
+        """Overwrite the borrowed entries with their owners' values."""
+        if not self._requests:
+            return
+        self._outbox[:] = vector.take(self._lent.places)
+        MPI.Prequest.Startall(self._requests)
+        with self._channel.waiting:
+            MPI.Request.Waitall(self._requests)
+        vector[self._borrowed.places] = self._inbox
+        self._channel.count_exchange(self._send_count, self._outbox.nbytes)
 
     def merged(self, label: np.ndarray, count: int) -> tuple["Halo", int]:
         """The halo of `count` groups of rows, and its number of ghosts. Fills in the ghosts' part of `label`.
@@ -67,10 +86,11 @@ class Halo:
         """
         self.refresh(label)
         lent, _ = self._lent.merged(label[self._lent.places])
-        borrowed, which = self._borrowed.merged(label[self._borrowed.places])
-        label[self._borrowed.places] = np.where(which < 0, -1, count + which)
-        ghosts = len(borrowed.places)
-        return Halo(self.comm, lent, Shared(np.arange(count, count + ghosts), borrowed.counts)), ghosts
+        foreign_groups, which = self._borrowed.merged(label[self._borrowed.places])
+        label[self._borrowed.places] = np.where(which == NO_LABEL, NO_LABEL, count + which)
+        ghost_count = len(foreign_groups.places)
+        borrowed = Shared(np.arange(count, count + ghost_count), foreign_groups.counts)
+        return Halo(self.comm, lent, borrowed), ghost_count
 
     def free(self) -> None:
         while self._requests:

@@ -15,7 +15,10 @@ def mpi_library() -> str:
 
 def launcher_fault() -> str | None:
     """The cause and its remedy, or None if all is well."""
-    if MPI.COMM_WORLD.size > 1 or not (launch := launched_tasks(os.environ)):
+    if MPI.COMM_WORLD.size > 1:
+        return None
+    launch = launched_tasks(os.environ)
+    if launch is None:
         return None
     return (
         f"{launch}, but MPI's world has one rank, so each task does the whole job alone. The MPI library that was "
@@ -29,5 +32,6 @@ def _warn_once(fault: str) -> None:
 
 
 def warn_of_wrong_launcher() -> None:
-    if fault := launcher_fault():
+    fault = launcher_fault()
+    if fault is not None:
         _warn_once(fault)

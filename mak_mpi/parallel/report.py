@@ -16,10 +16,27 @@ logger = logging.getLogger("mak_mpi")
 
 
 def setup_logging(level: int | str = logging.INFO, stream: TextIO | None = None, filename: str | None = None) -> None:
-    """Show mak_mpi's progress from rank 0, on standard output by default. pyrecon's scripts begin with this call."""
-    handler = logging.FileHandler(filename, delay=True) if filename else logging.StreamHandler(stream or sys.stdout)
-    logger.handlers = [handler]
-    logger.setLevel(level.upper() if isinstance(level, str) else level)
+    """Show mak_mpi's progress messages, which come from rank 0.
+
+    The call does not communicate, so every rank may make it, and only rank 0 has to. pyrecon's scripts begin with a
+    call of this name. A later call replaces an earlier one.
+
+    Parameters
+    ----------
+    level : int or str, default logging.INFO
+        The least level of the messages to show, as a constant of `logging` or as a name such as "warning".
+    stream : file-like, optional
+        An open text stream to write to. By default it is the standard output.
+    filename : str, optional
+        A file to append the messages to, in place of the stream.
+    """
+    if filename:
+        logger.handlers = [logging.FileHandler(filename, delay=True)]
+    else:
+        logger.handlers = [logging.StreamHandler(stream or sys.stdout)]
+    if isinstance(level, str):
+        level = level.upper()
+    logger.setLevel(level)
     logger.propagate = False
 
 
@@ -36,7 +53,8 @@ def warn(comm: Comm, message: str) -> None:
 
 def peak_memory_bytes() -> int:
     """This process's peak resident size."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit
 
 
 class Timings:
@@ -44,26 +62,32 @@ class Timings:
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {}
-        self._inner = 0.0
+        self._nested_seconds = 0.0  # of the finished phases within the present one
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
         self.seconds.setdefault(name, 0.0)
-        start, outer, self._inner = time.perf_counter(), self._inner, 0.0
+        earlier_siblings = self._nested_seconds
+        self._nested_seconds = 0.0
+        start = time.perf_counter()
         try:
             yield
         finally:
             elapsed = time.perf_counter() - start
-            self.seconds[name] += elapsed - self._inner
-            self._inner = outer + elapsed
+            self.seconds[name] += elapsed - self._nested_seconds
+            self._nested_seconds = earlier_siblings + elapsed
 
     def summary(self) -> str:
         rows = [*self.seconds.items(), ("total", sum(self.seconds.values()))]
-        return "\n".join(["time per phase:", *(f"  {name:<18}{seconds:10.2f} s" for name, seconds in rows)])
+        lines = [f"  {name:<18}{seconds:10.2f} s" for name, seconds in rows]
+        return "\n".join(["time per phase:", *lines])
 
 
 def warn_caller(comm: Comm, message: str, depth: int) -> None:
-    """Collective, since a filter may turn the warning into an error. `depth` counts our frames above this one."""
+    """Issue an InputWarning on rank 0, at the user's line. `depth` counts our frames between that line and this one.
+
+    Collective, since a filter may turn the warning into an error.
+    """
     with fail_together(comm):
         if comm.rank == 0:
             warnings.warn(message, InputWarning, stacklevel=depth + 2)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mak_mpi.parallel.collective import Comm, even_share, offset_and_total
+from mak_mpi.parallel.collective import Comm, divide_up, even_share, offset_and_total
 from mak_mpi.parallel.route import Route
 
 
@@ -11,17 +11,23 @@ def spread_evenly(rows: np.ndarray, comm: Comm) -> np.ndarray:
     if comm.size == 1:
         return rows
     offset, total = offset_and_total(len(rows), comm)
-    stops = np.array(comm.allgather(even_share(total, comm)[1]))
-    return Route(comm, np.searchsorted(stops, np.arange(offset, offset + len(rows)), side="right")).forward(rows)
+    _, stop = even_share(total, comm)
+    stops = np.array(comm.allgather(stop))
+    route = Route(comm, np.searchsorted(stops, np.arange(offset, offset + len(rows)), side="right"))
+    return route.forward(rows)
 
 
 def return_to_root(rows: np.ndarray, comm: Comm, mpiroot: int | None) -> np.ndarray:
-    """Collective. Undo `checked_points`' dealing: every row on `mpiroot` and none elsewhere. Without it, a no-op."""
-    return rows if mpiroot is None else Route(comm, np.full(len(rows), mpiroot)).forward(rows)
+    """Collective. Undo `spread_evenly`: every row on `mpiroot` and none elsewhere. Without a root, the rows stay."""
+    if mpiroot is None:
+        return rows
+    route = Route(comm, np.full(len(rows), mpiroot))
+    return route.forward(rows)
 
 
 def in_index_order(arrays: list[np.ndarray], index: np.ndarray, bound: int, comm: Comm) -> list[np.ndarray]:
     """Collective. The rows of each array, sorted across the ranks by an index that is below `bound`."""
-    route = Route(comm, index // -(-bound // comm.size))
+    indices_per_rank = divide_up(bound, comm.size)
+    route = Route(comm, index // indices_per_rank)
     order = np.argsort(route.forward(index), kind="stable")
     return [np.take(route.forward(rows), order, axis=0) for rows in arrays]

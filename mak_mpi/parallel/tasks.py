@@ -18,26 +18,38 @@ LAUNCHER_REMEDY = (
 )
 
 
+def _number_in(environment: Mapping[str, str], variable: str) -> int | None:
+    text = environment.get(variable, "").strip()
+    return int(text) if text.isdecimal() else None
+
+
 def launched_tasks(environment: Mapping[str, str]) -> str | None:
     """Who started several tasks, and how we know; None if the environment shows no more than one."""
     for variable, launcher in _TASK_COUNTS.items():
-        if (count := environment.get(variable, "").strip()).isdecimal():
-            return f"{launcher} started {int(count)} tasks ({variable})" if int(count) > 1 else None
+        count = _number_in(environment, variable)
+        if count is None:
+            continue
+        if count <= 1:
+            return None
+        return f"{launcher} started {count} tasks ({variable})"
     for variable in _LONE_TASK_NUMBERS:
-        if (number := environment.get(variable, "").strip()).isdecimal() and int(number) > 0:
-            return f"a launcher started this process as task {int(number)} of several ({variable})"
+        number = _number_in(environment, variable)
+        if number is not None and number > 0:
+            return f"a launcher started this process as task {number} of several ({variable})"
     return None
 
 
 def task_number(environment: Mapping[str, str]) -> int:
-    """0 without a launcher."""
+    """This process's number among the launcher's tasks, and 0 without a launcher."""
     for variable in _TASK_NUMBERS:
-        if (number := environment.get(variable, "").strip()).isdecimal():
-            return int(number)
+        number = _number_in(environment, variable)
+        if number is not None:
+            return number
     return 0
 
 
 def library_name(version_text: str) -> str:
     """Such as 'Open MPI v4.1.4', from the whole text of MPI_Get_library_version."""
     first_line = version_text.strip("\0 \n").splitlines()[0]
-    return " ".join(first_line.split(",")[0].split())
+    name, _, _ = first_line.partition(",")
+    return " ".join(name.split())
