@@ -18,6 +18,7 @@ POSITION_TYPES = ("pos", "xyz", "rdd")
 
 
 def _lengths(values: Any) -> np.ndarray:
+    """In Mpc/h, which is what plain numbers mean."""
     numbers, stated = quantities.split_unit(values)
     unit = quantities.length_unit(stated, "the positions") or quantities.MPC_PER_H
     factor = quantities.conversion(unit, quantities.MPC_PER_H, "the positions", "a survey's lengths")
@@ -49,12 +50,14 @@ def _arrays_in(positions: Any, position_type: str) -> list[Any]:
 def _as_rows(arrays: list[Any], position_type: str) -> np.ndarray:
     """An (N, 3) array, still in the caller's coordinates."""
     if position_type == "pos":
-        rows = _lengths(arrays[0])
+        (given,) = arrays
+        rows = _lengths(given)
         if rows.size and (rows.ndim != 2 or rows.shape[1] != 3):
             raise InputError(f"the positions have shape {rows.shape}. Pass (N, 3), or use position_type xyz or rdd.")
         return rows.reshape(-1, 3)
     if position_type == "rdd":
-        columns = [_degrees(arrays[0]), _degrees(arrays[1]), _lengths(arrays[2])]
+        ra, dec, distance = arrays
+        columns = [_degrees(ra), _degrees(dec), _lengths(distance)]
     else:
         columns = [_lengths(array) for array in arrays]
     shapes = [column.shape for column in columns]
@@ -118,7 +121,9 @@ class ArrayLayout:
         return self._dealt_out(rows)
 
     def positions_if_given(self, given: Any) -> np.ndarray | None:
-        return self.positions(given) if self.is_given(given) else None
+        if not self.is_given(given):
+            return None
+        return self.positions(given)
 
     def weights(self, given: Any, count: int) -> np.ndarray:
         """The checked weights of the `count` rows that `positions` gave this rank. By default all are 1."""

@@ -17,13 +17,15 @@ def as_boxsize(boxsize: ArrayLike | None) -> np.ndarray:
         sides = np.full(3, np.nan)
     if not np.all(np.isfinite(sides) & (sides > 0)):
         raise InputError(f"the box size is {boxsize!s}. Give one positive length, or three.")
-    return sides * unit.mpc if unit and unit.mpc else sides
+    if unit is not None and unit.mpc:
+        sides *= unit.mpc
+    return sides
 
 
 def wrap(positions: np.ndarray, boxsize: np.ndarray) -> np.ndarray:
     """A copy of the positions in [0, boxsize)."""
     wrapped = positions + 0.0  # also turns -0.0 into 0.0
-    outside = np.flatnonzero((wrapped < 0) | (wrapped >= boxsize)) // 3
+    outside = np.flatnonzero((wrapped < 0) | (wrapped >= boxsize)) // 3  # the row of each such coordinate
     moved = wrapped[outside] % boxsize
     wrapped[outside] = np.where(moved < boxsize, moved, 0.0)  # -1e-20 % L rounds to L
     return wrapped

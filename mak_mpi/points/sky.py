@@ -9,7 +9,8 @@ SQUARE_DEGREES_PER_STERADIAN = (180 / np.pi) ** 2
 
 
 def to_cartesian(longitude: np.ndarray, latitude: np.ndarray, distance: np.ndarray | float) -> np.ndarray:
-    around, up = np.radians(longitude), np.radians(latitude)
+    around = np.radians(longitude)
+    up = np.radians(latitude)
     across = distance * np.cos(up)
     return np.column_stack([across * np.cos(around), across * np.sin(around), distance * np.sin(up)])
 
@@ -23,7 +24,8 @@ def to_sky(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     x, y, z = positions.T
     longitude = np.degrees(np.arctan2(y, x)) % 360
     longitude[longitude == 360] = 0  # -1e-20 % 360
-    return longitude, np.degrees(np.arctan2(z, np.hypot(x, y))), distance_of(positions)
+    latitude = np.degrees(np.arctan2(z, np.hypot(x, y)))
+    return longitude, latitude, distance_of(positions)
 
 
 def direction_of(positions: np.ndarray) -> np.ndarray:
@@ -34,6 +36,7 @@ def direction_of(positions: np.ndarray) -> np.ndarray:
 
 @cache
 def _equatorial_to_galactic() -> np.ndarray:
+    """The matrix whose rows are the equatorial axes x, y and z, in the galactic frame."""
     from astropy.coordinates import SkyCoord
 
     axes = SkyCoord([0, 90, 0], [0, 0, 90], unit="deg").galactic
@@ -45,4 +48,6 @@ def rotated(positions: np.ndarray, source: str, target: str) -> np.ndarray:
     if source == target:
         return positions
     matrix = _equatorial_to_galactic()
-    return positions @ (matrix if target == "galactic" else matrix.T)
+    if target == "galactic":
+        return positions @ matrix
+    return positions @ matrix.T
