@@ -1,1 +1,1 @@
-"""Growth of structure and linear power spectra."""
+"""Distances, the growth of structure, linear power spectra, and the move into redshift space."""

@@ -1,6 +1,8 @@
-"""Redshift space, in which a point's peculiar velocity v moves it along the line of sight n:
+"""Redshift space, in which a point's peculiar velocity v moves it along the line of sight n.
 
-s = x + (v . n) n / (a H)    (Kaiser 1987)
+A point at x is seen at (Kaiser 1987)
+
+    s = x + (v . n) n / (a H).
 """
 
 import numpy as np
