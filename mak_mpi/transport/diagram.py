@@ -1,11 +1,17 @@
-"""The distributed Laguerre diagram. Cell i holds the q where |x_i - q|^2 / 2 - psi_i is least.
+"""The distributed Laguerre diagram: the cells of all sites, for one psi.
 
-Every cell contains its true cell at all times (see cython/cells/cells.pyx). Once all facets agree, the cells cover the box
-a whole number of times, so they are right if and only if their volumes sum to the box. That is also the proof that
-the ghosts suffice.
+Cell i holds the q where |x_i - q|^2 / 2 - psi_i is least. It is built from its neighbours in the last diagram, so it
+may lack a plane, but it always contains its true cell. The *closure* then clips on, across the ranks, until the two
+sides of every facet agree (see cython/cells/cells.pyx). The cells then cover the box a whole number of times, so they
+are right if and only if their volumes sum to the box. That is the diagram's *proof*, and shows too that the ghosts
+suffice.
+
+A *rough* diagram is built in single precision and not proved. A cell *starves* if its volume falls to a given *floor*,
+and is *revived* by raising its psi.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -18,52 +24,105 @@ from mak_mpi.parallel.ghosts import Ghosts
 from mak_mpi.parallel.route import Route, post
 from mak_mpi.points.decomposition import Decomposition
 
-COVERAGE_TOLERANCE = 1e-9
-SEED_CURVES, SEED_REACH = 3, 3
-SEED_LAYER_SPACINGS = 1.5
-DEPOSIT_BATCH = 1 << 18
-_BUSY, _STARVED = 1, 2  # the state of a closure is the highest on any rank
+COVERAGE_TOLERANCE = 1e-9  # of the box's volume
+DEPOSIT_BATCH = 1 << 18  # entries
+
+# The first guess at the neighbours.
+SEED_CURVES = 3  # shifted ones, beside the decomposition's own
+SEED_REACH = 3  # sites each way along a curve
+SEED_SHIFT_PARTS = 5  # curves are shifted by fifths of the box, which fall on no wall of their grid at any level
+SEED_LAYER_SPACINGS = 1.5  # how deep the first ghosts reach into other ranks
+
+# In shares of the box's sides. Irrational ones lie on no facet of a lattice's cells.
+MEETING_POINT = np.sqrt([0.11, 0.37, 0.73])
+
+# The columns of the graph's array of sites.
+_POSITION = slice(0, 3)
+_PSI = 3
+
+# A rank's state in a closure. The closure's own state is the highest on any rank.
+_DONE = 0
+_BUSY = 1
+_STARVED = 2
+
+
+class _Claim(NamedTuple):
+    """A site whose cell holds the meeting point. Claims compare by their cost first."""
+
+    cost: float
+    name: int
+    site: list[float]
+
+
+_NO_CLAIM = _Claim(np.inf, 0, [])
 
 
 class Diagram:
-    """All methods are collective. `volume` and `centroid` (relative to the site) change with each `update`.
+    """This rank's cells. All methods are collective.
 
-    The centroids hold only while `roughness` is 0.
+    Attributes
+    ----------
+    owned
+        The number of this rank's sites.
+    spacing
+        The mean distance between sites.
+    volume, centroid
+        Those of the owned cells, which each `update` overwrites. A centroid is relative to its site, and holds only
+        while `roughness` is 0.
+    roughness
+        The share by which the two sides of a facet may differ, and 0 for an exact diagram.
     """
 
-    def __init__(self, layout: Decomposition) -> None:
-        self.comm, self.boxsize, self.owned = layout.comm, layout.boxsize, len(layout.sites)
-        self.spacing = (self.boxsize.prod() / layout.site_count) ** (1 / 3)
-        self.graph = Graph(layout.sites, layout.starts, self.comm.rank)
-        self.ghosts = Ghosts(self.graph, self.comm, layout.starts)
+    def __init__(self, decomposition: Decomposition) -> None:
+        self.comm = decomposition.comm
+        self.boxsize = decomposition.boxsize
+        self.owned = len(decomposition.sites)
+        self.spacing = (self.boxsize.prod() / decomposition.site_count) ** (1 / 3)
+        self.graph = Graph(decomposition.sites, decomposition.starts, self.comm.rank)
+        self.ghosts = Ghosts(self.graph, self.comm, decomposition.starts)
         self._cells = vectorised("cells").Cells(self.graph, self.boxsize)
-        self.volume, self.centroid = self._cells.volume_array(), self._cells.centroid_array()
-        self._valid, self.roughness = False, 0.0
-        self._seed(layout)
+        self.volume = self._cells.volume_array()
+        self.centroid = self._cells.centroid_array()
+        self.roughness = 0.0
+        self._valid = False  # whether the stored cells are a closed diagram, with none starved
+        if self.comm.size > 1:
+            self._fetch_first_ghosts(decomposition)
+        self._guess_neighbours(decomposition)
+
+    @property
+    def positions(self) -> np.ndarray:
+        """A view of the owned sites' positions. Not collective."""
+        return self.graph.site_array()[: self.owned, _POSITION]
 
     @property
     def psi(self) -> np.ndarray:
-        return self.graph.site_array()[: self.owned, 3]
+        """A view of the owned sites' psi. Not collective."""
+        return self.graph.site_array()[: self.owned, _PSI]
 
     @property
     def revivals(self) -> int:
+        """How many the last update has made, on all ranks."""
         return self.comm.allreduce(self._cells.revivals)
 
-    def _seed(self, layout: Decomposition) -> None:
-        """A first guess at the neighbours: the sites next to each other along several shifted Hilbert curves."""
-        if self.comm.size > 1:
-            layer = SEED_LAYER_SPACINGS * self.spacing
-            for shift in (layer, -layer):
-                ranks = layout.rank_of(layout.keys(layout.sites, shift))
-                lent = np.flatnonzero(ranks != self.comm.rank)
-                route, sites = Route(self.comm, ranks[lent]), self.graph.site_array()
-                self.graph.localise(route.forward(self.graph.first_name + lent), route.forward(sites[lent]))
-        points = self.graph.site_array()[:, :3]
-        # Fifths fall on no wall of the curve's grid at any level.
-        shifts = [(curve + 1) / 5 * self.boxsize for curve in range(SEED_CURVES)]
+    def _fetch_first_ghosts(self, decomposition: Decomposition) -> None:
+        """Lend each site to the ranks that it would belong to if it moved a little along the box's diagonal."""
+        layer = SEED_LAYER_SPACINGS * self.spacing
+        for shift in (layer, -layer):
+            ranks = decomposition.rank_of(decomposition.keys(decomposition.sites, shift))
+            lent = np.flatnonzero(ranks != self.comm.rank)
+            route = Route(self.comm, ranks[lent])
+            names = route.forward(self.graph.first_name + lent)
+            sites = route.forward(self.graph.site_array()[lent])
+            self.graph.localise(names, sites)
+
+    def _guess_neighbours(self, decomposition: Decomposition) -> None:
+        """Link the sites that are next to each other along any of several Hilbert curves."""
         self.graph.link_along(np.arange(self.owned, dtype=np.int32), SEED_REACH)
-        for shift in shifts:
-            self.graph.link_along(np.argsort(layout.keys(points, shift)).astype(np.int32), SEED_REACH)
+        points = self.graph.site_array()[:, _POSITION]
+        for curve in range(1, SEED_CURVES + 1):
+            shift = curve / SEED_SHIFT_PARTS * self.boxsize
+            order = np.argsort(decomposition.keys(points, shift)).astype(np.int32)
+            self.graph.link_along(order, SEED_REACH)
 
     def update(
         self, psi: np.ndarray, floors: np.ndarray | None = None, revivals: int = 0, roughness: float = 0.0
@@ -71,32 +130,45 @@ class Diagram:
         """Find the cells for this psi, redoing only those that it can change. False if one is at or below its floor.
 
         Up to `revivals` such cells on each rank have their psi raised instead. With a `roughness`, the cells are in
-        single precision and unproved: their facets agree to about that share.
+        single precision and unproved: their facets agree to about that share. If their volumes then miss the box's
+        by more, the diagram is made exact.
         """
         self._build(psi, floors, revivals, roughness)
-        if roughness and self._valid and abs(self._excess_volume()) > roughness:
+        if roughness > 0 and self._valid and abs(self._excess_volume()) > roughness:
             self._build(self.psi.copy(), floors, revivals, roughness=0.0)
-        if not self.roughness:
+        if self.roughness == 0:
             self._prove(floors)
         return self._valid
 
     def _build(self, psi: np.ndarray, floors: np.ndarray | None, revivals: int, roughness: float) -> None:
-        sites, psi = self.graph.site_array(), self.ghosts.extended(psi)
-        moved = (psi != sites[:, 3]) | (not self._valid or roughness < self.roughness)
+        """Rebuild the cells whose own psi or a neighbour's has changed, and close the diagram."""
+        sites = self.graph.site_array()
+        psi = self.ghosts.extended(psi)
+        changed = psi != sites[:, _PSI]
+        if not self._valid or roughness < self.roughness:
+            changed[:] = True
         self.roughness = roughness
-        sites[:, 3] = psi
-        chosen = self.ghosts.extended(self.graph.spread(moved.view(np.uint8)))
-        self._cells.sweep(chosen, np.zeros(self.owned) if floors is None else floors, revivals, roughness)
-        self._valid = self._close(self.graph.spread(chosen))
+        sites[:, _PSI] = psi
+        if floors is None:
+            floors = np.zeros(self.owned)
+        rebuilt = self.ghosts.extended(self.graph.spread(changed.view(np.uint8)))
+        self._cells.sweep(rebuilt, floors, revivals, roughness)
+        suspect = self.graph.spread(rebuilt)
+        self._valid = self._close(suspect)
 
     def _prove(self, floors: np.ndarray | None) -> None:
         """Clip on until the volumes sum to the box's, or a cell starves."""
         may_rebuild = True
-        while self._valid and abs(excess := self._excess_volume()) > COVERAGE_TOLERANCE:
+        while self._valid:
+            excess = self._excess_volume()
+            misses_box = abs(excess) > COVERAGE_TOLERANCE
+            if not misses_box:
+                return
             if not self._has_stale_ghosts() and self._join_groups():
                 self._valid = self._close(None)
             elif may_rebuild:
-                may_rebuild = self._valid = False
+                may_rebuild = False
+                self._valid = False  # so that no cell is kept
                 self._build(self.psi.copy(), floors, revivals=0, roughness=0.0)
             else:
                 raise ConvergenceError(
@@ -105,53 +177,70 @@ class Diagram:
                 )
 
     def _excess_volume(self) -> float:
+        """By what share of the box the cells' volumes exceed it."""
         return reduce_number(self.comm, self.volume.sum()) / self.boxsize.prod() - 1
 
     def _has_stale_ghosts(self) -> bool:
         """A revived cell tells only its neighbours' ranks. Two that were both revived can thus miss each other."""
-        stale = self.ghosts.extended(self.psi) != self.graph.site_array()[:, 3]
+        stale = self.ghosts.extended(self.psi) != self.graph.site_array()[:, _PSI]
         return bool(self.comm.allreduce(stale.any(), MPI.LOR))
 
     def _close(self, suspect: np.ndarray | None) -> bool:
+        """Make all facets agree, beginning with those of the suspect cells. False if a cell has starved.
+
+        In each round, the ranks trade the rows of their border cells that have changed, and then clip by them.
+        """
         if self.comm.size == 1:
             self._cells.close(suspect)
             return not self._cells.starved
         self.ghosts.forget_plan()
         border = self._cells.border
         while True:
-            messages = {} if self._cells.starved else border.outgoing()
-            is_busy = suspect is not None or bool(messages)
-            received, state = post(self.comm, messages, _STARVED if self._cells.starved else int(is_busy))
+            if self._cells.starved:
+                messages = {}
+                state_here = _STARVED
+            else:
+                messages = border.outgoing()
+                state_here = _BUSY if messages or suspect is not None else _DONE
+            received, state = post(self.comm, messages, state_here)
             if state != _BUSY:
-                return state != _STARVED
+                return state == _DONE
             for message in received.values():
                 border.receive(message)
             self._cells.close(suspect)
             suspect = None
 
     def _join_groups(self) -> bool:
-        """Groups of sites that never met each tile the box. Introduce the cells that hold one point to its owner."""
+        """Groups of sites that never met each tile the box, so each has a cell that holds the meeting point.
+
+        Introduce those cells to the one that truly holds it. Returns whether that has changed anything.
+        """
         sites = self.graph.site_array()
-        offsets = sites[:, :3] - self.boxsize * np.sqrt([0.11, 0.37, 0.73])
+        offsets = sites[:, _POSITION] - self.boxsize * MEETING_POINT
         offsets -= self.boxsize * np.rint(offsets / self.boxsize)
-        cost = 0.5 * np.einsum("ij,ij->i", offsets, offsets) - sites[:, 3]
+        cost = 0.5 * np.einsum("ij,ij->i", offsets, offsets) - sites[:, _PSI]
         holders = self.graph.local_minima(cost)
         if self.comm.allreduce(len(holders)) < 2:
             return False
-        names = self.graph.first_name + holders.astype(np.int64)
-        claims = zip(cost[holders].tolist(), names.tolist(), sites[holders].tolist(), strict=True)
-        _, name, site = min(self.comm.allgather(min(claims, default=(np.inf, 0, []))))
-        (owner,) = self.graph.localise(np.array([name]), np.array([site]))
+
+        first_name = self.graph.first_name
+        claims = [_Claim(float(cost[holder]), first_name + int(holder), sites[holder].tolist()) for holder in holders]
+        best_here = min(claims, default=_NO_CLAIM)
+        best = min(self.comm.allgather(best_here))
+        (true_holder,) = self.graph.localise(np.array([best.name]), np.array([best.site]))
         self.ghosts.forget_plan()
-        before = self._excess_volume()
-        for holder in holders[holders != owner]:
-            self._cells.introduce(holder, owner)
+
+        excess_before = self._excess_volume()
+        for holder in holders[holders != true_holder]:
+            self._cells.introduce(holder, true_holder)
         self._cells.close(None)
-        return self.comm.allreduce(self._cells.starved) > 0 or self._excess_volume() < before
+        has_starved = self.comm.allreduce(self._cells.starved) > 0
+        return has_starved or self._excess_volume() < excess_before
 
     def grown(self, marked: np.ndarray, least_coupling: float = 0.0) -> np.ndarray:
-        """The marked cells and their neighbours."""
-        return self.graph.reached_from(self.ghosts.extended(marked).view(np.uint8), least_coupling).view(bool)
+        """The marked cells, and their neighbours across facets that have at least this coupling."""
+        with_ghosts = self.ghosts.extended(marked).view(np.uint8)
+        return self.graph.reached_from(with_ghosts, least_coupling).view(bool)
 
     def overlaps(self, nmesh: tuple[int, ...], growth: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Batches of node indices and densities, for cells moved towards their sites. As many on every rank."""

@@ -1,21 +1,33 @@
 """An algebraic multigrid on plain aggregates, which cost far less to make than GAMG's or BoomerAMG's.
 
-Each level maps a residual to a correction, linearly and symmetrically, as conjugate gradients need. A cycle has no
-collective: a rank waits only for its neighbours, and drops out below the level where its rows go to another.
+An *aggregate* is a group of strongly coupled rows, which is one row of the next coarser level. Let P copy each
+aggregate's value to its rows. The coarser level's matrix is then P^T L P, which is a graph Laplacian again. For a
+residual r, a *cycle* improves x, starting from 0, in three steps:
+
+    x += F (r - L x)                     a Gauss-Seidel sweep forwards
+    x += omega P C P^T (r - L x)         C is the coarser level's correction, and omega is OVERCORRECTION
+    x += F^T (r - L x)                   the same sweep backwards
+
+Plain aggregation with such an overcorrection is from Braess (1995, Computing 55, 379).
+
+Each level thus maps a residual to a correction, linearly and symmetrically, as conjugate gradients need. A cycle has
+no collective: a rank waits only for its neighbours, and drops out below the level where its rows go to another.
 """
 
 from typing import Protocol
 
 import numpy as np
 
-from mak_mpi.parallel.collective import reduce_array
+from mak_mpi.parallel.collective import divide_up, reduce_array
 from mak_mpi.transport.laplacian import Laplacian
 
-DIRECT_ROWS = 200
+DIRECT_ROWS = 200  # a level with no more is inverted
 # Added to the coarsest diagonal, as a share of it, so that the constant vector does not make it singular.
 COARSEST_SHIFT = 1e-6
-# Aggregates stay within a rank. So once ranks hold few rows, or cannot merge them, this many give theirs to one.
-FEWEST_ROWS_A_RANK, SLOWEST_COARSENING, GATHERED_RANKS = 2000, 0.7, 4
+# Aggregates stay within a rank. So once ranks hold few rows, or cannot merge them, several give theirs to one.
+FEWEST_ROWS_A_RANK = 2000
+SLOWEST_COARSENING = 0.7  # aggregates per row
+GATHERED_RANKS = 4
 # Piecewise-constant interpolation corrects too little, so it is scaled up. Cycling a level twice keeps the loss from
 # adding up with the depth. That stays positive definite if the factors down to the next such level make less than 2.
 OVERCORRECTION = 1.41
@@ -24,7 +36,11 @@ CYCLED_TWICE = (2, 3, 4)
 
 
 def cycles_at(depth: int) -> int:
-    return 2 if depth in CYCLED_TWICE or (depth > 0 and depth % 2 == 0) else 1
+    """How often a level is cycled for each correction. The finest has the depth 0."""
+    is_deep_and_even = depth > 0 and depth % 2 == 0
+    if depth in CYCLED_TWICE or is_deep_and_even:
+        return 2
+    return 1
 
 
 class Level(Protocol):
@@ -32,16 +48,20 @@ class Level(Protocol):
 
 
 class Direct:
-    """The coarsest level, which one rank holds."""
+    """The coarsest level, which one rank holds and inverts."""
 
     def __init__(self, laplacian: Laplacian, singular: bool) -> None:
         degrees, columns, weights, anchors = laplacian.rows.entries()
-        couplings = np.zeros((len(degrees), len(degrees)))
-        couplings[np.repeat(np.arange(len(degrees)), degrees), columns] = weights
+        size = len(degrees)
+        rows = np.repeat(np.arange(size), degrees)
+        couplings = np.zeros((size, size))
+        couplings[rows, columns] = weights
         couplings = (couplings + couplings.T) / 2
         diagonal = (couplings.sum(axis=1) + anchors) * (1 + COARSEST_SHIFT)
-        self._inverse = np.linalg.inv(np.diag(np.where(diagonal > 0, diagonal, 1)) - couplings)
-        if singular and len(degrees):
+        diagonal = np.where(diagonal > 0, diagonal, 1)  # a row may have no neighbour
+        self._inverse = np.linalg.inv(np.diag(diagonal) - couplings)
+        if singular and size > 0:
+            # The constant vector, which the shift has left with a huge response, is projected out on both sides.
             self._inverse -= self._inverse.mean(axis=0)
             self._inverse -= self._inverse.mean(axis=1, keepdims=True)
 
@@ -50,12 +70,17 @@ class Direct:
 
 
 class Gathered:
-    """Hands the level to the first of each group of ranks."""
+    """Hands the level to the first of each run of `stride` ranks, its leader."""
 
     def __init__(self, laplacian: Laplacian, singular: bool, depth: int, stride: int) -> None:
-        gathered, self._up, self._down = laplacian.gathered(laplacian.comm.rank // stride * stride)
-        self._leads = laplacian.comm.rank % stride == 0
-        if stride < laplacian.comm.size:
+        comm = laplacian.comm
+        leader = comm.rank // stride * stride
+        gathering = laplacian.gathered(leader)
+        gathered = gathering.laplacian
+        self._up = gathering.up
+        self._down = gathering.down
+        self._leads = comm.rank == leader
+        if stride < comm.size:
             self._level = hierarchy(gathered, singular, depth, stride)
         elif self._leads:
             self._level = hierarchy(gathered.alone(), singular, depth)
@@ -74,14 +99,18 @@ class Smoothed:
     """Gauss-Seidel forwards, a correction from the aggregates, and Gauss-Seidel backwards."""
 
     def __init__(self, laplacian: Laplacian, label: np.ndarray, count: int, coarser: Level, depth: int) -> None:
-        self._rows, self._halo = laplacian.rows, laplacian.halo
-        self._label, self._coarse_residual, self._coarser = label, np.empty(count), coarser
+        self._rows = laplacian.rows
+        self._halo = laplacian.halo
+        self._label = label  # each row's aggregate
+        self._coarser = coarser
+        self._coarse_residual = np.empty(count)
         self._cycles = cycles_at(depth)
 
     def correction(self, residual: np.ndarray) -> np.ndarray:
-        rows, x = self._rows, np.zeros(self._rows.size)
+        rows = self._rows
+        x = np.zeros(rows.size)
         for cycle in range(self._cycles):
-            if cycle:
+            if cycle > 0:
                 self._halo.refresh(x)
             rows.smooth_forwards(residual, x)
             self._halo.refresh(x)
@@ -95,10 +124,13 @@ class Smoothed:
 
 def hierarchy(laplacian: Laplacian, singular: bool, depth: int = 0, stride: int = 1) -> Level:
     """Collective. The level for this Laplacian, and those below it. Every `stride`-th rank holds rows."""
-    comm, holders = laplacian.comm, -(-laplacian.comm.size // stride)
+    comm = laplacian.comm
+    holders = divide_up(comm.size, stride)
     label, count = laplacian.rows.aggregates()
     rows, coarse_rows = reduce_array(comm, np.array([laplacian.rows.count, count]))
-    if holders > 1 and (rows < FEWEST_ROWS_A_RANK * holders or coarse_rows > SLOWEST_COARSENING * rows):
+    has_few_rows = rows < FEWEST_ROWS_A_RANK * holders
+    coarsens_slowly = coarse_rows > SLOWEST_COARSENING * rows
+    if holders > 1 and (has_few_rows or coarsens_slowly):
         return Gathered(laplacian, singular, depth, stride * GATHERED_RANKS)
     if rows <= DIRECT_ROWS:
         return Direct(laplacian, singular)

@@ -1,13 +1,21 @@
 """Newton's method for the psi that gives every cell its target volume.
 
-Steps act on log V, which needs few diagrams but has no proof of convergence. Whenever they stop making progress,
-the damped steps of Kitagawa, Merigot & Thibert (2019), which have one, take over.
+Let V be the cells' volumes, m their targets, and H = dV/dpsi the Hessian (hessian.py). A step solves for a direction
+d, and moves psi by d times a *length* of at most 1. It is of one of two kinds.
 
-While the errors are large, rough diagrams will do. They only get finer, and the first trouble ends them.
+    A *log step* is Newton's for ln V:   H d = V (l - <l>),   with l = ln(m / V) and <l> its mean by volume.
+    A *damped step* is Newton's for V:   H d = m - V.
+
+Log steps need few diagrams but have no proof of convergence. Whenever they stop making progress, damped steps take
+over, which have one (Kitagawa, Merigot & Thibert 2019). A log step is *local* if it solves only for the patches around
+the worst cells, with the psi of all others held fixed.
+
+While the errors are large, rough diagrams will do (diagram.py). They only get finer, and the first trouble ends them.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -18,27 +26,57 @@ from mak_mpi.parallel.report import Timings, log
 from mak_mpi.transport.diagram import Diagram
 from mak_mpi.transport.hessian import Hessian
 
+MOST_STEPS = 2000
+FIRST_ERROR = 10  # about; the progress bar runs from here to the tolerance
+
+# A step's length. It is halved until the diagram is accepted, and the next step starts from a multiple of it.
+LENGTH_GROWTH = 4
+SHORTEST_LOG_STEP = 1e-4
+SHORTEST_DAMPED_STEP = 1e-10
+
+# A log step revives the cells that fall to their floor, unless a rank has too many.
 FLOOR = 0.05  # of the smaller of a cell's volume and its target
-REVIVABLE_SHARE = 0.01
+REVIVABLE_CELLS = 10  # on any rank
+REVIVABLE_SHARE = 0.01  # of its cells, on top of those
+
+# A solve need be no better than the step's own second-order error, which is a multiple of the mean square error.
+FORCING = 10
+FINEST_RESIDUAL = 0.3  # of the tolerance
+COARSEST_RESIDUAL = 0.5  # of a cell's volume
+
+# A local step's patches. A *ring* is one more layer of neighbours, and shares are of all cells.
+LAGGING_ERROR = 0.8  # of the tolerance; a patch starts at each cell with more
 LARGEST_LOCAL_SHARE = 0.25
-FEWEST_RINGS, USUAL_RINGS = 3, 5
-EXTRA_RINGS, CHEAP_SHARE = 3, 0.03
+FEWEST_RINGS = 3
+USUAL_RINGS = 5
+EXTRA_RINGS = 3  # while the patches stay within CHEAP_SHARE
+CHEAP_SHARE = 0.03
 # A halo's cells are coupled like a conductor. A rim that cuts through one would draw the whole patch's leak into a
 # few cells, so patches also grow along couplings of this many times a cubic lattice's.
-STRONG_COUPLING, STRONG_RINGS = 2.5, 10
-# A solve need be no better than the step's own second-order error: this times the mean square error, within limits
-# that are shares of the tolerance and of a cell's volume.
-FORCING, FINEST_RESIDUAL, COARSEST_RESIDUAL = 10, 0.3, 0.5
-PATIENCE = 4
+STRONG_COUPLING = 2.5
+STRONG_RINGS = 10
+
+# Progress. A step is *idle* if it leaves this share of the least mean square error so far.
+IDLE_SHARE = 0.95
+PATIENCE = 4  # idle steps, after which damped ones take over
+# A local step *stalls* if it leaves this share of the worst error.
+STALLED_SHARE = 0.7
 LOCAL_PATIENCE = 3  # a leak often moves before it fades, and following it costs far less than a whole diagram
-SHORTEST_LOG_STEP, SHORTEST_DAMPED_STEP = 1e-4, 1e-10
-MOST_STEPS = 2000
-# A step leaves an error like the mean square of the last one, and a diagram may be that rough. Beyond ROUGHEST it
-# would cost steps. Below FINEST_ROUGHNESS, or the tolerance, the diagram may well be the last.
-ROUGHEST, FINEST_ROUGHNESS = 0.1, 3e-4
+
+# Damped steps.
+DAMPED_GOAL = 0.1  # of the worst error that they start from, or of 1
+DAMPED_FLOOR = 0.5  # of the smallest volume or target, as the proof needs
+DAMPED_RMS_RESIDUAL = 0.01  # a solve may leave this share of the root mean square of m - V in a cell,
+DAMPED_CELL_RESIDUAL = 0.1  # and this share of the cell's volume, and of the worst error times its target
+
+# A step leaves an error like the mean square of the last one, and a diagram may be that rough.
+ROUGHEST = 0.1  # beyond it, a diagram would cost steps
+FINEST_ROUGHNESS = 3e-4  # below it, or the tolerance, the diagram may well be the last
+
 # A psi that was saved from a rough diagram may leave cells empty. They are revived, or else psi is shrunk towards 0.
 RESUMED_FLOOR = 1e-6  # of the target
 RESUMED_SHARES = (1.0, 0.9, 0.5)
+
 _EMPTIED_BY_ROUNDING = "rounding has emptied a cell. Round the positions to single precision."
 
 
@@ -51,40 +89,79 @@ class Counts:
     local_updates: int = 0
 
 
+class _System(NamedTuple):
+    """The linear system of a log step."""
+
+    rhs: np.ndarray  # the wanted change of each volume
+    allowed: np.ndarray  # the residual that may be left in it
+    active: np.ndarray | None  # the cells of a local step
+
+
+class _Patches(NamedTuple):
+    active: np.ndarray
+    rings: int  # that they have grown by
+
+
 class Newton:
-    """Collective. After `start`, `run` leaves the diagram at the solution, and proved."""
+    """After `start`, `run` leaves the diagram at the solution, and proved. All methods are collective."""
 
     def __init__(
         self, diagram: Diagram, hessian: Hessian, target: np.ndarray, counts: Counts, timings: Timings
     ) -> None:
-        self._diagram, self._hessian, self._target = diagram, hessian, target
-        self._counts, self._timings, self._comm = counts, timings, diagram.comm
-        self._size = self._comm.allreduce(len(target))
+        self._diagram = diagram
+        self._hessian = hessian
+        self._target = target
+        self._counts = counts
+        self._timings = timings
+        self._comm = diagram.comm
+        self._cell_count = self._comm.allreduce(len(target))
         self._length = 1.0
-        self._revivals = 10 + int(REVIVABLE_SHARE * len(target))
+        self._revivals = REVIVABLE_CELLS + int(REVIVABLE_SHARE * len(target))
+
+    # Measures over all ranks' cells
 
     def _mean(self, values: np.ndarray) -> float:
-        return reduce_number(self._comm, values.sum()) / self._size
+        return reduce_number(self._comm, values.sum()) / self._cell_count
+
+    def _min(self, values: np.ndarray) -> float:
+        return reduce_number(self._comm, values.min(initial=np.inf), MPI.MIN)
 
     def _max(self, values: np.ndarray) -> float:
         return reduce_number(self._comm, values.max(initial=-np.inf), MPI.MAX)
 
     def worst_error(self) -> float:
+        """The largest |V / m - 1|, which is what the tolerance bounds."""
         return self._max(np.abs(self._diagram.volume / self._target - 1))
 
     def _log_error(self) -> np.ndarray:
         return np.log(self._target / self._diagram.volume)
 
+    def _mean_square_error(self) -> float:
+        return self._mean(self._log_error() ** 2)
+
+    def _rms_volume_error(self) -> float:
+        return np.sqrt(self._mean((self._diagram.volume - self._target) ** 2))
+
+    # Diagrams
+
+    @property
+    def _is_rough(self) -> bool:
+        return self._diagram.roughness > 0
+
     def _try(
         self, psi: np.ndarray, floors: np.ndarray | None, revivals: int = 0, local: bool = False, roughness: float = 0.0
     ) -> bool:
-        self._counts.local_updates += local
-        self._counts.diagrams += not local
+        """Move the diagram to this psi. False if a cell starves."""
         with self._timings.phase("cells"):
-            return self._diagram.update(psi if local else psi - self._mean(psi), floors, revivals, roughness)
+            if local:
+                self._counts.local_updates += 1
+            else:
+                self._counts.diagrams += 1
+                psi = psi - self._mean(psi)  # in a local update, this would have every cell rebuilt
+            return self._diagram.update(psi, floors, revivals, roughness)
 
     def start(self, saved_psi: np.ndarray | None) -> None:
-        """Build the first diagram."""
+        """Build the first diagram: from a saved psi if that can be done, and else from psi = 0."""
         with self._timings.phase("first diagram"):
             if saved_psi is not None and self._resume(saved_psi):
                 return
@@ -103,126 +180,187 @@ class Newton:
     def _floors(self) -> np.ndarray:
         return FLOOR * np.minimum(self._diagram.volume, self._target)
 
+    def _restore(self, psi: np.ndarray) -> None:
+        """Go back to a psi that is known to leave no cell empty."""
+        if not self._try(psi, floors=None, local=True):
+            raise ConvergenceError(_EMPTIED_BY_ROUNDING)
+
     def _make_exact(self, psi: np.ndarray, floors: np.ndarray) -> None:
-        """Rough cells are too large, so this can find some empty. At psi = 0, none is."""
+        """End the rough diagrams. Their cells are too large, so this can find some empty. At psi = 0, none is."""
         if not self._try(psi, floors, self._revivals):
             self._restore(np.zeros(len(psi)))
 
     def _next_roughness(self, tol: float) -> float:
-        roughness = min(self._diagram.roughness, self._mean(self._log_error() ** 2))
-        return roughness if roughness > max(FINEST_ROUGHNESS, tol) else 0.0
+        roughness = min(self._diagram.roughness, self._mean_square_error())
+        if roughness > max(FINEST_ROUGHNESS, tol):
+            return roughness
+        return 0.0
 
-    def _grown(self, active: np.ndarray, rings: int, share: float, coupling: float = 0.0) -> tuple[np.ndarray, int]:
-        """By as many of these rings as fit within a share of all cells, and their number."""
-        covered = self._mean(active)
+    def _lengthen(self) -> None:
+        self._length = min(1.0, LENGTH_GROWTH * self._length)
+
+    # Log steps
+
+    def _grown(self, active: np.ndarray, rings: int, largest_share: float, least_coupling: float = 0.0) -> _Patches:
+        """The patches, grown by as many of these rings as fit within a share of all cells."""
+        share = self._mean(active)
         for ring in range(rings):
-            wider = self._diagram.grown(active, coupling)
-            before, covered = covered, self._mean(wider)
-            if covered > share:
-                return active, ring
-            if covered == before:
+            wider = self._diagram.grown(active, least_coupling)
+            wider_share = self._mean(wider)
+            if wider_share > largest_share:
+                return _Patches(active, ring)
+            if wider_share == share:
                 break
             active = wider
-        return active, rings
+            share = wider_share
+        return _Patches(active, rings)
 
     def _worst_patches(self, error: np.ndarray, tol: float) -> np.ndarray | None:
         """The cells around those that miss the tolerance, if they are few. A wide rim keeps the fix from leaking."""
-        active = np.abs(error) > 0.8 * tol
-        if self._mean(active) > LARGEST_LOCAL_SHARE:
+        lagging = np.abs(error) > LAGGING_ERROR * tol
+        if self._mean(lagging) > LARGEST_LOCAL_SHARE:
             return None
-        active, rings = self._grown(active, USUAL_RINGS, LARGEST_LOCAL_SHARE)
-        if rings < FEWEST_RINGS:
+        patches = self._grown(lagging, USUAL_RINGS, LARGEST_LOCAL_SHARE)
+        if patches.rings < FEWEST_RINGS:
             return None
-        active, _ = self._grown(active, EXTRA_RINGS, CHEAP_SHARE)
-        active, _ = self._grown(active, STRONG_RINGS, LARGEST_LOCAL_SHARE, STRONG_COUPLING * self._diagram.spacing)
-        return active
+        patches = self._grown(patches.active, EXTRA_RINGS, CHEAP_SHARE)
+        strong = STRONG_COUPLING * self._diagram.spacing
+        patches = self._grown(patches.active, STRONG_RINGS, LARGEST_LOCAL_SHARE, strong)
+        return patches.active
 
-    def _log_system(self, tol: float, may_be_local: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """The wanted change of each volume, the residual to allow in it, and the cells to solve for."""
-        volume, error = self._diagram.volume, self._log_error()
-        rhs = volume * (error - self._mean(volume * error) / self._mean(volume))
+    def _log_system(self, tol: float, may_be_local: bool) -> _System:
+        volume = self._diagram.volume
+        error = self._log_error()
+        mean_error = self._mean(volume * error) / self._mean(volume)  # no step can change the volumes' sum
+        rhs = volume * (error - mean_error)
         accuracy = np.clip(FORCING * self._mean(error**2), FINEST_RESIDUAL * tol, COARSEST_RESIDUAL)
-        return rhs, accuracy * volume, self._worst_patches(error, tol) if may_be_local else None
+        active = self._worst_patches(error, tol) if may_be_local else None
+        return _System(rhs, accuracy * volume, active)
 
     def _log_step(self, tol: float, may_be_local: bool) -> bool:
         """Returns whether the step was local."""
-        rhs, allowed, active = self._log_system(tol, may_be_local)
+        system = self._log_system(tol, may_be_local)
         try:
-            direction = self._hessian.solve(rhs, allowed, active)
+            direction = self._hessian.solve(system.rhs, system.allowed, system.active)
         except ConvergenceError:
-            if not self._diagram.roughness:
+            if not self._is_rough:
                 raise
             self._make_exact(self._diagram.psi.copy(), self._floors())
             return self._log_step(tol, may_be_local)
-        del rhs, allowed
-        psi, floors, was_rough = self._diagram.psi.copy(), self._floors(), self._diagram.roughness > 0
+        is_local = system.active is not None
+        del system  # its memory is needed for the diagram
+        self._advance(direction, is_local, tol)
+        return is_local
+
+    def _advance(self, direction: np.ndarray, is_local: bool, tol: float) -> None:
+        """Halve a log step until few enough cells starve. If no length will do, stay where it began."""
+        psi = self._diagram.psi.copy()
+        floors = self._floors()
+        was_rough = self._is_rough
         roughness = self._next_roughness(tol)
-        local = active is not None and roughness == self._diagram.roughness
-        self._length = min(1.0, 4 * self._length)
-        while not self._try(psi + self._length * direction, floors, self._revivals, local, roughness):
-            self._length, local = self._length / 2, False
+        keeps_other_cells = is_local and roughness == self._diagram.roughness
+        self._lengthen()
+        while not self._try(psi + self._length * direction, floors, self._revivals, keeps_other_cells, roughness):
+            keeps_other_cells = False  # a refused diagram leaves none to keep
+            self._length /= 2
             if self._length < SHORTEST_LOG_STEP:
                 if was_rough:
                     self._make_exact(psi, floors)
                 else:
                     self._restore(psi)
-                break
-        return active is not None
+                return
 
-    def _restore(self, psi: np.ndarray) -> None:
-        if not self._try(psi, None, local=True):
-            raise ConvergenceError(_EMPTIED_BY_ROUNDING)
+    # Damped steps
+
+    def _damped_step(self, floors: np.ndarray, worst: float, tol: float) -> None:
+        """Halve the length t until no cell starves, and the norm of m - V falls to (1 - t / 2) of what it was."""
+        volume = self._diagram.volume
+        target = self._target
+        psi = self._diagram.psi.copy()
+        error_before = self._rms_volume_error()
+        allowed = DAMPED_CELL_RESIDUAL * np.minimum(volume, worst * target)
+        allowed = np.minimum(DAMPED_RMS_RESIDUAL * error_before, allowed)
+        rhs = target - volume
+        rhs -= self._mean(rhs)
+        direction = self._hessian.solve(rhs, allowed)
+        del rhs, allowed  # their memory is needed for the diagram
+        self._lengthen()
+        while True:
+            has_all_cells = self._try(psi + self._length * direction, floors)
+            if has_all_cells and self._rms_volume_error() <= (1 - self._length / 2) * error_before:
+                return
+            self._length /= 2
+            if self._length < SHORTEST_DAMPED_STEP:
+                raise ConvergenceError(
+                    f"the volume error is stuck at {worst:.1e}, above the tolerance {tol:g}, most likely at the "
+                    "limit of double precision. Use a larger --tol."
+                )
 
     def _damped_steps(self, tol: float, after_step: Callable[[], None]) -> None:
-        """Until the worst error is a tenth of what it was, or of 1."""
-        volume, target = self._diagram.volume, self._target
-        floors = np.full(len(target), -0.5 * self._max(-np.minimum(volume, target)))
-        goal = max(tol, 0.1 * min(1.0, self.worst_error()))
-        while (worst := self.worst_error()) > goal:
-            psi, residual = self._diagram.psi.copy(), np.sqrt(self._mean((volume - target) ** 2))
-            allowed = np.minimum(0.01 * residual, 0.1 * np.minimum(volume, worst * target))
-            direction = self._hessian.solve(target - volume - self._mean(target - volume), allowed)
-            self._length = min(1.0, 4 * self._length)
-            while not (
-                self._try(psi + self._length * direction, floors)
-                and np.sqrt(self._mean((volume - target) ** 2)) <= (1 - self._length / 2) * residual
-            ):
-                self._length /= 2
-                if self._length < SHORTEST_DAMPED_STEP:
-                    raise ConvergenceError(
-                        f"the volume error is stuck at {worst:.1e}, above the tolerance {tol:g}, most likely at the "
-                        "limit of double precision. Use a larger --tol."
-                    )
-            self._finish_step("damped step", tol, after_step)
+        """Take them until the worst error has fallen to DAMPED_GOAL."""
+        smallest = self._min(np.minimum(self._diagram.volume, self._target))
+        floors = np.full(len(self._target), DAMPED_FLOOR * smallest)
+        worst = self.worst_error()
+        goal = max(tol, DAMPED_GOAL * min(1.0, worst))
+        while worst > goal:
+            self._damped_step(floors, worst, tol)
+            worst = self._finish_step("damped step", tol, after_step)
 
-    def _finish_step(self, kind: str, tol: float, after_step: Callable[[], None]) -> None:
+    # The whole solve
+
+    def _report_step(self, kind: str, worst: float, tol: float) -> None:
+        typical = np.sqrt(self._mean_square_error())
+        message = f"{kind} {self._counts.newton_steps}: "
+        message += f"max |V/m - 1| = {worst:.2e}, rms {typical:.1e}, length {self._length:g}"
+        revived = self._diagram.revivals
+        if revived > 0:
+            message += f", {revived} revived"
+        if worst <= tol:
+            progress = 1.0
+        else:
+            blended_error = max(np.sqrt(worst * typical), tol)
+            progress = np.log(FIRST_ERROR / blended_error) / np.log(FIRST_ERROR / tol)
+        log(self._comm, message, progress)
+
+    def _finish_step(self, kind: str, tol: float, after_step: Callable[[], None]) -> float:
+        """Count and report a step, and return the worst error that it has left."""
         self._counts.newton_steps += 1
-        worst, typical = self.worst_error(), np.sqrt(self._mean(self._log_error() ** 2))
-        progress = np.log(10 / max(np.sqrt(worst * typical), tol)) / np.log(10 / tol)
-        errors = f"max |V/m - 1| = {worst:.2e}, rms {typical:.1e}, length {self._length:g}"
-        revived = f", {count} revived" if (count := self._diagram.revivals) else ""
-        log(self._comm, f"{kind} {self._counts.newton_steps}: {errors}{revived}", 1.0 if worst <= tol else progress)
+        worst = self.worst_error()
+        self._report_step(kind, worst, tol)
         if worst > tol:
             after_step()
             if self._counts.newton_steps >= MOST_STEPS:
                 raise ConvergenceError(f"the volume error is {worst:.1e} after {MOST_STEPS} steps. Use a larger --tol.")
+        return worst
 
     def run(self, tol: float, after_step: Callable[[], None]) -> None:
-        best, idle, stalls = np.inf, 0, 0
-        while (before := self.worst_error()) > tol or self._diagram.roughness:
-            is_stuck = idle >= PATIENCE or self._length < SHORTEST_LOG_STEP
-            if self._diagram.roughness and (is_stuck or before <= tol):
+        """Step until every |V / m - 1| is within `tol`. `after_step` is called after each step that falls short."""
+        least_mean_square = np.inf
+        idle_steps = 0
+        stalls = 0
+        while True:
+            worst_before = self.worst_error()
+            misses_tolerance = worst_before > tol
+            if not misses_tolerance and not self._is_rough:
+                return
+            is_stuck = idle_steps >= PATIENCE or self._length < SHORTEST_LOG_STEP
+            if self._is_rough and (is_stuck or worst_before <= tol):
                 self._make_exact(self._diagram.psi.copy(), self._floors())
                 continue
             if is_stuck:
                 self._damped_steps(tol, after_step)
-                idle = 0
+                idle_steps = 0
                 continue
+
             was_local = self._log_step(tol, may_be_local=stalls < LOCAL_PATIENCE)
-            self._finish_step("local step" if was_local else "step", tol, after_step)
-            stalls = stalls + (self.worst_error() >= 0.7 * before) if was_local else 0
-            merit = self._mean(self._log_error() ** 2)
-            if merit < 0.95 * best:
-                best, idle = merit, 0
+            worst = self._finish_step("local step" if was_local else "step", tol, after_step)
+            if not was_local:
+                stalls = 0
+            elif worst >= STALLED_SHARE * worst_before:
+                stalls += 1
+            mean_square = self._mean_square_error()
+            if mean_square < IDLE_SHARE * least_mean_square:
+                least_mean_square = mean_square
+                idle_steps = 0
             elif not was_local or stalls == LOCAL_PATIENCE:
-                idle += 1
+                idle_steps += 1

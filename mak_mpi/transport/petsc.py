@@ -13,10 +13,11 @@ import petsc4py
 from mpi4py import MPI
 
 from mak_mpi.errors import InputError
-from mak_mpi.parallel.collective import Comm
+from mak_mpi.parallel.collective import Comm, divide_up
 
-PREFIX = "mak_"
+PREFIX = "mak_"  # of our solver's options
 ENTRIES_PER_ROW = 20  # a cell has about 15.5 facets; the rest is margin
+MOST_POINTS_PER_RANK = 2**29  # for the kernels' 32-bit local indices
 
 
 def loaded_petsc() -> ModuleType:
@@ -28,7 +29,8 @@ def loaded_petsc() -> ModuleType:
 
 def _set_world(comm: Comm) -> None:
     """Point a running PETSc's PETSC_COMM_WORLD at `comm`, which petsc4py has no call for."""
-    world = ctypes.c_char.in_dll(ctypes.CDLL(loaded_petsc().__file__), "PETSC_COMM_WORLD")
+    library = ctypes.CDLL(loaded_petsc().__file__)
+    world = ctypes.c_char.in_dll(library, "PETSC_COMM_WORLD")
     ctypes.memmove(ctypes.addressof(world), MPI._addressof(comm), MPI._sizeof(comm))
     petsc4py.init()  # only copies it into Python, as PETSc runs already
 
@@ -39,32 +41,36 @@ def _stop_alone() -> None:
 
 
 def start_petsc(comm: Comm) -> None:
-    """Collective over `comm` alone. A PETSc that the program has started is left as it is."""
+    """Start PETSc, unless the program has. Collective over `comm` alone, which need not be the whole world."""
     running = "petsc4py.PETSc" in sys.modules and loaded_petsc().Sys.isInitialized()
-    starting = comm.allreduce(not running)
+    starting_ranks = comm.allreduce(not running)
     if running:
         return
-    together = starting == MPI.COMM_WORLD.size
-    petsc4py.init(["mak_mpi", "-no_signal_handler"], comm=MPI.COMM_WORLD if together else MPI.COMM_SELF)
-    if not together:
-        # A program that turns to PETSc after us must find the whole world there, but stopping must wait for no rank.
-        with suppress(ValueError):  # a static PETSc may hide the symbol
-            _set_world(MPI.COMM_WORLD)
-            atexit.register(_stop_alone)
+    arguments = ["mak_mpi", "-no_signal_handler"]
+    if starting_ranks == MPI.COMM_WORLD.size:
+        petsc4py.init(arguments, comm=MPI.COMM_WORLD)
+        return
+    petsc4py.init(arguments, comm=MPI.COMM_SELF)
+    # A program that turns to PETSc after us must find the whole world there, but stopping must wait for no rank.
+    with suppress(ValueError):  # a static PETSc may hide the symbol
+        _set_world(MPI.COMM_WORLD)
+        atexit.register(_stop_alone)
 
 
 def destroyed_with(cleanup: ExitStack, petsc_object: Any) -> Any:
-    """Destroying is collective, so it cannot be left to the garbage collector."""
+    """The object, until `cleanup` closes. Destroying is collective, so it cannot be left to the garbage collector."""
     cleanup.callback(petsc_object.destroy)
     return petsc_object
 
 
 @contextmanager
 def scoped_options(defaults: Mapping[str, Any], overrides: Mapping[str, Any]) -> Iterator[None]:
-    """Overrides beat PETSc's own database (PETSC_OPTIONS), which beats the defaults."""
+    """Set options within the block. Overrides beat PETSc's own database (PETSC_OPTIONS), which beats the defaults."""
     database = loaded_petsc().Options(PREFIX)
     settings = {name: value for name, value in defaults.items() if not database.hasName(name)}
-    settings |= {name.lstrip("-").removeprefix(PREFIX): value for name, value in overrides.items()}
+    for name, value in overrides.items():
+        bare_name = name.lstrip("-").removeprefix(PREFIX)
+        settings[bare_name] = value
     before = {name: database.getString(name, "") for name in settings if database.hasName(name)}
     for name, value in settings.items():
         database.setValue(name, value)
@@ -74,7 +80,7 @@ def scoped_options(defaults: Mapping[str, Any], overrides: Mapping[str, Any]) ->
         for name in settings:
             database.delValue(name)
         for name, value in before.items():
-            database.setValue(name, value or None)
+            database.setValue(name, value or None)  # a flag has no value
 
 
 def require_capacity(count: int, ranks: int) -> None:
@@ -82,15 +88,17 @@ def require_capacity(count: int, ranks: int) -> None:
     petsc = loaded_petsc()
     if np.dtype(petsc.ScalarType) != np.float64:
         raise InputError("this PETSc is not built for real double precision. Point PETSC_DIR at a build that is.")
-    largest, per_rank = np.iinfo(petsc.IntType).max, -(-count // ranks)
+    largest = np.iinfo(petsc.IntType).max
+    per_rank = divide_up(count, ranks)
     if count > largest:
         raise InputError(
             f"{count} points exceed this PETSc's 32-bit indices. Use a PETSc configured --with-64-bit-indices."
         )
     if per_rank * ENTRIES_PER_ROW > largest:
         raise InputError(
-            f"{per_rank} points a rank make more non-zeros than this PETSc's 32-bit indices can count. Use at least "
+            f"{per_rank} points per rank make more non-zeros than this PETSc's 32-bit indices can count. Use at least "
             f"{count * ENTRIES_PER_ROW // largest + 1} ranks, or a PETSc configured --with-64-bit-indices."
         )
-    if per_rank > 2**29:
-        raise InputError(f"one rank cannot number {per_rank} points. Use at least {count // 2**29 + 1} ranks.")
+    if per_rank > MOST_POINTS_PER_RANK:
+        fewest_ranks = count // MOST_POINTS_PER_RANK + 1
+        raise InputError(f"one rank cannot number {per_rank} points. Use at least {fewest_ranks} ranks.")
