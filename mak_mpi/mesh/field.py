@@ -11,12 +11,22 @@ from mak_mpi.parallel.route import Route
 
 @dataclass
 class Field:
-    """A density contrast on a distributed mesh.
+    """A density contrast on a periodic mesh, of which each rank holds a block.
 
-    values: this rank's block, which is `[slices]` of the whole mesh.
-    window: the smoothing that spectra undo: none, ngp, cic, tsc or pcs.
-    growth: the amplitude relative to the input's epoch; `values / growth` is the linear field at that epoch.
-    shotnoise: the Poisson power of the points that were painted, or 0.
+    The element [i, j, k] of the whole mesh is centred at (i, j, k) times `boxsize / nmesh`. A field comes from `paint`,
+    `read_field`, a reconstruction or a simulation, and is not built directly.
+
+    Attributes
+    ----------
+    values : numpy.ndarray of three dimensions
+        This rank's block, which is `[slices]` of the whole mesh. It has no unit, and may be empty.
+    window : {"none", "ngp", "cic", "tsc", "pcs"}
+        The smoothing that putting the field on the mesh has left in `values`, and that spectra undo.
+    growth : float
+        The field's amplitude relative to the input's epoch, so that `values / growth` is the linear field at that
+        epoch. It is 1 for painted points.
+    shotnoise : float
+        The Poisson power of the points that were painted, in (Mpc/h)^3. It is 0 for other fields.
     """
 
     _mesh: Mesh
@@ -27,24 +37,36 @@ class Field:
 
     @property
     def nmesh(self) -> tuple[int, ...]:
-        """The whole mesh's shape."""
+        """The whole mesh's shape, as three whole numbers."""
         return self._mesh.shape
 
     @property
     def boxsize(self) -> np.ndarray:
-        """The box's three sides."""
+        """The box's three sides, in Mpc/h."""
         return self._mesh.boxsize
 
     @property
     def slices(self) -> Block:
-        """Where this rank's block lies in the whole mesh."""
+        """Where this rank's block lies in the whole mesh, as three slices."""
         return self._mesh.block
 
     def gather(self, mpiroot: int = 0) -> np.ndarray | None:
-        """Collective. The whole mesh on one rank, and None on the others. Only for meshes that fit there."""
+        """Collect the whole mesh on one rank, which must have the memory for it. Every rank must call it.
+
+        Parameters
+        ----------
+        mpiroot : int, default 0
+            The rank that gets the mesh.
+
+        Returns
+        -------
+        numpy.ndarray of shape `nmesh`, or None
+            The whole mesh on `mpiroot`, and None on the other ranks.
+        """
         comm = self._mesh.comm
         route = Route(comm, np.full(self.values.size, mpiroot))
-        index, values = route.forward(self._mesh.flat_indices().ravel()), route.forward(self.values.ravel())
+        index = route.forward(self._mesh.flat_indices().ravel())
+        values = route.forward(self.values.ravel())
         if comm.rank != mpiroot:
             return None
         whole = np.empty(self.nmesh, values.dtype)

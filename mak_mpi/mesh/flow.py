@@ -1,4 +1,7 @@
-"""A displacement field on a grid, and the one that linear theory gives for a density contrast."""
+"""A displacement field on a grid, and the one that linear theory gives for a density contrast.
+
+That one is Zel'dovich's (1970): it has no curl, and div Psi = -delta. So Psi(k) = i k delta(k) / k^2.
+"""
 
 from dataclasses import dataclass
 
@@ -16,15 +19,16 @@ class Flow:
     components: list[np.ndarray]
 
     def at(self, positions: np.ndarray) -> np.ndarray:
-        """Collective."""
+        """Collective. The (N, 3) displacements, interpolated at this rank's positions."""
         return self.grid.read(self.components, positions)
 
     def smoothed(self, radius: float) -> "Flow":
-        """Collective."""
+        """Collective. The flow after a Gaussian filter of this radius."""
         return Flow(self.grid, [self.grid.smoothed(component, radius) for component in self.components])
 
 
 def potential_modes(mesh: Mesh, contrast: np.ndarray) -> np.ndarray:
+    """Collective. delta(k) / k^2, whose gradient is the displacement."""
     modes = mesh.forward(contrast)
     modes *= mesh.inverse_k_squared()
     return modes
@@ -32,5 +36,7 @@ def potential_modes(mesh: Mesh, contrast: np.ndarray) -> np.ndarray:
 
 def linear_flow(grid: Grid, contrast: np.ndarray) -> Flow:
     """Collective. The Zel'dovich displacement, whose divergence is minus the contrast."""
-    potential = potential_modes(grid.mesh, contrast)
-    return Flow(grid, [grid.mesh.backward(potential * grid.mesh.derivative(axis)) for axis in range(3)])
+    mesh = grid.mesh
+    potential = potential_modes(mesh, contrast)
+    components = [mesh.backward(potential * mesh.derivative(axis)) for axis in range(3)]
+    return Flow(grid, components)

@@ -13,14 +13,18 @@ BATCH_ROWS = 1 << 19
 
 
 def batches(rows: int, comm: Comm) -> Iterator[slice]:
-    """Collective. As many on every rank, so that what is routed between ranks stays small."""
-    for start in range(0, max(comm.allgather(rows)), BATCH_ROWS):
+    """Collective. Slices of this rank's rows, as many on every rank, so that what is routed at once stays small."""
+    most_rows = max(comm.allgather(rows))
+    for start in range(0, most_rows, BATCH_ROWS):
         yield slice(start, start + BATCH_ROWS)
 
 
 @dataclass(frozen=True)
 class Grid:
-    """A mesh whose element [0, 0, 0] lies at `offset` from the observer. Painting and reading are collective."""
+    """A mesh whose element [0, 0, 0] lies at `offset` from the observer.
+
+    Painting, reading and smoothing are collective.
+    """
 
     mesh: Mesh
     offset: np.ndarray
@@ -32,16 +36,19 @@ class Grid:
         return [(index * cell + start).astype(self.mesh.dtype) for index, cell, start in axes]
 
     def squared_distance(self) -> np.ndarray:
+        """Of each of this rank's nodes from the observer."""
         x, y, z = self.coordinates()
         return x**2 + y**2 + z**2
 
     def paint(self, positions: np.ndarray, weights: np.ndarray | None, onto: np.ndarray, shift: float = 0.0) -> None:
+        """Add the points to the block `onto`, as if they lay `shift` cells further along every axis."""
         for rows in batches(len(positions), self.mesh.comm):
             stencil = Stencil(self.mesh, positions[rows] - self.offset, self.window, shift)
-            stencil.paint(None if weights is None else weights[rows], onto)
+            batch_weights = None if weights is None else weights[rows]
+            stencil.paint(batch_weights, onto)
 
     def read(self, fields: list[np.ndarray], positions: np.ndarray) -> np.ndarray:
-        """A column for each field."""
+        """The fields, interpolated at the positions: a row for each position and a column for each field."""
         values = np.empty((len(positions), len(fields)))
         for rows in batches(len(positions), self.mesh.comm):
             stencil = Stencil(self.mesh, positions[rows] - self.offset, self.window)
@@ -50,6 +57,7 @@ class Grid:
         return values
 
     def smoothed(self, values: np.ndarray, radius: float) -> np.ndarray:
+        """The field after a Gaussian filter of this radius."""
         modes = self.mesh.forward(values)
         modes *= self.mesh.gaussian(radius)
         return self.mesh.backward(modes)

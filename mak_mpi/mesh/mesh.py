@@ -1,22 +1,26 @@
 """The geometry of a distributed mesh, and fields on it. Element [i, j, k] is centred at (i, j, k) * box / nmesh."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from mak_mpi._kernels import painting
 from mak_mpi.errors import InputError
-from mak_mpi.mesh.fft import block_shape, plan_transform, rank_grid, require_backend
+from mak_mpi.mesh.fft import DEFAULT_BACKEND, Block, block_shape, plan_transform, rank_grid, require_backend
 from mak_mpi.parallel.collective import Comm, require_same_ranks
 from mak_mpi.parallel.route import Route
 from mak_mpi.points.periodic import as_boxsize
 
 # Each window is this many cell-sized top-hats, convolved.
 WINDOW_ORDER = {"none": 0, "ngp": 1, "cic": 2, "tsc": 3, "pcs": 4}
+NYQUIST_SLACK = 1e-6  # k times a cell is pi at the Nyquist frequency, to within this share even in single precision
+SMALLEST_DEFAULT_SIDE = 4  # cells
 
 
 def as_nmesh(nmesh: ArrayLike) -> tuple[int, ...]:
+    """The mesh's shape, from one or three whole numbers."""
     sizes = np.ravel(nmesh)
     if sizes.dtype.kind not in "iu" or len(sizes) not in (1, 3) or sizes.min() < 2:
         raise InputError(f"nmesh is {nmesh!s}. Give one whole number, or three, each at least 2.")
@@ -24,45 +28,75 @@ def as_nmesh(nmesh: ArrayLike) -> tuple[int, ...]:
 
 
 def default_nmesh(count: int, boxsize: np.ndarray, cells_per_spacing: float = 1.0) -> tuple[int, ...]:
-    """Nearly cubic cells, in even numbers."""
-    cell = (boxsize.prod() / count) ** (1 / 3) / cells_per_spacing
-    return tuple(max(4, 2 * round(side / cell / 2)) for side in boxsize)
+    """A shape for `count` points: nearly cubic cells, in even numbers."""
+    spacing = (boxsize.prod() / count) ** (1 / 3)
+    cell = spacing / cells_per_spacing
+    even_counts = [2 * round(side / cell / 2) for side in boxsize]
+    return tuple(max(SMALLEST_DEFAULT_SIDE, cells) for cells in even_counts)
 
 
 def local_voxels(nmesh: ArrayLike, comm: Comm, fft: str) -> float:
     """About how many elements of such a mesh this rank would hold, without making it."""
     require_backend(fft)
     shape = as_nmesh(nmesh)
-    working = math.prod(rank_grid(fft, shape, comm.size))
-    return math.prod(shape) / working if comm.rank < working else 0.0
+    working_ranks = rank_grid(fft, shape, comm.size).size
+    if comm.rank >= working_ranks:
+        return 0.0
+    return math.prod(shape) / working_ranks
+
+
+def _run_of_each_index(run_starts: np.ndarray, length: int) -> np.ndarray:
+    return (np.searchsorted(run_starts, np.arange(length), "right") - 1).astype(np.int32)
 
 
 class Mesh:
-    """Making one, and its transforms, are collective."""
+    """A periodic mesh that is spread over the ranks. Making one is collective, and so are its transforms.
+
+    Attributes
+    ----------
+    shape, size
+        The whole mesh's numbers of elements along each axis, and in all.
+    boxsize, cell
+        The sides of the box, and of one cell.
+    block, fourier_block
+        Where this rank's elements lie in the whole mesh, and its modes among all modes.
+    start
+        The index of this rank's first element.
+    forward, backward
+        The transforms from this rank's elements to its modes, and back. The mode 0 is the mean.
+    """
 
     def __init__(
-        self, nmesh: ArrayLike, boxsize: ArrayLike, comm: Comm, fft: str = "mpi4py-fft", dtype: DTypeLike = "f8"
+        self, nmesh: ArrayLike, boxsize: ArrayLike, comm: Comm, fft: str = DEFAULT_BACKEND, dtype: DTypeLike = "f8"
     ) -> None:
-        self.shape, self.boxsize = as_nmesh(nmesh), as_boxsize(boxsize)
-        self.comm, self.fft, self.dtype = comm, fft, np.dtype(dtype)
+        self.shape = as_nmesh(nmesh)
+        self.boxsize = as_boxsize(boxsize)
+        self.comm = comm
+        self.fft = fft
+        self.dtype = np.dtype(dtype)
         self.cell = self.boxsize / self.shape
         self.size = int(np.prod(self.shape))
         transform = plan_transform(fft, comm, self.shape, self.dtype)
-        self.forward, self.backward = transform.forward, transform.backward
-        self.block, self.fourier_block = transform.real_block, transform.fourier_block
+        self.forward = transform.forward
+        self.backward = transform.backward
+        self.block = transform.real_block
+        self.fourier_block = transform.fourier_block
         self.start = np.array([run.start for run in self.block], np.int64)
         self._map_owners()
 
     def _map_owners(self) -> None:
         """Element [i, j, :] is on rank pencil_rank[row_of[i], column_of[j]]."""
-        corners = self.comm.allgather(tuple(self.start[:2]) if all(block_shape(self.block)) else None)
-        rows, columns = (np.unique([corner[axis] for corner in corners if corner]) for axis in (0, 1))
-        self.row_of = (np.searchsorted(rows, np.arange(self.shape[0]), "right") - 1).astype(np.int32)
-        self.column_of = (np.searchsorted(columns, np.arange(self.shape[1]), "right") - 1).astype(np.int32)
-        self.pencil_rank = np.zeros((len(rows), len(columns)), np.int32)
-        for rank, corner in enumerate(corners):
-            if corner:
-                self.pencil_rank[self.row_of[corner[0]], self.column_of[corner[1]]] = rank
+        nx, ny, _ = self.shape
+        has_pencil = all(block_shape(self.block))
+        corner = tuple(self.start[:2]) if has_pencil else None
+        corners = {rank: each for rank, each in enumerate(self.comm.allgather(corner)) if each is not None}
+        row_starts = np.unique([i for i, _ in corners.values()])
+        column_starts = np.unique([j for _, j in corners.values()])
+        self.row_of = _run_of_each_index(row_starts, nx)
+        self.column_of = _run_of_each_index(column_starts, ny)
+        self.pencil_rank = np.zeros((len(row_starts), len(column_starts)), np.int32)
+        for rank, (i, j) in corners.items():
+            self.pencil_rank[self.row_of[i], self.column_of[j]] = rank
 
     def zeros(self) -> np.ndarray:
         return np.zeros(block_shape(self.block), self.dtype)
@@ -74,9 +108,12 @@ class Mesh:
 
     def wavenumbers(self) -> list[np.ndarray]:
         """kx, ky and kz of this rank's modes, shaped to broadcast."""
-        frequencies = (np.fft.fftfreq, np.fft.fftfreq, np.fft.rfftfreq)
-        axes = zip(frequencies, self.shape, self.cell, self.fourier_block, strict=True)
-        return list(np.ix_(*[(2 * np.pi * of(n, cell)[run]).astype(self.dtype) for of, n, cell, run in axes]))
+        along_axes = []
+        for axis, frequencies_of in enumerate((np.fft.fftfreq, np.fft.fftfreq, np.fft.rfftfreq)):
+            frequencies = frequencies_of(self.shape[axis], self.cell[axis])
+            k = 2 * np.pi * frequencies[self.fourier_block[axis]]
+            along_axes.append(k.astype(self.dtype))
+        return list(np.ix_(*along_axes))
 
     def k_squared(self) -> np.ndarray:
         kx, ky, kz = self.wavenumbers()
@@ -87,19 +124,29 @@ class Mesh:
         k2 = self.k_squared()
         return np.divide(1, k2, out=k2, where=k2 > 0)
 
+    def is_nyquist(self, axis: int) -> np.ndarray:
+        """Which of this rank's modes are at the Nyquist frequency of an axis, shaped to broadcast."""
+        k = self.wavenumbers()[axis]
+        return np.abs(k) * self.cell[axis] > np.pi * (1 - NYQUIST_SLACK)
+
     def derivative(self, axis: int) -> np.ndarray:
         """i k along an axis; 0 at the Nyquist frequency, whose sign is undefined."""
         k = self.wavenumbers()[axis]
-        return 1j * np.where(np.abs(k) * self.cell[axis] > np.pi * (1 - 1e-6), 0, k)
+        return 1j * np.where(self.is_nyquist(axis), 0, k)
 
     def gaussian(self, radius: float) -> np.ndarray:
-        fx, fy, fz = (np.exp(-0.5 * (k * radius) ** 2) for k in self.wavenumbers())
-        return fx * fy * fz
+        """The filter exp(-k^2 radius^2 / 2)."""
+        along_x, along_y, along_z = [np.exp(-0.5 * (k * radius) ** 2) for k in self.wavenumbers()]
+        return along_x * along_y * along_z
 
     def window(self, name: str) -> np.ndarray:
-        sincs = (np.sinc(k * cell / (2 * np.pi)) for k, cell in zip(self.wavenumbers(), self.cell, strict=True))
-        fx, fy, fz = (sinc ** WINDOW_ORDER[name] for sinc in sincs)
-        return fx * fy * fz
+        """The transform of a window of order p (Hockney & Eastwood 1988).
+
+        It is the product over the axes of (sin x / x)^p, with x = k cell / 2.
+        """
+        top_hats = [np.sinc(k * cell / (2 * np.pi)) for k, cell in zip(self.wavenumbers(), self.cell, strict=True)]
+        along_x, along_y, along_z = [top_hat ** WINDOW_ORDER[name] for top_hat in top_hats]
+        return along_x * along_y * along_z
 
     def _route_to(self, flat_index: np.ndarray) -> Route:
         i, j = np.divmod(flat_index // self.shape[2], self.shape[1])
@@ -115,32 +162,57 @@ class Mesh:
         """Collective. Add amounts to the elements with these global indices, whichever rank holds them."""
         if self.comm.size > 1:
             route = self._route_to(flat_index)
-            flat_index, amounts = route.forward(flat_index), route.forward(amounts)
+            flat_index = route.forward(flat_index)
+            amounts = route.forward(amounts)
         painting.add_at(values, self.start, self.shape[1], flat_index, amounts)
+
+
+class _CommonModes(NamedTuple):
+    """Along one axis, the modes of this rank that another mesh has too."""
+
+    here: np.ndarray  # their indices in this rank's block
+    there: np.ndarray  # and in the whole of the other mesh
+
+
+def _common_modes(source: Mesh, target: Mesh, axis: int) -> _CommonModes:
+    old = source.shape[axis]
+    new = target.shape[axis]
+    k = source.wavenumbers()[axis].ravel()
+    harmonic = np.rint(k * source.boxsize[axis] / (2 * np.pi)).astype(np.int64)
+    is_below_nyquist = 2 * np.abs(harmonic) < min(old, new)
+    here = np.flatnonzero(is_below_nyquist | (old == new))
+    return _CommonModes(here, harmonic[here] % new)  # negative harmonics count from the end
+
+
+def _modes_for(block: Block, modes: np.ndarray, common: list[_CommonModes]) -> tuple[np.ndarray, np.ndarray]:
+    """Those of this rank's modes that fall into a block of the other mesh: their flat indices in it, and values."""
+    sources = []
+    targets = []
+    for run, along in zip(block, common, strict=True):
+        is_inside = (run.start <= along.there) & (along.there < run.stop)
+        if not is_inside.any():
+            return np.empty(0, np.intp), np.empty(0, modes.dtype)
+        sources.append(along.here[is_inside])
+        targets.append(along.there[is_inside] - run.start)
+    index = np.ravel_multi_index(np.ix_(*targets), block_shape(block))
+    return index.ravel(), modes[np.ix_(*sources)].ravel()
 
 
 def resized_modes(modes: np.ndarray, source: Mesh, target: Mesh) -> np.ndarray:
     """Collective. The modes below both Nyquist frequencies, laid out for another mesh of the same box."""
     if source is target:
         return modes
-    require_same_ranks(source.comm, target.comm)
-    kept: list[np.ndarray] = []
-    places: list[np.ndarray] = []
-    for k, side, old, new in zip(source.wavenumbers(), source.boxsize, source.shape, target.shape, strict=True):
-        harmonic = np.rint(k.ravel() * side / (2 * np.pi)).astype(np.int64)
-        kept.append(np.flatnonzero((2 * np.abs(harmonic) < min(old, new)) | (old == new)))
-        places.append(harmonic[kept[-1]] % new if len(places) < 2 else harmonic[kept[-1]])
-    pieces = []
-    for rank, block in enumerate(source.comm.allgather(target.fourier_block)):
-        inside = [(run.start <= place) & (place < run.stop) for run, place in zip(block, places, strict=True)]
-        if all(mask.any() for mask in inside):
-            local = [place[mask] - run.start for place, mask, run in zip(places, inside, block, strict=True)]
-            values = modes[np.ix_(*[rows[mask] for rows, mask in zip(kept, inside, strict=True)])].ravel()
-            index = np.ravel_multi_index(np.ix_(*local), block_shape(block)).ravel()
-            pieces.append((np.full(len(values), rank, np.int32), index, values))
-    empty = (np.empty(0, np.int32), np.empty(0, np.intp), np.empty(0, modes.dtype))
-    destination, index, values = (np.concatenate(column) for column in zip(empty, *pieces, strict=True))
-    route, resized = Route(source.comm, destination), np.zeros(block_shape(target.fourier_block), modes.dtype)
-    index = route.forward(index)
-    resized.ravel()[index] = route.forward(values)
+    comm = source.comm
+    require_same_ranks(comm, target.comm)
+    common = [_common_modes(source, target, axis) for axis in range(3)]
+    indices_by_rank = []
+    values_by_rank = []
+    for block in comm.allgather(target.fourier_block):
+        index, values = _modes_for(block, modes, common)
+        indices_by_rank.append(index)
+        values_by_rank.append(values)
+    route = Route(comm, np.arange(comm.size), run_lengths=np.array([len(each) for each in indices_by_rank]))
+    index = route.forward(np.concatenate(indices_by_rank))
+    resized = np.zeros(block_shape(target.fourier_block), modes.dtype)
+    resized.ravel()[index] = route.forward(np.concatenate(values_by_rank))
     return resized

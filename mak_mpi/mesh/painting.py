@@ -1,4 +1,8 @@
-"""Painting points on a distributed mesh, and reading a mesh at points."""
+"""Painting points on a distributed mesh, and reading a mesh at points.
+
+*Painting* shares each point's weight among the nodes around it, in the proportions that a *window* gives. Reading
+interpolates with the same proportions.
+"""
 
 from collections.abc import Callable
 
@@ -7,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from mak_mpi._kernels import painting
 from mak_mpi.checks import require_choice
+from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.field import Field
 from mak_mpi.mesh.mesh import WINDOW_ORDER, Mesh, local_voxels
 from mak_mpi.parallel.collective import Comm, comm_or_world
@@ -14,41 +19,59 @@ from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.route import Route
 from mak_mpi.points.boxed import boxed_points
 
-RESAMPLERS = [name for name, order in WINDOW_ORDER.items() if order]
+RESAMPLERS = [name for name, order in WINDOW_ORDER.items() if order > 0]
 INTERLACING_SHIFT = 0.5  # in cells
-BYTES_PER_POINT, BYTES_PER_VOXEL = 56, 40  # measured, for painting and then a spectrum
+# Measured, for painting and then a spectrum.
+BYTES_PER_POINT = 56
+BYTES_PER_VOXEL = 40
 
 
 class Stencil:
-    """Points moved by `shift` cells, with copies on every rank that their windows touch. All collective."""
+    """Points moved by `shift` cells, with copies on every rank that their windows touch. All methods are collective.
+
+    A rank *lends* those copies of its own points, and *borrows* those of the others'.
+    """
 
     def __init__(self, mesh: Mesh, positions: np.ndarray, window: str = "cic", shift: float = 0.0) -> None:
-        self._mesh, self._order = mesh, WINDOW_ORDER[window]
-        self._layout = (mesh.start, np.array(mesh.shape, np.int64), self._order)
+        self._mesh = mesh
+        self._shape = np.array(mesh.shape, np.int64)
+        self._order = WINDOW_ORDER[window]
         self._own = np.ascontiguousarray(positions / mesh.cell)
         self._own += shift
-        self._lent, ranks = np.empty(0, np.int64), np.empty(0, np.int32)
-        if mesh.comm.size > 1:
-            owners = (mesh.row_of, mesh.column_of, mesh.pencil_rank)
-            self._lent, ranks = painting.ranks_touched(self._own, self._order, *owners, mesh.comm.rank)
+        if mesh.comm.size == 1:
+            self._lent = np.empty(0, np.int64)
+            ranks = np.empty(0, np.int32)
+        else:
+            self._lent, ranks = painting.ranks_touched(
+                self._own, self._order, mesh.row_of, mesh.column_of, mesh.pencil_rank, mesh.comm.rank
+            )
         self._route = Route(mesh.comm, ranks)
         self._borrowed = self._route.forward(self._own[self._lent])
 
+    def _paint_here(self, values: np.ndarray, points: np.ndarray, weights: np.ndarray | None) -> None:
+        painting.paint(values, self._mesh.start, self._shape, self._order, points, weights)
+
+    def _read_here(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The part of each point's value that comes from this rank's block."""
+        return painting.read(values, self._mesh.start, self._shape, self._order, points)
+
     def paint(self, weights: np.ndarray | None = None, onto: np.ndarray | None = None) -> np.ndarray:
+        """Add the points to this rank's block `onto`, or to a new one, and return it. Weights are 1 by default."""
         values = self._mesh.zeros() if onto is None else onto
         borrowed_weights = None
         if weights is not None:
             weights = np.ascontiguousarray(weights, np.float64)
             borrowed_weights = self._route.forward(weights[self._lent])
-        painting.paint(values, *self._layout, self._own, weights)
-        painting.paint(values, *self._layout, self._borrowed, borrowed_weights)
+        self._paint_here(values, self._own, weights)
+        self._paint_here(values, self._borrowed, borrowed_weights)
         return values
 
     def read(self, values: np.ndarray) -> np.ndarray:
-        result = painting.read(values, *self._layout, self._own)
-        parts = self._route.backward(painting.read(values, *self._layout, self._borrowed))
-        if len(parts):
-            result += np.bincount(self._lent, parts, len(result))
+        """The field of which `values` is this rank's block, at this rank's points."""
+        result = self._read_here(values, self._own)
+        foreign_parts = self._route.backward(self._read_here(values, self._borrowed))
+        if len(foreign_parts):
+            result += np.bincount(self._lent, foreign_parts, len(result))
         return result
 
 
@@ -74,23 +97,27 @@ def interlaced_modes(mesh: Mesh, positions: np.ndarray, weights: np.ndarray | No
 def density_contrast(
     mesh: Mesh, positions: np.ndarray, weights: np.ndarray | None, window: str = "tsc", interlacing: bool = True
 ) -> Field:
-    """Collective."""
-    total = mesh.comm.allreduce(len(positions) if weights is None else weights.sum())
-    squares = total if weights is None else mesh.comm.allreduce(weights @ weights)
+    """Collective. The points' density over its mean, less 1."""
+    if weights is None:
+        total = mesh.comm.allreduce(len(positions))
+        total_of_squares = total
+    else:
+        total = mesh.comm.allreduce(weights.sum())
+        total_of_squares = mesh.comm.allreduce(weights @ weights)
     if interlacing:
         values = mesh.backward(interlaced_modes(mesh, positions, weights, window))
     else:
         values = Stencil(mesh, positions, window).paint(weights)
     values *= mesh.size / total
     values -= 1
-    return Field(mesh, values, window, shotnoise=float(mesh.boxsize.prod() * squares / total**2))
+    shotnoise = float(mesh.boxsize.prod() * total_of_squares / total**2)
+    return Field(mesh, values, window, shotnoise=shotnoise)
 
 
 def require_room_to_paint(points: int, nmesh: ArrayLike, comm: Comm, fft: str) -> None:
-    """Collective. `points` are this rank's."""
-    require_memory(
-        BYTES_PER_POINT * points + BYTES_PER_VOXEL * local_voxels(nmesh, comm, fft), comm, "a smaller --nmesh"
-    )
+    """Collective. Refuse a mesh that the nodes' memory cannot hold. `points` counts this rank's."""
+    needed = BYTES_PER_POINT * points + BYTES_PER_VOXEL * local_voxels(nmesh, comm, fft)
+    require_memory(needed, comm, "a smaller --nmesh")
 
 
 def paint(
@@ -101,14 +128,47 @@ def paint(
     masses: ArrayLike | None = None,
     resampler: str = "tsc",
     interlacing: bool = True,
-    fft: str = "mpi4py-fft",
+    fft: str = DEFAULT_BACKEND,
     check_box: bool = True,
     mpicomm: Comm | None = None,
     mpiroot: int | None = None,
 ) -> Field:
-    """Collective. The density contrast of (N, 3) points, with `resampler` one of ngp, cic, tsc and pcs."""
+    """Paint points on a periodic mesh, as a density contrast. Every rank must call it.
+
+    Parameters
+    ----------
+    positions : array_like of shape (N, 3), or None
+        This rank's points, in Mpc/h or with an astropy unit. They may lie outside the box, and are wrapped into it.
+        Only ranks other than `mpiroot` may pass None.
+    boxsize : float or array_like of shape (3,)
+        The box's side, or its three sides, in Mpc/h or with an astropy unit.
+    nmesh : int or array_like of shape (3,)
+        The number of cells along each side, at least 2.
+    masses : array_like of shape (N,), optional
+        Positive masses in any unit, since only their ratios count. By default all are equal.
+    resampler : {"ngp", "cic", "tsc", "pcs"}, default "tsc"
+        The window that shares a point among 1, 2, 3 or 4 nodes along each axis: the nearest grid point, the cloud in
+        cell, the triangular-shaped cloud or the piecewise cubic spline.
+    interlacing : bool, default True
+        Whether to average two paintings half a cell apart. That takes twice as long, and removes most of the aliasing.
+    fft : {"mpi4py-fft", "pfft"}, default "mpi4py-fft"
+        The library for this field's Fourier transforms.
+    check_box : bool, default True
+        Whether to issue an `InputWarning` if the points do not fill the box once, or if their unit lacks the h.
+    mpicomm : mpi4py.MPI.Intracomm, optional
+        The ranks that share the work. By default it is `MPI.COMM_WORLD`.
+    mpiroot : int, optional
+        The rank that passes all points. By default each rank passes its own. The field is spread over all ranks
+        either way.
+
+    Returns
+    -------
+    Field
+        The density over its mean, less 1. It records the window and the shot noise, for the spectra to remove.
+    """
     require_choice("the resampler", resampler, RESAMPLERS)
     comm = comm_or_world(mpicomm)
-    points, weights, box = boxed_points(positions, masses, boxsize, comm, mpiroot, check_box)
-    require_room_to_paint(len(points), nmesh, comm, fft)
-    return density_contrast(Mesh(nmesh, box, comm, fft), points, weights, resampler, interlacing)
+    points = boxed_points(positions, masses, boxsize, comm, mpiroot, check_box)
+    require_room_to_paint(len(points.positions), nmesh, comm, fft)
+    mesh = Mesh(nmesh, points.box, comm, fft)
+    return density_contrast(mesh, points.positions, points.masses, resampler, interlacing)
