@@ -1,4 +1,14 @@
-"""Gaussian linear fields, and the particles that second-order Lagrangian perturbation theory makes of them."""
+"""Gaussian linear fields, and the particles that second-order Lagrangian perturbation theory (2LPT) makes of them.
+
+A particle that starts at q is at x = q + Psi1 + Psi2. Both displacements have no curl. With today's linear field
+delta, the growth factor D, and the matter's share Omega of the critical density at that time,
+
+    div Psi1 = -D delta,
+    div Psi2 = -3/7 D^2 Omega^(-1/143) (delta^2 - K_ij K_ij) / 2,    K_ij(k) = k_i k_j delta(k) / k^2.
+
+Psi1 grows at the rate f = d ln D / d ln a, and Psi2 at 2 Omega^(6/11). The powers of Omega are the fits of Bouchet et
+al. (1995) for a flat universe. Scoccimarro (1998) gives the recipe for initial conditions.
+"""
 
 import numpy as np
 
@@ -10,36 +20,48 @@ from mak_mpi.points import seeded
 
 
 def gaussian_modes(mesh: Mesh, spectrum: LinearSpectrum, seed: int) -> np.ndarray:
-    """Collective. The phases depend on the seed and the mesh's shape alone."""
-    spectrum.require_range(2 * np.pi / mesh.boxsize.max(), float(np.linalg.norm(np.pi / mesh.cell)))
+    """Collective. A Gaussian field with this spectrum, whose phases depend on the seed and the mesh's shape alone.
+
+    White noise of variance 1 per cell has a cell's volume for its power, so its modes are scaled by sqrt(P / volume).
+    """
+    lowest_k = 2 * np.pi / mesh.boxsize.max()
+    highest_k = float(np.linalg.norm(np.pi / mesh.cell))
+    spectrum.require_range(lowest_k, highest_k)
     modes = mesh.forward(seeded.normal(seed, "white noise", mesh.flat_indices()))
     k = np.sqrt(mesh.k_squared())
     kept = k > 0
-    for along, cell in zip(mesh.wavenumbers(), mesh.cell, strict=True):
-        kept &= np.abs(along) * cell < np.pi * (1 - 1e-6)  # Nyquist modes have no gradient
+    for axis in range(3):
+        kept &= ~mesh.is_nyquist(axis)  # those have no gradient
     modes[kept] *= np.sqrt(spectrum(k[kept]) / mesh.cell.prod())
     modes[~kept] = 0
     return modes
 
 
 def lattice_positions(mesh: Mesh, flat_index: np.ndarray) -> np.ndarray:
+    """The (N, 3) positions of the mesh's nodes that have these row-major indices."""
     return np.column_stack(np.unravel_index(flat_index, mesh.shape)) * mesh.cell
 
 
 def _displacement(mesh: Mesh, modes: np.ndarray) -> np.ndarray:
-    """The curl-free field whose divergence is minus the given one."""
+    """Collective. The curl-free field whose divergence is minus the given one, with a row for each node."""
     potential = modes * mesh.inverse_k_squared()
-    return np.column_stack([mesh.backward(potential * mesh.derivative(axis)).ravel() for axis in range(3)])
+    components = [mesh.backward(potential * mesh.derivative(axis)).ravel() for axis in range(3)]
+    return np.column_stack(components)
 
 
 def perturbed_lattice(mesh: Mesh, modes: np.ndarray, background: Background, a: float) -> tuple[np.ndarray, np.ndarray]:
-    """Collective. Positions and momenta a^2 dx/dt / H0 at `a`, one per mesh element, from z = 0 modes."""
-    matter, growth = background.matter_fraction(a), background.growth(a)
-    first = _displacement(mesh, modes * growth)
-    second = _displacement(mesh, mesh.forward(second_invariant(mesh, modes)))
-    second *= 3 / 7 * growth**2 * matter ** (-1 / 143)
-    positions = lattice_positions(mesh, mesh.flat_indices().ravel()) + first + second
-    first *= background.growth_rate(a)
-    first += 2 * matter ** (6 / 11) * second
-    first *= a**2 * background.hubble(a)
-    return positions, first
+    """Collective. Positions and momenta a^2 (dx/dt) / H0 at `a`, one per node of the mesh, from the modes at z = 0."""
+    matter = background.matter_fraction(a)
+    growth = background.growth(a)
+    first_order = _displacement(mesh, modes * growth)
+    second_order = _displacement(mesh, mesh.forward(second_invariant(mesh, modes)))
+    second_order *= 3 / 7 * growth**2 * matter ** (-1 / 143)
+    positions = lattice_positions(mesh, mesh.flat_indices().ravel()) + first_order + second_order
+
+    # a^2 E (f1 Psi1 + f2 Psi2), in the memory of Psi1.
+    second_order_rate = 2 * matter ** (6 / 11)
+    momenta = first_order
+    momenta *= background.growth_rate(a)
+    momenta += second_order_rate * second_order
+    momenta *= a**2 * background.hubble(a)
+    return positions, momenta
