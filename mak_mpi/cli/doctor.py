@@ -1,4 +1,4 @@
-"""Unlike the other commands, this one runs before MPI has started."""
+"""The command that checks an installation. Unlike the others, it runs before MPI has started."""
 
 import argparse
 from pathlib import Path
@@ -13,4 +13,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    """Returns the exit status."""
     return examine(arguments.output, arguments.quiet)

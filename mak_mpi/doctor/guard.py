@@ -7,13 +7,18 @@ import sys
 from collections.abc import Callable
 from importlib import import_module
 
+SIGNALLED = 128  # a shell reports a death by a signal as this plus the signal's number
+
 
 class MpiDidNotStart(Exception):
     """Its text says what MPI did instead."""
 
 
 def run_with_mpi(work: Callable[[], int], patience: float | None) -> int:
-    """Returns the exit status of `work`. `patience` is the seconds that MPI may take to start, or None for any."""
+    """Run `work` once MPI has started, and return its exit status.
+
+    `patience` is the seconds that MPI may take to start, or None for any.
+    """
     if "mpi4py.MPI" in sys.modules:  # too late to fork
         return work()
     listening, telling = os.pipe()
@@ -23,12 +28,18 @@ def run_with_mpi(work: Callable[[], int], patience: float | None) -> int:
         os.write(telling, b"started")
         raise SystemExit(work())
     os.close(telling)
-    has_answered = bool(select.select([listening], [], [], patience)[0])
-    has_started = has_answered and bool(os.read(listening, 1))
+    readable, _, _ = select.select([listening], [], [], patience)
+    has_answered = bool(readable)
+    has_started = has_answered and bool(os.read(listening, 1))  # a child that has died gives no byte
     os.close(listening)
     if not has_answered:
         os.kill(child, signal.SIGKILL)
-    status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    _, wait_status = os.waitpid(child, 0)
+    if not has_answered:
+        raise MpiDidNotStart(f"did not start in {patience:g} s")
     if not has_started:
-        raise MpiDidNotStart("ended the process as it started" if has_answered else f"did not start in {patience:g} s")
-    return status if status >= 0 else 128 - status  # as a shell reports a signal
+        raise MpiDidNotStart("ended the process as it started")
+    status = os.waitstatus_to_exitcode(wait_status)
+    if status < 0:
+        return SIGNALLED + abs(status)
+    return status

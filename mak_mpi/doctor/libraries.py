@@ -14,18 +14,23 @@ from mak_mpi.doctor.report import Report
 from mak_mpi.parallel.tasks import LAUNCHER_REMEDY
 
 PATIENCE = 120  # seconds for one import, on a slow shared file system
-LONGEST_CAUSE = 400
+LONGEST_CAUSE = 400  # characters
+MOST_PROBES_AT_ONCE = 4
 
 
 @dataclass(frozen=True)
 class Library:
-    """An optional one says what it is `needed_for`."""
+    """A library, the module that proves it to work, and the remedies. An optional one says what it is `needed_for`."""
 
     name: str
     module: str
     if_missing: str
     if_broken: str
     needed_for: str = ""
+
+    @property
+    def is_optional(self) -> bool:
+        return bool(self.needed_for)
 
 
 def _from_pip(name: str, module: str, needed_for: str = "") -> Library:
@@ -57,6 +62,7 @@ LIBRARIES = (
 
 
 def probe(library: Library) -> Facts:
+    """What a new Python finds when it imports the library."""
     command = [sys.executable, "-m", "mak_mpi.doctor.probe", library.module]
     try:
         child = subprocess.run(
@@ -67,8 +73,10 @@ def probe(library: Library) -> Facts:
     for line in child.stdout.splitlines():
         if line.startswith(MARKER):
             return json.loads(line.removeprefix(MARKER))
-    ending = signal.strsignal(-child.returncode) if child.returncode < 0 else f"status {child.returncode}"
-    return {"error": f"its import ended Python ({ending}) {child.stderr[-LONGEST_CAUSE // 2 :]}"}
+    was_signalled = child.returncode < 0
+    ending = signal.strsignal(-child.returncode) if was_signalled else f"status {child.returncode}"
+    last_words = child.stderr[-LONGEST_CAUSE // 2 :]
+    return {"error": f"its import ended Python ({ending}) {last_words}"}
 
 
 def loads(facts: Facts) -> bool:
@@ -76,15 +84,17 @@ def loads(facts: Facts) -> bool:
 
 
 def _fault(library: Library, facts: Facts, reference: Facts) -> str | None:
-    """`reference` is mpi4py's facts."""
+    """Why the library cannot be used, with the remedy, or None if it can. `reference` is mpi4py's facts."""
     if "missing" in facts:
         return f"is not installed for {sys.executable}. {library.if_missing}"
     if "error" in facts:
-        cause = " ".join(facts["error"].split())[:LONGEST_CAUSE].rstrip(".")
+        one_line = " ".join(facts["error"].split())
+        cause = one_line[:LONGEST_CAUSE].rstrip(".")
         return f"does not load: {cause}. {library.if_broken}"
     if facts.get("scalar", "float64") != "float64":
         return f"computes in {facts['scalar']}, not real double precision. Point PETSC_DIR at a build that does."
-    if "mpi_file" in facts and facts["mpi_file"] != reference.get("mpi_file", facts["mpi_file"]):
+    both_use_mpi = "mpi_file" in facts and "mpi_file" in reference
+    if both_use_mpi and facts["mpi_file"] != reference["mpi_file"]:
         return f"uses {_mpi_of(facts)}, but mpi4py uses {_mpi_of(reference)}. Build both against one MPI."
     return None
 
@@ -93,27 +103,30 @@ def _mpi_of(facts: Facts) -> str:
     return f"{facts['mpi']} ({facts['mpi_file']})"
 
 
-def _describe(library: Library, facts: Facts, reference: Facts, report: Report) -> bool:
-    """Returns whether the library can be used."""
-    fault = _fault(library, facts, reference)
-    purpose = library.needed_for and f"for {library.needed_for}"
-    if fault is None:
-        mpi = f"built with {_mpi_of(facts)}" if "mpi" in facts else ""
-        report.ok(library.name, ", ".join(filter(None, (facts["version"], facts.get("details"), mpi, purpose))))
-    elif purpose and "missing" in facts:
-        report.note(library.name, f"not installed; {purpose}, run pip install {library.name}")
-    else:
-        report.fail(library.name, fault)
-    return fault is None
+def _description(library: Library, facts: Facts) -> str:
+    parts = [facts["version"]]
+    if "details" in facts:
+        parts.append(facts["details"])
+    if "mpi" in facts:
+        parts.append(f"built with {_mpi_of(facts)}")
+    if library.is_optional:
+        parts.append(f"for {library.needed_for}")
+    return ", ".join(parts)
 
 
 def check_libraries(report: Report) -> dict[str, Facts]:
-    """Returns the facts of those that can be used, by name."""
+    """Report on every library, and return the facts of those that can be used, by name."""
     usable: dict[str, Facts] = {}
-    with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
+    with ThreadPoolExecutor(min(MOST_PROBES_AT_ONCE, os.cpu_count() or 1)) as pool:
         for library, facts in zip(LIBRARIES, pool.map(probe, LIBRARIES), strict=True):
-            if _describe(library, facts, usable.get(MPI4PY.name, {}), report):
+            fault = _fault(library, facts, reference=usable.get(MPI4PY.name, {}))
+            if fault is None:
                 usable[library.name] = facts
+                report.ok(library.name, _description(library, facts))
+            elif library.is_optional and "missing" in facts:
+                report.note(library.name, f"not installed; for {library.needed_for}, run pip install {library.name}")
+            else:
+                report.fail(library.name, fault)
     return usable
 
 
@@ -121,11 +134,13 @@ def check_mpirun(mpi: str, report: Report) -> None:
     """For a run without a launcher. A stray mpirun is only a warning, as the user may start jobs with srun."""
     path = shutil.which("mpirun")
     if path is None:
-        return report.note("mpirun", "none is on the path; for several ranks, load your MPI's module or use srun")
+        report.note("mpirun", "none is on the path; for several ranks, load your MPI's module or use srun")
+        return
     try:
         said = subprocess.run([path, "--version"], capture_output=True, text=True, timeout=PATIENCE).stdout
     except (OSError, subprocess.TimeoutExpired) as error:
-        return report.warn("mpirun", f"{path} does not run ({error}). {LAUNCHER_REMEDY}")
+        report.warn("mpirun", f"{path} does not run ({error}). {LAUNCHER_REMEDY}")
+        return
     is_open_mpi = "Open MPI" in said or "OpenRTE" in said
     is_hydra = "HYDRA" in said or "Intel(R) MPI" in said
     if (is_open_mpi and "MPICH" in mpi) or (is_hydra and "Open MPI" in mpi):

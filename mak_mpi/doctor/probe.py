@@ -1,6 +1,9 @@
 """`python -m mak_mpi.doctor.probe MODULE` loads one library and prints facts about it, as JSON.
 
 It has a process to itself, so a crash is only a finding. It never starts MPI.
+
+The facts are one of "missing", "error" and "version". With the last may come "details" to print, PETSc's "scalar", and
+the name ("mpi") and the file ("mpi_file") of the MPI library that the module loads.
 """
 
 import ctypes
@@ -19,6 +22,8 @@ Facts = dict[str, str]
 
 
 class _SymbolInfo(ctypes.Structure):
+    """The C library's Dl_info, which dladdr fills in."""
+
     _fields_ = (
         ("file", ctypes.c_char_p),
         ("base", ctypes.c_void_p),
@@ -59,11 +64,12 @@ def _hdf5() -> Facts:
 def _kernels() -> Facts:
     kernels = import_module("mak_mpi._kernels")
     cells = kernels.vectorised("cells")
-    others = ", ".join(name for name in kernels.usable_builds() if name != kernels.instruction_set())
-    return {
-        "version": kernels.instruction_set(),
-        "details": f"in {os.path.dirname(cells.__file__)}" + (f"; this processor also runs {others}" if others else ""),
-    }
+    chosen = kernels.instruction_set()
+    others = [name for name in kernels.usable_builds() if name != chosen]
+    details = f"in {os.path.dirname(cells.__file__)}"
+    if others:
+        details += f"; this processor also runs {', '.join(others)}"
+    return {"version": chosen, "details": details}
 
 
 _MORE_FACTS = {
@@ -76,7 +82,8 @@ _MORE_FACTS = {
 
 
 def facts_of(name: str) -> Facts:
-    package = name.partition(".")[0]
+    """Import a module, such as scipy.interpolate, and describe its package."""
+    package, _, _ = name.partition(".")
     if find_spec(package) is None:
         return {"missing": package}
     os.environ["MPI4PY_RC_INITIALIZE"] = "false"
@@ -87,7 +94,10 @@ def facts_of(name: str) -> Facts:
         stated = getattr(sys.modules[package], "__version__", None) or version(package)
     except PackageNotFoundError:
         stated = "of unknown version"
-    return {"version": str(stated)} | _MORE_FACTS.get(name, dict)()
+    facts = {"version": str(stated)}
+    if name in _MORE_FACTS:
+        facts |= _MORE_FACTS[name]()
+    return facts
 
 
 def main(name: str) -> None:

@@ -3,7 +3,11 @@
 import textwrap
 from dataclasses import dataclass, field
 
-INDENT = 22
+# The columns of a line: its status, its subject, and its text from INDENT on.
+STATUS_WIDTH = 6
+SUBJECT_WIDTH = 15
+INDENT = STATUS_WIDTH + SUBJECT_WIDTH + 1
+LINE_WIDTH = 120
 
 
 @dataclass
@@ -15,10 +19,12 @@ class Report:
     failures: list[str] = field(default_factory=list)
 
     def _show(self, status: str, subject: str, text: str) -> None:
-        if self.speaks:
-            head = f"{status:<6}{subject:<{INDENT - 7}} "
-            lines = textwrap.wrap(text, 120 - INDENT, break_long_words=False, break_on_hyphens=False)
-            print(head + f"\n{' ' * INDENT}".join(lines), flush=True)
+        if not self.speaks:
+            return
+        head = f"{status:<{STATUS_WIDTH}}{subject:<{SUBJECT_WIDTH}} "
+        lines = textwrap.wrap(text, LINE_WIDTH - INDENT, break_long_words=False, break_on_hyphens=False)
+        line_break = "\n" + " " * INDENT
+        print(head + line_break.join(lines), flush=True)
 
     def ok(self, subject: str, text: str) -> None:
         if not self.quiet:
@@ -37,7 +43,7 @@ class Report:
         self._show("FAIL", subject, text)
 
     def conclude(self) -> int:
-        """Returns the exit status."""
+        """Print the verdict, and return the exit status."""
         if self.speaks and self.failures:
             print(f"\nFailed: {', '.join(self.failures)}. Mend the first, and run doctor again.", flush=True)
         elif self.speaks and not self.quiet:

@@ -13,7 +13,8 @@ from mak_mpi.doctor.report import Report
 from mak_mpi.parallel.tasks import LAUNCHER_REMEDY, launched_tasks, task_number
 from mak_mpi.version import __version__
 
-LINGER, START_PATIENCE = 15, 120  # seconds
+LINGER = 15  # seconds that a failing task waits for the first one's report
+START_PATIENCE = 120  # seconds that MPI may take to start
 
 
 def _fail_without_mpi(fault: str, report: Report) -> int:
@@ -26,16 +27,19 @@ def _fail_without_mpi(fault: str, report: Report) -> int:
 
 
 def _on_all_ranks(usable: list[str], folder: Path, report: Report) -> int:
+    """Collective. The checks that need MPI to have started. Returns the exit status."""
     from mpi4py import MPI
 
     from mak_mpi.parallel.launcher import launcher_fault
 
-    if fault := launcher_fault():
+    fault = launcher_fault()
+    if fault is not None:
         report.fail("launcher", fault)
         return _fail_without_mpi(fault, report)
-    if launch := launched_tasks(os.environ):
+    launch = launched_tasks(os.environ)
+    if launch is not None:
         report.ok("launcher", launch)
-    # The task that speaks need not be MPI's rank 0.
+    # Only the task that speaks has probed the libraries, and it need not be MPI's rank 0. The others' lists are empty.
     usable, report.failures = max(MPI.COMM_WORLD.allgather((usable, report.failures)))
     if "numpy" in usable:
         from mak_mpi.doctor.trials import run_trials
@@ -51,7 +55,8 @@ def _start_mpi(usable: list[str], mpi4py: Facts, folder: Path, report: Report) -
         return run_with_mpi(lambda: _on_all_ranks(usable, folder, report), patience)
     except MpiDidNotStart as outcome:
         fault = f"{mpi4py.get('mpi', 'MPI')} {outcome}."
-        if launch := launched_tasks(os.environ):
+        launch = launched_tasks(os.environ)
+        if launch is not None:
             fault = f"{launch}, and {fault} The two probably do not suit each other. {LAUNCHER_REMEDY}"
         else:
             fault = f"{fault} It may need a launcher. {LAUNCHER_REMEDY}"
@@ -60,11 +65,12 @@ def _start_mpi(usable: list[str], mpi4py: Facts, folder: Path, report: Report) -
 
 
 def examine(folder: Path, quiet: bool) -> int:
-    """Returns the exit status, which is the same for every task."""
+    """Check the installation, and try writing into `folder`. Returns the exit status, the same for every task."""
     launch = launched_tasks(os.environ)
-    report = Report(speaks=not launch or task_number(os.environ) == 0, quiet=quiet)
+    report = Report(speaks=launch is None or task_number(os.environ) == 0, quiet=quiet)
     if not report.speaks:
-        if loads(mpi4py := probe(MPI4PY)):
+        mpi4py = probe(MPI4PY)
+        if loads(mpi4py):
             return _start_mpi([], mpi4py, folder, report)
         return _fail_without_mpi(f"mpi4py does not load. {MPI4PY.if_broken}", report)
     report.ok("mak_mpi", f"{__version__}, in {Path(__file__).parents[1]}")
@@ -73,6 +79,6 @@ def examine(folder: Path, quiet: bool) -> int:
     if MPI4PY.name not in usable:
         return report.conclude()
     mpi4py = usable[MPI4PY.name]
-    if not launch:
+    if launch is None:
         check_mpirun(mpi4py.get("mpi", "its MPI"), report)
     return _start_mpi(list(usable), mpi4py, folder, report)
