@@ -36,20 +36,27 @@ def kernel(request, monkeypatch):
 
 
 class Case:
+    """A diagram over all ranks, whose values go in and come out in the order of all the points."""
+
     def __init__(self, points, comm, box=BOX):
-        self.comm, self.layout = comm, Decomposition(my_share(points, comm), None, box, comm, 0.0)
-        self.diagram = Diagram(self.layout)
+        self.comm = comm
+        self.decomposition = Decomposition(my_share(points, comm), None, box, comm, 0.0)
+        self.diagram = Diagram(self.decomposition)
         start_petsc(comm)
 
     def sites(self, values):
-        return self.layout.to_sites(my_share(values, self.comm))
+        return self.decomposition.to_sites(my_share(values, self.comm))
 
     def rows(self, values):
-        return gather_rows(self.layout.to_rows(values), self.comm)
+        return gather_rows(self.decomposition.to_rows(values), self.comm)
 
     def cells(self, psi):
         assert self.diagram.update(self.sites(psi))
         return self.rows(self.diagram.volume), self.rows(self.diagram.centroid)
+
+    def volumes(self, psi):
+        volume, _ = self.cells(psi)
+        return volume
 
 
 def wavy_psi(points, strength):
@@ -78,7 +85,8 @@ def test_lattices_at_every_level_of_rounding(jitter, kernel, comm):
 
 def test_the_graph_keeps_ghosts_that_come_one_at_a_time():
     graph = Graph(np.zeros((40, 3)), np.array([0, 40, 60, 60, 200]), 0)
-    names, sites = np.arange(199, 39, -1), np.random.default_rng(0).random((160, 4))
+    names = np.arange(199, 39, -1)
+    sites = np.random.default_rng(0).random((160, 4))
     for number in (*range(160), 0, 100):
         assert graph.localise(names[[number]], sites[[number]]) == 40 + number
         assert len(graph.site_array()) == graph.size
@@ -89,27 +97,29 @@ def test_the_graph_keeps_ghosts_that_come_one_at_a_time():
 def test_a_cell_may_have_thousands_of_facets(kernel, comm):
     shell = np.random.default_rng(1).normal(size=(1500, 3))
     points = np.vstack([np.zeros(3), 0.3 * shell / np.linalg.norm(shell, axis=1)[:, None]]) + 0.5
-    volume, _ = Case(points, comm, np.ones(3)).cells(np.zeros(len(points)))
+    volume = Case(points, comm, np.ones(3)).volumes(np.zeros(len(points)))
     assert volume[0] == pytest.approx(4 / 3 * np.pi * 0.15**3, rel=0.02)
 
 
 def test_a_warm_start_equals_a_cold_one(kernel, comm):
     points = clustered(3000, 2) * BOX
     warm = Case(points, comm)
-    nudge = 1e-7 * (np.arange(3000) == np.argmax(warm.cells(np.zeros(3000))[0]))
+    nudge = np.zeros(3000)
+    nudge[np.argmax(warm.volumes(np.zeros(3000)))] = 1e-7
     for psi in (wavy_psi(points, 0.9), wavy_psi(points, -0.9), wavy_psi(points, -0.9) + 1e3 * nudge):
-        np.testing.assert_allclose(warm.cells(psi)[0], Case(points, comm).cells(psi)[0], rtol=1e-6, atol=1e-15)
+        np.testing.assert_allclose(warm.volumes(psi), Case(points, comm).volumes(psi), rtol=1e-6, atol=1e-15)
 
 
 def walked_share(case):
-    return case.comm.allreduce(case.diagram._cells.builder.walked) / case.layout.site_count
+    return case.comm.allreduce(case.diagram._cells.builder.walked) / case.decomposition.site_count
 
 
 @pytest.fixture(scope="module")
 def many_cells():
     """Boxes of few points are all the clipper's, since their cells reach other periodic images."""
     points = np.random.default_rng(7).random((6000, 3)) * BOX
-    psi, some = wavy_psi(points, 0.3), range(0, 6000, 2000)
+    psi = wavy_psi(points, 0.3)
+    some = range(0, 6000, 2000)
     return points, psi, some, *brute_force(points, psi, BOX, some)
 
 
@@ -117,11 +127,13 @@ def many_cells():
 def test_walked_cells_match_brute_force(unit, many_cells, kernel, comm):
     points, psi, some, true_volume, true_centroid = many_cells
     case = Case(points * unit, comm, BOX * unit)
-    assert case.diagram.update(case.sites(psi * unit**2), roughness=1e-3) and case.diagram.roughness == 1e-3
+    assert case.diagram.update(case.sites(psi * unit**2), roughness=1e-3)
+    assert case.diagram.roughness == 1e-3
     assert walked_share(case) > 0.9
     np.testing.assert_allclose(case.rows(case.diagram.volume)[some] / unit**3, true_volume, rtol=1e-3)
     volume, centroid = case.cells(psi * unit**2)
-    assert walked_share(case) > 0.9 and case.diagram.roughness == 0
+    assert walked_share(case) > 0.9
+    assert case.diagram.roughness == 0
     np.testing.assert_allclose(volume[some] / unit**3, true_volume, rtol=1e-10)
     np.testing.assert_allclose(centroid[some] / unit, true_centroid, atol=1e-11)
 
@@ -142,10 +154,11 @@ def test_ties_do_not_mislead_the_walk(basis, jitter, kernel, comm):
 @pytest.mark.parametrize("roughness", [0.1, 1e-3])
 def test_rough_cells_are_about_as_good_as_their_roughness(roughness, kernel, comm):
     points = clustered(8000, 9) * BOX
-    case, psi = Case(points, comm), wavy_psi(points, 0.4)
+    case = Case(points, comm)
+    psi = wavy_psi(points, 0.4)
     assert case.diagram.update(case.sites(psi), roughness=roughness)
     rough = case.rows(case.diagram.volume)
-    error = rough / case.cells(psi)[0] - 1
+    error = rough / case.volumes(psi) - 1
     assert error.min() > -1e-3, "a rough cell contains the true one"
     assert np.sqrt(np.mean(error**2)) < roughness
 
@@ -153,32 +166,37 @@ def test_rough_cells_are_about_as_good_as_their_roughness(roughness, kernel, com
 def test_groups_that_never_met_are_joined(comm, monkeypatch):
     monkeypatch.setattr(diagram_module, "SEED_REACH", 0)  # every site starts out alone in the box
     points = np.random.default_rng(3).random((25, 3)) * BOX
-    volume, _ = Case(points, comm).cells(np.zeros(25))
+    volume = Case(points, comm).volumes(np.zeros(25))
     np.testing.assert_allclose(volume, brute_force(points, np.zeros(25), BOX)[0], rtol=1e-9)
 
 
 def test_an_empty_cell_is_refused_or_revived(kernel, comm):
     points = np.random.default_rng(4).random((200, 3)) * BOX
-    case, sunken = Case(points, comm), -0.2 * (np.arange(200) % 50 == 7)
-    volume, _ = case.cells(np.zeros(200))
+    case = Case(points, comm)
+    sunken = np.where(np.arange(200) % 50 == 7, -0.2, 0.0)
+    volume = case.volumes(np.zeros(200))
     assert not case.diagram.update(case.sites(sunken))
     assert case.diagram.update(case.sites(sunken), case.sites(0.05 * volume), revivals=50)
-    psi, revived = case.rows(case.diagram.psi), case.rows(case.diagram.volume)
+    psi = case.rows(case.diagram.psi)
+    revived = case.rows(case.diagram.volume)
     assert np.all(revived > 0.05 * volume)
-    np.testing.assert_allclose(revived, Case(points, comm).cells(psi)[0], rtol=1e-8)
+    np.testing.assert_allclose(revived, Case(points, comm).volumes(psi), rtol=1e-8)
 
 
 def test_a_diagram_that_fails_its_proof_is_built_once_more_and_then_refused(comm, monkeypatch):
     points = np.random.default_rng(4).random((200, 3)) * BOX
-    case, faults, close = Case(points, comm), [1.001], Diagram._close
+    case = Case(points, comm)
+    faults = [1.001]
+    close = Diagram._close
 
     def faulty_close(self, suspect):
         is_valid = close(self, suspect)
-        self.volume *= faults.pop() if faults else 1
+        if faults:
+            self.volume *= faults.pop()
         return is_valid
 
     monkeypatch.setattr(Diagram, "_close", faulty_close)
-    assert case.cells(np.zeros(200))[0].sum() == pytest.approx(BOX.prod(), rel=1e-9)
+    assert case.volumes(np.zeros(200)).sum() == pytest.approx(BOX.prod(), rel=1e-9)
     faults += [1.001, 1.001]
     with pytest.raises(ConvergenceError, match="cannot be verified"):
         case.cells(wavy_psi(points, 0.1))
@@ -187,9 +205,12 @@ def test_a_diagram_that_fails_its_proof_is_built_once_more_and_then_refused(comm
 @pytest.mark.parametrize("count", [2, 9, 300])
 def test_hessian_matches_finite_differences(count, comm):
     rng = np.random.default_rng(count)
-    points, change = rng.random((count, 3)) * BOX, rng.normal(size=count)
-    case, psi, change = Case(points, comm), wavy_psi(points, 0.5), change - change.mean()
-    response = (case.cells(psi + 1e-8 * change)[0] - case.cells(psi - 1e-8 * change)[0]) / 2e-8
+    points = rng.random((count, 3)) * BOX
+    change = rng.normal(size=count)
+    case = Case(points, comm)
+    psi = wavy_psi(points, 0.5)
+    change = change - change.mean()
+    response = (case.volumes(psi + 1e-8 * change) - case.volumes(psi - 1e-8 * change)) / 2e-8
     case.cells(psi)
     rhs = case.sites(response - response.mean())
     solved = case.rows(Hessian(case.diagram, Timings(), {}).solve(rhs, np.full(len(rhs), 1e-7)))
@@ -199,15 +220,16 @@ def test_hessian_matches_finite_differences(count, comm):
 def deposit(case, nmesh, growth):
     mesh = Mesh(nmesh, BOX, case.comm)
     values = mesh.zeros()
-    for batch in case.diagram.overlaps(mesh.shape, np.ones(3) * growth):
-        mesh.add_at(values, *batch)
+    for nodes, densities in case.diagram.overlaps(mesh.shape, np.ones(3) * growth):
+        mesh.add_at(values, nodes, densities)
     return whole(Field(mesh, values), case.comm)
 
 
 @pytest.mark.parametrize("points", [clustered(400, 5), lattice(4, 4, 4), lattice(4, 4, 4) + 1 / 16, lattice(1, 1, 1)])
 def test_the_mesh_is_uniform_at_growth_zero_and_conserves_mass(points, kernel, comm):
     case = Case(points * BOX, comm)
-    case.cells(wavy_psi(points * BOX, 0.3 * (len(points) > 64)))
+    is_lattice = len(points) <= 64
+    case.cells(wavy_psi(points * BOX, 0 if is_lattice else 0.3))
     np.testing.assert_allclose(deposit(case, (8, 8, 5), 0.0), 1, atol=1e-9)
     assert deposit(case, (7, 16, 9), 0.6).mean() == pytest.approx(1, abs=1e-11)
 
@@ -229,16 +251,21 @@ QUADRATIC_RULE = np.full((4, 4), (5 - 5**0.5) / 20) + np.eye(4) / 5**0.5  # four
 
 def test_overlaps_match_brute_force(kernel):
     points = np.random.default_rng(6).random((4, 3)) * BOX
-    nmesh, growth = np.array([5, 4, 3]), np.array([0.3, 0.3, 0.15])
-    case, psi, cell = Case(points, MPI.COMM_SELF), wavy_psi(points, 0.5), BOX / nmesh
+    nmesh = np.array([5, 4, 3])
+    growth = np.array([0.3, 0.3, 0.15])
+    case = Case(points, MPI.COMM_SELF)
+    psi = wavy_psi(points, 0.5)
+    cell = BOX / nmesh
     case.cells(psi)
-    expected, window = np.zeros(nmesh), window_fit()
+    expected = np.zeros(nmesh)
+    window = window_fit()
     for site in range(4):
         planes = halfspaces(points, psi, BOX, site)
         reach = (tetrahedra(planes)[0].reshape(-1, 3) * (1 - growth) + points[site]) / cell
         spans = zip(np.rint(reach.min(axis=0)).astype(int), np.rint(reach.max(axis=0)).astype(int) + 1, strict=True)
         for voxel in np.array(list(product(*(range(*span) for span in spans)))):
-            low, high = (((voxel + side) * cell - points[site]) / (1 - growth) for side in (-0.5, 0.5))
+            low = ((voxel - 0.5) * cell - points[site]) / (1 - growth)
+            high = ((voxel + 0.5) * cell - points[site]) / (1 - growth)
             walls = np.column_stack([np.vstack([np.eye(3), -np.eye(3)]), np.r_[-high, low]])
             corners, volumes = tetrahedra(np.vstack([planes, walls]))
             offsets = ((QUADRATIC_RULE @ corners).reshape(-1, 3) * (1 - growth) + points[site]) / cell - voxel
@@ -248,7 +275,9 @@ def test_overlaps_match_brute_force(kernel):
 
 def test_the_mesh_responds_as_tsc_does(kernel):
     """One cell is the box. Shrunk, it has a product of sincs for its transform."""
-    case, size, growth = Case(np.array([[0.31, 0.2, 0.57]]) * BOX, MPI.COMM_SELF), 48, 0.37
+    case = Case(np.array([[0.31, 0.2, 0.57]]) * BOX, MPI.COMM_SELF)
+    size = 48
+    growth = 0.37
     case.cells(np.zeros(1))
     modes = np.abs(np.fft.fftn(deposit(case, (size,) * 3, growth))) / size**3
     for harmonic in np.array([[1, 0, 0], [0, 4, 2], [4, 4, 4], [7, 7, 7], [1, 2, 7]]):

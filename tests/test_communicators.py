@@ -46,7 +46,11 @@ PROGRAMS = {
         assert ("mak_mpi" in sys.modules) == (world.rank > 0)
     """,
     "groups, then PETSc": "solve(world.Split(world.rank % 2)); use_petsc(); solve(world)",
-    "one rank, then all": "world.rank == 1 and solve(MPI.COMM_SELF); solve(world); use_petsc()",
+    "one rank, then all": """
+        if world.rank == 1: solve(MPI.COMM_SELF)
+        solve(world)
+        use_petsc()
+    """,
     "the world, then PETSc": "solve(world); use_petsc()",
     "PETSc first": "use_petsc(); solve(world.Split(world.rank % 2)); use_petsc(); solve(world)",
     "PETSc first, on fewer ranks": """
@@ -55,7 +59,11 @@ PROGRAMS = {
         if world.rank > 0: petsc4py.init([], comm=group)
         solve(world)
     """,
-    "names alone start nothing": "import mak_mpi; world.rank == 0 and mak_mpi.reconstruct; use_petsc()",
+    "names alone start nothing": """
+        import mak_mpi
+        if world.rank == 0: mak_mpi.reconstruct
+        use_petsc()
+    """,
     "freed communicators": """
         for _ in range(3):
             group = world.Split(0, -world.rank)

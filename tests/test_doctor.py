@@ -1,6 +1,7 @@
 """Each test damages the installation in one way, for one process, and reads what `doctor` says."""
 
 import re
+from typing import NamedTuple
 
 import h5py
 import numpy as np
@@ -14,11 +15,16 @@ from mak_mpi.doctor.report import Report
 from mak_mpi.parallel.launcher import mpi_library
 
 
+class Finding(NamedTuple):
+    status: str
+    text: str
+
+
 def findings(output):
-    """Maps each subject to its status and text."""
+    """Maps each subject to its finding."""
     lines = re.sub(r"\n {10,}", " ", output).splitlines()
-    matches = (re.match(r"(ok|-|warn|FAIL) +(\S+) +(.*)", line) for line in lines)
-    return {match[2]: (match[1], match[3]) for match in matches if match}
+    matches = (re.match(r"(?P<status>ok|-|warn|FAIL) +(?P<subject>\S+) +(?P<text>.*)", line) for line in lines)
+    return {match["subject"]: Finding(match["status"], match["text"]) for match in matches if match}
 
 
 def failures(done):
@@ -36,11 +42,14 @@ def test_a_sound_installation_is_described_and_leaves_no_file(tmp_path):
     from petsc4py import PETSc
 
     said = findings(run_cli("doctor", "-o", tmp_path, ranks=3).stdout)
-    assert all(said[subject][0] == "ok" for subject in ("solve", "FFT", "write"))
-    assert said["ranks"][1].startswith("3 in all: 3 on ") and instruction_set() in said["kernels"][1]
-    assert np.__version__ in said["numpy"][1] and h5py.version.hdf5_version in said["h5py"][1]
-    assert f"{8 * PETSc.IntType().itemsize}-bit indices" in said["petsc4py"][1]
-    assert MPI.get_vendor()[0] in said["mpi4py"][1] and mpi_library() in said["petsc4py"][1]
+    assert all(said[subject].status == "ok" for subject in ("solve", "FFT", "write"))
+    assert said["ranks"].text.startswith("3 in all: 3 on ")
+    assert instruction_set() in said["kernels"].text
+    assert np.__version__ in said["numpy"].text
+    assert h5py.version.hdf5_version in said["h5py"].text
+    assert f"{8 * PETSc.IntType().itemsize}-bit indices" in said["petsc4py"].text
+    assert MPI.get_vendor()[0] in said["mpi4py"].text
+    assert mpi_library() in said["petsc4py"].text
     assert not list(tmp_path.iterdir())
 
 
@@ -48,11 +57,15 @@ def test_a_sound_installation_is_described_and_leaves_no_file(tmp_path):
 def test_a_missing_petsc4py_fails_every_rank_with_one_report(tmp_path):
     hidden = starting_with(tmp_path, "sys.modules['petsc4py'] = sys.modules['pyarrow'] = None")
     done = run_cli("doctor", "-o", tmp_path, env=hidden, ranks=2, check=False)
-    assert done.returncode == 1 and list(failures(done)) == ["petsc4py"] and done.stdout.count("Failed:") == 1
-    assert "is not installed" in failures(done)["petsc4py"] and "Activate" in failures(done)["petsc4py"]
+    assert done.returncode == 1
+    assert list(failures(done)) == ["petsc4py"]
+    assert done.stdout.count("Failed:") == 1
+    assert "is not installed" in failures(done)["petsc4py"]
+    assert "Activate" in failures(done)["petsc4py"]
     said = findings(done.stdout)
     assert said["pyarrow"] == ("-", "not installed; for Parquet, run pip install pyarrow")
-    assert said["solve"][0] == "-" and said["write"][0] == "ok"
+    assert said["solve"].status == "-"
+    assert said["write"].status == "ok"
 
 
 def test_imports_that_crash_or_raise_are_findings(tmp_path):
@@ -60,15 +73,20 @@ def test_imports_that_crash_or_raise_are_findings(tmp_path):
     (tmp_path / "mpi4py.py").write_text("raise ImportError('libmpi.so.40: cannot open shared object file')\n")
     broken = {"PYTHONPATH": str(tmp_path)}
     done = run_cli("doctor", env=broken, check=False)
-    assert done.returncode == 1 and "Traceback" not in done.stderr
-    assert "ended Python (Abort" in failures(done)["numpy"] and "libmpi.so.40" in failures(done)["mpi4py"]
+    assert done.returncode == 1
+    assert "Traceback" not in done.stderr
+    assert "ended Python (Abort" in failures(done)["numpy"]
+    assert "libmpi.so.40" in failures(done)["mpi4py"]
     other = run_cli("info", "any.txt", env=broken, check=False)
-    assert other.returncode == 1 and "libmpi.so.40" in other.stderr and "mak_mpi doctor" in other.stderr
+    assert other.returncode == 1
+    assert "libmpi.so.40" in other.stderr
+    assert "mak_mpi doctor" in other.stderr
 
 
 def test_a_wrong_launcher_is_named():
     done = run_cli("doctor", "-q", env={"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}, check=False)
-    assert done.returncode == 1 and list(findings(done.stdout)) == ["launcher"]
+    assert done.returncode == 1
+    assert list(findings(done.stdout)) == ["launcher"]
     assert all(part in failures(done)["launcher"] for part in ("srun started 4 tasks", mpi_library(), "--mpi=pmix"))
 
 
@@ -89,7 +107,8 @@ sys.meta_path.insert(0, Finder())
 def test_an_mpi_that_aborts_under_its_launcher_is_named(tmp_path):
     """MPICH does so under Open MPI's mpirun, which then ends every task."""
     done = run_cli("doctor", env=starting_mpi_by(tmp_path, "os._exit(16)"), ranks=2, check=False)
-    assert done.returncode == 1 and list(failures(done)) == ["launcher"]
+    assert done.returncode == 1
+    assert list(failures(done)) == ["launcher"]
     assert all(part in failures(done)["launcher"] for part in ("started 2 tasks", mpi_library(), "ended the process"))
 
 
@@ -101,8 +120,10 @@ def test_an_mpi_that_never_starts_is_given_up(tmp_path):
 
 def test_a_folder_that_cannot_be_written_is_named():
     done = run_cli("doctor", "-o", "/proc", check=False)  # not even root may create a file there
-    assert done.returncode == 1 and list(failures(done)) == ["write"]
-    assert "/proc" in failures(done)["write"] and "give another with -o" in failures(done)["write"]
+    assert done.returncode == 1
+    assert list(failures(done)) == ["write"]
+    assert "/proc" in failures(done)["write"]
+    assert "give another with -o" in failures(done)["write"]
 
 
 @pytest.mark.parametrize(
@@ -118,7 +139,7 @@ def test_an_mpirun_of_another_mpi_is_noticed(banner, mpi, status, tmp_path, monk
     (tmp_path / "mpirun").chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path))
     check_mpirun(mpi, Report(speaks=True, quiet=False))
-    assert findings(capsys.readouterr().out)["mpirun"][0] == status
+    assert findings(capsys.readouterr().out)["mpirun"].status == status
 
 
 def test_a_petsc_that_does_not_suit_is_a_fault():

@@ -30,7 +30,8 @@ def check_layouts(fft):
     from mak_mpi.mesh.mesh import Mesh
     from mak_mpi.mesh.painting import Stencil
 
-    world, rng = MPI.COMM_WORLD, np.random.default_rng(0)
+    world = MPI.COMM_WORLD
+    rng = np.random.default_rng(0)
     points = rng.random((200, 3))
     for ranks in range(1, world.size + 1):
         comm = world.Split(0 if world.rank < ranks else MPI.UNDEFINED)

@@ -20,8 +20,10 @@ backends = pytest.mark.parametrize("fft", ["mpi4py-fft", pytest.param("pfft", ma
 @pytest.mark.parametrize("shape", [(32, 32, 8), (9, 7, 11), (2, 2, 2), (2, 2, 3), (2, 3, 8)])
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
 def test_transforms_match_numpy(fft, shape, dtype, comm):
-    values, mesh = np.random.default_rng(0).normal(size=shape), Mesh(shape, 1, comm, fft, dtype)
-    modes, tolerance = mesh.forward(values[mesh.block].astype(dtype)), 100 * np.finfo(dtype).eps
+    values = np.random.default_rng(0).normal(size=shape)
+    mesh = Mesh(shape, 1, comm, fft, dtype)
+    modes = mesh.forward(values[mesh.block].astype(dtype))
+    tolerance = 100 * np.finfo(dtype).eps
     np.testing.assert_allclose(modes, (np.fft.rfftn(values) / values.size)[mesh.fourier_block], atol=tolerance)
     np.testing.assert_allclose(whole(Field(mesh, mesh.backward(modes)), comm), values, atol=tolerance)
 
@@ -32,13 +34,17 @@ def test_transforms_match_numpy(fft, shape, dtype, comm):
 def test_painting_and_reading_match_b_splines(fft, window, order, shape, comm):
     from scipy.interpolate import BSpline
 
-    rng, box = np.random.default_rng(1), np.array([3.0, 2.0, 1.0])
-    points, weights, values = rng.uniform(-1, 2, (50, 3)) * box, rng.random(50), rng.normal(size=shape)
+    rng = np.random.default_rng(1)
+    box = np.array([3.0, 2.0, 1.0])
+    points = rng.uniform(-1, 2, (50, 3)) * box
+    weights = rng.random(50)
+    values = rng.normal(size=shape)
     spline = BSpline.basis_element(np.arange(order + 1) - order / 2, extrapolate=False)
-    shares = [
-        np.nansum(spline((points[:, a] / box[a] * n)[:, None, None] - np.arange(-3 * n, 4 * n).reshape(7, n)), axis=1)
-        for a, n in enumerate(shape)
-    ]
+    shares = []
+    for axis, length in enumerate(shape):
+        in_cells = points[:, axis] / box[axis] * length
+        images_of_nodes = np.arange(-3 * length, 4 * length).reshape(7, length)
+        shares.append(np.nansum(spline(in_cells[:, None, None] - images_of_nodes), axis=1))
     mesh = Mesh(shape, box, comm, fft)
     stencil = Stencil(mesh, my_share(points, comm), window)
     painted = whole(Field(mesh, stencil.paint(my_share(weights, comm))), comm)
@@ -72,7 +78,8 @@ def test_a_known_spectrum_of_particles_is_recovered(fft, nmesh, box, comm):
 
 def test_poisson_points_have_only_shot_noise(comm):
     rng = np.random.default_rng(3)
-    points, masses = rng.random((20000, 3)) * 10, rng.uniform(0.1, 2, 20000)
+    points = rng.random((20000, 3)) * 10
+    masses = rng.uniform(0.1, 2, 20000)
     spectrum = power_spectrum(paint(my_share(points, comm), boxsize=10, nmesh=32, masses=my_share(masses, comm)))
     assert spectrum.shotnoise == pytest.approx(1000 * (masses**2).sum() / masses.sum() ** 2)
     assert abs(np.average(spectrum.power, weights=spectrum.modes)) < 0.03 * spectrum.shotnoise
@@ -81,7 +88,8 @@ def test_poisson_points_have_only_shot_noise(comm):
 
 def test_multipoles_of_a_kaiser_field(comm):
     field = field_from(fixed_amplitude((40,) * 3, (1, 1, 1), lambda k, mu: (1 + mu**2) ** 2), 1, comm)
-    along, across = (power_spectrum(field, kmin=40, dk=80, los=axis) for axis in "zx")
+    along = power_spectrum(field, kmin=40, dk=80, los="z")
+    across = power_spectrum(field, kmin=40, dk=80, los="x")
     np.testing.assert_allclose([along.power, along.quadrupole], [[28 / 15], [40 / 21]], rtol=0.01)
     np.testing.assert_allclose([along.hexadecapole, across.quadrupole], [[8 / 35], [-20 / 21]], atol=0.03)
 
@@ -91,8 +99,10 @@ def test_cross_spectra_between_meshes_of_different_sizes(comm):
         x, y, z = 2 * np.pi * np.indices((n, n + 1, n + 2)) / np.reshape([n, n + 1, n + 2], (3, 1, 1, 1))
         return np.cos(2 * x - 2 * y + z) + second * np.sin(3 * z)
 
-    coarse, fine = field_from(waves(9, 0), 1, comm), field_from(0.2 * waves(16, 1), 1, comm, growth=0.1)
-    forward, backward = (power_spectrum(*pair, kmin=17, kmax=20, dk=3) for pair in ((fine, coarse), (coarse, fine)))
+    coarse = field_from(waves(9, 0), 1, comm)
+    fine = field_from(0.2 * waves(16, 1), 1, comm, growth=0.1)
+    forward = power_spectrum(fine, coarse, kmin=17, kmax=20, dk=3)
+    backward = power_spectrum(coarse, fine, kmin=17, kmax=20, dk=3)
     np.testing.assert_allclose([forward.correlation, backward.correlation], 0.5**0.5)
     np.testing.assert_allclose([forward.propagator, backward.propagator], [[2], [0.25]])
 
@@ -105,7 +115,8 @@ def test_correlation_function_matches_direct_sums(comm):
 
 
 def test_bad_bins_and_boxes_are_refused(comm):
-    field, other = (field_from(np.ones((4, 4, 4)), side, comm) for side in (1, 2))
+    field = field_from(np.ones((4, 4, 4)), 1, comm)
+    other = field_from(np.ones((4, 4, 4)), 2, comm)
     for options, message in (
         ({"kmax": 99}, "Nyquist"),
         ({"dk": 0}, "bin width"),

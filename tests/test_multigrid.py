@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from scipy import sparse
+from scipy.linalg import null_space
 from support import gather_rows, my_share
 from truth import clustered
 
@@ -35,10 +36,15 @@ def cleanup():
 
 def as_matrix(laplacian):
     """The whole of it, on every rank."""
-    comm, count = laplacian.comm, laplacian.rows.count
-    first, shape = comm.exscan(count) or 0, (count, comm.allreduce(count))
-    (starts, columns, values), foreign = laplacian.assembled(np.int64)
-    block = sparse.csr_matrix((values, columns + first, starts), shape) + sparse.csr_matrix(foreign[::-1], shape)
+    comm = laplacian.comm
+    count = laplacian.rows.count
+    first = comm.exscan(count) or 0
+    shape = (count, comm.allreduce(count))
+    own, foreign = laplacian.assembled(np.int64)
+    starts, columns, values = own
+    block = sparse.csr_matrix((values, columns + first, starts), shape)
+    starts, columns, values = foreign
+    block += sparse.csr_matrix((values, columns, starts), shape)
     return sparse.vstack(comm.allgather(block)).tocsr()
 
 
@@ -53,7 +59,9 @@ def assert_same(first, second):
 
 def test_products_merging_and_gathering_match_scipy(cleanup, comm):
     laplacian = Laplacian.of_cells(voronoi(clustered(900, 1), comm), cleanup)
-    matrix, x, product = as_matrix(laplacian), np.random.default_rng(0).normal(size=900), np.empty(laplacian.rows.count)
+    matrix = as_matrix(laplacian)
+    x = np.random.default_rng(0).normal(size=900)
+    product = np.empty(laplacian.rows.count)
     laplacian.multiply(own_part(x, laplacian), product)
     assert_same(gather_rows(product, comm), matrix @ x)
 
@@ -62,14 +70,15 @@ def test_products_merging_and_gathering_match_scipy(cleanup, comm):
     members = sparse.csr_matrix((groups[:, None] == np.arange(20 * comm.size)).astype(float))
     merged = laplacian.merged(label, 20)
     assert_same(as_matrix(merged), members.T @ matrix @ members)
-    assert_same(as_matrix(merged.gathered(comm.rank // 2 * 2)[0]), as_matrix(merged))
+    assert_same(as_matrix(merged.gathered(comm.rank // 2 * 2).laplacian), as_matrix(merged))
 
 
 def test_aggregates_keep_most_rows_with_their_strongest_neighbour(cleanup):
     laplacian = Laplacian.of_cells(voronoi(clustered(500, 2), MPI.COMM_SELF), cleanup)
     label, count = laplacian.rows.aggregates()
     assert np.mean(label == label[as_matrix(laplacian).toarray().argmin(axis=1)]) > 0.9
-    assert set(label) == set(range(count)) and count < 250
+    assert set(label) == set(range(count))
+    assert count < 250
 
 
 def test_the_cycle_is_symmetric_and_positive_definite(cleanup, comm, monkeypatch):
@@ -81,7 +90,7 @@ def test_the_cycle_is_symmetric_and_positive_definite(cleanup, comm, monkeypatch
         points = np.repeat(points, 4, axis=0) + scale * rng.normal(size=(4 * len(points), 3))
     laplacian = Laplacian.of_cells(voronoi(points, comm), cleanup)
     finest = multigrid.hierarchy(laplacian, singular=True)
-    basis = np.linalg.svd(np.ones((1, len(points))))[2][1:]  # of the vectors that sum to 0
+    basis = null_space(np.ones((1, len(points)))).T  # of the vectors that sum to 0
     images = np.array([gather_rows(finest.correction(own_part(vector, laplacian)), comm) for vector in basis])
     cycle = basis @ images.T
     np.testing.assert_allclose(cycle, cycle.T, atol=1e-4 * np.abs(cycle).max())

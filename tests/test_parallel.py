@@ -1,3 +1,5 @@
+"""Routing rows between ranks, errors that reach them all, and whether points fit their box."""
+
 import numpy as np
 import pytest
 from support import gather_rows, my_share, run_python
@@ -18,7 +20,8 @@ def test_route_delivers_rows_and_returns_answers(comm, monkeypatch, piece_bytes)
     rng = np.random.default_rng(comm.rank)
     for trial in range(20):
         count = 0 if comm.rank == trial % 5 else 50
-        rows, destination = rng.random((count, 3)), rng.integers(comm.size, size=count)
+        rows = rng.random((count, 3))
+        destination = rng.integers(comm.size, size=count)
         plan = route.Route(comm, destination)
         received = plan.forward(rows)
         assert np.array_equal(received, gather_rows(rows, comm)[gather_rows(destination, comm) == comm.rank])
@@ -33,7 +36,8 @@ def test_an_error_on_one_rank_is_raised_on_all(comm, error):
 
 
 def test_mpiroot_round_trip(comm):
-    root, points = comm.size - 1, np.arange(21.0).reshape(7, 3)
+    root = comm.size - 1
+    points = np.arange(21.0).reshape(7, 3)
     mine, _ = checked_points(points if comm.rank == root else None, None, comm, root)
     assert len(mine) in (7 // comm.size, 7 // comm.size + 1)
     assert np.array_equal(return_to_root(mine, comm, root), points if comm.rank == root else points[:0])
@@ -47,7 +51,8 @@ def test_wrap_keeps_the_faces_of_the_box_inside():
 
 
 def test_only_a_lattice_may_leave_regular_gaps(comm):
-    rng, box = np.random.default_rng(0), np.ones(3)
+    rng = np.random.default_rng(0)
+    box = np.ones(3)
     slabs = rng.random((20000, 3)) * [0.15, 1, 1] + rng.integers(3, size=(20000, 1)) * [1 / 3, 0, 0]
     assert misfit_of(my_share(slabs, comm), box, comm)
     assert misfit_of(my_share(lattice(12, 40, 40) * [0.7, 1, 1], comm), box, comm)
@@ -60,14 +65,23 @@ import sys
 from mpi4py import MPI
 from mak_mpi.parallel import imports
 
-comm, opened = MPI.COMM_WORLD, []
-sys.addaudithook(lambda event, arguments: event == "open" and opened.append(str(arguments[0])))
+comm = MPI.COMM_WORLD
+opened = []
+
+def note_opened(event, arguments):
+    if event == "open":
+        opened.append(str(arguments[0]))
+
+sys.addaudithook(note_opened)
 imports.FEWEST_RANKS = 2
 imports.import_together(["no_such_module"], comm)
 imports.import_together(["mak_mpi.cli.reconstruct"], comm)
 assert "h5py._hl.files" in sys.modules
 read = [path for path in opened if path.endswith((".py", ".pyc"))]
-assert (len(read) > 200) if comm.rank == 0 else (len(read) < 5), read
+if comm.rank == 0:
+    assert len(read) > 200, read
+else:
+    assert len(read) < 5, read
 
 from mak_mpi.cli.main import main
 raise SystemExit(main(sys.argv[1:]))

@@ -1,3 +1,5 @@
+"""Growth, initial conditions and FastPM, against differential equations and linear theory."""
+
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -15,7 +17,8 @@ from mak_mpi.simulation.initial import perturbed_lattice
 def test_growth_solves_its_equation(omega_m):
     def slopes(log_a, state):
         matter = omega_m / (omega_m + (1 - omega_m) * np.exp(3 * log_a))
-        return state[1], (1.5 * matter - 2) * state[1] + 1.5 * matter * state[0]
+        growth, slope = state
+        return slope, (1.5 * matter - 2) * slope + 1.5 * matter * growth
 
     growth, slope = solve_ivp(slopes, (-9, 0), [1, 1], t_eval=np.log([0.1, 0.5, 1]), rtol=1e-10).y
     background = Background(omega_m)
@@ -48,7 +51,9 @@ def test_the_same_particles_on_any_number_of_ranks(comm, common_path):
     alone = simulate(**options, mpicomm=MPI.COMM_SELF)
     simulate(**options, mpicomm=comm).save(common_path / "snapshot.h5")
     read = read_catalog(common_path / "snapshot.h5", velocities=True, mpicomm=comm)
-    assert np.array_equal(gather_rows(read.ids, comm), alone.ids) and read.redshift == 1 and read.masses is None
+    assert np.array_equal(gather_rows(read.ids, comm), alone.ids)
+    assert read.redshift == 1
+    assert read.masses is None
     apart = gather_rows(read.positions, comm) - alone.positions
     assert np.abs(apart - alone.boxsize * np.rint(apart / alone.boxsize)).max() < 1e-3
     np.testing.assert_allclose(gather_rows(read.velocities, comm), alone.velocities, atol=0.1)
@@ -58,10 +63,12 @@ def test_the_same_particles_on_any_number_of_ranks(comm, common_path):
 
 
 def test_a_pair_shares_phases_and_subsample_and_differs_by_the_wiggles():
-    spectra = LinearSpectrum.planck15(), LinearSpectrum.planck15().without_wiggles()
-    first, second = (simulate(boxsize=400, ngrid=32, seed=3, steps=1, subsample=0.5, spectrum=each) for each in spectra)
+    options = {"boxsize": 400, "ngrid": 32, "seed": 3, "steps": 1, "subsample": 0.5}
+    first = simulate(**options, spectrum=LinearSpectrum.planck15())
+    second = simulate(**options, spectrum=LinearSpectrum.planck15().without_wiggles())
     both = power_spectrum(first.linear, second.linear)
-    assert np.array_equal(first.ids, second.ids) and both.correlation.min() > 0.9995
+    assert np.array_equal(first.ids, second.ids)
+    assert both.correlation.min() > 0.9995
     assert 0.03 < np.abs(both.power / both.reference - 1).max() < 0.08
 
 

@@ -42,8 +42,10 @@ def solve(points, comm, masses=None, **options):
 @pytest.mark.parametrize("name", HARD)
 def test_hard_inputs_get_cells_of_their_mass(name, comm):
     box = np.array([3.0, 2.0, 2.5])
-    points, masses = HARD[name] * box, np.random.default_rng(1).uniform(0.3, 3, len(HARD[name]))
-    result, cells = solve(points, comm, masses, boxsize=box, tol=1e-6), np.arange(len(points))[-5:]
+    points = HARD[name] * box
+    masses = np.random.default_rng(1).uniform(0.3, 3, len(HARD[name]))
+    result = solve(points, comm, masses, boxsize=box, tol=1e-6)
+    cells = np.arange(len(points))[-5:]
     volume, centroid = brute_force(points, result.psi, box, cells)
     np.testing.assert_allclose(volume, (masses / masses.sum() * box.prod())[cells], rtol=1.1e-6)
     np.testing.assert_allclose(result.displacement[cells], -centroid, atol=1e-7)
@@ -71,7 +73,8 @@ def test_points_that_coincide_or_nearly_do(gap, comm):
 
 def test_any_number_of_ranks_gives_the_same_answer(comm):
     points = clustered(4000, 4, 50.0)
-    together, alone = (solve(points, each, boxsize=50, tol=1e-8) for each in (comm, MPI.COMM_SELF))
+    together = solve(points, comm, boxsize=50, tol=1e-8)
+    alone = solve(points, MPI.COMM_SELF, boxsize=50, tol=1e-8)
     np.testing.assert_allclose(together.displacement, alone.displacement, atol=1e-6)
     np.testing.assert_allclose(together.psi, alone.psi, atol=1e-4)
     assert together.statistics["load_imbalance"] < 1.01
@@ -80,8 +83,12 @@ def test_any_number_of_ranks_gives_the_same_answer(comm):
 @pytest.mark.parametrize("seed", range(6))
 def test_translating_scaling_and_permuting_change_nothing(seed):
     rng = np.random.default_rng(seed)
-    count, box, scale = int(rng.integers(2, 400)), rng.uniform(0.3, 2, 3), 10.0 ** rng.integers(-6, 7)
-    points, masses, order = clustered(count, seed) * box, rng.lognormal(0, 1.5, count), rng.permutation(count)
+    count = int(rng.integers(2, 400))
+    box = rng.uniform(0.3, 2, 3)
+    scale = 10.0 ** rng.integers(-6, 7)
+    points = clustered(count, seed) * box
+    masses = rng.lognormal(0, 1.5, count)
+    order = rng.permutation(count)
     first = solve_transport(points, boxsize=box, masses=masses, tol=1e-7)
     moved = (points[order] + rng.uniform(-3, 3, 3)) * scale
     second = solve_transport(moved, boxsize=box * scale, masses=1e12 * masses[order], tol=1e-7)
@@ -100,7 +107,8 @@ def test_the_published_damping_alone_reaches_the_same_answer(comm, monkeypatch):
 @pytest.mark.parametrize("tol", [0.5, 0.03])
 def test_a_loose_tolerance_still_ends_on_an_exact_diagram(tol, comm):
     points = lattice(14, 14, 14) + 0.01 * np.random.default_rng(10).normal(size=(14**3, 3))
-    result, cells = solve(points, comm, boxsize=1, tol=tol), [0, 1500]
+    result = solve(points, comm, boxsize=1, tol=tol)
+    cells = [0, 1500]
     volume, centroid = brute_force(points % 1, result.psi, np.ones(3), cells)
     np.testing.assert_allclose(result.volume[cells], volume, rtol=1e-10)
     np.testing.assert_allclose(result.displacement[cells], -centroid, atol=1e-11)
@@ -111,14 +119,14 @@ def test_a_linear_solve_that_fails_on_a_rough_diagram_is_repeated_on_an_exact_on
     expected = solve(points, comm, boxsize=1, tol=1e-6)
     monkeypatch.setattr(hessian, "MOST_ROUGH_ITERATIONS", 1)
     repeated = solve(points, comm, boxsize=1, tol=1e-6)
-    assert (
-        repeated.statistics["diagrams"] > repeated.statistics["newton_steps"] - repeated.statistics["local_updates"] + 1
-    )
+    whole_steps = repeated.statistics["newton_steps"] - repeated.statistics["local_updates"]
+    assert repeated.statistics["diagrams"] > whole_steps + 1
     np.testing.assert_allclose(repeated.displacement, expected.displacement, atol=1e-5)
 
 
 def test_mpiroot_holds_all_rows_in_and_out(comm):
-    points, root = clustered(100, 6), comm.size - 1
+    points = clustered(100, 6)
+    root = comm.size - 1
     result = solve_transport(points if comm.rank == root else None, boxsize=1, tol=1e-7, mpicomm=comm, mpiroot=root)
     assert len(result.psi) == (100 if comm.rank == root else 0)
     expected = solve(points, comm, boxsize=1, tol=1e-7).displacement
@@ -128,18 +136,19 @@ def test_mpiroot_holds_all_rows_in_and_out(comm):
 @pytest.mark.parametrize("dtype", [">f8", ">f4", "<f4", "<f8"])
 def test_any_float_array_works_and_is_left_alone(dtype):
     points = (clustered(80, 7) * 3 - 1).astype("f4")
-    given, masses = np.asfortranarray(points.astype(dtype)), np.ones(80, dtype)
+    given = np.asfortranarray(points.astype(dtype))
+    masses = np.ones(80, dtype)
     given.flags.writeable = masses.flags.writeable = False
     result = solve_transport(given, boxsize=1, masses=masses)
-    assert np.array_equal(result.psi, solve_transport(points.tolist(), boxsize=1).psi) and np.array_equal(given, points)
+    assert np.array_equal(result.psi, solve_transport(points.tolist(), boxsize=1).psi)
+    assert np.array_equal(given, points)
 
 
 def test_petsc_options_apply_to_one_solve_only(comm):
     points = clustered(1500, 8)
     plain = solve(points, comm, boxsize=1).statistics["linear_iterations"]
-    assert (
-        solve(points, comm, boxsize=1, petsc_options={"pc_type": "jacobi"}).statistics["linear_iterations"] > 2 * plain
-    )
+    jacobi = solve(points, comm, boxsize=1, petsc_options={"pc_type": "jacobi"}).statistics["linear_iterations"]
+    assert jacobi > 2 * plain
     with pytest.raises(ConvergenceError, match="DIVERGED_"):
         solve(points, comm, boxsize=1, petsc_options={"-mak_ksp_max_it": 1})
     with pytest.raises(InputError, match="PETSc options"):
@@ -167,19 +176,23 @@ def test_problems_beyond_the_index_type_are_refused(monkeypatch):
 
 def test_revived_cells_reach_neighbours_that_are_rebuilt_in_the_same_batch(comm, monkeypatch):
     """A cold start from this first step's psi revives a cell that none of its neighbours names."""
-    points, box, saved = clustered(3000, 1, 100.0), np.full(3, 100.0), []
+    points = clustered(3000, 1, 100.0)
+    box = np.full(3, 100.0)
+    saved = []
     progress = SimpleNamespace(load=lambda starts: None, save=lambda psi, *_: saved.append(psi.copy()))
     Problem(points, None, box, 1e-3, MPI.COMM_SELF, Timings()).solve(progress=progress)
     monkeypatch.setattr(Diagram, "_join_groups", lambda self: pytest.fail("the closure left cells too large"))
     diagram = Problem(my_share(points, comm), None, box, 1e-3, comm, Timings()).diagram
-    psi = saved[0][diagram.graph.first_name :][: diagram.owned]
+    first = diagram.graph.first_name
+    psi = saved[0][first : first + diagram.owned]
     assert diagram.update(psi, np.full(diagram.owned, 1e-6 * box.prod() / 3000), revivals=50)
     assert diagram.revivals > 0
 
 
 @pytest.mark.parametrize("roughness", [3.0, 1e4])
 def test_a_solve_resumes_from_a_psi_that_leaves_many_cells_empty(roughness, comm):
-    points, box = np.random.default_rng(2).random((400, 3)) * 10, np.full(3, 10.0)
+    points = np.random.default_rng(2).random((400, 3)) * 10
+    box = np.full(3, 10.0)
     psi = roughness * np.random.default_rng(3).random(400)
     progress = SimpleNamespace(
         load=lambda starts: (psi[starts[comm.rank] : starts[comm.rank + 1]], {}), save=lambda *_, **__: 0
