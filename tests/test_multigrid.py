@@ -11,13 +11,14 @@ from support import gather_rows, my_share
 from truth import clustered
 
 from mak_mpi import solve_transport
+from mak_mpi.parallel.collective import on_root
 from mak_mpi.parallel.report import Timings
 from mak_mpi.points.decomposition import Decomposition
 from mak_mpi.transport import multigrid
 from mak_mpi.transport.diagram import Diagram
 from mak_mpi.transport.hessian import Hessian
 from mak_mpi.transport.laplacian import Laplacian
-from mak_mpi.transport.petsc import start_petsc
+from mak_mpi.transport.petsc import loaded_petsc, start_petsc
 
 pytestmark = pytest.mark.filterwarnings("ignore::mak_mpi.errors.InputWarning")
 
@@ -120,21 +121,48 @@ def test_iterations_hardly_grow_with_the_points_or_the_ranks(comm):
     assert iterations(60000, comm) <= iterations(4000, MPI.COMM_SELF) + 3
 
 
+@pytest.fixture
+def describe_solver(comm, common_path, monkeypatch):
+    """A function that gives PETSc's own descriptions of the linear solvers that were set up since its last call."""
+    path = common_path / "solver.txt"
+    descriptions = []
+    make_solver = Hessian._solver
+
+    def described_solver(*arguments, **keywords):
+        ksp = make_solver(*arguments, **keywords)
+        viewer = loaded_petsc().Viewer().createASCII(str(path), comm=comm)
+        ksp.view(viewer)
+        viewer.destroy()
+        descriptions.append(on_root(comm, path.read_text))
+        return ksp
+
+    def take_descriptions():
+        text = "".join(descriptions)
+        descriptions.clear()
+        return text
+
+    monkeypatch.setattr(Hessian, "_solver", described_solver)
+    return take_descriptions
+
+
 @pytest.mark.parametrize(
-    "options",
+    ("options", "sign"),
     [
-        {"pc_type": "gamg"},
-        {"pc_type": "mg"},
-        {"pc_mg_cycle_type": "w"},
-        {"mg_levels_ksp_max_it": 2, "mg_levels_up_ksp_max_it": 2},
-        {"ksp_type": "fcg"},
-        {"ksp_type": "pipecg"},
-        {"ksp_norm_type": "natural"},
+        ({"pc_type": "gamg"}, "type: gamg"),
+        ({"pc_type": "mg"}, "type: mg"),
+        ({"pc_mg_cycle_type": "w"}, "cycles=w"),
+        ({"mg_levels_ksp_max_it": 2, "mg_levels_up_ksp_max_it": 2}, "maximum iterations=2,"),
+        ({"ksp_type": "fcg"}, "type: fcg"),
+        ({"ksp_type": "pipecg"}, "type: pipecg"),
+        ({"ksp_norm_type": "natural"}, "NATURAL norm"),
     ],
     ids=str,
 )
-def test_other_solvers_reach_the_same_answer(options, comm):
+def test_other_solvers_are_used_and_reach_the_same_answer(options, sign, describe_solver, comm):
     points = my_share(clustered(2500, 6), comm)
-    ours, theirs = (solve_transport(points, boxsize=1, tol=1e-6, petsc_options=o, mpicomm=comm) for o in ({}, options))
+    ours = solve_transport(points, boxsize=1, tol=1e-6, mpicomm=comm)
+    assert sign not in describe_solver()
+    theirs = solve_transport(points, boxsize=1, tol=1e-6, petsc_options=options, mpicomm=comm)
+    assert sign in describe_solver()
     np.testing.assert_allclose(theirs.displacement, ours.displacement, atol=1e-5)
     assert theirs.statistics["linear_iterations"] < 10 * ours.statistics["linear_iterations"]
