@@ -54,14 +54,16 @@ def test_a_sound_installation_is_described_and_leaves_no_file(tmp_path):
 
 
 @pytest.mark.launches
-def test_a_missing_petsc4py_fails_every_rank_with_one_report(tmp_path):
-    hidden = starting_with(tmp_path, "sys.modules['petsc4py'] = sys.modules['pyarrow'] = None")
+def test_missing_libraries_fail_every_rank_with_one_report_unless_they_are_optional(tmp_path):
+    missing = ["petsc4py", "astropy", "astropy_healpix", "pyarrow"]
+    hidden = starting_with(tmp_path, f"sys.modules.update(dict.fromkeys({missing}))")
     done = run_cli("doctor", "-o", tmp_path, env=hidden, ranks=2, check=False)
     assert done.returncode == 1
-    assert list(failures(done)) == ["petsc4py"]
+    assert list(failures(done)) == ["petsc4py", "astropy"]
     assert done.stdout.count("Failed:") == 1
     assert "is not installed" in failures(done)["petsc4py"]
     assert "Activate" in failures(done)["petsc4py"]
+    assert "Run pip install astropy." in failures(done)["astropy"]
     said = findings(done.stdout)
     assert said["pyarrow"] == ("-", "not installed; for Parquet, run pip install pyarrow")
     assert said["solve"].status == "-"
