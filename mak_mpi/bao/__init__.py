@@ -1,1 +1,1 @@
-"""The BAO analysis: fits, covariances, the paired study and its figures."""
+"""The BAO analysis: the fit of the scale, the covariance of spectra, and the study that compares the methods."""
