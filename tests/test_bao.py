@@ -19,7 +19,7 @@ from mak_mpi import (
     write_power_spectrum,
 )
 from mak_mpi.bao.fit import BaoFit
-from mak_mpi.bao.study.config import read_config
+from mak_mpi.bao.study.read import read_config
 from mak_mpi.bao.study.table import summarise
 from mak_mpi.cli.main import main
 
@@ -188,7 +188,7 @@ def test_a_study_gains_an_estimator_from_its_kept_results(tmp_path, monkeypatch)
     (tmp_path / "a.toml").write_text(settings)
     before = run_study(tmp_path / "a.toml", tmp_path / "out")
     (tmp_path / "a.toml").write_text(settings + '[mak]\nestimators = ["zeldovich", "calibrated"]\n')
-    monkeypatch.delattr("mak_mpi.bao.study.boxes.simulate")
+    monkeypatch.delattr("mak_mpi.bao.study.particles.simulate")
     after = run_study(tmp_path / "a.toml", tmp_path / "out")
     assert after["methods"]["mak-zeldovich"] == before["methods"]["mak-zeldovich"]
     assert after["core_seconds"] > before["core_seconds"]
@@ -219,4 +219,4 @@ def test_bad_configurations_are_refused(change, message, tmp_path):
 def test_shipped_configurations_are_valid(name, side, tmp_path):
     from pathlib import Path
 
-    assert read_config(Path(name)).tables["simulation"]["ngrid"] == side
+    assert read_config(Path(name)).simulation.ngrid == side

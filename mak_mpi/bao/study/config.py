@@ -1,187 +1,223 @@
-"""A study's configuration file."""
+"""A study's configuration, with a class for each table of its TOML file and a field for each key.
 
-from dataclasses import dataclass
-from inspect import signature
-from pathlib import Path
+None means that the key was left out, and leaves the choice to the function that it would be passed to. A study's folder
+stores the other fields in the order that they have here, and compares them when it resumes. So a new key must default
+to None, or else older folders are refused.
+"""
+
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from mak_mpi.bao.fit import ALPHA_BOUNDS, ERRORS, KMAX, KMIN
-from mak_mpi.box.settings import BoxSettings
-from mak_mpi.checks import require_choice, require_count, require_number
-from mak_mpi.cosmology.redshift_space import CONVENTIONS
-from mak_mpi.errors import InputError
-from mak_mpi.io.outputs.reading import require_readable_version
-from mak_mpi.io.simulations.read import read_catalog
-from mak_mpi.io.text.toml import checked_table, read_toml
-from mak_mpi.mesh.mesh import as_nmesh
-from mak_mpi.points.periodic import as_boxsize
+from mak_mpi.bao.fit import KMAX, KMIN
+from mak_mpi.bao.study.methods import FINAL, INITIAL, MAK, mak_method, standard_method
 
-SHIPPED = Path(__file__).with_name("configs")
-MEMBERS = ("wiggle", "no_wiggle")
+WIGGLE = "wiggle"
+NO_WIGGLE = "no_wiggle"
+MEMBERS = (WIGGLE, NO_WIGGLE)
 
-_INPUT_KEYS = [
-    name
-    for name in signature(read_catalog).parameters
-    if name not in ("path", "boxsize", "masses", "velocities", "to_redshift_space", "check_box", "mpicomm")
-]
-# Each table's keys and defaults. None leaves the choice to the function that the table is passed to.
-_TABLES: dict[str, dict[str, Any]] = {
-    "simulation": {"pairs": None, "first_seed": 1, "pk": None, "pk_no_wiggle": None}
-    | dict.fromkeys(["pk_redshift", "pk_units", "pk_hubble"])
-    | dict.fromkeys(["box", "ngrid", "redshift", "omega_m", "steps", "force_mesh_factor", "subsample", "tracer_bias"]),
-    "input": dict.fromkeys(["box", *_INPUT_KEYS]),
-    "spectra": {"nmesh": None, "dk": None, "redshift_space": False},
-    "survey": dict.fromkeys(["zrange", "density", "nz", "mask", "ra_range", "dec_range", "observer", "randoms_factor"])
-    | dict.fromkeys(["cellsize", "mak_smoothing"]),
-    "mak": {"estimators": ["zeldovich"]}
-    | dict.fromkeys(["tol", "redshift_out", "calibration"])
-    | dict.fromkeys(["dust", "bias", "mass_fraction", "dust_points", "dust_smoothing"]),
-    "standard": {"smoothing": [20.0], "bias": 1.0, "convention": "reciso"},
-    "fit": {"kmin": KMIN, "kmax": KMAX, "errors": "paper", "sound_horizon": 147.5},
-}
+DEFAULT_FIRST_SEED = 1
+DEFAULT_ESTIMATOR = "zeldovich"
+LINE_OF_SIGHT = "z"  # of a box in redshift space
 
 
-def without_methods(tables: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
-    lists = {("mak", "estimators"), ("standard", "smoothing")}
-    return {name: {key: table[key] for key in table if (name, key) not in lists} for name, table in tables.items()}
+def given_keys(table: Any, *, without: tuple[str, ...] = ()) -> dict[str, Any]:
+    """A table's keys that have a value, to pass as keywords or to store."""
+    return {key: value for key, value in asdict(table).items() if value is not None and key not in without}
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
+class SimulationConfig:
+    """[simulation]: how many pairs to simulate, from which linear spectrum, and then the arguments of `simulate`.
+
+    Attributes
+    ----------
+    pk, pk_no_wiggle
+        The files of the linear spectrum and of its smooth partner. The next three keys override their headers.
+    box
+        One side or three, in Mpc/h.
+    """
+
+    pairs: int
+    first_seed: int = DEFAULT_FIRST_SEED
+    pk: str | None = None
+    pk_no_wiggle: str | None = None
+    pk_redshift: float | None = None
+    pk_units: str | None = None
+    pk_hubble: float | None = None
+    box: float | list[float]
+    ngrid: int | list[int]
+    redshift: float | None = None
+    omega_m: float | None = None
+    steps: int | None = None
+    force_mesh_factor: int | None = None
+    subsample: float | None = None
+    tracer_bias: float | None = None
+
+    def simulate_options(self) -> dict[str, Any]:
+        """The optional arguments of `simulate` that are given."""
+        passed_on = ("redshift", "omega_m", "steps", "force_mesh_factor", "subsample", "tracer_bias")
+        return {key: value for key, value in given_keys(self).items() if key in passed_on}
+
+
+@dataclass(frozen=True, kw_only=True)
+class InputConfig:
+    """[input]: the arguments of `read_catalog` for the files of [[pairs]]. `box` is its `boxsize`."""
+
+    box: float | list[float] | None = None
+    redshift: float | None = None
+    omega_m: float | None = None
+    hubble: float | None = None
+    length_unit: str | None = None
+    columns: list[str | int] | None = None
+    mass_column: str | int | None = None
+    equal_masses: bool | None = None
+    dataset: str | None = None
+    types: list[int] | None = None
+    hosts_only: bool | None = None
+    subsample: float | None = None
+    subsample_seed: int | None = None
+    force: bool | None = None
+
+    def read_options(self) -> dict[str, Any]:
+        return {"boxsize": self.box} | given_keys(self, without=("box",))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpectraConfig:
+    """[spectra]: a box's mesh, the width of the bins in h/Mpc, and whether a box is moved into redshift space."""
+
+    nmesh: int | list[int] | None = None
+    dk: float | None = None
+    redshift_space: bool = False
+
+    @property
+    def to_redshift_space(self) -> str | None:
+        """The axis along which the points move, if they do."""
+        return LINE_OF_SIGHT if self.redshift_space else None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SurveyConfig:
+    """[survey]: the arguments of `mock_survey`, and then the mesh's cell and MAK's smoothing radius in Mpc/h."""
+
+    zrange: list[float]
+    density: float | None = None
+    nz: str | None = None
+    mask: str | None = None
+    ra_range: list[float] | None = None
+    dec_range: list[float] | None = None
+    observer: float | list[float] | None = None
+    randoms_factor: float | None = None
+    cellsize: float
+    mak_smoothing: float
+
+    def mock_options(self) -> dict[str, Any]:
+        return given_keys(self, without=("cellsize", "mak_smoothing"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class MakConfig:
+    """[mak]: the estimators to compare, and then the arguments of `reconstruct`. A survey takes only `tol`."""
+
+    estimators: list[str] = field(default_factory=lambda: [DEFAULT_ESTIMATOR])
+    tol: float | None = None
+    redshift_out: float | None = None
+    calibration: str | None = None
+    dust: str | None = None
+    bias: float | None = None
+    mass_fraction: float | None = None
+    dust_points: int | None = None
+    dust_smoothing: float | None = None
+
+    def shared_options(self) -> dict[str, Any]:
+        """The given arguments of `reconstruct` that are the same for every estimator."""
+        return given_keys(self, without=("estimators", "calibration"))
+
+    def calibration_for(self, estimator: str) -> str | None:
+        return self.calibration if estimator == "calibrated" else None
+
+
+@dataclass(frozen=True, kw_only=True)
+class StandardConfig:
+    """[standard]: the smoothing radii to compare, in Mpc/h. In a survey, MAK has this bias and convention too."""
+
+    smoothing: list[float] = field(default_factory=lambda: [20.0])
+    bias: float = 1.0
+    convention: str = "reciso"
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitConfig:
+    """[fit]: the arguments of `fit_bao`, and the true BAO scale in Mpc, which turns alpha into a length."""
+
+    kmin: float = KMIN
+    kmax: float = KMAX
+    errors: str = "paper"
+    sound_horizon: float = 147.5  # the paper's
+
+
+@dataclass(frozen=True)
+class SimulatedPair:
+    seed: int
+
+    @property
+    def name(self) -> str:
+        return f"seed-{self.seed:04}"
+
+
+@dataclass(frozen=True)
+class GivenPair:
+    """One of [[pairs]]. `files` has each member's snapshot and initial conditions, as a box's record stores them."""
+
+    number: int
+    files: dict[str, str]
+
+    @property
+    def name(self) -> str:
+        return f"pair-{self.number:04}"
+
+    def snapshot_file(self, member: str) -> str:
+        return self.files[member]
+
+    def initial_file(self, member: str) -> str:
+        return self.files[initial_key(member)]
+
+
+Pair = SimulatedPair | GivenPair
+
+
+def initial_key(member: str) -> str:
+    """The key of [[pairs]] that names a member's initial conditions."""
+    return f"initial_{member}"
+
+
+@dataclass(frozen=True, kw_only=True)
 class StudyConfig:
-    """`pairs` maps each pair's name to its seed, or to its files."""
+    """The whole file. It has either a `simulation` or `given_pairs`, and a `survey` needs the first.
 
-    tables: dict[str, dict[str, Any]]
-    pairs: dict[str, Any]
+    With `keep_files`, each box's snapshot and reconstruction stay in its folder.
+    """
+
+    simulation: SimulationConfig | None
+    given_pairs: list[GivenPair]
+    input: InputConfig
+    spectra: SpectraConfig
+    survey: SurveyConfig | None
+    mak: MakConfig
+    standard: StandardConfig
+    fit: FitConfig
     keep_files: bool
 
-    def measurement(self) -> dict[str, Any]:
-        """What a box's spectra depend on. Pairs, methods and the fit may change between runs in one folder."""
-        tables = {name: dict(table) for name, table in self.tables.items() if name != "fit"}
-        for key in ("pairs", "first_seed"):
-            tables["simulation"].pop(key, None)
-        return without_methods(tables)
+    def pairs(self) -> list[Pair]:
+        if self.simulation is None:
+            return list(self.given_pairs)
+        first = self.simulation.first_seed
+        return [SimulatedPair(seed) for seed in range(first, first + self.simulation.pairs)]
 
     def methods(self) -> list[str]:
-        mak = [f"mak-{estimator}" for estimator in self.tables["mak"]["estimators"]]
-        mak = ["mak"] if "survey" in self.tables else mak
-        return ["initial", *mak, *(f"standard-{radius:g}" for radius in self.tables["standard"]["smoothing"]), "final"]
-
-
-def _required(table: dict[str, Any], name: str, key: str) -> Any:
-    if key not in table:
-        raise InputError(f"[{name}] has no {key}. Add it.")
-    return table[key]
-
-
-def _file(folder: Path, name: Any) -> str:
-    if not isinstance(name, str):
-        raise InputError(f"{name!r} is not the name of a file. Put it in quotes.")
-    return str((folder / name).resolve())
-
-
-def _pairs(document: dict[str, Any], simulation: dict[str, Any], folder: Path) -> dict[str, Any]:
-    if ("simulation" in document) == ("pairs" in document):
-        raise InputError("give either a [simulation] table or [[pairs]] of your own snapshots.")
-    if "simulation" in document:
-        require_count("pairs", _required(simulation, "simulation", "pairs"), least=3)
-        require_count("first_seed", simulation["first_seed"], least=0)
-        as_boxsize(_required(simulation, "simulation", "box"))
-        as_nmesh(_required(simulation, "simulation", "ngrid"))
-        simulation |= {key: _file(folder, simulation[key]) for key in ("pk", "pk_no_wiggle") if key in simulation}
-        seeds = range(simulation["first_seed"], simulation["first_seed"] + simulation["pairs"])
-        return {f"seed-{seed:04}": seed for seed in seeds}
-    if not isinstance(document["pairs"], list) or len(document["pairs"]) < 3:
-        raise InputError("a scatter needs at least 3 [[pairs]]. Add more.")
-    pairs = {}
-    for number, entry in enumerate(document["pairs"]):
-        files = checked_table(entry, [*MEMBERS, *(f"initial_{member}" for member in MEMBERS)], f"pair {number}")
-        for member in MEMBERS:
-            files.setdefault(f"initial_{member}", _required(files, "pairs", member))
-        pairs[f"pair-{number:04}"] = {key: _file(folder, name) for key, name in files.items()}
-    return pairs
-
-
-def _coarsest_cell(tables: dict[str, dict[str, Any]]) -> float:
-    """In Mpc/h, or 0 if the box is not known yet."""
-    simulation = tables["simulation"]
-    nmesh = None if "survey" in tables else as_nmesh(_required(tables["spectra"], "spectra", "nmesh"))
-    if "box" not in simulation:
-        return 0.0
-    box = as_boxsize(simulation["box"])
-    cell = tables["survey"]["cellsize"] if nmesh is None else (box / nmesh).max()
-    return max(cell, (box / as_nmesh(simulation["ngrid"])).max())
-
-
-def _check_survey(tables: dict[str, dict[str, Any]], folder: Path) -> None:
-    survey = tables["survey"]
-    if "ngrid" not in tables["simulation"]:
-        raise InputError("[survey] cuts its mocks from simulations. Add a [simulation] table.")
-    _required(survey, "survey", "zrange")
-    for key in ("cellsize", "mak_smoothing"):
-        require_number(key, _required(survey, "survey", key), above=0)
-    survey |= {key: _file(folder, survey[key]) for key in ("mask", "nz") if key in survey}
-    unused = [key for key in tables["mak"] if key not in ("tol", "estimators")]
-    unused += [key for key in ("nmesh", "redshift_space") if tables["spectra"].get(key)]
-    unused += ["estimators"] * (tables["mak"]["estimators"] != _TABLES["mak"]["estimators"])
-    if unused:
-        raise InputError(f"{unused[0]} applies to boxes, not to a [survey]. Leave it out.")
-
-
-def _check_analysis(tables: dict[str, dict[str, Any]]) -> None:
-    fit = tables["fit"]
-    for table, key in ((tables["mak"], "estimators"), (tables["standard"], "smoothing")):
-        table[key] = table[key] if isinstance(table[key], list) else [table[key]]
-        if not table[key]:
-            raise InputError(f"{key} is empty. Give at least one.")
-    options = {key: value for key, value in tables["mak"].items() if key not in ("estimators", "calibration")}
-    if "calibration" in tables["mak"] and "calibrated" not in tables["mak"]["estimators"]:
-        raise InputError("a calibration is for the estimator calibrated. Add that to estimators.")
-    for estimator in tables["mak"]["estimators"]:
-        BoxSettings.from_flat(estimator=estimator, **options)
-    for value in (*tables["standard"]["smoothing"], tables["standard"]["bias"], tables["spectra"].get("dk", 1)):
-        require_number("each smoothing, bias and dk", value, above=0)
-    require_choice("the convention", tables["standard"]["convention"], CONVENTIONS)
-    require_choice("errors", fit["errors"], ERRORS)
-    require_number("sound_horizon", fit["sound_horizon"], above=0)
-    require_number("kmin", fit["kmin"], above=0)
-    require_number("kmax", fit["kmax"], above=fit["kmin"])
-    cell = _coarsest_cell(tables)
-    if fit["kmax"] * ALPHA_BOUNDS[1] * cell > 3.14:
-        raise InputError(f"kmax is too near the Nyquist frequency, {3.14 / cell:.3g}. Lower it, or refine the meshes.")
-
-
-def _parse(document: dict[str, Any], path: Path) -> StudyConfig:
-    document = checked_table(document, ["format_version", "keep_files", "pairs", *_TABLES], "the top level")
-    require_count("format_version", document.get("format_version", 1))
-    require_readable_version(path, document.get("format_version", 1))
-    tables = {}
-    for name, defaults in _TABLES.items():
-        given = checked_table(document.get(name, {}), defaults, f"[{name}]")
-        tables[name] = {key: value for key, value in (defaults | given).items() if value is not None}
-    switches = {"keep_files": document.get("keep_files", False), "redshift_space": tables["spectra"]["redshift_space"]}
-    switches |= {key: tables["input"].get(key, False) for key in ("hosts_only", "equal_masses", "force")}
-    for key, value in switches.items():
-        if not isinstance(value, bool):
-            raise InputError(f"{key} is {value!r}. Write true or false, without quotes.")
-    pairs = _pairs(document, tables["simulation"], path.parent)
-    if "survey" in document:
-        _check_survey(tables, path.parent)
-    else:
-        del tables["survey"]
-    if "calibration" in tables["mak"]:
-        tables["mak"]["calibration"] = _file(path.parent, tables["mak"]["calibration"])
-    _check_analysis(tables)
-    return StudyConfig(tables, pairs, switches["keep_files"])
-
-
-def read_config(name: Path) -> StudyConfig:
-    """From a file, or by the name of a shipped configuration."""
-    path = name if name.is_file() else SHIPPED / f"{name}.toml"
-    if not path.is_file():
-        shipped = ", ".join(sorted(file.stem for file in SHIPPED.glob("*.toml")))
-        raise InputError(f"{name} does not exist. Give a TOML file, or one of {shipped}.")
-    document = read_toml(path)
-    try:
-        return _parse(document, path)
-    except InputError as error:
-        raise InputError(f"in {path}, {error}") from None
+        """In the order of the table's rows."""
+        mak = [MAK]
+        if self.survey is None:
+            mak = [mak_method(estimator) for estimator in self.mak.estimators]
+        standard = [standard_method(smoothing) for smoothing in self.standard.smoothing]
+        return [INITIAL, *mak, *standard, FINAL]

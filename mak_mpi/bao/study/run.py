@@ -3,101 +3,90 @@
 import json
 import time
 from collections.abc import Sequence
-from itertools import product
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from mak_mpi.bao.fit import fit_bao, measured_template
-from mak_mpi.bao.study import figures
-from mak_mpi.bao.study.boxes import measure_box, require_room
-from mak_mpi.bao.study.config import MEMBERS, StudyConfig, read_config, without_methods
+from mak_mpi.bao.study.boxes import measure_box
+from mak_mpi.bao.study.checks import require_room
+from mak_mpi.bao.study.config import MEMBERS, Pair, StudyConfig
+from mak_mpi.bao.study.figures import plot_bao_signal
+from mak_mpi.bao.study.folder import (
+    FIGURE,
+    TABLE_JSON,
+    TABLE_MARKDOWN,
+    StudyBox,
+    count_aliased_boxes,
+    read_paired_spectra,
+    stored_settings,
+    tie_folder_to_settings,
+)
+from mak_mpi.bao.study.markdown import as_markdown
+from mak_mpi.bao.study.methods import INITIAL
+from mak_mpi.bao.study.read import read_config
 from mak_mpi.bao.study.surveys import measure_survey
-from mak_mpi.bao.study.table import as_markdown, summarise, too_few_pairs
+from mak_mpi.bao.study.table import few_pairs_warning, summarise
 from mak_mpi.errors import InputError
-from mak_mpi.estimators.analytic import CELL_WINDOW
 from mak_mpi.io.outputs.atomic import FORMAT_VERSION, write_text
-from mak_mpi.io.outputs.reading import require_readable_version
-from mak_mpi.io.outputs.spectra import read_power_spectrum
-from mak_mpi.io.parsing import parsing
 from mak_mpi.parallel.collective import Comm, comm_or_world, on_root
 from mak_mpi.parallel.report import log, warn
 
-RECORD = "box.json"  # written last, so it marks a finished box
+
+def _chosen_pairs(config: StudyConfig, numbers: Sequence[int] | None) -> list[Pair]:
+    pairs = config.pairs()
+    if numbers is None:
+        return pairs
+    if not all(0 <= number < len(pairs) for number in numbers):
+        raise InputError(f"the pairs are numbered 0 to {len(pairs) - 1}, not {list(numbers)}.")
+    distinct_numbers = dict.fromkeys(numbers)
+    return [pairs[number] for number in distinct_numbers]
 
 
-def _read_json(path: Path) -> dict[str, Any]:
-    with parsing(path):
-        content = json.loads(path.read_text())
-        require_readable_version(path, content["format_version"])
-        return content
+def _warn_of_aliased_boxes(folder: Path, comm: Comm) -> None:
+    aliased = on_root(comm, lambda: count_aliased_boxes(folder))
+    if aliased:
+        warn(
+            comm,
+            f"{aliased} boxes in {folder} have MAK spectra from the ngp window, which aliases. "
+            "Remove their folders to measure them again.",
+        )
 
 
-def _claim(folder: Path, config: StudyConfig) -> None:
-    """Spectra measured with different settings must never meet in one folder."""
-    record, settings = folder / "study.json", config.measurement()
-    if folder.is_file():
-        raise InputError(f"{folder} is a file. Give a folder to write to.")
-    if not record.exists():
-        if any((folder / name).exists() for name in ("table.json", "table.md", "figure2.png")):
-            raise InputError(f"{folder} holds tables that are not from this study. Choose another folder.")
-        folder.mkdir(parents=True, exist_ok=True)
-        write_text(record, json.dumps({"format_version": FORMAT_VERSION, "settings": settings}, indent=1))
-    stored = without_methods(_read_json(record)["settings"])
-    if changed := [name for name in settings | stored if settings.get(name) != stored.get(name)]:
-        raise InputError(f"{folder} holds a study with another [{changed[0]}]. Restore that, or choose another folder.")
-
-
-def _missing(config: StudyConfig, box: Path) -> list[str]:
-    return [name for name in config.methods() if not (box / f"{name}.txt").exists()]
-
-
-def _is_finished(config: StudyConfig, box: Path, source: Any) -> bool:
-    if (box / RECORD).exists() and _read_json(box / RECORD)["source"] != source:
-        raise InputError(f"{box} was measured on other files. Restore the pairs' order, or remove that folder.")
-    return (box / RECORD).exists() and not _missing(config, box)
-
-
-def _unfinished(config: StudyConfig, folder: Path, names: list[str]) -> list[tuple[str, str]]:
-    boxes = product(names, MEMBERS)
-    return [
-        (name, member) for name, member in boxes if not _is_finished(config, folder / name / member, config.pairs[name])
-    ]
-
-
-def _aliased_boxes(folder: Path) -> int:
-    """Version 0.1.0 averaged the cells over voxels, and recorded no window."""
-    return sum(_read_json(record).get("window") != CELL_WINDOW for record in folder.glob(f"*/*/{RECORD}"))
-
-
-def _measure(config: StudyConfig, pair: Any, member: str, box: Path, comm: Comm) -> None:
-    """Collective. What an earlier run has finished is not done again."""
+def _measure(config: StudyConfig, box: StudyBox, comm: Comm) -> None:
+    """Collective. Write the spectra that the box lacks, and then its record."""
     began = time.perf_counter()
-    on_root(comm, lambda: box.mkdir(parents=True, exist_ok=True))
-    missing = on_root(comm, lambda: _missing(config, box))
-    earlier: dict[str, Any] = on_root(
-        comm, lambda: _read_json(box / RECORD) if (box / RECORD).exists() else {"window": CELL_WINDOW}
-    )
-    facts = (measure_survey if "survey" in config.tables else measure_box)(config, pair, member, box, missing, comm)
-    seconds = earlier.get("core_seconds", 0) + (time.perf_counter() - began) * comm.size
-    record = earlier | {"format_version": FORMAT_VERSION, "core_seconds": seconds, "source": pair} | (facts or {})
-    on_root(comm, lambda: write_text(box / RECORD, json.dumps(record)))
+    on_root(comm, lambda: box.folder.mkdir(parents=True, exist_ok=True))
+    missing = on_root(comm, lambda: box.missing(config.methods()))
+    calibration_name = None
+    if config.survey is None:
+        calibration_name = measure_box(config, box, missing, comm)
+    else:
+        measure_survey(config, box, missing, comm)
+    core_seconds = (time.perf_counter() - began) * comm.size
+    on_root(comm, lambda: box.record_run(core_seconds, calibration_name))
 
 
 def _conclude(config: StudyConfig, folder: Path) -> dict[str, Any]:
-    boxes = {member: [folder / name / member for name in config.pairs] for member in MEMBERS}
-    spectra = {
-        method: [[read_power_spectrum(box / f"{method}.txt") for box in boxes[member]] for member in MEMBERS]
-        for method in config.methods()
+    """For one rank. Fit every spectrum, write the tables and the figure, and return what table.json holds."""
+    pairs = config.pairs()
+    fit = config.fit
+    spectra = {method: read_paired_spectra(folder, pairs, method) for method in config.methods()}
+    template = measured_template(spectra[INITIAL].wiggle, spectra[INITIAL].no_wiggle)
+    fits = {
+        method: fit_bao(wiggle, no_wiggle, template=template, kmin=fit.kmin, kmax=fit.kmax, errors=fit.errors)
+        for method, (wiggle, no_wiggle) in spectra.items()
     }
-    options = dict(config.tables["fit"])
-    horizon, options["template"] = options.pop("sound_horizon"), measured_template(*spectra["initial"])
-    table = summarise({method: fit_bao(*pair, **options) for method, pair in spectra.items()}, horizon)
-    seconds = sum(_read_json(box / RECORD)["core_seconds"] for member in MEMBERS for box in boxes[member])
-    table = {"format_version": FORMAT_VERSION, **table, "core_seconds": seconds, "settings": config.tables}
-    write_text(folder / "table.json", json.dumps(table, indent=1))
-    write_text(folder / "table.md", as_markdown(table))
-    figures.bao_signal(spectra, (options["kmin"], options["kmax"]), folder / "figure2.png")
+    boxes = [StudyBox(folder, pair, member) for member in MEMBERS for pair in pairs]
+    table = {
+        "format_version": FORMAT_VERSION,
+        **summarise(fits, fit.sound_horizon),
+        "core_seconds": sum(box.core_seconds() for box in boxes),
+        "settings": stored_settings(config),
+    }
+    write_text(folder / TABLE_JSON, json.dumps(table, indent=1))
+    write_text(folder / TABLE_MARKDOWN, as_markdown(table))
+    plot_bao_signal(spectra, fit.kmin, fit.kmax, folder / FIGURE)
     return table
 
 
@@ -108,33 +97,55 @@ def run_study(
     pairs: Sequence[int] | None = None,
     mpicomm: Comm | None = None,
 ) -> dict[str, Any] | None:
-    """Collective. Measure the boxes that the folder lacks, write the table and the figure, and return the table.
+    """Measure how well each method recovers the BAO scale, over pairs of simulations. Every rank must call it.
 
-    With `pairs` (numbered from 0), measure only those and return None, so that they can run as separate jobs.
+    A pair is two boxes with the same phases, one with baryon wiggles and one without. For each box, the study measures
+    the power spectrum of the initial field, of the final particles, and of each reconstruction. It then fits the BAO
+    scale to them, and writes ``table.json``, ``table.md`` and ``figure2.png``.
+
+    Spectra that the folder already holds are not measured again, so the same call resumes a study that was stopped.
+    The folder accepts more pairs, other estimators or smoothing radii, and another fit, but no other change.
+
+    Parameters
+    ----------
+    config : str or path
+        A TOML file, or the name of a shipped one: "minutes", "laptop", "workstation", "survey" or "paper".
+    folder : str or path
+        The folder to write to, or to resume. It is made if it does not exist.
+    pairs : sequence of int, optional
+        The pairs to measure, numbered from 0, so that separate jobs can share a study. Nothing is then fitted. By
+        default all pairs are measured and fitted.
+    mpicomm : mpi4py.MPI.Intracomm, optional
+        The ranks that work together. By default these are all ranks.
+
+    Returns
+    -------
+    dict or None
+        What ``table.json`` holds, the same on every rank, or None if `pairs` is given. Under ``"methods"``, each method
+        has the ``"alpha"`` and ``"sigma"`` (in Mpc/h) of every pair, and the bias and the scatter of the scale in Mpc.
+        ``"improvement"`` has the factors by which one method's scatter is smaller than another's.
     """
-    comm, output = comm_or_world(mpicomm), Path(folder)
+    comm = comm_or_world(mpicomm)
+    output = Path(folder)
     study = on_root(comm, lambda: read_config(Path(config)))
-    names = list(study.pairs)
-    if pairs is not None and not all(0 <= number < len(names) for number in pairs):
-        raise InputError(f"the pairs are numbered 0 to {len(names) - 1}, not {list(pairs)}.")
-    chosen = names if pairs is None else [names[number] for number in dict.fromkeys(pairs)]
-    unfinished = on_root(comm, lambda: _unfinished(study, output, chosen))
-    if unfinished:  # before the folder is tied to settings that cannot run
-        require_room(study, comm)
-    on_root(comm, lambda: _claim(output, study))
-    if aliased := on_root(comm, lambda: _aliased_boxes(output)):
-        warn(
-            comm,
-            f"{aliased} boxes in {output} have MAK spectra from the ngp window, which aliases. "
-            "Remove their folders to measure them again.",
-        )
-    for name, member in product(chosen, MEMBERS):
-        finished = (name, member) not in unfinished
-        log(comm, f"{name}, {member}{': already measured' if finished else ''}")
-        if not finished:
-            _measure(study, study.pairs[name], member, output / name / member, comm)
+    boxes = [StudyBox(output, pair, member) for pair in _chosen_pairs(study, pairs) for member in MEMBERS]
+    finished = on_root(comm, lambda: [box.is_finished(study.methods()) for box in boxes])
+    if not all(finished):
+        require_room(study, comm)  # before the folder is tied to settings that cannot run
+    on_root(comm, lambda: tie_folder_to_settings(output, study))
+    _warn_of_aliased_boxes(output, comm)
+
+    for box, is_finished in zip(boxes, finished, strict=True):
+        title = f"{box.pair.name}, {box.member}"
+        if is_finished:
+            log(comm, f"{title}: already measured")
+        else:
+            log(comm, title)
+            _measure(study, box, comm)
     if pairs is not None:
         return None
-    if caution := too_few_pairs(len(names)):
-        warn(comm, caution)
+
+    warning = few_pairs_warning(len(study.pairs()))
+    if warning is not None:
+        warn(comm, warning)
     return on_root(comm, lambda: _conclude(study, output))

@@ -1,17 +1,19 @@
-"""One mock survey of a study: cut it from a simulation, reconstruct it every way, and keep the monopoles."""
+"""One mock survey of a study: cut it from a simulation, reconstruct it by every method, and keep the monopoles."""
 
-from pathlib import Path
+from dataclasses import dataclass
 
 import numpy as np
 
-from mak_mpi.bao.study.boxes import simulated_snapshot
-from mak_mpi.bao.study.config import StudyConfig
-from mak_mpi.io.outputs.spectra import write_power_spectrum
+from mak_mpi.bao.study.config import SimulatedPair, StandardConfig, StudyConfig
+from mak_mpi.bao.study.folder import StudyBox
+from mak_mpi.bao.study.methods import FINAL, INITIAL, MAK, standard_method
+from mak_mpi.bao.study.particles import simulate_box
 from mak_mpi.mesh.field import Field, mesh_of
 from mak_mpi.mesh.grid import Grid
 from mak_mpi.mesh.spectra import PowerSpectrum
-from mak_mpi.parallel.collective import Comm, on_root, reduce_number
+from mak_mpi.parallel.collective import Comm, reduce_number
 from mak_mpi.parallel.report import log
+from mak_mpi.survey.geometry import SurveyBox
 from mak_mpi.survey.mocks.observe import MockSurvey, mock_survey
 from mak_mpi.survey.mocks.reconstruct import mock_box, reconstruct_mock
 from mak_mpi.survey.recon.settings import FlowSettings, TransportSettings
@@ -19,60 +21,97 @@ from mak_mpi.survey.recon.shifts import GALAXIES_FIELD, RANDOMS_FIELD
 from mak_mpi.survey.spectra import InterlacedPainting, fkp_spectrum, power_grid
 from mak_mpi.transport.solver import DEFAULT_TOLERANCE
 
+MONOPOLE = (0,)
 
-def _linear_values(linear: Field, mock: MockSurvey) -> np.ndarray:
-    """At the randoms, which carry it into the survey's window."""
+
+@dataclass(frozen=True)
+class _Observation:
+    """What all methods share: the mock, the box around it, its unshifted randoms, and the width of the bins."""
+
+    mock: MockSurvey
+    box: SurveyBox
+    grid: Grid
+    randoms: InterlacedPainting
+    dk: float | None
+
+
+def _observation(mock: MockSurvey, cellsize: float, dk: float | None, comm: Comm) -> _Observation:
+    box = mock_box(mock, cellsize, comm)
+    grid = power_grid(box, comm)
+    randoms = InterlacedPainting.of(grid, mock.randoms_positions, mock.randoms_weights)
+    return _Observation(mock, box, grid, randoms, dk)
+
+
+def _linear_contrast_at_randoms(linear: Field, mock: MockSurvey) -> np.ndarray:
+    """At the mock's epoch. Reading a mesh smooths it, which is undone beforehand."""
     mesh = mesh_of(linear)
     sharpened = mesh.backward(mesh.forward(linear.values) / mesh.window("tsc")) / linear.growth
     return Grid(mesh, -mock.observer, "tsc").read([sharpened], mock.randoms_positions)[:, 0]
 
 
-def measure_survey(config: StudyConfig, seed: int, member: str, folder: Path, missing: list[str], comm: Comm) -> None:
-    """Collective. Both members of a pair have the same randoms, and keep their galaxies by the same draws."""
-    tables, selection = config.tables, dict(config.tables["survey"])
-    cellsize, mak_smoothing = selection.pop("cellsize"), selection.pop("mak_smoothing")
-    snapshot = simulated_snapshot(config, seed, member, folder, comm)
-    mock = mock_survey(snapshot, seed=seed, mpicomm=comm, **selection)
-    box = mock_box(mock, cellsize, comm)
-    grid = power_grid(box, comm)
-    randoms = InterlacedPainting.of(grid, mock.randoms_positions, mock.randoms_weights)
+def _initial_spectrum(observation: _Observation, contrast: np.ndarray) -> PowerSpectrum:
+    """Of the linear field, as seen through the survey's window.
 
-    def keep(method: str, data_positions: np.ndarray, shifted_randoms: np.ndarray | None = None) -> None:
-        data = InterlacedPainting.of(grid, data_positions, mock.data_weights)
-        shifted = (
-            None if shifted_randoms is None else InterlacedPainting.of(grid, shifted_randoms, mock.randoms_weights)
-        )
-        write(method, fkp_spectrum(data, randoms, shifted, ells=(0,), dk=tables["spectra"].get("dk")))
+    The randoms stand in for galaxies, with their weights w raised to w (1 + contrast). Subtracting the plain randoms
+    leaves w contrast at each, so the shot noise comes from the sum of (w contrast)^2 alone.
+    """
+    mock = observation.mock
+    randoms = observation.randoms
+    galaxies = InterlacedPainting.of(observation.grid, mock.randoms_positions, mock.randoms_weights * (1 + contrast))
+    galaxies.weight = randoms.weight  # so that the randoms are subtracted unscaled
+    noise = reduce_number(observation.grid.mesh.comm, np.sum((mock.randoms_weights * contrast) ** 2))
+    galaxies.squared_weight = noise - randoms.squared_weight  # fkp_spectrum adds the randoms' back
+    return fkp_spectrum(galaxies, randoms, None, ells=MONOPOLE, dk=observation.dk)
 
-    def write(method: str, spectrum: PowerSpectrum) -> None:
-        on_root(comm, lambda: write_power_spectrum(folder / f"{method}.txt", spectrum, overwrite=True))
 
-    contrast = _linear_values(snapshot.linear, mock)
+def _final_spectrum(observation: _Observation) -> PowerSpectrum:
+    mock = observation.mock
+    galaxies = InterlacedPainting.of(observation.grid, mock.data_positions, mock.data_weights)
+    return fkp_spectrum(galaxies, observation.randoms, None, ells=MONOPOLE, dk=observation.dk)
+
+
+def _reconstructed_spectrum(
+    observation: _Observation, standard: StandardConfig, smoothing: float, transport: TransportSettings | None
+) -> PowerSpectrum:
+    """By MAK, or by the standard method if `transport` is None. Both have the bias and convention of `standard`."""
+    mock = observation.mock
+    grid = observation.grid
+    flow = FlowSettings(smoothing)
+    shifts = reconstruct_mock(mock, observation.box, standard.bias, flow, transport, grid.mesh.comm).shifts
+    galaxy_positions = mock.data_positions - shifts.at(mock.data_positions, GALAXIES_FIELD)
+    random_positions = mock.randoms_positions - shifts.at(mock.randoms_positions, RANDOMS_FIELD[standard.convention])
+    del shifts  # its meshes are freed before those of the spectrum are made
+
+    galaxies = InterlacedPainting.of(grid, galaxy_positions, mock.data_weights)
+    shifted_randoms = InterlacedPainting.of(grid, random_positions, mock.randoms_weights)
+    return fkp_spectrum(galaxies, observation.randoms, shifted_randoms, ells=MONOPOLE, dk=observation.dk)
+
+
+def measure_survey(config: StudyConfig, box: StudyBox, missing: list[str], comm: Comm) -> None:
+    """Collective. Write the spectra of at least the `missing` methods.
+
+    Both members of a pair have the same randoms, and keep their galaxies by the same draws.
+    """
+    survey = config.survey
+    assert survey is not None and isinstance(box.pair, SimulatedPair)
+    snapshot = simulate_box(config, box, comm)
+    mock = mock_survey(snapshot, seed=box.pair.seed, mpicomm=comm, **survey.mock_options())
+    observation = _observation(mock, survey.cellsize, config.spectra.dk, comm)
+    contrast = _linear_contrast_at_randoms(snapshot.linear, mock)
     del snapshot
-    initial = InterlacedPainting.of(grid, mock.randoms_positions, mock.randoms_weights * (1 + contrast))
-    # The same points on both sides, so only the contrast's own variance makes shot noise.
-    initial.squared_weight = (
-        reduce_number(comm, np.sum((mock.randoms_weights * contrast) ** 2)) - randoms.squared_weight
-    )
-    initial.weight = randoms.weight
-    write("initial", fkp_spectrum(initial, randoms, None, ells=(0,), dk=tables["spectra"].get("dk")))
-    del initial
-    keep("final", mock.data_positions)
 
-    def reconstruct(method: str, smoothing: float, transport: TransportSettings | None) -> None:
-        shifts = reconstruct_mock(
-            mock, box, tables["standard"]["bias"], FlowSettings(smoothing), transport, comm
-        ).shifts
-        randoms_field = RANDOMS_FIELD[tables["standard"]["convention"]]
-        shifted_galaxies = mock.data_positions - shifts.at(mock.data_positions, GALAXIES_FIELD)
-        shifted_randoms = mock.randoms_positions - shifts.at(mock.randoms_positions, randoms_field)
-        del shifts
-        keep(method, shifted_galaxies, shifted_randoms)
+    box.write_spectrum(INITIAL, _initial_spectrum(observation, contrast), comm)
+    box.write_spectrum(FINAL, _final_spectrum(observation), comm)
 
-    for radius in tables["standard"]["smoothing"]:
-        if (method := f"standard-{radius:g}") in missing:
-            log(comm, f"standard reconstruction, R = {radius:g}")
-            reconstruct(method, radius, None)
-    if "mak" in missing:
-        tol = tables["mak"].get("tol", DEFAULT_TOLERANCE)
-        reconstruct("mak", mak_smoothing, TransportSettings(tol, checkpoint=folder / "mak.checkpoint"))
+    for smoothing in config.standard.smoothing:
+        method = standard_method(smoothing)
+        if method in missing:
+            log(comm, f"standard reconstruction, R = {smoothing:g}")
+            spectrum = _reconstructed_spectrum(observation, config.standard, smoothing, transport=None)
+            box.write_spectrum(method, spectrum, comm)
+
+    if MAK in missing:
+        tol = DEFAULT_TOLERANCE if config.mak.tol is None else config.mak.tol
+        transport = TransportSettings(tol, checkpoint=box.checkpoint_file)
+        spectrum = _reconstructed_spectrum(observation, config.standard, survey.mak_smoothing, transport)
+        box.write_spectrum(MAK, spectrum, comm)
