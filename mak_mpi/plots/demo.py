@@ -12,10 +12,13 @@ from mak_mpi.plots.curves import draw_correlations
 
 ARROW_EVERY = 3  # galaxies
 LONGEST_SHIFT = 20.0  # Mpc/h, on the axes
+LARGEST_CONTRAST = 3.5  # on the scale of colours, which the three planes share
 
 
 @dataclass
 class BoxView:
+    """The box's side in Mpc/h, one plane of each of three fields, and spectra against the true field, by title."""
+
     side: float
     planes: dict[str, np.ndarray]
     spectra: dict[str, PowerSpectrum]
@@ -38,9 +41,18 @@ def _draw_flow(axes: Any, positions: np.ndarray, shifts: np.ndarray, title: str)
     axes.set(title=title, xlabel="Mpc/h", aspect="equal")
 
 
-def _draw_survey(panels: np.ndarray, survey: SurveyView) -> None:
-    seen, found, true, compared = panels
-    seen.plot(*survey.positions[:, :2].T, ".", color="black", markersize=2)
+def _draw_box(row: np.ndarray, box: BoxView) -> None:
+    *plane_axes, compared = row
+    for axes, (title, plane) in zip(plane_axes, box.planes.items(), strict=True):
+        show_plane(axes, plane, np.full(2, box.side), title, limit=LARGEST_CONTRAST)
+    draw_correlations(compared, box.spectra)
+    compared.set(title="correlation with the true linear field")
+
+
+def _draw_survey(row: np.ndarray, survey: SurveyView) -> None:
+    seen, found, true, compared = row
+    x, y, _ = survey.positions.T
+    seen.plot(x, y, ".", color="black", markersize=2)
     seen.set(title="a slice of a survey, in redshift space", xlabel="Mpc/h", aspect="equal")
     _draw_flow(found, survey.positions, survey.shifts, "reconstructed shifts")
     _draw_flow(true, survey.positions, survey.true_shifts, "true shifts")
@@ -53,9 +65,7 @@ def _draw_survey(panels: np.ndarray, survey: SurveyView) -> None:
 
 
 def draw_demo(box: BoxView, survey: SurveyView, path: Path) -> None:
-    with panels(path, 2, 4, (16, 7.6)) as axes:
-        for panel, (title, plane) in zip(axes[:3], box.planes.items(), strict=True):
-            show_plane(panel, plane, np.full(2, box.side), title, limit=3.5)
-        draw_correlations(axes[3], box.spectra)
-        axes[3].set(title="correlation with the true linear field")
-        _draw_survey(axes[4:], survey)
+    with panels(path, 2, 4, (16, 7.6)) as all_axes:
+        upper_row, lower_row = all_axes.reshape(2, 4)
+        _draw_box(upper_row, box)
+        _draw_survey(lower_row, survey)
