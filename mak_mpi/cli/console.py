@@ -12,6 +12,7 @@ from mak_mpi.errors import InputWarning
 from mak_mpi.parallel.report import logger
 
 BAR_WIDTH = 20
+ERASE_REST_OF_LINE = "\033[K"
 
 
 def _on_terminal() -> bool:
@@ -21,7 +22,17 @@ def _on_terminal() -> bool:
     return sys.stdout.isatty()
 
 
+def _bar_line(progress: float, text: str) -> str:
+    """It is cut to the terminal's width, since a line that wraps cannot be drawn over."""
+    filled = round(BAR_WIDTH * min(max(progress, 0.0), 1.0))
+    bar = ("#" * filled).ljust(BAR_WIDTH, "-")
+    width = shutil.get_terminal_size().columns - 1
+    return f"[{bar}] {text}"[:width]
+
+
 class ConsoleHandler(logging.Handler):
+    """Prints warnings and errors to standard error, and the rest to standard output."""
+
     def __init__(self) -> None:
         super().__init__()
         self._bar_showing = False
@@ -31,11 +42,10 @@ class ConsoleHandler(logging.Handler):
             self._show(record)
 
     def _show(self, record: logging.LogRecord) -> None:
-        text, progress = record.getMessage(), getattr(record, "progress", None)
+        text = record.getMessage()
+        progress = getattr(record, "progress", None)
         if progress is not None and _on_terminal():
-            filled = round(BAR_WIDTH * min(max(progress, 0.0), 1.0))
-            line = f"[{'#' * filled:-<{BAR_WIDTH}}] {text}"[: shutil.get_terminal_size().columns - 1]
-            print(f"\r{line}\033[K", end="", flush=True)
+            print(f"\r{_bar_line(progress, text)}{ERASE_REST_OF_LINE}", end="", flush=True)
             self._bar_showing = True
             return
         self.end_bar()
@@ -58,6 +68,7 @@ def _show_warning(message: Warning | str, category: type[Warning], filename: str
 
 
 def show_log(quiet: bool) -> None:
+    """Send the package's log, and its warnings about the input, to the console."""
     logger.handlers = [ConsoleHandler()]
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
     logger.propagate = False

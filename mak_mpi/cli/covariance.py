@@ -1,10 +1,12 @@
+"""The covariance command: how P(k) scatters over independent realisations."""
+
 import argparse
 from pathlib import Path
 
 import h5py
 import numpy as np
 
-from mak_mpi.bao.covariance import power_covariance
+from mak_mpi.bao.covariance import Covariance, power_covariance, realisations_to_invert
 from mak_mpi.cli import options
 from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.reading import read_field
@@ -17,12 +19,18 @@ from mak_mpi.plots.curves import plot_covariance
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("inputs", type=Path, nargs="+", help="tables from power, or results with a mesh")
-    options.add_output(parser, "the table to write")
-    parser.add_argument("--plot", type=Path, metavar="PICTURE", help="also draw it")
-    for name in ("kmin", "kmax"):
-        parser.add_argument(f"--{name}", type=float, help="h/Mpc")
-    parser.add_argument("--dk", type=float, help="bin width for meshes (default: the fundamental)")
+    add = parser.add_argument
+    add(
+        "inputs",
+        type=Path,
+        nargs="+",
+        help="one file per realisation: a table from the power command, or a result that has a mesh",
+    )
+    options.add_output(parser, "the text table to write, which fit --covariance reads")
+    add("--plot", type=Path, metavar="PICTURE", help="also draw the correlation matrix and the variance in this file")
+    add("--kmin", type=float, help="leave out the bins below this k, in h/Mpc (default: none)")
+    add("--kmax", type=float, help="leave out the bins above this k, in h/Mpc (default: none)")
+    add("--dk", type=float, help="the width of a bin in h/Mpc, for meshes only (default: 2 pi over the shortest side)")
 
 
 def _spectrum(path: Path, dk: float | None, comm: Comm) -> PowerSpectrum:
@@ -33,18 +41,29 @@ def _spectrum(path: Path, dk: float | None, comm: Comm) -> PowerSpectrum:
     return on_root(comm, lambda: read_power_spectrum(path))
 
 
+def _report_inverse(covariance: Covariance, comm: Comm) -> None:
+    factor = covariance.hartlap()
+    if factor > 0:
+        log(comm, f"the Hartlap factor is {factor:.3f}")
+        return
+    bins = len(covariance.k)
+    needed = realisations_to_invert(bins)
+    warn(comm, f"{covariance.realisations} realisations are too few to invert all {bins} bins, which takes {needed}.")
+
+
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
     options.check_output(arguments, comm, arguments.inputs)
     if arguments.plot:
         on_root(comm, lambda: require_picture(arguments.plot, arguments.overwrite))
+
     spectra = [_spectrum(path, arguments.dk, comm) for path in arguments.inputs]
-    result = power_covariance(spectra, **options.given(arguments, "kmin", "kmax"))
-    on_root(comm, lambda: result.save(arguments.output, overwrite=arguments.overwrite))
-    excess, bins = np.diag(result.matrix) / result.gaussian_variance, len(result.k)
+    covariance = power_covariance(spectra, **options.given(arguments, "kmin", "kmax"))
+    on_root(comm, lambda: covariance.save(arguments.output, overwrite=arguments.overwrite))
+
+    k = covariance.k
+    excess = np.diag(covariance.matrix) / covariance.gaussian_variance
     if arguments.plot:
-        on_root(comm, lambda: plot_covariance(result.k, result.correlation, excess, len(spectra), arguments.plot))
-    log(comm, f"wrote {arguments.output}: {bins} bins, with on average {excess.mean():.2f} times the Gaussian variance")
-    if result.hartlap() > 0:
-        log(comm, f"the Hartlap factor is {result.hartlap():.3f}")
-    else:
-        warn(comm, f"{len(spectra)} realisations are too few to invert all {bins} bins, which takes {bins + 3}.")
+        on_root(comm, lambda: plot_covariance(k, covariance.correlation, excess, len(spectra), arguments.plot))
+    summary = f"{len(k)} bins, with on average {excess.mean():.2f} times the Gaussian variance"
+    log(comm, f"wrote {arguments.output}: {summary}")
+    _report_inverse(covariance, comm)

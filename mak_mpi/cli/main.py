@@ -21,24 +21,34 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 SUBCOMMANDS = {
-    "reconstruct": "MAK reconstruction of a snapshot or catalogue",
-    "survey": "reconstruction of a galaxy survey, by MAK or the standard method",
-    "remesh": "mesh a stored result again, without solving again",
+    "reconstruct": "reconstruct a periodic snapshot or catalogue by optimal transport (MAK)",
+    "survey": "reconstruct a galaxy survey, by MAK or by the standard method",
+    "remesh": "make another mesh from a stored result, without solving again",
     "calibrate": "fit the calibrated estimator's weights to simulations",
     "info": "show how an input file is understood",
-    "estimate": "memory and time that a reconstruction needs",
-    "simulate": "run a FastPM simulation",
+    "estimate": "estimate the memory and the time that a reconstruction needs",
+    "simulate": "run a FastPM simulation of a periodic box",
     "mock": "cut a mock survey from a simulation",
-    "standard": "standard BAO reconstruction",
-    "power": "power spectra, cross-correlations and correlation functions",
-    "multipoles": "the power spectrum of a survey",
-    "fit": "fit the BAO scale",
-    "covariance": "covariance of P(k) over a set of realisations",
-    "study": "the whole BAO analysis over pairs of simulations",
-    "plot": "pictures of results and spectra",
-    "demo": "simulate, reconstruct and plot a small box and a small survey",
+    "standard": "reconstruct a periodic box by the standard BAO method",
+    "power": "measure a periodic box's power spectrum or correlation function",
+    "multipoles": "measure a survey's power spectrum",
+    "fit": "fit the BAO scale to power spectra",
+    "covariance": "estimate the covariance of P(k) from independent realisations",
+    "study": "compare the methods' BAO scales over pairs of simulations",
+    "plot": "draw results and spectra",
+    "demo": "simulate, reconstruct and draw a small box and a small survey",
     "doctor": "check the installation, the launcher and an output folder",
 }
+
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+FAILED = 1  # the exit status of an unexpected failure
+INTERRUPTED = 130  # what a shell reports for Ctrl-C
+
+
+def _chosen_command(argv: Sequence[str]) -> str | None:
+    if argv and argv[0] in SUBCOMMANDS:
+        return argv[0]
+    return None
 
 
 def _parser(chosen: str | None) -> argparse.ArgumentParser:
@@ -57,7 +67,8 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
 
 
 def _parse(argv: Sequence[str], rank: int) -> argparse.Namespace:
-    parser = _parser(argv[0] if argv else None)
+    """Every rank parses, so that all exit together, but only the first prints the help or the complaint."""
+    parser = _parser(_chosen_command(argv))
     if rank == 0:
         return parser.parse_args(argv)
     with open(os.devnull, "w") as silent, contextlib.redirect_stdout(silent), contextlib.redirect_stderr(silent):
@@ -67,7 +78,12 @@ def _parse(argv: Sequence[str], rank: int) -> argparse.Namespace:
 def _run(argv: Sequence[str], comm: "Intracomm") -> int:
     from mak_mpi.parallel.imports import import_together
 
-    import_together([f"mak_mpi.cli.{name}" for name in ("console", *SUBCOMMANDS.keys() & argv[:1])], comm)
+    modules = ["mak_mpi.cli.console"]
+    command = _chosen_command(argv)
+    if command is not None:
+        modules.append(f"mak_mpi.cli.{command}")
+    import_together(modules, comm)
+
     from mak_mpi.cli.console import show_log
     from mak_mpi.parallel.launcher import warn_of_wrong_launcher
     from mak_mpi.parallel.report import logger
@@ -76,7 +92,8 @@ def _run(argv: Sequence[str], comm: "Intracomm") -> int:
         arguments = _parse(argv, comm.rank)
         show_log(arguments.quiet)
         warn_of_wrong_launcher()
-        with contextlib.ExitStack() as arguments.cleanup:
+        with contextlib.ExitStack() as cleanup:
+            arguments.cleanup = cleanup
             arguments.run(arguments, comm)
     except MakError as error:
         if comm.rank == 0:
@@ -98,26 +115,28 @@ def _abort(comm: "Intracomm", status: int) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    # One thread a rank. This has to come before NumPy and hypre load.
-    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    """Run one command on every rank, and give its exit status. `argv` defaults to the process's own arguments."""
+    # One thread per rank. This has to come before NumPy and hypre load, which is why the imports here are late.
+    for variable in THREAD_VARIABLES:
         os.environ.setdefault(variable, "1")
-    argv = sys.argv[1:] if argv is None else argv
-    if argv and argv[0] == "doctor":
+    if argv is None:
+        argv = sys.argv[1:]
+    if _chosen_command(argv) == "doctor":  # it must work where MPI does not load
         arguments = _parse(argv, task_number(os.environ))
         return arguments.run(arguments)
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:  # its wheels raise the second where they find no MPI
         print(_import_failure(error), file=sys.stderr)
-        return 1
+        return FAILED
     comm = MPI.COMM_WORLD
     try:
         return _run(argv, comm)
     except KeyboardInterrupt:
-        return _abort(comm, 130)
+        return _abort(comm, INTERRUPTED)
     except ImportError as error:
         print(_import_failure(error), file=sys.stderr, flush=True)
     except Exception as error:
         message = f"mak_mpi: error: rank {comm.rank} failed with {type(error).__name__}: {error}"
         print(traceback.format_exc() + message, file=sys.stderr, flush=True)
-    return _abort(comm, 1)
+    return _abort(comm, FAILED)

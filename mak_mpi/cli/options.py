@@ -1,4 +1,4 @@
-"""Options that several subcommands share."""
+"""Options that several commands share: each `add_` function declares some, and those after it act on them."""
 
 import argparse
 from collections.abc import Collection, Iterable, Sequence
@@ -11,12 +11,15 @@ from mak_mpi.io.outputs.reservation import reserved
 from mak_mpi.io.simulations.read import Catalog, read_catalog
 from mak_mpi.io.text.linear import K_UNITS, TableFacts
 from mak_mpi.io.units import UNITS
-from mak_mpi.mesh.fft import BACKENDS
+from mak_mpi.mesh.fft import BACKENDS, DEFAULT_BACKEND
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
 
 AXES = ("x", "y", "z")
+# Facts that a file may leave to be assumed, by their names in a catalogue's `assumptions`.
 COSMOLOGY = ("redshift", "Omega_m")
+MASS_UNIT = "mass unit"
+# The options of `add_reading` that are keywords of `read_catalog`.
 INPUT_OPTIONS = (
     "redshift",
     "omega_m",
@@ -38,7 +41,8 @@ INPUT_OPTIONS = (
 
 def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
     """The options that the user set. The library holds the defaults of the rest."""
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    values = {name: getattr(arguments, name) for name in names}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def add_output(parser: argparse.ArgumentParser, what: str, required: bool = True) -> None:
@@ -49,14 +53,23 @@ def add_output(parser: argparse.ArgumentParser, what: str, required: bool = True
 def reserve_output(
     arguments: argparse.Namespace, comm: Comm, companions: Sequence[Path] = (), main: Path | None = None
 ) -> None:
-    """Keep other jobs away from the output until the command ends. A folder is claimed by its `main` file."""
-    claim = on_root(comm, lambda: arguments.cleanup.enter_context(reserved(main or arguments.output, companions)))
-    # A rank that fails alone aborts the others, and rank 0 then has no time to tidy up.
-    arguments.cleanup.push(lambda failure, *_: failure and claim.withdraw())
+    """Collective. Keep other jobs away from the output until the command ends. A folder's is its `main` file."""
+    output = arguments.output if main is None else main
+    reservation = on_root(comm, lambda: arguments.cleanup.enter_context(reserved(output, companions)))
+
+    def withdraw_on_failure(failure: type[BaseException] | None, *_: Any) -> None:
+        # A rank that fails alone aborts the others, and rank 0 then has no time to tidy up.
+        if failure is not None:
+            reservation.withdraw()
+
+    arguments.cleanup.push(withdraw_on_failure)
 
 
 def check_output(arguments: argparse.Namespace, comm: Comm, inputs: Iterable[Any] = (), shared: bool = False) -> None:
-    """Before the work, not after it. All ranks write a `shared` output."""
+    """Collective. Refuse an output that cannot be written before the work, not after it, and reserve it.
+
+    It must be none of the `inputs`. All ranks write a `shared` output, so all must see its folder.
+    """
     if arguments.output is None:
         return
     on_root(comm, lambda: require_writable(arguments.output, arguments.overwrite, inputs))
@@ -66,23 +79,31 @@ def check_output(arguments: argparse.Namespace, comm: Comm, inputs: Iterable[Any
 
 
 def add_box(parser: Any, what: str, required: bool = False) -> None:
-    parser.add_argument(
-        "--box", type=float, nargs="+", metavar="L", required=required, help=f"L or Lx Ly Lz in Mpc/h{what}"
-    )
+    """`what` ends the sentence of the help."""
+    meaning = f"the box's side in Mpc/h, or its three sides{what}"
+    parser.add_argument("--box", type=float, nargs="+", metavar="L", required=required, help=meaning)
 
 
-def add_mesh(parser: Any, default: str = "a cell a point") -> None:
-    parser.add_argument("--nmesh", type=int, nargs="+", metavar="N", help=f"N or Nx Ny Nz (default: {default})")
+def add_mesh(parser: Any, default: str = "about one cell per point") -> None:
+    meaning = f"the mesh's cells per side: one number, or three (default: {default})"
+    parser.add_argument("--nmesh", type=int, nargs="+", metavar="N", help=meaning)
     add_fft(parser)
 
 
 def add_fft(parser: Any) -> None:
-    parser.add_argument("--fft", choices=BACKENDS, default="mpi4py-fft", help="FFT library (default: %(default)s)")
+    meaning = "the library for Fourier transforms (default: %(default)s)"
+    parser.add_argument("--fft", choices=BACKENDS, default=DEFAULT_BACKEND, help=meaning)
 
 
 def add_redshift_space(parser: Any) -> None:
-    parser.add_argument("--growth-rate", type=float, metavar="F", help="the input is in redshift space, with this f")
-    parser.add_argument("--los", choices=AXES, help="line of sight (default: that of --to-redshift-space, or z)")
+    add = parser.add_argument
+    add(
+        "--growth-rate",
+        type=float,
+        metavar="F",
+        help="says that the points are in redshift space, with this growth rate f (default: real space)",
+    )
+    add("--los", choices=AXES, help="the line of sight (default: the axis of --to-redshift-space, or z)")
 
 
 def line_of_sight(arguments: argparse.Namespace) -> str:
@@ -90,10 +111,11 @@ def line_of_sight(arguments: argparse.Namespace) -> str:
 
 
 def add_table_facts(parser: Any) -> None:
+    """What overrides the header of a linear spectrum's table."""
     add = parser.add_argument
-    add("--pk-redshift", type=float, metavar="Z", help="of those tables (default: their header's, or 0)")
-    add("--pk-units", choices=K_UNITS, help="of their k, and of P to match (default: their header's, or h/Mpc)")
-    add("--pk-hubble", type=float, metavar="H", help="H0 / 100, for tables without h")
+    add("--pk-redshift", type=float, metavar="Z", help="the redshift of the --pk table (default: its header's, or 0)")
+    add("--pk-units", choices=K_UNITS, help="the unit of its k, which P follows (default: its header's, or h/Mpc)")
+    add("--pk-hubble", type=float, metavar="H", help="h = H0 / 100, for a table in 1/Mpc (default: its header's)")
 
 
 def table_facts(arguments: argparse.Namespace, **more: float) -> TableFacts:
@@ -107,31 +129,49 @@ def add_input(parser: argparse.ArgumentParser, what: str = "a snapshot or catalo
 
 def add_reading(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the input")
-    add_box(group, "; overrides the file's")
+    add_box(group, " (default: the file's)")
     add = group.add_argument
-    add("--redshift", type=float, metavar="Z", help="of the input (default: the file's, or 0)")
-    add("--omega-m", type=float, metavar="OM", help="of a flat universe (default: the file's, or Planck 2015)")
-    add("--hubble", type=float, metavar="H", help="H0 / 100, for lengths without h")
-    add("--length-unit", choices=UNITS, help="of the file's positions")
-    add("--columns", nargs="+", metavar="COLUMN", help="X Y Z, or one column of vectors; by name, or number from 0")
-    add("--mass-column", metavar="COLUMN", help="by name, or number from 0")
-    add("--masses", type=Path, metavar="FILE.npy", help="one mass for each row of the input")
+    add("--redshift", type=float, metavar="Z", help="the input's redshift (default: the file's, or 0)")
+    add(
+        "--omega-m",
+        type=float,
+        metavar="OM",
+        help="Omega_m of a flat universe (default: the file's, or Planck 2015's)",
+    )
+    add("--hubble", type=float, metavar="H", help="h = H0 / 100, to convert lengths that are not in units of 1/h")
+    add("--length-unit", choices=UNITS, help="the unit of the file's positions; box means fractions of the box")
+    add(
+        "--columns",
+        nargs="+",
+        metavar="COLUMN",
+        help="the columns of x, y and z, or one column of vectors, by name or by number from 0",
+    )
+    add("--mass-column", metavar="COLUMN", help="the column of masses, by name or by number from 0")
+    add("--masses", type=Path, metavar="FILE.npy", help="take the masses from this file, one per row of the input")
     add("--equal-masses", action="store_true", help="ignore the file's masses")
-    add("--dataset", metavar="NAME", help="which table of a file that has several, such as Subhalo")
-    add("--types", type=int, nargs="+", metavar="T", help="particle types (default: 1, dark matter)")
-    add("--hosts-only", action="store_true", help="drop subhalos")
-    add("--subsample", type=float, metavar="F", help="keep this fraction of the rows, chosen by ID")
-    add("--subsample-seed", type=int, metavar="S", help="default: 0")
+    add("--dataset", metavar="NAME", help="the table to read from a file that has several, such as Subhalo")
+    add("--types", type=int, nargs="+", metavar="T", help="the particle types to read (default: 1, dark matter)")
+    add("--hosts-only", action="store_true", help="leave out subhalos")
+    add("--subsample", type=float, metavar="F", help="keep this fraction of the rows, drawn at random by their IDs")
+    add("--subsample-seed", type=int, metavar="S", help="the seed of that draw (default: 0)")
     add("--to-redshift-space", choices=AXES, help="move the points along this axis by their velocities")
-    add("--force", action="store_true", help="go ahead though the points do not fill the box just once")
+    add(
+        "--force",
+        action="store_true",
+        help="go ahead even if the points leave part of the box empty or spill out of it, or a set of files has gaps",
+    )
 
 
-def _report(catalog: Catalog, unused: Collection[str], comm: Comm) -> None:
+def _report(catalog: Catalog, uses: Collection[str], comm: Comm) -> None:
+    """Say how the file was understood. An assumption on which nothing depends is passed over."""
     about = catalog.description
     weights = "equal masses" if catalog.masses is None else "with masses"
     log(comm, f"read {about['rows']} points, {weights}, from {about['format']}; {about['read']}")
     log(comm, f"box {about['box']}, lengths in {about['length unit']}")
     log(comm, f"redshift {about['redshift']}, Omega_m {about['Omega_m']}")
+    unused = {*COSMOLOGY, MASS_UNIT} - set(uses)
+    if catalog.velocities is not None:  # the cosmology turns them into distances
+        unused -= set(COSMOLOGY)
     for name, assumption in catalog.assumptions.items():
         if name not in unused:
             log(comm, f"assuming {assumption}")
@@ -144,11 +184,18 @@ def read_input(
     velocities: bool = False,
     uses: Collection[str] = (),
 ) -> Catalog:
-    """`uses` names those of the redshift, Omega_m and the mass unit on which the command's result depends."""
-    options = given(arguments, *INPUT_OPTIONS)
-    options["velocities"] = velocities
-    catalog = read_catalog(arguments.input, boxsize=arguments.box, check_box=check_box, mpicomm=comm, **options)
+    """Collective. Read the input as the options of `add_input` say, and with `check_box` report on it.
+
+    `uses` names those of the redshift, Omega_m and the mass unit on which the command's result depends.
+    """
+    catalog = read_catalog(
+        arguments.input,
+        boxsize=arguments.box,
+        velocities=velocities,
+        check_box=check_box,
+        mpicomm=comm,
+        **given(arguments, *INPUT_OPTIONS),
+    )
     if check_box:
-        used = {*uses, *(COSMOLOGY if catalog.velocities is not None else ())}
-        _report(catalog, {*COSMOLOGY, "mass unit"} - used, comm)
+        _report(catalog, uses, comm)
     return catalog

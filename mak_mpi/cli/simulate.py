@@ -1,3 +1,5 @@
+"""The simulate command: a FastPM simulation, from a seed to a snapshot's file."""
+
 import argparse
 from pathlib import Path
 
@@ -6,40 +8,58 @@ from mak_mpi.errors import InputError
 from mak_mpi.io.text.linear import linear_spectrum
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
-from mak_mpi.simulation.run import simulate
+from mak_mpi.simulation.run import FORCE_MESH_FACTOR, simulate
+
+# The options that are keywords of `simulate`.
+SIMULATE_OPTIONS = (
+    "ngrid",
+    "seed",
+    "subsample",
+    "tracer_bias",
+    "redshift",
+    "omega_m",
+    "steps",
+    "force_mesh_factor",
+    "fft",
+    "to_redshift_space",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_box(parser, "", required=True)
     add = parser.add_argument
-    add("--ngrid", type=int, nargs="+", required=True, metavar="N", help="particles along a side: N or Nx Ny Nz")
-    add("--seed", type=int, required=True)
+    add("--ngrid", type=int, nargs="+", required=True, metavar="N", help="particles per side: one number, or three")
+    add("--seed", type=int, required=True, help="the seed of the initial phases, from 0 up")
     options.add_output(parser, "the Gadget-style HDF5 file to write")
-    add("--pk", type=Path, metavar="TABLE", help="linear P(k) from CAMB or CLASS (default: Planck 2015)")
-    add("--no-wiggle", action="store_true", help="use the spectrum's smooth partner")
-    add("--pk-no-wiggle", type=Path, metavar="TABLE", help="that partner (default: derived from --pk)")
+    add("--pk", type=Path, metavar="TABLE", help="the linear P(k), from CAMB or CLASS (default: Planck 2015's)")
+    add("--no-wiggle", action="store_true", help="take the baryon wiggles out of that spectrum, and keep the phases")
+    add("--pk-no-wiggle", type=Path, metavar="TABLE", help="the spectrum without wiggles (default: derived from --pk)")
     options.add_table_facts(parser)
-    add("--subsample", type=float, metavar="F", help="write this fraction of the particles")
-    add("--tracer-bias", type=float, metavar="B", help="draw the subsample as tracers with this linear bias")
-    add("--redshift", type=float, metavar="Z", help="of the output (default: 0)")
-    add("--omega-m", type=float, metavar="OM", help="default: Planck 2015")
-    add("--steps", type=int, metavar="N", help="default: 10")
-    add("--force-mesh-factor", type=int, metavar="B", help="default: 2")
+    add("--subsample", type=float, metavar="F", help="write only this fraction of the particles (default: 1)")
+    add("--tracer-bias", type=float, metavar="B", help="draw the subsample to have this linear bias (default: 1)")
+    add("--redshift", type=float, metavar="Z", help="the redshift at which to stop, from 0 to 9 (default: 0)")
+    add("--omega-m", type=float, metavar="OM", help="Omega_m of a flat universe (default: Planck 2015's)")
+    add("--steps", type=int, metavar="N", help="the number of time steps from z = 9 (default: 10)")
+    add(
+        "--force-mesh-factor",
+        type=int,
+        metavar="B",
+        help=f"cells of the force's mesh per spacing of the particles (default: {FORCE_MESH_FACTOR})",
+    )
     add("--to-redshift-space", choices=options.AXES, help="move the particles along this axis by their velocities")
     options.add_fft(parser)
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
     options.check_output(arguments, comm, [arguments.pk, arguments.pk_no_wiggle], shared=True)
-    if arguments.pk_no_wiggle and not arguments.no_wiggle and not arguments.pk:
+    has_wiggles = not arguments.no_wiggle
+    if arguments.pk_no_wiggle and has_wiggles and not arguments.pk:
         raise InputError("--pk-no-wiggle is used only with --no-wiggle. Add that, or give --pk.")
-    tables, facts = (
-        (arguments.pk, arguments.pk_no_wiggle),
-        options.table_facts(arguments, **options.given(arguments, "omega_m")),
-    )
-    spectrum = on_root(comm, lambda: linear_spectrum(*tables, not arguments.no_wiggle, facts))
-    names = ("ngrid", "seed", "subsample", "tracer_bias", "redshift", "omega_m", "steps", "force_mesh_factor", "fft")
-    choices = options.given(arguments, *names, "to_redshift_space")
+    facts = options.table_facts(arguments, **options.given(arguments, "omega_m"))
+    spectrum = on_root(comm, lambda: linear_spectrum(arguments.pk, arguments.pk_no_wiggle, has_wiggles, facts))
+
+    choices = options.given(arguments, *SIMULATE_OPTIONS)
     snapshot = simulate(boxsize=arguments.box, spectrum=spectrum, mpicomm=comm, **choices)
     snapshot.save(arguments.output, overwrite=arguments.overwrite)
-    log(comm, f"wrote {comm.allreduce(len(snapshot.ids))} particles to {arguments.output}")
+    count = comm.allreduce(len(snapshot.ids))
+    log(comm, f"wrote {count} particles to {arguments.output}")
