@@ -6,7 +6,8 @@ An entry is sqrt(P / P_linear) in whichever of the first four shells lies furthe
 which is in brackets. A method is an estimator, standard or paint.
 """
 
-import sys
+import argparse
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -14,8 +15,22 @@ from mpi4py import MPI
 import mak_mpi
 from mak_mpi.mesh.field import Field
 
-# Particles along a side, the box, and a mesh that is unrelated to the lattice.
-BOXES = [(32, 1000, 50), (32, 400, 37), (30, 90, 44), (48, 500, 70), (64, 2000, 100), (64, 200, 83)]
+
+class Case(NamedTuple):
+    ngrid: int  # particles per side
+    box: float  # Mpc/h
+    unrelated_nmesh: int  # a mesh that does not resonate with the lattice
+
+
+CASES = [
+    Case(32, 1000, 50),
+    Case(32, 400, 37),
+    Case(30, 90, 44),
+    Case(48, 500, 70),
+    Case(64, 2000, 100),
+    Case(64, 200, 83),
+]
+METHODS = ["zeldovich", "linear", "2lpt", "hybrid", "standard", "paint"]
 CONVERGED_CELLS_PER_SPACING = 3.3
 SHELLS = 4
 
@@ -40,18 +55,33 @@ def show(*entries: object) -> None:
         print(f"| {' | '.join(map(str, entries))} |", flush=True)
 
 
-def main(methods: list[str]) -> None:
+def worst_entry(values: np.ndarray, converged: np.ndarray) -> str:
+    shell = np.abs(values / converged - 1).argmax()
+    return f"{values[shell]:.3f} ({converged[shell]:.3f})"
+
+
+def show_case(case: Case, methods: list[str]) -> None:
+    ngrid = case.ngrid
+    snapshot = mak_mpi.simulate(boxsize=case.box, ngrid=ngrid, seed=1)
+    cells = mak_mpi.reconstruct(snapshot.positions, boxsize=case.box, mesh=False)
+    converged_nmesh = round(CONVERGED_CELLS_PER_SPACING * ngrid)
+    for method in methods:
+        converged = amplitudes(field_of(method, snapshot, cells, converged_nmesh), snapshot.linear)
+        entries = []
+        for nmesh in (ngrid, 3 * ngrid // 2, 2 * ngrid, case.unrelated_nmesh):
+            values = amplitudes(field_of(method, snapshot, cells, nmesh), snapshot.linear)
+            entries.append(worst_entry(values, converged))
+        show(method, ngrid, f"{case.box / ngrid:.1f}", *entries)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("methods", nargs="*", default=METHODS, metavar="METHOD", help=f"default: {' '.join(METHODS)}")
+    arguments = parser.parse_args()
     show("Method", "Lattice", "Spacing", "Mesh 1x", "1.5x", "2x", "Unrelated")
-    for ngrid, box, unrelated in BOXES:
-        snapshot = mak_mpi.simulate(boxsize=box, ngrid=ngrid, seed=1)
-        cells = mak_mpi.reconstruct(snapshot.positions, boxsize=box, mesh=False)
-        meshes = [round(CONVERGED_CELLS_PER_SPACING * ngrid), ngrid, 3 * ngrid // 2, 2 * ngrid, unrelated]
-        for method in methods:
-            converged, *others = (amplitudes(field_of(method, snapshot, cells, n), snapshot.linear) for n in meshes)
-            worst = [np.abs(values / converged - 1).argmax() for values in others]
-            entries = [f"{values[at]:.3f} ({converged[at]:.3f})" for values, at in zip(others, worst, strict=True)]
-            show(method, ngrid, f"{box / ngrid:.1f}", *entries)
+    for case in CASES:
+        show_case(case, arguments.methods)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["zeldovich", "linear", "2lpt", "hybrid", "standard", "paint"])
+    main()

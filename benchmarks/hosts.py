@@ -12,6 +12,7 @@ import re
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -22,7 +23,7 @@ from network import Network, missing_requirement, private_hosts
 from mak_mpi.box.resources import network_hops
 from mak_mpi.io.outputs.checkpoint import checkpoint_beside
 
-TIME_LIMIT = 900  # seconds a job
+TIME_LIMIT = 900  # seconds per job
 # Importing mak_mpi starts MPI here. Unlike the C environment, os.environ holds nothing that this has added.
 DETACHED: dict[str, Any] = {"stdin": subprocess.DEVNULL, "env": os.environ}
 
@@ -45,16 +46,20 @@ def lose_a_host(network: Network, command: list[str], result: Path) -> None:
         raise SystemExit("the job did not fail in the middle of its solve. Give it more points.")
 
 
-def agreements(bench: Bench, points: Points, hosts: int, ranks_a_host: int) -> list[Row]:
+def reconstruct_on(
+    network: Network, ranks_per_host: int, bench: Bench, points: Points, result: Path, *more: str
+) -> list[str]:
+    return network.command(ranks_per_host, sys.executable, *bench.reconstruct(points, result), *more)
+
+
+def agreements(bench: Bench, points: Points, hosts: int, ranks_per_host: int) -> list[Row]:
     alone = bench.mak(points, keep=True)["result"]
-    whole, resumed = (bench.folder / f"hosts-{name}.h5" for name in ("whole", "resumed"))
+    whole = bench.folder / "hosts-whole.h5"
+    resumed = bench.folder / "hosts-resumed.h5"
     resumed.unlink(missing_ok=True)
     checkpoint_beside(resumed).unlink(missing_ok=True)
     with private_hosts(hosts) as network:
-
-        def command(result: Path, *more: str) -> list[str]:
-            return network.command(ranks_a_host, sys.executable, *bench.reconstruct(points, result), *more)
-
+        command = partial(reconstruct_on, network, ranks_per_host, bench, points)
         finish(command(whole, "--overwrite"))
         lose_a_host(network, command(resumed), resumed)
         if "step 1:" in finish(command(resumed, "--resume")):
@@ -65,17 +70,26 @@ def agreements(bench: Bench, points: Points, hosts: int, ranks_a_host: int) -> l
     ]
 
 
-def counts(points: Points, hosts: int, ranks_a_host: int, folder: Path) -> Row:
-    """The first rank's exchanges, and the messages that it sends within collectives, by Open MPI's own count."""
-    monitoring = {"pml": "ob1,monitoring", "pml_monitoring_enable": 2, "pml_monitoring_enable_output": 3}
-    monitoring["pml_monitoring_filename"] = folder / "messages"
-    internal = []
+def monitored(network: Network, ranks_per_host: int, folder: Path, *arguments: Any) -> tuple[str, int]:
+    """The worker's output, and the messages that its first rank sends within collectives, by Open MPI's own count."""
+    monitoring = {
+        "pml": "ob1,monitoring",
+        "pml_monitoring_enable": 2,  # count the messages within collectives apart from the rest
+        "pml_monitoring_enable_output": 3,  # write a file per rank
+        "pml_monitoring_filename": folder / "messages",
+    }
+    output = finish(network.command(ranks_per_host, *WORKER, *arguments, options=monitoring))
+    per_receiver = re.findall(r"(?m)^I\t.*\t(\d+) msgs sent", (folder / "messages.0.prof").read_text())
+    return output, sum(map(int, per_receiver))
+
+
+def counts(points: Points, hosts: int, ranks_per_host: int, folder: Path) -> Row:
+    """The first rank's exchanges, and its messages within collectives, in one solve without the start-up."""
     with private_hosts(hosts) as network:
-        for arguments in ([], [points.path, points.box]):
-            output = finish(network.command(ranks_a_host, *WORKER, *arguments, options=monitoring))
-            lines = re.findall(r"(?m)^I\t.*\t(\d+) msgs sent", (folder / "messages.0.prof").read_text())
-            internal.append(sum(map(int, lines)))
-    run, in_collectives = json.loads(output), internal[1] - internal[0]
+        _, in_start_up = monitored(network, ranks_per_host, folder)
+        output, in_all = monitored(network, ranks_per_host, folder, points.path, points.box)
+    run = json.loads(output)
+    in_collectives = in_all - in_start_up
     return {
         "input": points.name,
         "ranks": run["ranks"],
@@ -95,15 +109,16 @@ def timed_with_delay(points: Points, hosts: int, delay_ms: float) -> Row:
 def latencies(points: Points, hosts: int, counted: Row, delays: list[float], repeats: int) -> list[Row]:
     """Hops times the added latency, from the least delay on: the delay line costs time of its own for each packet."""
     turns = [[timed_with_delay(points, hosts, delay) for delay in (0, *sorted(delays))] for _ in range(repeats)]
-    rows: list[Row] = [
-        {"latency, ms": 1e3 * median(run["latency"] for run in runs), "seconds": median(run["seconds"] for run in runs)}
-        for runs in zip(*turns, strict=True)
-    ]
-    least = rows[1]
-    for row in rows[2:]:
-        added_latency = (row["latency, ms"] - least["latency, ms"]) / 1e3
-        row["added seconds"] = row["seconds"] - least["seconds"]
-        row |= {f"from the {kind}": added_latency * counted[kind] for kind in ("hops", "modelled hops")}
+    rows: list[Row] = []
+    for runs in zip(*turns, strict=True):
+        latency = median(run["latency"] for run in runs)
+        rows.append({"latency, ms": 1e3 * latency, "seconds": median(run["seconds"] for run in runs)})
+    _, least_delayed, *more_delayed = rows
+    for row in more_delayed:
+        added_latency = (row["latency, ms"] - least_delayed["latency, ms"]) / 1e3
+        row["added seconds"] = row["seconds"] - least_delayed["seconds"]
+        row["from the hops"] = added_latency * counted["hops"]
+        row["from the modelled hops"] = added_latency * counted["modelled hops"]
     return rows
 
 
@@ -112,21 +127,26 @@ def main() -> None:
     shared_arguments(parser)
     points_arguments(parser)
     add = parser.add_argument
-    add("--hosts", type=int, default=4)
-    add("--ranks-a-host", type=int, default=2, help="the runs with delays have one")
+    add("--hosts", type=int, default=4, help="how many to make (default: %(default)s)")
+    add("--ranks-per-host", "--ranks-a-host", type=int, default=2, help="the runs with delays have one")
     add("--delays", type=float, nargs="*", default=[1, 4, 8], help="in ms on each link; a message crosses two")
     add("--delay-side", type=int, default=24, help="side^3 points for those runs: few, as the delay line is slow")
-    add("--repeats", type=int, default=3)
+    add("--repeats", type=int, default=3, help="of the runs with delays")
     arguments = parser.parse_args()
-    if missing := missing_requirement(bool(arguments.delays)):
+    missing = missing_requirement(bool(arguments.delays))
+    if missing:
         raise SystemExit(f"this benchmark cannot run: {missing}")
-    bench, points, hosts = Bench.from_arguments(arguments), Points.from_arguments(arguments), arguments.hosts
-    print(markdown(f"On {hosts} hosts", agreements(bench, points, hosts, arguments.ranks_a_host)), flush=True)
+    bench = Bench.from_arguments(arguments)
+    points = Points.from_file(arguments.points, arguments.box)
+    hosts = arguments.hosts
+    print(markdown(f"On {hosts} hosts", agreements(bench, points, hosts, arguments.ranks_per_host)), flush=True)
+
     small = bench.box(arguments.delay_side, 1)
-    counted = [counts(each, hosts, ranks, bench.folder) for each, ranks in ((small, 1), (points, 1), (points, 4))]
-    print(markdown("Counts", counted), flush=True)
+    small_counts = counts(small, hosts, 1, bench.folder)
+    large_counts = [counts(points, hosts, ranks_per_host, bench.folder) for ranks_per_host in (1, 4)]
+    print(markdown("Counts", [small_counts, *large_counts]), flush=True)
     if arguments.delays:
-        print(markdown("With delays", latencies(small, hosts, counted[0], arguments.delays, arguments.repeats)))
+        print(markdown("With delays", latencies(small, hosts, small_counts, arguments.delays, arguments.repeats)))
 
 
 if __name__ == "__main__":

@@ -18,6 +18,8 @@ from typing import Any
 
 SUBNET = "198.18.0"  # reserved for benchmarks by RFC 2544
 MOST_HOSTS = 32  # Linux's default neighbour table holds no more
+SWITCH_POLLS = 200  # while waiting for vde_switch to start
+SECONDS_PER_POLL = 0.05
 
 # Open MPI calls this as it would ssh. A host's name is its address, so nothing is looked up.
 _AGENT = """#!/bin/sh
@@ -32,8 +34,12 @@ def _ip(*arguments: Any) -> str:
 
 
 def missing_requirement(delays: bool) -> str | None:
-    tools = ["ip", "unshare", "mpirun", *(["vde_switch", "wirefilter"] if delays else [])]
-    if missing := [tool for tool in tools if not shutil.which(tool)]:
+    """Why the hosts cannot be made on this machine, or None if they can."""
+    tools = ["ip", "unshare", "mpirun"]
+    if delays:
+        tools += ["vde_switch", "wirefilter"]
+    missing = [tool for tool in tools if not shutil.which(tool)]
+    if missing:
         return f"it needs {', '.join(missing)}: apt-get install iproute2 vde-switch vde-wirefilter"
     if b"Open MPI" not in subprocess.run(["mpirun", "--version"], capture_output=True).stdout:
         return "it needs Open MPI's mpirun"
@@ -42,11 +48,15 @@ def missing_requirement(delays: bool) -> str | None:
 
 
 class Network:
+    """The hosts, and a hub that joins them. All that it makes is undone when `cleanup` closes."""
+
     def __init__(self, count: int, folder: Path, cleanup: ExitStack) -> None:
         if not 1 <= count <= MOST_HOSTS:
             raise SystemExit(f"give 1 to {MOST_HOSTS} hosts")
         self.hosts = [f"{SUBNET}.{number + 1}" for number in range(count)]
-        self._prefix, self._folder, self._cleanup = f"mak{os.getpid()}", folder, cleanup
+        self._prefix = f"mak{os.getpid()}"
+        self._folder = folder
+        self._cleanup = cleanup
         self._agent = folder / "agent"
         self._agent.write_text(_AGENT.format(prefix=self._prefix))
         self._agent.chmod(0o700)
@@ -76,17 +86,20 @@ class Network:
 
     def _delay_line(self, number: int, milliseconds: float) -> str:
         """A bridge that reaches the main one through wirefilter, since many kernels lack netem."""
-        bridge, near, far, sockets = f"side{number}", f"near{number}", f"far{number}", self._folder / f"vde{number}"
+        bridge = f"side{number}"
+        near = f"near{number}"
+        far = f"far{number}"
+        sockets = self._folder / f"vde{number}"
         self._add_bridge(bridge)
         for tap, master in ((near, bridge), (far, "main")):
             self._at_hub("tuntap", "add", tap, "mode", "tap")
             self._at_hub("link", "set", tap, "master", master, "up")
         self._start_at_hub("vde_switch", "--hub", "--tap", near, "--sock", sockets)
-        for _ in range(200):
+        for _ in range(SWITCH_POLLS):
             if (sockets / "ctl").exists():
                 self._start_at_hub("wirefilter", "-v", f"{sockets}:tap://{far}", "-d", milliseconds)
                 return bridge
-            time.sleep(0.05)
+            time.sleep(SECONDS_PER_POLL)
         raise SystemExit("vde_switch did not start")
 
     def connect(self, link_delay_ms: float) -> None:
@@ -94,7 +107,8 @@ class Network:
         self._add_bridge("main")
         for number, host in enumerate(self.hosts):
             self._add_namespace(host)
-            inside, port = self._namespace(host), f"port{number}"
+            inside = self._namespace(host)
+            port = f"port{number}"
             self._at_hub("link", "add", port, "type", "veth", "peer", "name", "eth0", "netns", inside)
             bridge = self._delay_line(number, link_delay_ms) if link_delay_ms else "main"
             self._at_hub("link", "set", port, "master", bridge, "up")
@@ -107,7 +121,7 @@ class Network:
             with suppress(ProcessLookupError):
                 os.kill(int(pid), signal.SIGKILL)
 
-    def command(self, ranks_a_host: int, *program: Any, options: dict[str, Any] | None = None) -> list[str]:
+    def command(self, ranks_per_host: int, *program: Any, options: dict[str, Any] | None = None) -> list[str]:
         """Runs Open MPI's mpirun on the first host, with TCP between all ranks."""
         settings = {
             "plm_rsh_agent": self._agent,
@@ -119,9 +133,10 @@ class Network:
             "mpi_yield_when_idle": 1,  # the hosts share this machine's cores
             **(options or {}),
         }
-        slots = ",".join(f"{host}:{ranks_a_host}" for host in self.hosts)
-        mpirun = ["mpirun", "--host", slots, "-n", ranks_a_host * len(self.hosts), "--bind-to", "none"]
-        mpirun += [word for name, value in settings.items() for word in ("--mca", name, value)]
+        slots = ",".join(f"{host}:{ranks_per_host}" for host in self.hosts)
+        mpirun = ["mpirun", "--host", slots, "-n", ranks_per_host * len(self.hosts), "--bind-to", "none"]
+        for name, value in settings.items():
+            mpirun += ["--mca", name, value]
         return [str(self._agent), self.hosts[0], shlex.join(map(str, [*mpirun, *program]))]
 
 

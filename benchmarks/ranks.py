@@ -16,34 +16,47 @@ from measure import WORKER, Bench, Points, Row, agreement, markdown, points_argu
 
 
 def on_one_core() -> list[object]:
+    """The words that pin a command to the last core, and let it keep that core if the system allows."""
+    words: list[object] = ["taskset", "-c", max(os.sched_getaffinity(0))]
     unpreempted = ["chrt", "--fifo", "1"]
     is_allowed = subprocess.run([*unpreempted, "true"], capture_output=True).returncode == 0
-    return ["taskset", "-c", max(os.sched_getaffinity(0)), *(unpreempted if is_allowed else [])]
+    if is_allowed:
+        words += unpreempted
+    return words
 
 
-def cpu_times(bench: Bench, points: Points, ranks: int, repeats: int) -> list[Row]:
+def cpu_times(bench: Bench, points: Points, ranks: int, repeats: int) -> Row:
     launcher = ["mpirun", "--bind-to", "none", "--mca", "mpi_yield_when_idle", 1, "-n"]
     job = [*on_one_core(), *WORKER, points.path, points.box]
-    turns = [
-        [bench.kept(f"cpu-{count}-{turn}", points, [*launcher, count, *job]) for count in (1, ranks)]
-        for turn in range(repeats)
-    ]
-    alone, together = (median(run["work_seconds"] for run in runs) for runs in zip(*turns, strict=True))
-    row = {"ranks": ranks, "one rank's seconds": alone, "summed seconds": together, "ratio": together / alone}
-    row["waiting seconds"] = median(turn[1]["waiting_seconds"] for turn in turns)
-    return [row | {"slowest rank over the mean": median(turn[1]["cost_imbalance"] for turn in turns)}]
+    alone = []
+    together = []
+    for turn in range(repeats):
+        alone.append(bench.kept(f"cpu-1-{turn}", points, [*launcher, 1, *job]))
+        together.append(bench.kept(f"cpu-{ranks}-{turn}", points, [*launcher, ranks, *job]))
+    seconds_alone = median(run["work_seconds"] for run in alone)
+    seconds_together = median(run["work_seconds"] for run in together)
+    return {
+        "ranks": ranks,
+        "one rank's seconds": seconds_alone,
+        "summed seconds": seconds_together,
+        "ratio": seconds_together / seconds_alone,
+        "waiting seconds": median(run["waiting_seconds"] for run in together),
+        "slowest rank over the mean": median(run["cost_imbalance"] for run in together),
+    }
 
 
 def on_ranks(bench: Bench, points: Points, ranks: int) -> Row:
-    alone, run = (bench.mak(points, count, keep=True) for count in (1, ranks))
+    alone = bench.mak(points, 1, keep=True)
+    run = bench.mak(points, ranks, keep=True)
+    ghosts = run["ghost_fraction"] * run["points"]
     return {
         "ranks": ranks,
         "diagrams": run["diagrams"],
         "CG iterations": run["linear_iterations"],
         "against one rank": run["linear_iterations"] / alone["linear_iterations"],
-        "ghosts a point": run["ghost_fraction"],
-        "kB sent a ghost": run["bytes_sent"] / 1e3 / max(run["ghost_fraction"] * run["points"], 1),
-        "messages a rank": run["messages_sent"] // ranks,
+        "ghosts per point": run["ghost_fraction"],
+        "kB sent per ghost": run["bytes_sent"] / 1e3 / max(ghosts, 1),
+        "messages per rank": run["messages_sent"] // ranks,
         "largest difference, Mpc/h": agreement(run["result"], alone["result"], points, bench.tol),
     }
 
@@ -52,13 +65,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     shared_arguments(parser)
     points_arguments(parser)
-    parser.add_argument("--ranks", type=int, nargs="*", default=[8, 64])
-    parser.add_argument("--cpu-ranks", type=int, default=8)
+    parser.add_argument("--ranks", type=int, nargs="*", default=[8, 64], help="the counts to compare with one rank")
+    parser.add_argument("--cpu-ranks", type=int, default=8, help="the count whose CPU time is measured")
     parser.add_argument("--repeats", type=int, default=3, help="of the CPU times; 0 leaves them out")
     arguments = parser.parse_args()
-    bench, points = Bench.from_arguments(arguments), Points.from_arguments(arguments)
+    bench = Bench.from_arguments(arguments)
+    points = Points.from_file(arguments.points, arguments.box)
     if arguments.repeats:
-        print(markdown("CPU time of the solve", cpu_times(bench, points, arguments.cpu_ranks, arguments.repeats)))
+        print(markdown("CPU time of the solve", [cpu_times(bench, points, arguments.cpu_ranks, arguments.repeats)]))
     print(markdown("Iterations and traffic", [on_ranks(bench, points, ranks) for ranks in (1, *arguments.ranks)]))
 
 

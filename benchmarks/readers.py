@@ -7,6 +7,7 @@ Each read is a job of its own, on files in the page cache. The sizes take turns,
 
 import argparse
 import json
+import math
 import struct
 import sys
 import time
@@ -19,8 +20,12 @@ import h5py
 import numpy as np
 from measure import Bench, Row, markdown, shared_arguments, timed
 
-BOX, ROWS_A_GROUP, ROWS_A_PIECE = 1000.0, 1 << 20, 20_000
+BOX = 1000.0  # Mpc/h
+ROWS_PER_GROUP = 1 << 20
+ROWS_PER_PIECE = 20_000
 WARM_UP_ROWS = 20_000
+MPC_IN_CM = 3.085678e24
+TIPSY_MASS_SCALE = 0.2  # Tipsy's masses add up to Omega_m, which this makes 0.3
 
 
 def _random_rows(count: int, step: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -37,23 +42,24 @@ def write_parquet(path: Path, count: int) -> None:
 
     schema = pyarrow.schema([(name, pyarrow.float32()) for name in ("x", "y", "z", "mass")])
     with pyarrow.parquet.ParquetWriter(path, schema) as writer:
-        for positions, masses in _random_rows(count, ROWS_A_GROUP):
+        for positions, masses in _random_rows(count, ROWS_PER_GROUP):
             writer.write_table(pyarrow.table([*(positions.T * BOX), masses], schema=schema))
 
 
 def write_tipsy(path: Path, count: int) -> None:
     with open(path, "wb") as file:
+        # The scale factor, all particles, dimensions, then gas, dark matter and stars, and padding.
         file.write(struct.pack(">d6i", 1.0, count, 3, 0, count, 0, 0))
-        for positions, masses in _random_rows(count, ROWS_A_GROUP):
-            rest = np.zeros((len(masses), 5))
-            np.column_stack([0.2 * masses / count, positions - 0.5, rest]).astype(">f4").tofile(file)
+        for positions, masses in _random_rows(count, ROWS_PER_GROUP):
+            rest = np.zeros((len(masses), 5))  # the velocity, the softening and the potential
+            np.column_stack([TIPSY_MASS_SCALE * masses / count, positions - 0.5, rest]).astype(">f4").tofile(file)
 
 
 def write_subfind(path: Path, count: int) -> None:
     path.mkdir()
-    header = {"BoxSize": BOX, "Redshift": 0.0, "UnitLength_in_cm": 3.085678e24, "Ngroups_Total": count}
-    header["NumFiles"] = -(-count // ROWS_A_PIECE)
-    for number, (positions, masses) in enumerate(_random_rows(count, ROWS_A_PIECE)):
+    header = {"BoxSize": BOX, "Redshift": 0.0, "UnitLength_in_cm": MPC_IN_CM, "Ngroups_Total": count}
+    header["NumFiles"] = math.ceil(count / ROWS_PER_PIECE)
+    for number, (positions, masses) in enumerate(_random_rows(count, ROWS_PER_PIECE)):
         with h5py.File(path / f"fof_subhalo_tab_000.{number}.hdf5", "w") as file:
             file.create_group("Header").attrs.update(header | {"Ngroups_ThisFile": len(masses)})
             file["Group/GroupPos"] = positions * BOX
@@ -72,7 +78,8 @@ def read_once(path: Path, small: Path) -> None:
 
     comm = MPI.COMM_WORLD
     read_catalog(small, boxsize=BOX)
-    before, start = peak_memory_bytes(), time.perf_counter()
+    before = peak_memory_bytes()
+    start = time.perf_counter()
     rows = comm.allreduce(len(read_catalog(path, boxsize=BOX).ids))
     seconds = time.perf_counter() - start
     added = comm.allreduce(peak_memory_bytes() - before, MPI.MAX)
@@ -93,7 +100,7 @@ def _input(bench: Bench, name: str, count: int) -> Path:
 def measure_format(bench: Bench, name: str, counts: list[int], ranks: int, repeats: int) -> list[Row]:
     small = _input(bench, name, WARM_UP_ROWS)
     commands = [[*bench.python(ranks), __file__, "read", _input(bench, name, count), small] for count in counts]
-    turns = [[json.loads(timed(command)[1]) for command in commands] for _ in range(repeats)]
+    turns = [[json.loads(timed(command).output) for command in commands] for _ in range(repeats)]
     return [
         {
             "format": name,
@@ -109,11 +116,12 @@ def measure_format(bench: Bench, name: str, counts: list[int], ranks: int, repea
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     shared_arguments(parser)
-    parser.add_argument("--rows", type=int, nargs="+", default=[10**6, 10**7])
-    parser.add_argument("--ranks", type=int, nargs="+", default=[1, 4])
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--rows", type=int, nargs="+", default=[10**6, 10**7], help="the sizes of the files")
+    parser.add_argument("--ranks", type=int, nargs="+", default=[1, 4], help="the counts of ranks to read on")
+    parser.add_argument("--repeats", type=int, default=3, help="of each read")
     arguments = parser.parse_args()
-    bench, rows = Bench.from_arguments(arguments), []
+    bench = Bench.from_arguments(arguments)
+    rows = []
     for name in WRITERS:
         for ranks in arguments.ranks:
             rows += measure_format(bench, name, arguments.rows, ranks, arguments.repeats)
@@ -121,7 +129,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["read"]:
+    if sys.argv[1:2] == ["read"]:  # as one of its own jobs
         read_once(*map(Path, sys.argv[2:]))
     else:
         main()

@@ -15,6 +15,7 @@ from measure import Bench, Points, Row, Version, markdown, shared_arguments
 
 def compare(bench: Bench, points: Points, versions: list[Version], repeats: int, with_peer: bool) -> list[Row]:
     turns = [[bench.mak(points, version=version, repeat=turn) for version in versions] for turn in range(repeats)]
+    first_seconds = median(first["seconds"] for first, *_ in turns)
     rows = []
     for version, runs in zip(versions, zip(*turns, strict=True), strict=True):
         seconds = [run["seconds"] for run in runs]
@@ -23,10 +24,10 @@ def compare(bench: Bench, points: Points, versions: list[Version], repeats: int,
             "version": version.name,
             "seconds": median(seconds),
             "range": f"{min(seconds):.3g} to {max(seconds):.3g}",
-            f"times faster than {versions[0].name}": median(turn[0]["seconds"] for turn in turns) / median(seconds),
+            f"times faster than {versions[0].name}": first_seconds / median(seconds),
             "diagrams": runs[0]["diagrams"],
             "CG iterations": runs[0]["linear_iterations"],
-            "bytes a point": int(median(run["peak_memory_bytes"] / run["points"] for run in runs)),
+            "bytes per point": int(median(run["peak_memory_bytes"] / run["points"] for run in runs)),
         }
         if with_peer:
             row["times faster than the peer"] = bench.peer(points)["seconds"] / median(seconds)
@@ -39,18 +40,22 @@ def main() -> None:
     shared_arguments(parser)
     add = parser.add_argument
     add("--baseline", type=Path, help="another checkout")
-    add("--input", nargs=3, action="append", default=[], metavar=("NAME", "POINTS.npy", "BOX"))
+    add("--input", nargs=3, action="append", default=[], metavar=("NAME", "POINTS.npy", "BOX"), help="one input")
     add("--sides", type=int, nargs="*", default=[], help="simulated boxes of side^3 points")
     add("--kernels", nargs="+", default=[""], help="of avx512, avx2 and portable (default: the fastest)")
-    add("--repeats", type=int, default=3)
+    add("--repeats", type=int, default=3, help="runs per contender")
     add("--peer", action="store_true", help="one run of it on each input, for equal masses")
     arguments = parser.parse_args()
     bench = Bench.from_arguments(arguments)
-    versions = [Version("baseline", arguments.baseline.resolve())] if arguments.baseline else []
+    versions = []
+    if arguments.baseline:
+        versions.append(Version("baseline", arguments.baseline.resolve()))
     versions += [Version(kernel or "this", kernel=kernel) for kernel in arguments.kernels]
     inputs = [Points(name, Path(path).resolve(), float(box)) for name, path, box in arguments.input]
     inputs += [bench.box(side, 1) for side in arguments.sides]
-    rows = [row for points in inputs for row in compare(bench, points, versions, arguments.repeats, arguments.peer)]
+    rows = []
+    for points in inputs:
+        rows += compare(bench, points, versions, arguments.repeats, arguments.peer)
     print(markdown("One core, --no-mesh, the whole command", rows))
 
 

@@ -5,8 +5,8 @@ mpirun -n 8 python benchmarks/worker.py POINTS.npy BOX
 Without arguments it only starts up, which gives the counts that start-up adds.
 """
 
+import argparse
 import json
-import sys
 import time
 
 import numpy as np
@@ -21,8 +21,12 @@ PINGS = 50
 
 def one_way_seconds(comm: MPI.Intracomm) -> float:
     """Between the first rank and the last."""
-    word, last, times = np.zeros(1), comm.size - 1, [0.0]
-    for _ in range(PINGS if last else 0):
+    last = comm.size - 1
+    if last == 0:
+        return 0.0
+    word = np.zeros(1)
+    times = [0.0]
+    for _ in range(PINGS):
         start = time.perf_counter()
         if comm.rank == 0:
             comm.Send(word, last)
@@ -41,22 +45,46 @@ def start_up(comm: MPI.Intracomm) -> float:
 
 
 def solve(path: str, box: float, latency: float, comm: MPI.Intracomm) -> None:
-    rows, channel = np.load(path, mmap_mode="r"), channel_of(comm)
-    points = np.array(rows[slice(*even_share(len(rows), comm))], np.float64)
+    rows = np.load(path, mmap_mode="r")
+    start, stop = even_share(len(rows), comm)
+    points = np.array(rows[start:stop], np.float64)
+    channel = channel_of(comm)
     comm.Barrier()
-    wall, cpu = time.perf_counter(), time.thread_time()
-    waiting, exchanges = channel.waiting.seconds, channel.exchanges
+
+    wall_before = time.perf_counter()
+    cpu_before = time.thread_time()
+    waiting_before = channel.waiting.seconds
+    exchanges_before = channel.exchanges
     result = solve_transport(points, boxsize=box, check_box=False)
-    wall, cpu, waiting = time.perf_counter() - wall, time.thread_time() - cpu, channel.waiting.seconds - waiting
-    work, all_waiting = comm.allgather(cpu - waiting), comm.allreduce(waiting)
+    wall = time.perf_counter() - wall_before
+    cpu = time.thread_time() - cpu_before
+    waiting = channel.waiting.seconds - waiting_before
+
+    work_per_rank = comm.allgather(cpu - waiting)
+    all_waiting = comm.allreduce(waiting)
     if comm.rank == 0:
-        figures = {"seconds": wall, "work_seconds": sum(work), "waiting_seconds": all_waiting}
-        figures |= {"cost_imbalance": max(work) / np.mean(work)}
-        figures |= {"latency": latency, "exchanges": channel.exchanges - exchanges}
-        print(json.dumps({"points": len(rows), "ranks": comm.size, **figures, **result.statistics}))
+        figures = {
+            "points": len(rows),
+            "ranks": comm.size,
+            "seconds": wall,
+            "work_seconds": sum(work_per_rank),
+            "waiting_seconds": all_waiting,
+            "cost_imbalance": max(work_per_rank) / np.mean(work_per_rank),
+            "latency": latency,
+            "exchanges": channel.exchanges - exchanges_before,
+        }
+        print(json.dumps({**figures, **result.statistics}))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("points", nargs="?", metavar="POINTS.npy", help="positions in Mpc/h")
+    parser.add_argument("box", nargs="?", type=float, help="the side of their box, in Mpc/h")
+    arguments = parser.parse_args()
+    latency = start_up(MPI.COMM_WORLD)
+    if arguments.points is not None:
+        solve(arguments.points, arguments.box, latency, MPI.COMM_WORLD)
 
 
 if __name__ == "__main__":
-    one_way = start_up(MPI.COMM_WORLD)
-    if sys.argv[1:]:
-        solve(sys.argv[1], float(sys.argv[2]), one_way, MPI.COMM_WORLD)
+    main()

@@ -21,7 +21,10 @@ export OMP_NUM_THREADS=1
 ${MAK_LAUNCHER:-srun} python -m mak_mpi reconstruct "$input" -o "$output" --resume "$@"
 status=$?
 
-if [ $status -eq 75 ] && [ "${SLURM_RESTART_COUNT:-0}" -lt "${MAK_MOST_RESTARTS:-20}" ]; then
+checkpointed=75  # the status of a run that stopped early and can be resumed
+restarts=${SLURM_RESTART_COUNT:-0}
+most_restarts=${MAK_MOST_RESTARTS:-20}
+if [ $status -eq $checkpointed ] && [ "$restarts" -lt "$most_restarts" ]; then
     scontrol requeue "$SLURM_JOB_ID"
 fi
 exit $status

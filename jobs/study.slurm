@@ -1,5 +1,5 @@
 #!/bin/bash
-# The paper's study at full size: one pair an array task, then the table.
+# The paper's study at full size: one pair per array task, then the table.
 #   array=$(sbatch --parsable --array=0-9 jobs/study.slurm paper DIR)
 #   sbatch --dependency=afterok:$array --ntasks=1 jobs/study.slurm paper DIR
 # A task that ran out of time can be submitted again: it skips what is finished.
@@ -15,4 +15,10 @@ config=${1:?give the configuration and the folder}
 folder=${2:?give the configuration and the folder}
 export OMP_NUM_THREADS=1
 
-${MAK_LAUNCHER:-srun} python -m mak_mpi study "$config" -o "$folder" ${SLURM_ARRAY_TASK_ID:+--pairs "$SLURM_ARRAY_TASK_ID"}
+study=(python -m mak_mpi study "$config" -o "$folder")
+if [ -n "${SLURM_ARRAY_TASK_ID:-}" ]; then
+    study+=(--pairs "$SLURM_ARRAY_TASK_ID")
+fi
+
+# MAK_LAUNCHER may add what the site needs, such as "srun --mpi=pmix".
+${MAK_LAUNCHER:-srun} "${study[@]}"
