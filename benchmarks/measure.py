@@ -156,20 +156,25 @@ class Bench:
             return [sys.executable]
         return [*self.launcher.format(ranks=ranks).split(), sys.executable]
 
-    def box(self, side: int, ranks: int) -> Points:
-        """A simulated input of side^3 points, which is made on that many ranks if it is not there."""
-        path = self.folder / f"box-{side}.npy"
+    def box(self, side: int, ranks: int, thinning: int = 1) -> Points:
+        """A simulated input of about side^3 points, which is made on that many ranks if it is not there."""
+        name = f"{side}^3"
+        stem = f"box-{side}"
+        if thinning > 1:
+            name += f"-of-{side * thinning}^3"
+            stem += f"-of-{side * thinning}"
+        path = self.folder / f"{stem}.npy"
         if not path.exists():
-            print(f"simulating {side}^3 particles", flush=True)
-            timed([*self.python(ranks), HERE / "inputs.py", side, path])
-        return Points(f"{side}^3", path, side * SPACING)
+            print(f"simulating {side * thinning}^3 particles", flush=True)
+            timed([*self.python(ranks), HERE / "inputs.py", side, path, "--thinning", thinning])
+        return Points(name, path, side * SPACING)
 
     def _record(self, solver: str, points: Points) -> Path:
         return self.folder / f"{solver}_{points.name.replace('^', 'e')}_tol{self.tol:g}.json"
 
-    def peer(self, points: Points) -> dict[str, Any]:
+    def peer(self, points: Points, repeat: int = 0) -> dict[str, Any]:
         """The peer's seconds are its own count, which leaves out its start-up, its build and reading the input."""
-        record = self._record("peer", points)
+        record = self._record(f"peer-{repeat}", points)
         if not record.exists():
             print(f"peer on {points.name}", flush=True)
             options = ["--box", points.box, "--tol", self.tol]

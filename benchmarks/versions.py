@@ -10,11 +10,17 @@ import argparse
 from pathlib import Path
 from statistics import median
 
+from inputs import THINNING_HELP
 from measure import Bench, Points, Row, Version, markdown, shared_arguments
 
 
 def compare(bench: Bench, points: Points, versions: list[Version], repeats: int, with_peer: bool) -> list[Row]:
-    turns = [[bench.mak(points, version=version, repeat=turn) for version in versions] for turn in range(repeats)]
+    turns = []
+    peer_seconds = []
+    for turn in range(repeats):
+        turns.append([bench.mak(points, version=version, repeat=turn) for version in versions])
+        if with_peer:
+            peer_seconds.append(bench.peer(points, repeat=turn)["seconds"])
     first_seconds = median(first["seconds"] for first, *_ in turns)
     rows = []
     for version, runs in zip(versions, zip(*turns, strict=True), strict=True):
@@ -30,7 +36,10 @@ def compare(bench: Bench, points: Points, versions: list[Version], repeats: int,
             "bytes per point": int(median(run["peak_memory_bytes"] / run["points"] for run in runs)),
         }
         if with_peer:
-            row["times faster than the peer"] = bench.peer(points)["seconds"] / median(seconds)
+            ratios = [theirs / ours for theirs, ours in zip(peer_seconds, seconds, strict=True)]
+            row["peer seconds"] = median(peer_seconds)
+            row["times faster than the peer"] = median(ratios)
+            row["range of that"] = f"{min(ratios):.3g} to {max(ratios):.3g}"
         rows.append(row)
     return rows
 
@@ -42,9 +51,10 @@ def main() -> None:
     add("--baseline", type=Path, help="another checkout")
     add("--input", nargs=3, action="append", default=[], metavar=("NAME", "POINTS.npy", "BOX"), help="one input")
     add("--sides", type=int, nargs="*", default=[], help="simulated boxes of side^3 points")
+    add("--thinning", type=int, default=1, help=THINNING_HELP)
     add("--kernels", nargs="+", default=[""], help="of avx512, avx2 and portable (default: the fastest)")
     add("--repeats", type=int, default=3, help="runs per contender")
-    add("--peer", action="store_true", help="one run of it on each input, for equal masses")
+    add("--peer", action="store_true", help="let it take turns too, for equal masses")
     arguments = parser.parse_args()
     bench = Bench.from_arguments(arguments)
     versions = []
@@ -52,7 +62,7 @@ def main() -> None:
         versions.append(Version("baseline", arguments.baseline.resolve()))
     versions += [Version(kernel or "this", kernel=kernel) for kernel in arguments.kernels]
     inputs = [Points(name, Path(path).resolve(), float(box)) for name, path, box in arguments.input]
-    inputs += [bench.box(side, 1) for side in arguments.sides]
+    inputs += [bench.box(side, 1, arguments.thinning) for side in arguments.sides]
     rows = []
     for points in inputs:
         rows += compare(bench, points, versions, arguments.repeats, arguments.peer)
