@@ -83,7 +83,7 @@ def test_aggregates_keep_most_rows_with_their_strongest_neighbour(cleanup):
 
 
 def test_the_cycle_is_symmetric_and_positive_definite(cleanup, comm, monkeypatch):
-    for name, value in {"DIRECT_ROWS": 3, "FEWEST_ROWS_A_RANK": 20, "GATHERED_RANKS": 2}.items():
+    for name, value in {"DIRECT_ROWS": 3, "FEWEST_ROWS_PER_RANK": 20, "GATHERED_RANKS": 2}.items():
         monkeypatch.setattr(multigrid, name, value)
     rng = np.random.default_rng(3)
     points = rng.random((5, 3))

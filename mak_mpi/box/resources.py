@@ -100,7 +100,7 @@ def _exchanges_per_iteration(points: int, ranks: int) -> int:
     depth = 0
     exchanges = 1
     while holders > 1:
-        if rows < multigrid.FEWEST_ROWS_A_RANK * holders:
+        if rows < multigrid.FEWEST_ROWS_PER_RANK * holders:
             exchanges += 2 * visits  # to gather the level on fewer ranks, and to answer
             holders = math.ceil(holders / multigrid.GATHERED_RANKS)
         else:

@@ -25,7 +25,7 @@ DIRECT_ROWS = 200  # a level with no more is inverted
 # Added to the coarsest diagonal, as a share of it, so that the constant vector does not make it singular.
 COARSEST_SHIFT = 1e-6
 # Aggregates stay within a rank. So once ranks hold few rows, or cannot merge them, several give theirs to one.
-FEWEST_ROWS_A_RANK = 2000
+FEWEST_ROWS_PER_RANK = 2000
 SLOWEST_COARSENING = 0.7  # aggregates per row
 GATHERED_RANKS = 4
 # Piecewise-constant interpolation corrects too little, so it is scaled up. Cycling a level twice keeps the loss from
@@ -128,7 +128,7 @@ def hierarchy(laplacian: Laplacian, singular: bool, depth: int = 0, stride: int 
     holders = divide_up(comm.size, stride)
     label, count = laplacian.rows.aggregates()
     rows, coarse_rows = reduce_array(comm, np.array([laplacian.rows.count, count]))
-    has_few_rows = rows < FEWEST_ROWS_A_RANK * holders
+    has_few_rows = rows < FEWEST_ROWS_PER_RANK * holders
     coarsens_slowly = coarse_rows > SLOWEST_COARSENING * rows
     if holders > 1 and (has_few_rows or coarsens_slowly):
         return Gathered(laplacian, singular, depth, stride * GATHERED_RANKS)
