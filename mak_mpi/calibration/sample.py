@@ -78,11 +78,11 @@ class TrainingSample:
         estimate = calibrated_modes(self.features, weights)
         shells = self._report_shells()
         any_axis = 2  # only the monopoles are used
-        k, modes, linear, *_ = cross_power(mesh, self.truth, self.truth, shells, any_axis)
-        _, _, cross, *_ = cross_power(mesh, estimate, self.truth, shells, any_axis)
-        _, _, power, *_ = cross_power(mesh, estimate, estimate, shells, any_axis)
+        true = cross_power(mesh, self.truth, self.truth, shells, any_axis)
+        cross = cross_power(mesh, estimate, self.truth, shells, any_axis).monopole
+        power = cross_power(mesh, estimate, estimate, shells, any_axis).monopole
 
-        linear = np.maximum(linear, LEAST_POWER)
+        linear = np.maximum(true.monopole, LEAST_POWER)
         correlation = cross / np.sqrt(linear * np.maximum(power, LEAST_POWER))
         if not correlation.max() > LEAST_CORRELATION:
             raise InputError(
@@ -91,8 +91,8 @@ class TrainingSample:
                 "and origin."
             )
         return {
-            "k": rounded(k),
-            "modes": modes,
+            "k": rounded(true.radius),
+            "modes": true.elements,
             "linear": rounded(linear),
             "correlation": rounded(correlation),
             "amplitude": rounded(cross / linear),

@@ -93,8 +93,7 @@ def _second_order_lagrangian(diagram: Diagram, mesh: Mesh, growth: float, distor
 def _hybrid(diagram: Diagram, mesh: Mesh, growth: float, distortion: np.ndarray) -> Field:
     """D (theta - theta_2 + S SHAPE_LENGTH / spacing)."""
     stretch = np.sqrt(distortion)  # from the diagram's box to the mesh's
-    sites = diagram.graph.site_array()[: diagram.owned, :3]
-    centroids = (sites + diagram.centroid) * stretch
+    centroids = (diagram.positions + diagram.centroid) * stretch
 
     # Unlike the cells, their centroids are not uniform at growth 0: what is left traces the cells' shapes.
     shapes = _centroid_modes(mesh, centroids, diagram.volume)

@@ -140,17 +140,17 @@ def fkp_spectrum(
 
     modes = interlaced(mesh, painted_field)
     modes *= mesh.size / np.sqrt(normalisation * mesh.boxsize.prod()) / mesh.window(grid.window)
-    k, mode_counts, monopole, *_ = cross_power(mesh, modes, modes, shells, 0)
+    any_axis = 0  # only the averages over all directions are used
+    own = cross_power(mesh, modes, modes, shells, any_axis)
 
     def multipole(order: int) -> np.ndarray:
         if order not in ells:
-            return np.full(len(k), np.nan)
+            return np.full(len(own.radius), np.nan)
         weighted = _multipole_modes(grid, mesh.backward(modes), order)
-        _, _, power, *_ = cross_power(mesh, modes, weighted, shells, 0)
-        return (2 * order + 1) * power
+        return (2 * order + 1) * cross_power(mesh, modes, weighted, shells, any_axis).monopole
 
     shotnoise = (galaxies.squared_weight + alpha**2 * subtracted.squared_weight) / normalisation
-    return PowerSpectrum(k, mode_counts, monopole - shotnoise, multipole(2), multipole(4), shotnoise)
+    return PowerSpectrum(own.radius, own.elements, own.monopole - shotnoise, multipole(2), multipole(4), shotnoise)
 
 
 def survey_power_spectrum(
