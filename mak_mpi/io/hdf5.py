@@ -17,8 +17,9 @@ from mak_mpi.io.parsing import optional_module, truncated
 
 
 def _cannot_lock(error: OSError) -> bool:
-    """The second is said of a file that this process already has open without a lock."""
-    return any(words in str(error).lower() for words in ("unable to lock", "locking flag values don't match"))
+    message = str(error).lower()
+    is_open_here_without_lock = "locking flag values don't match" in message
+    return "unable to lock" in message or is_open_here_without_lock
 
 
 def open_hdf5(path: Path, mode: str = "r", **options: Any) -> h5py.File:
@@ -40,14 +41,20 @@ def open_hdf5(path: Path, mode: str = "r", **options: Any) -> h5py.File:
         ) from error
 
 
+def _plain(value: Any) -> Any:
+    if np.size(value) == 1:
+        value = np.ravel(value)[0]
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return value
+
+
 def attribute(holders: Iterable[Any], *names: str) -> Any:
     """The first that is there, with arrays of one element unwrapped and bytes decoded; or None."""
     for holder in holders:
         for name in names:
             if holder is not None and name in holder.attrs:
-                value = holder.attrs[name]
-                value = np.ravel(value)[0] if np.size(value) == 1 else value
-                return value.decode(errors="replace") if isinstance(value, bytes) else value
+                return _plain(holder.attrs[name])
     return None
 
 
@@ -62,8 +69,8 @@ def readable_attributes(holder: Any) -> dict[str, Any]:
 
 def _missing_filters(dataset: h5py.Dataset) -> list[int]:
     properties = dataset.id.get_create_plist()
-    numbers = (properties.get_filter(place)[0] for place in range(properties.get_nfilters()))
-    return [number for number in numbers if not h5py.h5z.filter_avail(number)]
+    filters = [properties.get_filter(place) for place in range(properties.get_nfilters())]
+    return [number for number, *_ in filters if not h5py.h5z.filter_avail(number)]
 
 
 def load_filters(path: Path, dataset: h5py.Dataset) -> None:
@@ -73,7 +80,8 @@ def load_filters(path: Path, dataset: h5py.Dataset) -> None:
             import_module("hdf5plugin")
     elif _missing_filters(dataset):
         optional_module("hdf5plugin", "compressed", path)
-        if missing := _missing_filters(dataset):
+        missing = _missing_filters(dataset)
+        if missing:
             raise InputError(
                 f"{dataset.name} of {path} is compressed with HDF5's filter {missing[0]}, which hdf5plugin lacks. "
                 "Set HDF5_PLUGIN_PATH to that filter's folder, or repack the file with gzip."
@@ -84,25 +92,31 @@ def _holds_objects(dataset: h5py.Dataset) -> bool:
     return dataset.id.get_type().get_class() != h5py.h5t.INTEGER and dataset.dtype.kind == "O"
 
 
+def _require_sources_stored(path: Path, virtual: h5py.Dataset) -> None:
+    for source in virtual.virtual_sources():
+        source_path = path if source.file_name == "." else path.parent / source.file_name
+        if not source_path.is_file():
+            raise InputError(f"{source_path} is missing, and {path} only points to it. Copy all the snapshot's files.")
+        try:
+            with open_hdf5(source_path) as file:
+                require_stored(source_path, file[source.dset_name])
+        except (OSError, KeyError) as error:
+            raise truncated(source_path, str(error)) from error
+
+
+def _is_complete(dataset: h5py.Dataset) -> bool:
+    if dataset.chunks:
+        chunks_per_axis = [-(-size // chunk) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True)]
+        return dataset.id.get_num_chunks() >= math.prod(chunks_per_axis)
+    needed_bytes = dataset.size * dataset.id.get_type().get_size()
+    file_bytes = Path(dataset.file.filename).stat().st_size  # behind an external link, this is another file
+    return needed_bytes <= dataset.id.get_storage_size() <= file_bytes
+
+
 def require_stored(path: Path, dataset: h5py.Dataset) -> None:
     """Every element must have been written, here or in the files behind a virtual dataset."""
     load_filters(path, dataset)
     if dataset.is_virtual:
-        for piece in dataset.virtual_sources():
-            where = path if piece.file_name == "." else path.parent / piece.file_name
-            if not where.is_file():
-                raise InputError(f"{where} is missing, and {path} only points to it. Copy all the snapshot's files.")
-            try:
-                with open_hdf5(where) as file:
-                    require_stored(where, file[piece.dset_name])
-            except (OSError, KeyError) as error:
-                raise truncated(where, str(error)) from error
-        return
-    if dataset.chunks:
-        needed = math.prod(-(-size // chunk) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True))
-        complete = dataset.id.get_num_chunks() >= needed
-    else:
-        file_size = Path(dataset.file.filename).stat().st_size  # behind an external link, not that of `path`
-        complete = dataset.size * dataset.id.get_type().get_size() <= dataset.id.get_storage_size() <= file_size
-    if not complete and not dataset.external and not _holds_objects(dataset):
+        _require_sources_stored(path, dataset)
+    elif not _is_complete(dataset) and not dataset.external and not _holds_objects(dataset):
         raise truncated(path, f"{dataset.name} claims the shape {dataset.shape}, but not all of it was written")

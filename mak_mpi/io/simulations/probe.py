@@ -15,7 +15,9 @@ class Probe:
     """`path` is a file or a folder. What does not apply to it is empty."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.is_folder, self.head = path, path.is_dir(), b""
+        self.path = path
+        self.is_folder = path.is_dir()
+        self.head = b""
         if not self.is_folder:
             with open(path, "rb") as file:
                 self.head = file.read(HEAD_BYTES)
@@ -30,7 +32,10 @@ class Probe:
         if not self.is_hdf5:
             return set()
         with open_hdf5(self.path) as file:
-            return {*file, *file.attrs, *(file["Header"].attrs if "Header" in file else ())}
+            names = set(file) | set(file.attrs)
+            if "Header" in file:
+                names |= set(file["Header"].attrs)
+            return names
 
     @cached_property
     def is_text(self) -> bool:

@@ -1,7 +1,7 @@
 """What the user asks of a reader, and how a format describes its files so that any rank can read any part.
 
-A format reports what it finds and leaves the rest None. It yields the numbers as they are stored: settle.py alone
-applies units and defaults.
+A source is made of pieces, usually one per file, and a piece is read in chunks of rows. A format reports what it finds
+and leaves the rest None. It yields the numbers as they are stored: input_facts.py alone applies units and defaults.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -16,6 +16,7 @@ from mak_mpi.io.facts import Fact
 from mak_mpi.io.units import Unit
 
 CHUNK_ROWS = 1 << 20
+DARK_MATTER_TYPE = 1
 
 # Keys: position, and where the file has them id, mass, velocity, is_host and keep (the rows that count at all).
 Chunk = dict[str, np.ndarray]
@@ -47,10 +48,12 @@ class Piece:
 
 @dataclass
 class Source:
+    """What a format has found out about an input, without reading its rows."""
+
     format: str
     pieces: list[Piece]
-    honours: set[str] = field(default_factory=set)  # the parts of a Selection that apply
-    sized_in_rows: bool = True
+    honours: set[str] = field(default_factory=set)  # the names of the ReadOptions that apply
+    sized_in_rows: bool = True  # or else the pieces' sizes count bytes
     holds: str = "points"  # or "particles", or a finder's "halos", or their "members"
     hosts_exclude_subhalos: bool = False  # from their masses
     box: Fact[np.ndarray] | None = None
@@ -69,8 +72,10 @@ class Source:
     assumptions: dict[str, str] = field(default_factory=dict)
 
 
-def chunk_ranges(start: int, stop: int) -> Iterator[tuple[int, int]]:
-    return ((first, min(first + CHUNK_ROWS, stop)) for first in range(start, stop, CHUNK_ROWS))
+def chunk_ranges(start: int, stop: int, most_rows: int | None = None) -> Iterator[tuple[int, int]]:
+    step = CHUNK_ROWS if most_rows is None else min(CHUNK_ROWS, most_rows)
+    for first in range(start, stop, step):
+        yield first, min(first + step, stop)
 
 
 def as_sides(box: Any) -> np.ndarray | None:
@@ -80,9 +85,10 @@ def as_sides(box: Any) -> np.ndarray | None:
     return np.ones(3) * np.ravel(box).astype(np.float64)
 
 
-def chosen_types(path: Path, selection: ReadOptions, totals: Iterable[int]) -> list[int]:
+def chosen_types(path: Path, options: ReadOptions, totals: Iterable[int]) -> list[int]:
     """Particle types to read; dark matter by default."""
-    types, present = sorted(set(selection.types or [1])), [kind for kind, total in enumerate(totals) if total > 0]
+    types = sorted(set(options.types or [DARK_MATTER_TYPE]))
+    present = [kind for kind, total in enumerate(totals) if total > 0]
     for kind in types:
         if kind not in present:
             raise InputError(f"{path} has no particles of type {kind}. Choose among {present} with --types.")

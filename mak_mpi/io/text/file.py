@@ -1,18 +1,22 @@
 """Text as people save it: gzipped or not, with byte-order marks, in UTF-16, with any line ending."""
 
 import codecs
-import gzip
 import io
+import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from mak_mpi.errors import InputError
+from mak_mpi.io.gzipped import is_gzipped, open_content
 
 BLOCK_BYTES = 1 << 22
 LONGEST_LINE = 1 << 20
 OPENING_BYTES = 1 << 15
-_MARKS = {
+HEAD_BYTES = 4096
+ASCII_SHARE = 0.9  # of the characters of a table, at least
+# UTF-32's little-endian mark begins with that of UTF-16, so it comes first.
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -20,87 +24,22 @@ _MARKS = {
 }
 
 
-class TextFile:
-    """Offsets count the bytes of the content once it is decompressed and, if it is UTF-16 or 32, made UTF-8."""
+def _looks_like_utf16(high_bytes: bytes, low_bytes: bytes) -> bool:
+    return high_bytes.count(0) > ASCII_SHARE * len(high_bytes) and 0 not in low_bytes
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        with open(path, "rb") as file:
-            self._gzipped = file.read(2) == b"\x1f\x8b"
-        with (gzip.open if self._gzipped else open)(path, "rb") as stream:
-            head = stream.read(4096)
-        self._encoding = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
-        for name, high_bytes, low_bytes in (("utf-16-le", head[1::2], head[::2]), ("utf-16-be", head[::2], head[1::2])):
-            if not self._encoding and high_bytes.count(0) > 0.9 * len(high_bytes) and 0 not in low_bytes:
-                self._encoding = name
-        self.is_binary = not self._encoding and 0 in head
 
-    def _blocks(self, start: int) -> Iterator[bytes]:
-        decoder = codecs.getincrementaldecoder(self._encoding)() if self._encoding else None
-        with (gzip.open if self._gzipped else open)(self.path, "rb") as stream:
-            skip = start if decoder else start - stream.seek(start)
-            while block := stream.read(BLOCK_BYTES):
-                block = decoder.decode(block).encode() if decoder else block
-                yield block[skip:]
-                skip = max(skip - len(block), 0)
-
-    def open(self) -> Any:
-        """The content as a stream that can seek. UTF-16 and 32, which only spreadsheets write, are read whole."""
-        if self._encoding:
-            return io.BytesIO(b"".join(self._blocks(0)))
-        return gzip.open(self.path) if self._gzipped else open(self.path, "rb")
-
-    def encoder(self) -> Callable[[bytes], bytes]:
-        """Turns the content, a run of whole lines at a time, back into the file's encoding."""
-        if not self._encoding:
-            return bytes
-        encoder = codecs.getincrementalencoder(self._encoding)()
-        return lambda content: encoder.encode(content.decode())
-
-    def size(self) -> int:
-        return sum(map(len, self._blocks(0))) if self._gzipped or self._encoding else self.path.stat().st_size
-
-    def lines(self, start: int = 0, stop: float = float("inf")) -> Iterator[tuple[int, bytes]]:
-        """Blocks of the whole lines that begin in [start, stop), with their offsets. CR counts as a newline."""
-        offset, pending = max(start - 1, 0), b""
-        inside_line = start > 0
-        for block in self._blocks(offset):
-            pending += block.replace(b"\r", b"\n")
-            if offset == 0 and not inside_line and pending.startswith(codecs.BOM_UTF8):
-                offset, pending = 3, pending[3:]
-            if inside_line and (skipped := pending.find(b"\n") + 1):
-                offset, pending, inside_line = offset + skipped, pending[skipped:], False
-            if not inside_line and offset >= stop:
-                return
-            if end := pending.rfind(b"\n") + 1:
-                if offset + end >= stop:
-                    yield offset, pending[: pending.index(b"\n", int(stop) - offset - 1) + 1]
-                    return
-                yield offset, pending[:end]
-                offset, pending = offset + end, pending[end:]
-            if len(pending) > LONGEST_LINE:
-                raise InputError(f"{self.path} has a line of over {LONGEST_LINE} bytes. Write one point a line.")
-        if pending and not inside_line and offset < stop:
-            yield offset, pending + b"\n"
-
-    def line_number(self, offset: int) -> int:
-        """Counted from 1, as editors do."""
-        number, last = 1, b""
-        for block in self._blocks(0):
-            block, offset = block[:offset], offset - len(block)
-            number += block.count(b"\n") + block.count(b"\r") - (last + block).count(b"\r\n")
-            last = block[-1:]
-            if offset <= 0:
-                break
-        return number
-
-    def opening(self) -> str:
-        """The whole lines that begin near the top."""
-        return decoded(b"".join(block for _, block in self.lines(0, OPENING_BYTES))).replace("\xa0", " ")
-
-    def text(self) -> str:
-        """All of a small file."""
-        return decoded(b"".join(self._blocks(0))).removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+def _wide_encoding(head: bytes) -> str | None:
+    """UTF-16 or UTF-32, from its mark or from the zeros between its letters; None for any other text."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    even_bytes = head[::2]
+    odd_bytes = head[1::2]
+    if _looks_like_utf16(high_bytes=odd_bytes, low_bytes=even_bytes):
+        return "utf-16-le"
+    if _looks_like_utf16(high_bytes=even_bytes, low_bytes=odd_bytes):
+        return "utf-16-be"
+    return None
 
 
 def decoded(data: bytes) -> str:
@@ -109,3 +48,107 @@ def decoded(data: bytes) -> str:
         return data.decode()
     except UnicodeDecodeError:
         return data.decode("latin-1")
+
+
+class TextFile:
+    """Offsets count the bytes of the content once it is decompressed and, if it is UTF-16 or 32, made UTF-8."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with open_content(path) as stream:
+            head = stream.read(HEAD_BYTES)
+        self._wide_encoding = _wide_encoding(head)
+        self.is_binary = not self._wide_encoding and 0 in head
+
+    def _stored_blocks(self, start: int) -> Iterator[bytes]:
+        with open_content(self.path) as stream:
+            stream.seek(start)
+            while block := stream.read(BLOCK_BYTES):
+                yield block
+
+    def _blocks(self, start: int) -> Iterator[bytes]:
+        """The content from that offset on."""
+        if not self._wide_encoding:
+            yield from self._stored_blocks(start)
+            return
+        decoder = codecs.getincrementaldecoder(self._wide_encoding)()
+        to_skip = start
+        for stored in self._stored_blocks(0):
+            block = decoder.decode(stored).encode()
+            yield block[to_skip:]
+            to_skip = max(to_skip - len(block), 0)
+
+    def open(self) -> Any:
+        """The content as a stream that can seek. UTF-16 and 32, which only spreadsheets write, are read whole."""
+        if self._wide_encoding:
+            return io.BytesIO(b"".join(self._blocks(0)))
+        return open_content(self.path)
+
+    def encoder(self) -> Callable[[bytes], bytes]:
+        """Turns the content, a run of whole lines at a time, back into the file's encoding."""
+        if not self._wide_encoding:
+            return bytes
+        encoder = codecs.getincrementalencoder(self._wide_encoding)()
+        return lambda content: encoder.encode(content.decode())
+
+    def size(self) -> int:
+        if self._wide_encoding or is_gzipped(self.path):
+            return sum(map(len, self._blocks(0)))
+        return self.path.stat().st_size
+
+    def lines(self, start: int = 0, stop: float = math.inf) -> Iterator[tuple[int, bytes]]:
+        """Blocks of the whole lines that begin in [start, stop), with their offsets. CR counts as a newline."""
+        # From the byte before `start`, everything up to the first newline belongs to an earlier line.
+        offset = max(start - 1, 0)
+        is_in_earlier_line = start > 0
+        pending = b""  # what has been read from `offset` on
+        for block in self._blocks(offset):
+            pending += block.replace(b"\r", b"\n")
+            skipped = 0
+            if is_in_earlier_line:
+                skipped = pending.find(b"\n") + 1
+                is_in_earlier_line = skipped == 0
+            elif offset == 0 and pending.startswith(codecs.BOM_UTF8):
+                skipped = len(codecs.BOM_UTF8)
+            offset += skipped
+            pending = pending[skipped:]
+            if not is_in_earlier_line and offset >= stop:
+                return
+
+            whole_lines = pending.rfind(b"\n") + 1  # in bytes
+            if whole_lines and offset + whole_lines >= stop:
+                last_break = pending.index(b"\n", int(stop) - offset - 1)
+                yield offset, pending[: last_break + 1]
+                return
+            if whole_lines:
+                yield offset, pending[:whole_lines]
+                offset += whole_lines
+                pending = pending[whole_lines:]
+            if len(pending) > LONGEST_LINE:
+                raise InputError(f"{self.path} has a line of over {LONGEST_LINE} bytes. Write one point per line.")
+        if pending and not is_in_earlier_line and offset < stop:
+            yield offset, pending + b"\n"
+
+    def line_number(self, offset: int) -> int:
+        """Counted from 1, as editors do."""
+        number = 1
+        remaining = offset
+        previous_byte = b""  # a CR LF may straddle two blocks
+        for block in self._blocks(0):
+            before = block[:remaining]
+            number += before.count(b"\n") + before.count(b"\r") - (previous_byte + before).count(b"\r\n")
+            previous_byte = before[-1:]
+            remaining -= len(block)
+            if remaining <= 0:
+                break
+        return number
+
+    def opening(self) -> str:
+        """The whole lines that begin near the top."""
+        content = b"".join(block for _, block in self.lines(0, OPENING_BYTES))
+        return decoded(content).replace("\xa0", " ")
+
+    def text(self) -> str:
+        """All of a small file."""
+        text = decoded(b"".join(self._blocks(0))).removeprefix("\ufeff")
+        return text.replace("\r\n", "\n").replace("\r", "\n")

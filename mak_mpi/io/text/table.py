@@ -2,24 +2,45 @@
 
 import csv
 import io
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.text.file import TextFile, decoded
 
-SAMPLE_BYTES, SAMPLE_ROWS = 1 << 18, 200
+SAMPLE_BYTES = 1 << 18
+SAMPLE_ROWS = 200
+LINES_SEARCHED = 5 * SAMPLE_ROWS  # for the first row
+FEWEST_NUMBERS = 2  # in a row
+QUOTED_LETTERS = 80  # of a bad line, in a message
+_DELIMITERS = (",", ";", "\t", "|", None)  # None stands for any run of blanks
+
 _NUMBER = re.compile(r"[-+\u2212]?((\d+[.,]?\d*|[.,]\d+)([edED][-+\u2212]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 # A spreadsheet's error in a row's first cell starts with # too.
 _OPENS_COMMENT = r"#(?!N/A\b|NAME\?|(?:VALUE|REF|NUM|NULL|DIV/0)!)"
 _COMMENT = re.compile(rf"(?m)^[ \t]*{_OPENS_COMMENT}.*|[ \t]#[ \t].*".encode())
-_NAME = re.compile(r"(?!(?:na|null|none)$)[a-z_]\w*(?: [a-z]\w*)* ?[:=]?", re.IGNORECASE)
-_DELIMITERS = (",", ";", "\t", "|", None)
+_EMPTY_ROWS = re.compile(rb"\n[ \t,;_\x1a\n]*\n")
+_NAME_OF_FACT = re.compile(r"(?!(?:na|null|none)$)[a-z_]\w*(?: [a-z]\w*)* ?[:=]?", re.IGNORECASE)
+_LABEL_WITH_UNIT = re.compile(r'(?:"[^"]*"|[^\s,]+)(?:\s+(?:\[[^\]]*\]|\([^)]*\)))?')
+_FORTRAN_EXPONENTS = bytes.maketrans(b"dD", b"ee")
+_AND_DECIMAL_COMMAS = bytes.maketrans(b"dD,.", b"ee.?")  # a point among them must not pass for a number
+
+
+class _Line(NamedTuple):
+    offset: int
+    text: str
+
+
+class _RowShape(NamedTuple):
+    fields: int
+    numbers: int
 
 
 def split_fields(line: str, delimiter: str | None) -> list[str]:
@@ -29,11 +50,10 @@ def split_fields(line: str, delimiter: str | None) -> list[str]:
         return [field.strip() for field in line.split(delimiter)]
     spaced = line if delimiter else line.replace("\t", " ").strip()
     try:
-        return [
-            field.strip() for field in next(csv.reader([spaced], delimiter=delimiter or " ", skipinitialspace=True))
-        ]
+        fields = next(csv.reader([spaced], delimiter=delimiter or " ", skipinitialspace=True))
     except csv.Error:
         return [line]
+    return [field.strip() for field in fields]
 
 
 def units_in_yaml(text: str) -> dict[str, str]:
@@ -41,143 +61,198 @@ def units_in_yaml(text: str) -> dict[str, str]:
     return dict(re.findall(r"name: *([^,\n]+)(?:,|\n#?) *unit: *([^,}\n]+)", text))
 
 
-def _numbers_in(fields: list[str]) -> int:
-    return sum(map(bool, map(_NUMBER.fullmatch, fields)))
+def _count_numbers(fields: list[str]) -> int:
+    return sum(1 for field in fields if _NUMBER.fullmatch(field))
+
+
+def _delimiter_score(lines: list[_Line], delimiter: str | None) -> float:
+    """The sum, over the lines that it makes rows of, of the share of their filled fields that are numbers."""
+    shares = []
+    for line in lines:
+        fields = split_fields(line.text, delimiter)
+        numbers = _count_numbers(fields)
+        if numbers >= FEWEST_NUMBERS:
+            filled = len(fields) - fields.count("")
+            shares.append(numbers / filled)
+    return sum(shares)
+
+
+def _ends_word(text: np.ndarray) -> np.ndarray:
+    """For each byte but the last, whether it is a letter that a blank or a line break follows."""
+    return (text[1:] <= ord(" ")) & (text[:-1] > ord(" "))
+
+
+def _could_be_row(shape: _RowShape, usual: _RowShape) -> bool:
+    """A damaged first row must count as a row, to be reported, rather than be skipped as a title."""
+    is_mostly_numbers = 2 * shape.numbers > shape.fields
+    is_nearly_usual = shape.fields == usual.fields and shape.numbers >= usual.numbers - 1
+    return shape.numbers >= FEWEST_NUMBERS and (is_mostly_numbers or is_nearly_usual)
 
 
 def _is_damaged_pair(fields: list[str], width: int) -> bool:
     """A row of two columns with one number, unless it is a fact such as "redshift 1"."""
-    return len(fields) == width == 2 and _numbers_in(fields) == 1 and not _NAME.fullmatch(fields[0])
+    return len(fields) == width == 2 and _count_numbers(fields) == 1 and not _NAME_OF_FACT.fullmatch(fields[0])
 
 
 class TextTable:
-    """`header` holds the lines above the first row, and `sample` the fields of the first rows."""
+    """A file's layout, found from a sample at its top.
+
+    Attributes
+    ----------
+    header
+        The lines above the first row.
+    start
+        The offset of the first row.
+    sample
+        The fields of the first rows.
+    width
+        The number of columns.
+    """
 
     def __init__(self, path: Path) -> None:
-        self.path, self.file = path, TextFile(path)
+        self.path = path
+        self.file = TextFile(path)
+        lines = self._filled_lines()
+        uncommented = [line for line in lines if not re.match(_OPENS_COMMENT, line.text.lstrip(' \t"'))]
+        self.delimiter = max(_DELIMITERS, key=lambda mark: _delimiter_score(uncommented[-SAMPLE_ROWS:], mark))
+        rows = [split_fields(line.text, self.delimiter) for line in uncommented[:LINES_SEARCHED]]
+        first = self._first_row(rows)
+        self.start = uncommented[first].offset
+        self.sample = rows[first : first + SAMPLE_ROWS]
+        self.header = [line.text for line in lines if line.offset < self.start]
+        widths = Counter(map(len, self.sample))
+        self.width = max(widths, key=widths.__getitem__)
+        self.decimal_comma = self.delimiter != "," and self._uses_decimal_comma()
+
+    def _filled_lines(self) -> list[_Line]:
+        """Those near the top that have more than delimiters."""
         offset, block = next(self.file.lines(0, SAMPLE_BYTES), (0, b""))
         lines = []
         for raw in block.split(b"\n"):
             if raw.strip(b' \t,;"\x1a'):
-                lines.append((offset, decoded(raw).replace("\xa0", " ")))
+                lines.append(_Line(offset, decoded(raw).replace("\xa0", " ")))
             offset += len(raw) + 1
-        body = [(offset, line) for offset, line in lines if not re.match(_OPENS_COMMENT, line.lstrip(' \t"'))]
-        self.delimiter = max(_DELIMITERS, key=lambda mark: self._score([line for _, line in body[-SAMPLE_ROWS:]], mark))
-        rows = [(offset, split_fields(line, self.delimiter)) for offset, line in body[: 5 * SAMPLE_ROWS]]
-        rows = self._without_header(rows)
-        self.start, self.sample = rows[0][0], [fields for _, fields in rows[:SAMPLE_ROWS]]
-        self.header = [line for offset, line in lines if offset < self.start]
-        self.width = Counter(map(len, self.sample)).most_common(1)[0][0]
-        self.decimal_comma = self.delimiter != "," and self._uses_decimal_comma()
+        return lines
 
-    @staticmethod
-    def _score(lines: list[str], delimiter: str | None) -> float:
-        rows = [split_fields(line, delimiter) for line in lines]
-        counts = [(_numbers_in(row), sum(map(bool, row))) for row in rows]
-        return sum(numbers / filled for numbers, filled in counts if numbers >= 2)
-
-    def _without_header(self, rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
-        row_shapes = [(len(fields), _numbers_in(fields)) for _, fields in rows]
-        shapes = Counter(shape for shape in row_shapes if shape[1] >= 2)
-        if not shapes:
+    def _first_row(self, rows: list[list[str]]) -> int:
+        """Its place among lines that may begin with titles and labels."""
+        shapes = [_RowShape(len(fields), _count_numbers(fields)) for fields in rows]
+        counts = Counter(shape for shape in shapes if shape.numbers >= FEWEST_NUMBERS)
+        if not counts:
             raise InputError(
                 f"{self.path} has no rows of numbers. Give a table of them, or a snapshot in a known format."
             )
-        (width, numbers), _ = shapes.most_common(1)[0]
-        # A damaged first row must count as a row, to be reported, rather than be skipped as a title.
-        first = next(
-            place
-            for place, (length, count) in enumerate(row_shapes)
-            if count >= 2 and (2 * count > length or (length == width and count >= numbers - 1))
-        )
-        while first and _is_damaged_pair(rows[first - 1][1], width):
+        usual = max(counts, key=counts.__getitem__)
+        first = next(place for place, shape in enumerate(shapes) if _could_be_row(shape, usual))
+        while first > 0 and _is_damaged_pair(rows[first - 1], usual.fields):
             first -= 1
-        labels = [field for field in rows[first][1] if field]
-        later = " ".join(" ".join(fields) for _, fields in rows[first + 1 : first + 4])
-        if first == 0 and labels == [str(number) for number in range(len(labels))] and "." in later:
+        if first == 0:
+            self._refuse_numbers_as_labels(rows)
+        return first
+
+    def _refuse_numbers_as_labels(self, rows: list[list[str]]) -> None:
+        """pandas labels unnamed columns 0, 1, 2, which could also be a point."""
+        labels = [field for field in rows[0] if field]
+        counts_up = labels == [str(number) for number in range(len(labels))]
+        if counts_up and any("." in field for fields in rows[1:4] for field in fields):
             raise InputError(
                 f"the first line of {self.path}, {' '.join(labels)}, could be a row or the columns' numbers. "
                 "Name the columns (x, y, z) or remove the line; if it is a row, write it with decimal points."
             )
-        return rows[first:]
 
     def _uses_decimal_comma(self) -> bool:
         numbers = [field for row in self.sample for field in row if _NUMBER.fullmatch(field)]
         with_comma = [number for number in numbers if "," in number]
-        if with_comma and (with_point := next((number for number in numbers if "." in number), None)):
+        if not with_comma:
+            return False
+        with_point = [number for number in numbers if "." in number]
+        if with_point:
             raise InputError(
-                f"{self.path} mixes commas ({with_comma[0]}) and points ({with_point}) in its numbers. "
+                f"{self.path} mixes commas ({with_comma[0]}) and points ({with_point[0]}) in its numbers. "
                 "Save the file with one decimal mark and no thousands separators."
             )
-        if with_comma and self.delimiter != ";" and all(map(_MAYBE_THOUSANDS.fullmatch, with_comma)):
+        if self.delimiter != ";" and all(map(_MAYBE_THOUSANDS.fullmatch, with_comma)):
             raise InputError(
                 f"in {self.path}, the comma of {with_comma[0]} could mark decimals or thousands. "
                 "Save the file with decimal points and no thousands separators."
             )
-        return bool(with_comma)
+        return True
+
+    def _unquoted(self, block: bytes) -> bytes:
+        """Each quoted field stays one field: underscores take the place of its delimiters, or of nothing."""
+        separators = (self.delimiter or " \t").encode()
+        masking = bytes.maketrans(separators, b"_" * len(separators))
+        return re.sub(rb'"([^"\n]*)"', lambda quoted: quoted[1].strip().translate(masking) or b"_", block)
 
     def _cleaned(self, block: bytes) -> bytes:
         """Plain numbers and delimiters, without comments or empty rows."""
         if not block.isascii():
             block = decoded(block).replace("\u2212", "-").replace("\xa0", " ").encode("ascii", "replace")
         if b'"' in block:
-            separators = (self.delimiter or " \t").encode()
-            mask = bytes.maketrans(separators, b"_" * len(separators))
-            block = re.sub(rb'"([^"\n]*)"', lambda found: found[1].strip().translate(mask) or b"_", block)
+            block = self._unquoted(block)
         if b"#" in block:
             block = _COMMENT.sub(b"", block)
-        block = re.sub(rb"\n[ \t,;_\x1a\n]*\n", b"\n", b"\n" + block)[1:]
-        return block.translate(
-            bytes.maketrans(b"dD,.", b"ee.?") if self.decimal_comma else bytes.maketrans(b"dD", b"ee")
-        )
+        block = _EMPTY_ROWS.sub(b"\n", b"\n" + block).removeprefix(b"\n")
+        return block.translate(_AND_DECIMAL_COMMAS if self.decimal_comma else _FORTRAN_EXPONENTS)
 
     def _widths(self, block: bytes) -> np.ndarray:
+        """The number of fields in each line of a cleaned block."""
         text = np.frombuffer(block, np.uint8)
-        marks = text == ord(self.delimiter) if self.delimiter else (text[1:] <= 32) & (text[:-1] > 32)
-        ends = np.searchsorted(np.flatnonzero(marks), np.flatnonzero(text == 10))
-        return np.diff(ends, prepend=0) + bool(self.delimiter)
+        marks = text == ord(self.delimiter) if self.delimiter else _ends_word(text)
+        marks_so_far = np.searchsorted(np.flatnonzero(marks), np.flatnonzero(text == ord("\n")))
+        marks_per_line = np.diff(marks_so_far, prepend=0)
+        return marks_per_line + 1 if self.delimiter else marks_per_line
 
-    def _parse(self, block: bytes, kinds: dict[int, str]) -> np.ndarray:
-        block, dtype = self._cleaned(block), np.dtype([(str(number), kind) for number, kind in kinds.items()])
+    def _parse(self, block: bytes, dtypes: dict[int, str]) -> np.ndarray:
+        """Records whose fields are named by the columns' numbers. A ValueError says what is wrong with a line."""
+        block = self._cleaned(block)
+        record = np.dtype([(str(number), dtype) for number, dtype in dtypes.items()])
         if not block:
-            return np.empty(0, dtype)
+            return np.empty(0, record)
         widths = self._widths(block)
-        if np.any(widths != self.width):
-            raise ValueError(f"it has {widths[widths != self.width][0]} columns where the others have {self.width}")
+        wrong_widths = widths[widths != self.width]
+        if len(wrong_widths):
+            raise ValueError(f"it has {wrong_widths[0]} columns where the others have {self.width}")
         try:
-            return np.loadtxt(io.BytesIO(block), dtype, None, self.delimiter, usecols=list(kinds), ndmin=1)
+            stream = io.BytesIO(block)
+            return np.loadtxt(stream, record, comments=None, delimiter=self.delimiter, usecols=list(dtypes), ndmin=1)
         except (ValueError, OverflowError):
-            raise ValueError(f"one of the columns {sorted(kinds)} (counted from 0) is not a number") from None
+            raise ValueError(f"one of the columns {sorted(dtypes)} (counted from 0) is not a number") from None
 
-    def _blame(self, offset: int, block: bytes, kinds: dict[int, str]) -> InputError:
-        """Bisect to the first bad line."""
-        while True:
-            middle = block.find(b"\n", len(block) // 2, len(block) - 1) + 1 or block.rfind(b"\n", 0, len(block) - 1) + 1
-            try:
-                self._parse(block[:middle] or block, kinds)
-                if not middle:
-                    return InputError(f"cannot read the rows of {self.path}. Check its delimiters.")
-                offset, block = offset + middle, block[middle:]
-            except ValueError as error:
-                if not middle:
-                    where = f"line {self.file.line_number(offset)} of {self.path}"
-                    return InputError(
-                        f"cannot read {where}: {error}: {decoded(block).strip()[:80]!r}. Correct that line."
-                    )
-                block = block[:middle]
-
-    def rows(self, kinds: dict[int, str], start: int = 0, stop: float = np.inf) -> Iterator[dict[int, np.ndarray]]:
-        """The numbered columns, with their dtypes, of the lines that begin in [start, stop) bytes after the header."""
-        for offset, block in self.file.lines(self.start + start, self.start + stop):
-            yield self.parsed(offset, block, kinds)
-
-    def parsed(self, offset: int, block: bytes, kinds: dict[int, str]) -> dict[int, np.ndarray]:
-        """The same, of a block of whole lines."""
+    def _fault_in(self, block: bytes, dtypes: dict[int, str]) -> ValueError | None:
         try:
-            table = self._parse(block, kinds)
+            self._parse(block, dtypes)
+        except ValueError as error:
+            return error
+        return None
+
+    def _error_at_first_bad_line(self, offset: int, block: bytes, dtypes: dict[int, str]) -> InputError:
+        """By bisection."""
+        while middle := _line_start_near_middle(block):
+            if self._fault_in(block[:middle], dtypes):
+                block = block[:middle]
+            else:
+                offset += middle
+                block = block[middle:]
+        fault = self._fault_in(block, dtypes)
+        if fault is None:
+            return InputError(f"cannot read the rows of {self.path}. Check its delimiters.")
+        where = f"line {self.file.line_number(offset)} of {self.path}"
+        line = decoded(block).strip()[:QUOTED_LETTERS]
+        return InputError(f"cannot read {where}: {fault}: {line!r}. Correct that line.")
+
+    def parsed(self, offset: int, block: bytes, dtypes: dict[int, str]) -> dict[int, np.ndarray]:
+        """The numbered columns, with their dtypes, of a block of whole lines that lies at `offset`."""
+        try:
+            records = self._parse(block, dtypes)
         except ValueError:
-            raise self._blame(offset, block, kinds) from None
-        return {number: table[str(number)] for number in kinds}
+            raise self._error_at_first_bad_line(offset, block, dtypes) from None
+        return {number: records[str(number)] for number in dtypes}
+
+    def rows(self, dtypes: dict[int, str], start: int = 0, stop: float = math.inf) -> Iterator[dict[int, np.ndarray]]:
+        """The same, in blocks, of the lines that begin in [start, stop) bytes after the header."""
+        for offset, block in self.file.lines(self.start + start, self.start + stop):
+            yield self.parsed(offset, block, dtypes)
 
     def stated_units(self) -> dict[str, str]:
         """By the column's name, as an ECSV header gives them."""
@@ -188,4 +263,13 @@ class TextTable:
         line = line.strip(" ").lstrip("#").strip(" ")
         if self.delimiter and self.delimiter in line:
             return split_fields(line, self.delimiter)
-        return re.findall(r'(?:"[^"]*"|[^\s,]+)(?:\s+(?:\[[^\]]*\]|\([^)]*\)))?', line)  # a unit stays with its name
+        return _LABEL_WITH_UNIT.findall(line)
+
+
+def _line_start_near_middle(block: bytes) -> int:
+    """0 if the block is one line."""
+    last = len(block) - 1
+    line_break = block.find(b"\n", len(block) // 2, last)
+    if line_break < 0:
+        line_break = block.rfind(b"\n", 0, last)
+    return line_break + 1

@@ -1,0 +1,31 @@
+"""Files that may be gzipped. Their first bytes tell, and not their names."""
+
+import gzip
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+GZIP_MAGIC = b"\x1f\x8b"
+
+
+def is_gzipped(path: Path) -> bool:
+    with open(path, "rb") as file:
+        return file.read(len(GZIP_MAGIC)) == GZIP_MAGIC
+
+
+def open_content(path: Path) -> Any:
+    """A binary stream of the content, decompressed."""
+    return gzip.open(path) if is_gzipped(path) else open(path, "rb")
+
+
+@contextmanager
+def create_file(path: Path, gzipped: bool) -> Iterator[Any]:
+    """A binary stream to write the content to."""
+    with open(path, "wb") as file:
+        if not gzipped:
+            yield file
+            return
+        # Floating-point columns hardly compress, so a higher level would only cost time.
+        with gzip.GzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as compressed:
+            yield compressed
