@@ -180,7 +180,7 @@ def test_damage_and_mistakes_get_one_message_on_every_rank(name, damage, message
         ("csv", {"hosts_only": True}, "no column that names a halo's host"),
         ("fits", {"hubble": None}, "Give --hubble"),
         ("arepo", {"types": [0]}, r"Choose among \[1\]"),
-        ("hdf5 compound", {"dataset": None}, "it could be a, b"),
+        ("hdf5 compound", {"dataset": None, "columns": ["p", "q", "r"]}, "it could be /a, /b"),
     ],
 )
 def test_choices_that_do_not_fit_are_refused(name, options, message, tmp_path):
@@ -197,7 +197,7 @@ def test_force_accepts_partial_coverage_and_masses_come_from_a_second_file(tmp_p
 
 @pytest.mark.parametrize(
     ("name", "module", "extra"),
-    [("fits", "astropy.io.fits", "fits"), ("rvint", "blosc", "abacus"), ("parquet", "pyarrow.parquet", "parquet")],
+    [("rvint", "blosc", "abacus"), ("parquet", "pyarrow.parquet", "parquet")],
 )
 def test_a_missing_library_is_named(name, module, extra, tmp_path, monkeypatch):
     path = CASES[name][0](tmp_path / "data")

@@ -19,7 +19,8 @@ from support import call, run_cli, shared_file
 from surveys import cartesian, distance, positions_of, rms, sky_points
 
 from mak_mpi import IterativeFFTReconstruction
-from mak_mpi.io.tables import base, text
+from mak_mpi.io.tables import table as table_layer
+from mak_mpi.io.tables import text
 
 GALAXIES, RANDOMS = sky_points(1500, 1), sky_points(12000, 2)
 WEIGHTS = [np.random.default_rng(3).uniform(0.5, 1.5, count) * (np.arange(count) % 50 > 0) for count in (1500, 12000)]
@@ -121,8 +122,8 @@ FORMATS = {
 
 @pytest.mark.parametrize("ending", FORMATS)
 def test_each_format_comes_back_with_only_its_coordinates_changed(ending, comm, common_path, monkeypatch):
-    monkeypatch.setattr(base, "PIECE_ROWS", 1100)
-    monkeypatch.setattr(text, "PIECE_BYTES", 90_000)
+    monkeypatch.setattr(table_layer, "BATCH_ROWS", 1100)
+    monkeypatch.setattr(text, "BATCH_BYTES", 90_000)
     (write, read), names = FORMATS[ending], [f"{name}.{ending}" for name in ("g", "r0", "r1")]
     randoms = table_of(RANDOMS, WEIGHTS[1])
     tables = [table_of(GALAXIES, WEIGHTS[0]), randoms[:5000], randoms[5000:]]

@@ -1,13 +1,18 @@
+"""The info command: how a file is understood, as a box or as a survey."""
+
 import argparse
 
 import numpy as np
 
 from mak_mpi.cli import options
 from mak_mpi.io.simulations.extent import coverage_problem
+from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.parallel.collective import Comm, column_ranges
 from mak_mpi.parallel.report import warn
 from mak_mpi.points.decomposition import Decomposition
 from mak_mpi.survey.catalogs.describe import describe_survey, is_survey
+
+HEADING_WIDTH = 19
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,31 +21,62 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _show(facts: dict[str, str], comm: Comm) -> None:
     if comm.rank == 0:
-        print("\n".join(f"{name + ':':<19}{text}" for name, text in facts.items()), flush=True)
+        lines = [f"{heading}:".ljust(HEADING_WIDTH) + text for heading, text in facts.items()]
+        print("\n".join(lines), flush=True)
+
+
+def _masses_text(catalog: Catalog, comm: Comm) -> str:
+    if catalog.masses is None:
+        return "equal"
+    (least,), (greatest,) = column_ranges(catalog.masses, comm)
+    total = comm.allreduce(catalog.masses.sum())
+    return f"{least:.6g} to {greatest:.6g}, in all {total:.6g}"
+
+
+def _assumptions_text(catalog: Catalog) -> str:
+    """Without the remedies, which follow a colon."""
+    assumed = []
+    for text in catalog.assumptions.values():
+        assumption, _, _ = text.partition(":")
+        assumed.append(assumption)
+    return "; ".join(assumed) or "nothing"
+
+
+def _box_facts(catalog: Catalog, box_is_known: bool, comm: Comm) -> dict[str, str]:
+    facts = dict(catalog.description)
+    low, high = column_ranges(catalog.positions, comm)
+    are_fractions = not box_is_known and facts["length unit"].startswith("box")
+    unit = "of the box" if are_fractions else "Mpc/h"
+    for axis, least, greatest in zip("xyz", low, high, strict=True):
+        facts[f"{axis} range"] = f"{least:.7g} to {greatest:.7g} {unit}"
+    facts["masses"] = _masses_text(catalog, comm)
+
+    box = catalog.boxsize
+    if not box_is_known:
+        box = np.full(3, 2 * (high - low).max() or 1.0)  # so large that no points meet across its faces
+    distinct = Decomposition(catalog.positions, None, box, comm, merge_distance=0.0).site_count
+    facts["coincident points"] = f"{int(facts['rows']) - distinct} repeat another's position"
+    facts["assumed"] = _assumptions_text(catalog)
+    return facts
+
+
+def _show_box(arguments: argparse.Namespace, comm: Comm) -> None:
+    catalog = options.read_input(arguments, comm, check_box=False)
+    box_is_known = not np.isnan(catalog.boxsize).any()
+    _show(_box_facts(catalog, box_is_known, comm), comm)
+    if not box_is_known:
+        warn(comm, "give --box to use this file.")
+        return
+    guessed_columns = "position from" in catalog.assumptions
+    problem = coverage_problem(arguments.input, catalog.positions, catalog.boxsize, guessed_columns, comm)
+    if problem:
+        warn(comm, problem)
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
-    if arguments.box is None and arguments.columns is None and is_survey(arguments.input, arguments.dataset, comm):
+    means_a_box = arguments.box is not None or arguments.columns is not None
+    if not means_a_box and is_survey(arguments.input, arguments.dataset, comm):
         choices = options.given(arguments, "omega_m", "hubble", "length_unit", "dataset")
-        return _show(describe_survey(arguments.input, comm, **choices), comm)
-    catalog = options.read_input(arguments, comm, check_box=False)
-    facts, (low, high) = dict(catalog.description), column_ranges(catalog.positions, comm)
-    known = not np.isnan(catalog.boxsize).any()
-    is_fraction = not known and facts["length unit"].startswith("box")
-    for name, least, greatest in zip("xyz", low, high, strict=True):
-        facts[f"{name} range"] = f"{least:.7g} to {greatest:.7g} {'of the box' if is_fraction else 'Mpc/h'}"
-    facts["masses"] = "equal"
-    if catalog.masses is not None:
-        (least,), (greatest,) = column_ranges(catalog.masses, comm)
-        facts["masses"] = f"{least:.6g} to {greatest:.6g}, in all {comm.allreduce(catalog.masses.sum()):.6g}"
-    box = catalog.boxsize if known else np.full(3, 2 * (high - low).max() or 1.0)
-    sites = Decomposition(catalog.positions, None, box, comm, merge_distance=0.0).site_count
-    facts["coincident points"] = f"{int(facts['rows']) - sites} repeat another's position"
-    problem: str | None = "give --box to use this file."
-    if known:
-        guessed_columns = "position from" in catalog.assumptions
-        problem = coverage_problem(arguments.input, catalog.positions, box, guessed_columns, comm)
-    facts["assumed"] = "; ".join(text.partition(":")[0] for text in catalog.assumptions.values()) or "nothing"
-    _show(facts, comm)
-    if problem:
-        warn(comm, problem)
+        _show(describe_survey(arguments.input, comm, **choices), comm)
+    else:
+        _show_box(arguments, comm)

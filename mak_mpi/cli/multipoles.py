@@ -7,6 +7,7 @@ from pathlib import Path
 from mak_mpi.cli import options, sky_options
 from mak_mpi.io.outputs.atomic import write_text
 from mak_mpi.io.outputs.spectra import table_text
+from mak_mpi.io.tables.registry import files_of
 from mak_mpi.mesh.grid import Grid
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
@@ -18,7 +19,8 @@ from mak_mpi.survey.spectra import DEFAULT_CELL, InterlacedPainting, fkp_spectru
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("data", type=Path, nargs="+", metavar="GALAXIES", help="FITS, HDF5 or text; shifted, after a reconstruction")
+    galaxies_help = f"{sky_options.catalog_formats()}. After a reconstruction, the shifted ones"
+    add("data", type=Path, nargs="+", metavar="GALAXIES", help=galaxies_help)
     add("--randoms", type=Path, nargs="+", required=True, metavar="FILE", help="never shifted")
     add("--shifted-randoms", type=Path, nargs="+", default=[], metavar="FILE", help="from the reconstruction")
     options.add_output(parser, "the table to write")
@@ -54,7 +56,9 @@ def _painted(catalogs: CatalogSet, grid: Grid) -> InterlacedPainting:
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
-    options.check_output(arguments, comm, [*arguments.data, *arguments.randoms, *arguments.shifted_randoms])
+    inputs = [*arguments.data, *arguments.randoms, *arguments.shifted_randoms]
+    input_files = on_root(comm, lambda: [file for path in inputs for file in files_of(path)])
+    options.check_output(arguments, comm, input_files)
     galaxies, randoms, shifted = _read(arguments, comm)
     subtracted = shifted or randoms
     refuse_or_warn(mismatches(galaxies.census, subtracted.census), arguments.force, comm)

@@ -7,6 +7,7 @@ from pathlib import Path
 from mak_mpi.checks import require_number
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
+from mak_mpi.io.tables.registry import format_names
 from mak_mpi.io.text.functions import read_function
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
@@ -31,7 +32,7 @@ def add_read_options(parser: argparse.ArgumentParser) -> None:
     add("--angle-unit", choices=DEGREES_IN, help="with hour, Dec is in degrees (default: the file's, or deg)")
     add("--length-unit", choices=("Mpc/h", "kpc/h", "Mpc", "kpc"), help="of distances (default: the file's, or Mpc/h)")
     add("--hubble", type=float, metavar="H", help="H0 / 100, for lengths without h")
-    add("--dataset", metavar="NAME", help="which table, in HDF5 or FITS")
+    add("--dataset", metavar="NAME", help="which table of a FITS, HDF5 or .npz file (default: the first that serves)")
     add("--force", action="store_true", help="go ahead though galaxies and randoms do not match")
 
 
@@ -41,6 +42,11 @@ def add_box_options(parser: argparse.ArgumentParser, default_cell: str) -> None:
     add("--nmesh", type=int, nargs="+", metavar="N", help="N or Nx Ny Nz")
     add("--box", "--boxsize", type=float, nargs="+", metavar="L", help="L or Lx Ly Lz in Mpc/h")
     add("--boxcenter", type=float, nargs="+", metavar="X", help="X Y Z in Mpc/h, from the observer")
+
+
+def catalog_formats() -> str:
+    """For help texts."""
+    return f"{format_names()}; or a folder of Parquet files"
 
 
 def box_options(arguments: argparse.Namespace, boxpad: float | None = None) -> BoxOptions:

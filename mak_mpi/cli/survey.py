@@ -21,7 +21,7 @@ from mak_mpi.transport.solver import DEFAULT_TOLERANCE
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("data", type=Path, nargs="+", metavar="GALAXIES", help="FITS, HDF5 or text")
+    add("data", type=Path, nargs="+", metavar="GALAXIES", help=sky_options.catalog_formats())
     add("--randoms", type=Path, nargs="+", action="extend", default=[], metavar="FILE", help="with the same selection")
     options.add_output(parser, "the folder to write to")
     add("--bias", type=float, required=True, metavar="B", help="of the galaxies")
@@ -94,7 +94,8 @@ def _reserve_folder(arguments: argparse.Namespace, request: SurveyRequest, finis
     # The run that left a checkpoint was allowed to write here, and may have begun to.
     continues = arguments.resume and on_root(comm, checkpoint.exists)
     overwrite = arguments.overwrite or finished or continues
-    folder = OutputFolder(output, request.output_names, overwrite, request.inputs, comm)
+    copied_folders = on_root(comm, request.copied_folders)
+    folder = OutputFolder(output, request.output_names, overwrite, request.inputs, comm, copied_folders)
     on_root(comm, lambda: require_writable(checkpoint, True, request.inputs))
     companions = [checkpoint, *(output / name for name in request.output_names)]
     options.reserve_output(arguments, comm, companions, output / RECORD)

@@ -1,6 +1,7 @@
 """The formats, and telling which one an input is in.
 
-A format is a module of formats/ with `recognises(probe)` and `describe(path, selection)`, which gives a Source.
+A format is a module of formats/ with `recognises(probe)` and `describe(path, options)`, which gives a Source.
+A general format of tables, which surveys can use too, belongs in ../tables/ instead and needs no line here.
 """
 
 from dataclasses import fields
@@ -15,6 +16,7 @@ from mak_mpi.io.parsing import parsing
 from mak_mpi.io.simulations.pieces import existing, first_file, redshift_in_name
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import ReadOptions, Source
+from mak_mpi.io.tables.registry import format_names
 
 # The first that recognises an input reads it, so the general ones come last.
 FORMATS = (
@@ -22,15 +24,12 @@ FORMATS = (
     "mp_gadget",
     "nbodykit",
     "fastpm",
-    "numpy_files",
-    "fits",
-    "parquet",
+    "general_table",
     "ramses",
     "subfind",
     "swift_fof",
     "gadget_hdf5",
     "velociraptor",
-    "pandas_hdf5",
     "hdf5_table",
     "pinocchio",
     "tipsy",
@@ -40,44 +39,60 @@ FORMATS = (
     "ahf",
     "plain_text",
 )
-_ADVICE = "Convert it to .npy, HDF5, FITS, Parquet or text, or see docs/inputs.md for the other formats"
+ALWAYS_HONOURED = {"equal_masses", "velocities", "force"}
+# Beyond these, a stated number is taken for junk.
+SMALLEST_SIDE = 1e-30
+LARGEST_SIDE = 1e30
+LARGEST_REDSHIFT = 1e6
+LARGEST_H = 10
 
 
-def _describe(path: Path, selection: ReadOptions) -> Source:
+def _describe(path: Path, options: ReadOptions) -> Source:
     probe = Probe(path)
     for name in FORMATS:
         module = import_module(f"mak_mpi.io.simulations.formats.{name}")
         if module.recognises(probe):
-            return module.describe(path, selection)
+            return module.describe(path, options)
     if probe.is_folder:
-        return _describe(first_file(path), selection)
+        return _describe(first_file(path), options)
     if not probe.head:
         raise InputError(f"{path} is empty. Copy or write it again.")
-    raise InputError(f"{path} is in no format that mak_mpi knows. {_ADVICE}.")
+    raise InputError(
+        f"{path} is in no format that mak_mpi knows. "
+        f"Convert it to {format_names()}, or see docs/inputs.md for the other formats."
+    )
 
 
 def _plausible(fact: Fact[float] | None, above: float, most: float) -> Fact[float] | None:
     """Codes write 0 for what they do not know."""
-    return Fact(float(fact.value), fact.origin) if fact and above < fact.value <= most else None
+    if fact and above < fact.value <= most:
+        return Fact(float(fact.value), fact.origin)
+    return None
 
 
-def _require_applicable(path: Path, selection: ReadOptions, source: Source) -> None:
+def _drop_implausible_facts(source: Source) -> None:
+    source.redshift = _plausible(source.redshift, above=-1, most=LARGEST_REDSHIFT)
+    source.omega_m = _plausible(source.omega_m, above=0, most=1)
+    source.hubble = _plausible(source.hubble, above=0, most=LARGEST_H)
+    if source.box and not np.all((source.box.value > SMALLEST_SIDE) & (source.box.value < LARGEST_SIDE)):
+        source.box = None
+
+
+def _require_applicable(path: Path, options: ReadOptions, source: Source) -> None:
     for option in fields(ReadOptions):
-        applies = option.name in source.honours | {"equal_masses", "velocities", "force"}
-        if not applies and getattr(selection, option.name) is not option.default:
+        is_given = getattr(options, option.name) is not option.default
+        if is_given and option.name not in source.honours | ALWAYS_HONOURED:
             flag = "--" + option.name.replace("_", "-")
             raise InputError(f"{flag} does not apply to {path}, which is {source.format}. Leave it out.")
 
 
-def describe(path: Path, selection: ReadOptions) -> Source:
+def describe(path: Path, options: ReadOptions) -> Source:
+    """For one rank. It reads headers, but no rows."""
     with parsing(path), np.errstate(all="ignore"):
-        source = _describe(existing(path), selection)
-        source.redshift = _plausible(source.redshift, -1, 1e6) or inferred(redshift_in_name(path), "the file's name")
-        source.omega_m = _plausible(source.omega_m, 0, 1)
-        source.hubble = _plausible(source.hubble, 0, 10)
-    if source.box and not np.all((source.box.value > 1e-30) & (source.box.value < 1e30)):
-        source.box = None
-    _require_applicable(path, selection, source)
+        source = _describe(existing(path), options)
+        _drop_implausible_facts(source)
+        source.redshift = source.redshift or inferred(redshift_in_name(path), "the file's name")
+    _require_applicable(path, options, source)
     if not source.pieces:
         raise InputError(f"{path} has no rows. Check that it is the output that you meant.")
     return source

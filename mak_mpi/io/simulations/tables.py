@@ -1,79 +1,61 @@
-"""Binary tables. A format opens each of its files as a mapping from names to arrays that read their rows on demand."""
+"""Tables of named arrays as the source of a box: those of the table layer, and those of particular codes."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.facts import redshift_at, stated
+from mak_mpi.io.labels import has_positions
 from mak_mpi.io.simulations.columns import TABLE_OPTIONS, USUAL, Columns, Names
 from mak_mpi.io.simulations.source import Chunk, Piece, ReadOptions, Source, as_sides, chunk_ranges
+from mak_mpi.io.tables.arrays import NUMERIC_KINDS, Array, ArrayTable, box_columns, require_columns
+from mak_mpi.io.tables.choice import announce_choice
+from mak_mpi.io.tables.registry import open_table
+from mak_mpi.io.tables.table import TableQuery
 
-WIDEST_COLUMN = 1000
-
-
-class Array(NamedTuple):
-    """`rows(start, stop)` slices the first axis of `shape`, in rising order. `check` raises if they cannot be read."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    rows: Callable[[int, int], np.ndarray]
-    unit: str = ""
-    check: Callable[[], None] = lambda: None
-
+LARGEST_CHUNK_BYTES = 1 << 28  # of whole rows, for the formats that read them whole
 
 Opener = Callable[[], AbstractContextManager[dict[str, Array]]]
 
 
-def lies_sideways(shape: tuple[int, ...]) -> bool:
-    return len(shape) == 2 and ((shape[0] == 3 and shape[1] != 3) or (3 < shape[0] <= 16 and shape[1] > 256))
-
-
-def fields_of(name: str, array: Array) -> dict[str, Array]:
-    if not array.dtype.names:
-        return {name: array}
-
-    def field_rows(field: str, start: int, stop: int) -> np.ndarray:
-        return array.rows(start, stop)[field]
-
-    return {
-        field: array._replace(
-            shape=array.shape + array.dtype[field].shape, dtype=array.dtype[field].base, rows=partial(field_rows, field)
-        )
-        for field in array.dtype.names
-    }
+def _require_positions_shape(path: Path, array: Array) -> None:
+    """For a file that is one bare array."""
+    if array.dtype.kind not in NUMERIC_KINDS or len(array.shape) != 2 or array.width < 3:
+        raise InputError(f"{path} holds {array.dtype} of shape {array.shape}. Give an (N, 3) array of numbers.")
 
 
 class Layout:
     """The columns to read, chosen in one file of a set and then looked for in each."""
 
-    def __init__(self, path: Path, opener: Opener, selection: ReadOptions, wanted: Names = USUAL) -> None:
+    def __init__(
+        self, path: Path, opener: Opener, options: ReadOptions, wanted: Names = USUAL, row_bytes: int = 0
+    ) -> None:
         with opener() as arrays:
-            shapes = {name: array.shape for name, array in arrays.items() if array.dtype.kind in "fiu"}
-        if list(arrays) == [""] and (len(shapes.get("", ())) != 2 or shapes[""][1] < 3):
-            raise InputError(
-                f"{path} holds {arrays[''].dtype} of shape {arrays[''].shape}. Give an (N, 3) array of numbers."
-            )
-        widths = {name: math.prod(shape[1:]) for name, shape in shapes.items() if len(shape) in (1, 2)}
-        flat = [(name, part) for name, width in widths.items() if width <= WIDEST_COLUMN for part in range(width)]
-        labels = [f"{name}[{part}]" if name and widths[name] > 1 else name for name, part in flat]
-        self.columns = Columns(path, labels, selection, wanted, [arrays[name].unit for name, _ in flat])
-        self._places = {number: flat[number] for numbers in self.columns.chosen.values() for number in numbers}
-        self._widths = {name: widths[name] for name, _ in self._places.values()}
+            if list(arrays) == [""]:
+                _require_positions_shape(path, arrays[""])
+            available = box_columns(arrays)
+            widths = {name: array.width for name, array in arrays.items()}
+        labels = [column.label for column in available]
+        units = [column.unit for column in available]
+        self.columns = Columns(path, labels, options, wanted, units)
+        self._chosen = {number: available[number] for numbers in self.columns.chosen.values() for number in numbers}
+        self._widths = {column.array: widths[column.array] for column in self._chosen.values()}
+        self._most_rows = max(1, LARGEST_CHUNK_BYTES // max(row_bytes, 1))
 
     def array_of(self, key: str) -> str:
-        return self._places[self.columns.chosen[key][0]][0]
+        """The name of the array that has the first column of a chunk's key."""
+        first_number = self.columns.chosen[key][0]
+        return self._chosen[first_number].array
 
     def piece(self, path: Path, opener: Opener) -> Piece:
         with opener() as arrays:
-            for name, width in self._widths.items():
-                if name not in arrays or math.prod(arrays[name].shape[1:]) != width:
-                    raise InputError(f"{path} lacks the column {name} of its set's other files. Keep each set apart.")
+            require_columns(path, arrays, self._widths)
+            for name in self._widths:
                 arrays[name].check()
             lengths = {name: arrays[name].shape[0] for name in self._widths}
         if len(set(lengths.values())) > 1:
@@ -82,29 +64,53 @@ class Layout:
 
     def _read(self, opener: Opener, start: int, stop: int) -> Iterator[Chunk]:
         with opener() as arrays:
-            for first, last in chunk_ranges(start, stop):
-                read = {name: arrays[name].rows(first, last).reshape(last - first, -1) for name in self._widths}
-                yield self.columns.chunk({number: read[name][:, part] for number, (name, part) in self._places.items()})
+            for first, last in chunk_ranges(start, stop, self._most_rows):
+                matrices = {name: arrays[name].rows(first, last).reshape(last - first, -1) for name in self._widths}
+                values = {number: matrices[column.array][:, column.place] for number, column in self._chosen.items()}
+                yield self.columns.chunk(values)
 
 
-def table_source(kind: str, files: Mapping[Path, Opener], selection: ReadOptions, wanted: Names = USUAL) -> Source:
-    layout = Layout(*next(iter(files.items())), selection, wanted)
-    source = Source(kind, [layout.piece(path, opener) for path, opener in files.items()], set(TABLE_OPTIONS))
+def table_source(
+    kind: str, files: Mapping[Path, Opener], options: ReadOptions, wanted: Names = USUAL, row_bytes: int = 0
+) -> Source:
+    first_path = next(iter(files))
+    layout = Layout(first_path, files[first_path], options, wanted, row_bytes)
+    pieces = [layout.piece(path, opener) for path, opener in files.items()]
+    source = Source(kind, pieces, set(TABLE_OPTIONS))
     layout.columns.describe(source)
     return source
 
 
+def open_box_table(path: Path, options: ReadOptions) -> ArrayTable:
+    """The table of a file in a general format other than text. The user is told if it was one of several."""
+    table = open_table(path, TableQuery(False, has_positions, options.dataset, options.columns))
+    assert isinstance(table, ArrayTable)
+    announce_choice(table)
+    return table
+
+
+def source_of(table: ArrayTable, options: ReadOptions) -> Source:
+    openers = {file: partial(table.arrays_in, file) for file in table.files}
+    source = table_source(table.format, openers, options, row_bytes=table.row_bytes())
+    if table.takes_dataset:
+        source.honours.add("dataset")
+    return source
+
+
 def take_metadata(source: Source, attributes: Mapping[str, Any]) -> None:
-    """The facts that the source still lacks, from attributes that have usual names."""
-    lower = {str(name).lower(): value for name, value in attributes.items()}
-    numeric = {name: np.ravel(value) for name, value in lower.items() if np.asarray(value).dtype.kind in "fiu"}
+    """Give the source the facts that it still lacks, from attributes that have usual names."""
+    by_lower_name = {str(name).lower(): np.asarray(value) for name, value in attributes.items()}
+    numeric = {name: value.ravel() for name, value in by_lower_name.items() if value.dtype.kind in NUMERIC_KINDS}
 
-    def first(names: str, sizes: tuple[int, ...] = (1,)) -> Any:
-        found = [numeric[name] for name in names.split() if name in numeric and len(numeric[name]) in sizes]
-        return np.squeeze(found[0]).astype(np.float64) if found else None
+    def first_of(*names: str, sizes: tuple[int, ...] = (1,)) -> Any:
+        for name in names:
+            if name in numeric and len(numeric[name]) in sizes:
+                return np.squeeze(numeric[name]).astype(np.float64)
+        return None
 
-    scale_factor = first("scale_factor scale-factor scalefactor aexp")
-    source.box = source.box or stated(as_sides(first("boxsize box box_size lbox", sizes=(1, 3))))
-    source.redshift = source.redshift or stated(first("redshift z")) or stated(redshift_at(scale_factor))
-    source.omega_m = source.omega_m or stated(first("omega_m omegam omega0 omega_matter om0"))
-    source.hubble = source.hubble or stated(first("hubbleparam h"))
+    box = first_of("boxsize", "box", "box_size", "lbox", sizes=(1, 3))
+    scale_factor = first_of("scale_factor", "scale-factor", "scalefactor", "aexp")
+    source.box = source.box or stated(as_sides(box))
+    source.redshift = source.redshift or stated(first_of("redshift", "z")) or stated(redshift_at(scale_factor))
+    source.omega_m = source.omega_m or stated(first_of("omega_m", "omegam", "omega0", "omega_matter", "om0"))
+    source.hubble = source.hubble or stated(first_of("hubbleparam", "h"))

@@ -1,1 +1,19 @@
-"""Catalogue files that are read in pieces and written again in their own format, with some columns replaced."""
+"""Tables in general formats. Boxes and surveys read them through this layer, and surveys also rewrite them.
+
+table.py      what a table offers: its columns, its rows in batches, and a copy with some columns replaced
+arrays.py     the usual way to offer that: as named arrays that read their rows on demand
+choice.py     which table to read, in a file that has several
+registry.py   the list of formats, and `open_table`
+writing.py    one file from the batches of all ranks
+fits.py, hdf5.py, numpy_files.py, parquet.py, text.py    the formats; the other modules are their helpers
+
+To add a format, write one module and add its name to `FORMATS` in registry.py. Every command then reads it, for boxes
+and for surveys. The module has:
+
+NAME                       what help texts and messages call the format
+recognises(path, head)     whether a file is in this format; `head` is its first bytes, decompressed
+table_in(path, query)      its table: a subclass of `ArrayTable`, with the two methods `open_file` and `writer`
+files_in(folder)           only if a folder of such files is one table: those files, in their order
+
+tests/toy_format.py is a whole example.
+"""

@@ -1,162 +1,285 @@
-"""FITS binary tables, gzipped or not. Rows are copied as bytes, so what is not replaced stays exactly as it was."""
+"""FITS tables, binary or ASCII, gzipped or not.
+
+astropy reads the headers. Rows are read and copied as bytes, so what is not replaced stays exactly as it was.
+"""
 
 import shutil
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.parsing import optional_module, truncated
-from mak_mpi.io.tables.base import (
-    COPY_BYTES,
-    Append,
-    Piece,
-    Span,
-    Values,
-    created,
-    in_stored_type,
-    is_gzipped,
-    opened,
-    row_spans,
+from mak_mpi.io.gzipped import create_file, is_gzipped, open_content
+from mak_mpi.io.parsing import require_bytes, truncated
+from mak_mpi.io.tables.arrays import Array, ArrayTable, NewValues, OpenFile, labels_of
+from mak_mpi.io.tables.choice import choose_table, listed
+from mak_mpi.io.tables.fits_fields import (
+    WIDE_BYTES,
+    WIDE_FORM,
+    BinaryField,
+    FitsField,
+    ascii_fields,
+    binary_fields,
+    with_wide_fields,
 )
+from mak_mpi.io.tables.table import Append, CopyPlan, Table, TableQuery
 
-RECORD_BYTES, CARD_BYTES = 2880, 80
-LONGEST_VECTOR = 3
+NAME = "FITS"
+MAGIC = b"SIMPLE  ="
+RECORD_BYTES = 2880  # headers and data are padded to a multiple of this
+CARD_BYTES = 80
+KEYWORD_BYTES = 8
+COPY_BYTES = 1 << 22
+# What astropy raises on an extension that it cannot make sense of.
+_UNREADABLE = (OSError, EOFError, ValueError, LookupError, TypeError)
 
-
-@dataclass(frozen=True)
-class _Column:
-    start: int  # in bytes from the row's start
-    dtype: np.dtype
-    scale: float
-    zero: float
-    null: int | None
-
-    def _bytes(self) -> slice:
-        return slice(self.start, self.start + self.dtype.itemsize)
-
-    def read(self, rows: np.ndarray) -> np.ndarray:
-        stored = np.ascontiguousarray(rows[:, self._bytes()]).view(self.dtype).ravel()
-        values = stored.astype(np.float64) * self.scale + self.zero
-        return values if self.null is None else np.where(stored == self.null, np.nan, values)
-
-    def write(self, rows: np.ndarray, values: np.ndarray) -> None:
-        stored = in_stored_type((values - self.zero) / self.scale, self.dtype)
-        rows[:, self._bytes()] = stored.view(np.uint8).reshape(len(rows), self.dtype.itemsize)
+RawRows = Callable[[int, int], np.ndarray]
 
 
-def _padding(size: int) -> bytes:
-    return bytes(-size % RECORD_BYTES)
+def recognises(path: Path, head: bytes) -> bool:
+    return head.startswith(MAGIC)
 
 
-def _chosen_extension(path: Path, file: Any, fits: Any, dataset: str | None) -> Any:
-    for number, part in enumerate(file):
-        if isinstance(part, fits.BinTableHDU) and (dataset or part.name).upper() in (part.name.upper(), str(number)):
-            return part
-    if dataset is not None:
-        raise InputError(f"{path} has no binary table named or numbered {dataset}. Fix --dataset.")
-    raise InputError(f"{path} has no binary table. Save the catalogue as one, for instance with astropy's Table.")
+def _is_ascii(extension: Any) -> bool:
+    return extension.header["XTENSION"].strip() == "TABLE"
 
 
-class FitsTable:
-    def __init__(self, path: Path, dataset: str | None, ranks: int) -> None:
-        fits = optional_module("astropy.io.fits", "fits", path)
-        self.path, self.format = path, "FITS, gzipped" if is_gzipped(path) else "FITS"
-        self.labels: list[str] = []
-        self.units: list[str] = []
-        self._columns: list[_Column] = []
-        with warnings.catch_warnings(), opened(path) as stream:
-            warnings.simplefilter("ignore")  # of truncation, which reading reports
-            with fits.open(stream, memmap=False) as file:
-                table = _chosen_extension(path, file, fits, dataset)
-                places = table.fileinfo()
-                self._header_start, self._data_start = places["hdrLoc"], places["datLoc"]
-                self._rows, self._row_bytes = table.header["NAXIS2"], table.header["NAXIS1"]
-                self._heap_bytes = table.header.get("PCOUNT", 0)
-                self._describe(table.columns)
-        self.spans = row_spans(self._rows, self._row_bytes, ranks)
+def _fields_of(extension: Any, query: TableQuery) -> dict[str, FitsField]:
+    if _is_ascii(extension):
+        return ascii_fields(extension.columns)
+    return binary_fields(extension.columns, flatten=query.is_survey)
 
-    def _describe(self, columns: Any) -> None:
-        if columns.dtype.itemsize != self._row_bytes:
-            raise truncated(self.path, f"its columns take {columns.dtype.itemsize} bytes, not {self._row_bytes}")
-        for column in columns:
-            dtype, start = columns.dtype.fields[column.name][:2]
-            count, item = dtype.itemsize // max(dtype.base.itemsize, 1), dtype.base.newbyteorder(">")
-            if column.format.format not in "BIJKED" or count > LONGEST_VECTOR:
-                continue
-            scaling = float(column.bscale or 1), float(column.bzero or 0), column.null if item.kind != "f" else None
-            for place in range(count):
-                self.labels.append(column.name if count == 1 else f"{column.name}[{place}]")
-                self.units.append(column.unit or "")
-                self._columns.append(_Column(start + place * item.itemsize, item, *scaling))
 
-    def _exactly(self, stream: Any, size: int) -> bytes:
-        if len(data := stream.read(size)) < size:
+def _array_of(field: FitsField, count: int, raw_rows: RawRows) -> Array:
+    def rows(start: int, stop: int) -> np.ndarray:
+        return field.values(raw_rows(start, stop))
+
+    def missing(start: int, stop: int) -> np.ndarray:
+        return field.missing(raw_rows(start, stop))
+
+    shape = (count, *field.stored_type.shape)
+    return Array(shape, field.dtype, rows, field.unit, missing=None if field.null is None else missing)
+
+
+def _labels_of(extension: Any, query: TableQuery) -> list[str]:
+    """An extension that is unreadable has none, and must not keep the others from being read."""
+    with suppress(*_UNREADABLE):
+        fields = _fields_of(extension, query)
+        no_rows = {name: _array_of(field, 0, lambda *_: np.empty(0)) for name, field in fields.items()}
+        return labels_of(no_rows, query)
+    return []
+
+
+def _table_extensions(file: Any) -> dict[int, Any]:
+    """By their numbers. Whatever follows a readable table may be damaged."""
+    from astropy.io import fits
+
+    extensions = {}
+    try:
+        for number, extension in enumerate(file):
+            if isinstance(extension, fits.BinTableHDU | fits.TableHDU):
+                extensions[number] = extension
+    except _UNREADABLE:
+        if not extensions:
+            raise
+    return extensions
+
+
+def _candidates(path: Path, file: Any, dataset: str | None) -> dict[str, Any]:
+    """The tables that --dataset allows, binary ones first: by their names or, failing a unique one, their numbers."""
+    extensions = _table_extensions(file)
+    if not extensions:
+        raise InputError(f"{path} has no table. Save the catalogue as one, for instance with astropy's Table.")
+    own_names = [extension.name.upper() for extension in extensions.values()]
+    all_names = []
+    candidates = {}
+    for number in sorted(extensions, key=lambda number: _is_ascii(extensions[number])):
+        own_name = extensions[number].name.upper()
+        name = own_name if own_name and own_names.count(own_name) == 1 else str(number)
+        all_names.append(name)
+        if not dataset or dataset.upper() in (own_name, str(number)):
+            candidates[name] = extensions[number]
+    if not candidates:
+        raise InputError(f"{path} has no table named or numbered {dataset}: it has {listed(all_names)}. Fix --dataset.")
+    return candidates
+
+
+def table_in(path: Path, query: TableQuery) -> Table:
+    from astropy.io import fits
+
+    with warnings.catch_warnings(), open_content(path) as stream:
+        warnings.simplefilter("ignore")  # of truncation, which is checked here
+        with fits.open(stream, memmap=False) as file:
+            candidates = _candidates(path, file, query.dataset)
+            labels = {name: _labels_of(extension, query) for name, extension in candidates.items()}
+            choice = choose_table(path, labels, query)
+            table = FitsTable(path, file[0].header, candidates[choice.name], query)
+    table.choice_note = choice.note
+    return table
+
+
+def _padding(size: int, filler: bytes = b"\0") -> bytes:
+    return filler * (-size % RECORD_BYTES)
+
+
+def _card(keyword: str, value: int | str) -> bytes:
+    text = f"'{value:<8}'" if isinstance(value, str) else f"{value:>20}"
+    return f"{keyword:<{KEYWORD_BYTES}}= {text}".ljust(CARD_BYTES).encode("ascii")
+
+
+class FitsTable(ArrayTable):
+    takes_dataset = True
+
+    def __init__(self, path: Path, primary_header: Any, extension: Any, query: TableQuery) -> None:
+        header = extension.header
+        places = extension.fileinfo()
+        self._is_gzipped = is_gzipped(path)
+        self._is_ascii = _is_ascii(extension)
+        self._header_start = places["hdrLoc"]
+        self._data_start = places["datLoc"]
+        self._rows = header["NAXIS2"]
+        self._row_bytes = header["NAXIS1"]
+        self._heap_bytes = header.get("PCOUNT", 0)  # the heap follows the rows, and holds arrays of varying length
+        self._heap_start = header.get("THEAP")
+        self._fields = _fields_of(extension, query)
+        self._numeric_cards = {}
+        if not query.is_survey:
+            cards = {**primary_header, **header}
+            self._numeric_cards = {key: value for key, value in cards.items() if isinstance(value, int | float)}
+
+        columns = extension.columns
+        self._ascii_bytes: list[range] = []  # of each field in a row, those of text included
+        if self._is_ascii:
+            for column, first_byte in zip(columns, columns.starts, strict=True):
+                self._ascii_bytes.append(range(first_byte - 1, first_byte - 1 + column.format.width))
+        if not self._is_ascii and columns.dtype.itemsize != self._row_bytes:
+            raise truncated(path, f"its columns take {columns.dtype.itemsize} bytes, not {self._row_bytes}")
+        if not self._is_gzipped:
+            require_bytes(path, self._data_start + self._rows * self._row_bytes)
+        super().__init__(path, "FITS, gzipped" if self._is_gzipped else "FITS", query)
+
+    def attributes(self) -> Mapping[str, Any]:
+        return self._numeric_cards
+
+    def row_bytes(self) -> int:
+        return self._row_bytes
+
+    def _read_exactly(self, stream: Any, size: int) -> bytes:
+        data = stream.read(size)
+        if len(data) < size:
             raise truncated(self.path, f"it ends before the {self._rows} rows that its header claims")
         return data
 
-    @contextmanager
-    def reader(self, columns: Sequence[int]) -> Iterator[Callable[[Span], Piece]]:
-        def read(span: Span) -> Piece:
-            stream.seek(self._data_start + span[0] * self._row_bytes)
-            data = self._exactly(stream, (span[1] - span[0]) * self._row_bytes)
-            rows = np.frombuffer(data, np.uint8).reshape(-1, self._row_bytes)
+    def _raw_rows(self, stream: Any, start: int, stop: int) -> np.ndarray:
+        record = np.dtype(f"V{self._row_bytes}")
+        offset = self._data_start + start * self._row_bytes
+        if not self._is_gzipped:
+            # Mapped, the fields that nobody asks for are never copied. Not every file system can map.
+            with suppress(OSError):
+                return np.asarray(np.memmap(stream, record, "r", offset, (stop - start,)))
+        stream.seek(offset)
+        return np.frombuffer(self._read_exactly(stream, (stop - start) * self._row_bytes), record)
 
-            def rewritten(keep: np.ndarray, values: Values) -> bytes:
-                kept = rows[keep]
-                for number, replacement in values.items():
-                    self._columns[number].write(kept, replacement)
-                return kept.tobytes()
-
-            return Piece({number: self._columns[number].read(rows) for number in columns}, rewritten)
-
-        with opened(self.path) as stream:
-            yield read
-
-    def _updated(self, card: bytes, rows: int) -> bytes:
-        key = card[:8].rstrip()
-        if key in (b"CHECKSUM", b"DATASUM"):  # they no longer hold
-            return b" " * CARD_BYTES
-        if key == b"THEAP":
-            rows = int(card[10:].partition(b"/")[0]) - (self._rows - rows) * self._row_bytes
-        return (b"%-8s= %20d" % (key, rows)).ljust(CARD_BYTES) if key in (b"NAXIS2", b"THEAP") else card
+    def _encoded(self, kept: np.ndarray, new_values: NewValues) -> bytes:
+        if self._is_ascii:
+            return with_wide_fields(kept, {self._fields[column.array]: new for column, new in new_values.items()})
+        for column, values in new_values.items():
+            field = self._fields[column.array]
+            assert isinstance(field, BinaryField)
+            field.replace(kept, column.place, values)
+        return kept.tobytes()
 
     @contextmanager
-    def writer(self, path: Path, rows: int) -> Iterator[Append]:
-        def copy(size: int) -> None:
-            for start in range(0, size, COPY_BYTES):
-                target.write(self._exactly(source, min(COPY_BYTES, size - start)))
+    def open_file(self, file: Path) -> Iterator[OpenFile]:
+        @lru_cache(maxsize=1)
+        def raw_rows(start: int, stop: int) -> np.ndarray:
+            return self._raw_rows(stream, start, stop)
 
-        with opened(self.path) as source, created(path, is_gzipped(self.path)) as target:
-            copy(self._header_start)
+        def encode(start: int, stop: int, keep: np.ndarray, new_values: NewValues) -> bytes:
+            return self._encoded(raw_rows(start, stop)[keep], new_values)
+
+        with open_content(file) as stream:
+            arrays = {name: _array_of(field, self._rows, raw_rows) for name, field in self._fields.items()}
+            yield OpenFile(arrays, encode)
+
+    def _widened_fields(self, plan: CopyPlan) -> list[FitsField]:
+        if not self._is_ascii:
+            return []
+        return [self._fields[self.columns[number].array] for number in plan.replaced]
+
+    def require_rewritable(self, plan: CopyPlan) -> None:
+        for field in self._widened_fields(plan):
+            sharing = [other for other in self._ascii_bytes if other.start < field.stop and field.start < other.stop]
+            if len(sharing) > 1:
+                raise InputError(f"field {field.number} of {self.path} overlaps another. Save it as a binary table.")
+
+    def _new_cards(self, plan: CopyPlan, row_bytes: int) -> dict[str, bytes]:
+        """By the keyword of the card that each replaces."""
+        values: dict[str, int | str] = {"NAXIS2": plan.rows}
+        if self._heap_start is not None:
+            values["THEAP"] = self._heap_start - (self._rows - plan.rows) * self._row_bytes
+        widened = self._widened_fields(plan)
+        if widened:
+            values["NAXIS1"] = row_bytes
+            values |= {f"TFORM{field.number}": WIDE_FORM for field in widened}
+            for number, own_bytes in enumerate(self._ascii_bytes, start=1):
+                earlier = [field for field in widened if field.start < own_bytes.start]
+                values[f"TBCOL{number}"] = own_bytes.start + 1 + _growth(earlier)
+        cards = {keyword: _card(keyword, value) for keyword, value in values.items()}
+        blank = b" " * CARD_BYTES
+        return cards | {"CHECKSUM": blank, "DATASUM": blank}  # which no longer hold
+
+    def _copy_bytes(self, source: Any, target: Any, size: int) -> None:
+        for start in range(0, size, COPY_BYTES):
+            target.write(self._read_exactly(source, min(COPY_BYTES, size - start)))
+
+    @contextmanager
+    def writer(self, path: Path, plan: CopyPlan) -> Iterator[Append]:
+        row_bytes = self._row_bytes + _growth(self._widened_fields(plan))
+        new_cards = self._new_cards(plan, row_bytes)
+        old_size = self._rows * self._row_bytes
+        with open_content(self.path) as source, create_file(path, self._is_gzipped) as target:
+            self._copy_bytes(source, target, self._header_start)
             for _ in range(self._header_start, self._data_start, CARD_BYTES):
-                target.write(self._updated(source.read(CARD_BYTES), rows))
+                card = source.read(CARD_BYTES)
+                keyword = card[:KEYWORD_BYTES].rstrip().decode("latin-1")
+                target.write(new_cards.get(keyword, card))
+
             yield target.write
-            source.seek(self._data_start + self._rows * self._row_bytes)
-            copy(self._heap_bytes)
-            target.write(_padding(rows * self._row_bytes + self._heap_bytes))
-            source.read(len(_padding(self._rows * self._row_bytes + self._heap_bytes)))
-            shutil.copyfileobj(source, target, COPY_BYTES)
+
+            source.seek(self._data_start + old_size)
+            self._copy_bytes(source, target, self._heap_bytes)
+            filler = b" " if self._is_ascii else b"\0"
+            target.write(_padding(plan.rows * row_bytes + self._heap_bytes, filler))
+            source.read(len(_padding(old_size + self._heap_bytes)))
+            shutil.copyfileobj(source, target, COPY_BYTES)  # the later extensions
+
+
+def _growth(widened: list[FitsField]) -> int:
+    """The bytes that an ASCII row gains when these fields get the wide form."""
+    return sum(WIDE_BYTES - field.stored_type.itemsize for field in widened)
 
 
 def as_fits_rows(columns: Mapping[str, np.ndarray]) -> bytes:
-    """For `new_fits_table`."""
-    kinds = [(name, values.dtype.newbyteorder(">")) for name, values in columns.items()]
-    return np.rec.fromarrays(list(columns.values()), kinds).tobytes()
+    """A batch for `new_fits_table`."""
+    big_endian = [(name, values.dtype.newbyteorder(">")) for name, values in columns.items()]
+    return np.rec.fromarrays(list(columns.values()), big_endian).tobytes()
 
 
 @contextmanager
 def new_fits_table(
     path: Path, empty: Mapping[str, np.ndarray], units: Mapping[str, str], rows: int, cards: Mapping[str, float]
 ) -> Iterator[Append]:
-    """A table with the names and types of the `empty` columns."""
-    fits = optional_module("astropy.io.fits", "fits", path)
-    header = fits.BinTableHDU(np.empty(0, [(name, values.dtype) for name, values in empty.items()])).header
+    """A writer of a binary table with the names and types of the `empty` columns."""
+    from astropy.io import fits
+
+    no_rows = np.empty(0, [(name, values.dtype) for name, values in empty.items()])
+    header = fits.BinTableHDU(no_rows).header
     header.update({f"TUNIT{number}": units[name] for number, name in enumerate(empty, 1) if name in units})
     header.update({"NAXIS2": rows, **cards})
     with open(path, "wb") as file:

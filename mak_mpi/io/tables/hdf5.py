@@ -1,9 +1,10 @@
-"""HDF5 catalogues: a compound dataset, or a group with a dataset for each column."""
+"""HDF5 tables: a compound dataset, a group with a dataset for each column, a bare array, or a frame of pandas.
 
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+A copy has the whole file's groups, datasets and attributes. The datasets that have a part in each row are cut alike.
+"""
+
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,60 +12,42 @@ import h5py
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.hdf5 import attribute, load_filters, open_hdf5, require_stored
+from mak_mpi.io.hdf5 import open_hdf5, readable_attributes, require_stored
 from mak_mpi.io.outputs import checksums
-from mak_mpi.io.tables.base import Append, Piece, Span, Values, in_stored_type, row_spans
+from mak_mpi.io.tables import pandas_frames
+from mak_mpi.io.tables.arrays import ArrayTable, NewValues, OpenFile, lies_sideways, replace_column
+from mak_mpi.io.tables.hdf5_arrays import DatasetReader, member_path
+from mak_mpi.io.tables.hdf5_search import find_table, may_lie_sideways, nodes_under, storage_of
+from mak_mpi.io.tables.table import Append, CopyPlan, TableQuery
 
-LONGEST_VECTOR = 3
-
-
-@dataclass(frozen=True)
-class _Column:
-    label: str
-    dataset: str
-    field: str | None
-    place: int | None
-
-    def view(self, rows: np.ndarray) -> np.ndarray:
-        values = rows if self.field is None else rows[self.field]
-        return values if self.place is None else values[:, self.place]
+NAME = "HDF5"
+HEADER_GROUPS = ("Parameters", "Cosmology", "Header", "header")  # the later one has the last word
+PORTABLE_COMPRESSIONS = ("gzip", "lzf")  # which need no plugin
 
 
-def _datasets_under(node: Any, name: str) -> Iterator[tuple[str, h5py.Dataset]]:
-    """With their paths in this file, which behind a link are not their own names."""
-    if isinstance(node, h5py.Dataset):
-        yield name, node
-    elif isinstance(node, h5py.Group):
-        for key in node:
-            if not isinstance(node.get(key, getlink=True), h5py.SoftLink):
-                yield from _datasets_under(node.get(key), f"{name.rstrip('/')}/{key}")
+def recognises(path: Path, head: bytes) -> bool:
+    return bool(h5py.is_hdf5(path))
 
 
-def _columns_in(name: str, dataset: h5py.Dataset) -> Iterator[_Column]:
-    for field in dataset.dtype.names or [None]:
-        dtype = dataset.dtype if field is None else dataset.dtype[field]
-        shape, label = dataset.shape[1:] + dtype.shape, field or name.rpartition("/")[2]
-        if dtype.base.kind not in "fiu":
-            continue
-        if shape == ():
-            yield _Column(label, name, field, None)
-        elif len(shape) == 1 and shape[0] <= LONGEST_VECTOR:
-            yield from (_Column(f"{label}[{place}]", name, field, place) for place in range(shape[0]))
+def table_in(path: Path, query: TableQuery) -> "Hdf5Table":
+    with open_hdf5(path) as file:
+        choice = find_table(path, file, query)
+        table = Hdf5Table(path, file, choice.name, query)
+    table.choice_note = choice.note
+    return table
 
 
-def _tables_in(file: h5py.File) -> dict[str, list[_Column]]:
-    """Each compound dataset, and each group's plain datasets of its most common length."""
-    members: dict[str, list[tuple[str, h5py.Dataset]]] = {}
-    for name, dataset in _datasets_under(file, "/"):
-        if dataset.shape:
-            members.setdefault(name if dataset.dtype.names else name.rpartition("/")[0] or "/", []).append(
-                (name, dataset)
-            )
-    tables = {}
-    for table, datasets in members.items():
-        rows = Counter(len(dataset) for _, dataset in datasets).most_common(1)[0][0]
-        tables[table] = [column for name, each in datasets if len(each) == rows for column in _columns_in(name, each)]
-    return tables
+def _recorded_format(name: str, node: Any, query: TableQuery) -> str:
+    """Stored results hold these texts, which is why those of boxes and surveys differ."""
+    is_frame = pandas_frames.is_frame(node)
+    if query.is_survey:
+        if is_frame and not pandas_frames.is_fixed(node):
+            name = member_path(name, pandas_frames.RECORDS)
+        return f"HDF5 ({name})"
+    relative_name = name.strip("/") or "/"
+    if is_frame:
+        return f"pandas HDF5 ({relative_name})"
+    return f"HDF5 table ({query.dataset or relative_name})"
 
 
 def _copy_attributes(source: Any, target: Any) -> None:
@@ -73,85 +56,135 @@ def _copy_attributes(source: Any, target: Any) -> None:
             target.attrs.create(key, source.attrs[key], dtype=source.attrs.get_id(key).dtype)
 
 
-class Hdf5Table:
-    def __init__(self, path: Path, dataset: str | None, ranks: int, suits: Callable[[list[str]], bool]) -> None:
-        """`suits` tells from its labels whether a table could be the catalogue."""
-        self.path = path
-        with open_hdf5(path) as file:
-            tables = _tables_in(file)
-            name = self._chosen(tables, dataset, suits)
-            self.format, self._columns = f"HDF5 ({name})", tables[name]
-            self.labels = [column.label for column in self._columns]
-            self.units = [str(attribute([file[each.dataset]], "units", "unit") or "") for each in self._columns]
-            rows = len(file[self._columns[0].dataset])
-            self._row_datasets = [key for key, each in _datasets_under(file[name], name) if each.shape[:1] == (rows,)]
-            for key in self._row_datasets:
-                require_stored(path, file[key])
-            row_bytes = sum(file[key].nbytes for key in self._row_datasets) // max(rows, 1)
-        self.spans = row_spans(rows, row_bytes, ranks)
+class Hdf5Table(ArrayTable):
+    """`name` is the table's path in its file."""
 
-    def _chosen(self, tables: dict[str, list[_Column]], dataset: str | None, suits: Callable[[list[str]], bool]) -> str:
-        usable = [name for name, columns in tables.items() if len(columns) >= 3]
-        if dataset is not None:
-            fitting = [name for name in usable if name.strip("/") == dataset.strip("/")]
+    takes_dataset = True
+
+    def __init__(self, path: Path, file: h5py.File, name: str, query: TableQuery) -> None:
+        node = file[name]
+        self.name = name
+        self.is_frame = pandas_frames.is_frame(node)
+        self._storage = storage_of(path, name, node, query)
+        self._may_lie_sideways = may_lie_sideways(node, query)
+        self._is_sideways = isinstance(node, h5py.Dataset) and lies_sideways(node.shape or ())
+        self._row_datasets: list[str] = []  # those that a copy cuts to its rows
+        self._pickled_datasets: list[str] = []  # those that it should, but cannot
+        self._row_dataset_bytes = 0
+        super().__init__(path, _recorded_format(name, node, query), query)
+        if query.is_survey and self.columns:
+            self._find_row_datasets(file)
+
+    def _find_row_datasets(self, file: h5py.File) -> None:
+        node = file[self.name]
+        first_column = file[self._storage[self.columns[0].array].dataset]
+        rows = first_column.shape[1] if self._is_sideways else len(first_column)
+        if self._is_sideways:
+            self._row_datasets = [self.name]
+        elif self.is_frame:
+            for name in pandas_frames.frame_row_datasets(self.name, node):
+                if len(file[name]) == rows and not file[name].dtype.hasobject:
+                    self._row_datasets.append(name)
+                else:
+                    self._pickled_datasets.append(name)
         else:
-            fitting = [name for name in usable if suits([column.label for column in tables[name]])] or usable
-        if len(fitting) != 1:
-            found = f"its tables are {', '.join(usable[:20])}" if usable else "it has none with three numeric columns"
-            raise InputError(f"cannot tell which table of {self.path} is the catalogue: {found}. Give --dataset.")
-        return fitting[0]
+            for name, member in nodes_under(node, self.name, follow_external=True):
+                if isinstance(member, h5py.Dataset) and (member.shape or ())[:1] == (rows,):
+                    self._row_datasets.append(name)
+        for name in self._row_datasets:
+            require_stored(self.path, file[name])
+        self._row_dataset_bytes = sum(file[name].nbytes for name in self._row_datasets) // max(rows, 1)
+
+    def attributes(self) -> Mapping[str, Any]:
+        """Those of the file, of its header and of the table. The nearest to the table has the last word."""
+        with open_hdf5(self.path) as file:
+            node = file[self.name]
+            holders = [file]
+            if not self.is_frame:
+                holders += [file[key] for key in HEADER_GROUPS if key in file]
+                holders.append(node.parent)
+            holders.append(node)
+            return {key: value for holder in holders for key, value in readable_attributes(holder).items()}
+
+    def row_bytes(self) -> int:
+        return self._row_dataset_bytes
 
     @contextmanager
-    def reader(self, columns: Sequence[int]) -> Iterator[Callable[[Span], Piece]]:
-        def read(span: Span) -> Piece:
-            rows = slice(*span)
-            loaded = {name: file[name][rows] for name in {self._columns[number].dataset for number in columns}}
+    def open_file(self, file: Path) -> Iterator[OpenFile]:
+        def encode(start: int, stop: int, keep: np.ndarray, new_values: NewValues) -> dict[str, np.ndarray]:
+            kept = {name: reader.dataset(name).rows(start, stop)[keep] for name in self._row_datasets}
+            for column, values in new_values.items():
+                where = self._storage[column.array]
+                replace_column(where.view(kept[where.dataset]), column.place, values)
+            return kept
 
-            def rewritten(keep: np.ndarray, values: Values) -> dict[str, np.ndarray]:
-                kept = {
-                    name: (loaded[name] if name in loaded else file[name][rows])[keep] for name in self._row_datasets
-                }
-                for number, replacement in values.items():
-                    stored = self._columns[number].view(kept[self._columns[number].dataset])
-                    stored[...] = in_stored_type(replacement, stored.dtype)
-                return kept
+        with open_hdf5(file) as opened:
+            reader = DatasetReader(file, opened, self._may_lie_sideways)
+            yield OpenFile(reader.arrays(self._storage), encode)
 
-            views = {number: self._columns[number].view(loaded[self._columns[number].dataset]) for number in columns}
-            return Piece({number: view.astype(np.float64) for number, view in views.items()}, rewritten)
+    def require_rewritable(self, plan: CopyPlan) -> None:
+        if not self.is_frame:
+            return
+        for number in plan.replaced:
+            if self.columns[number].array in pandas_frames.INDEX_NAMES:
+                raise InputError(f"column {number} of {self.path} is its frame's index. Give --columns by name.")
+        if self._pickled_datasets and plan.drops_rows:
+            raise InputError(
+                f"{self.path} keeps columns of text or objects as a pickle, from which the rows outside --zrange "
+                "cannot be cut. Save the frame with format='table' or as Parquet, or cut it beforehand."
+            )
 
-        with open_hdf5(self.path) as file:
-            for name in self._row_datasets:
-                load_filters(self.path, file[name])
-            yield read
+    def _create_row_dataset(self, original: h5py.Dataset, group: h5py.Group, key: str, rows: int) -> None:
+        if self.is_frame:
+            dataset = pandas_frames.create_frame_dataset(original, group, key, rows)
+        else:
+            shape = (len(original), rows) if self._is_sideways else (rows, *original.shape[1:])
+            packing = {}
+            if rows and original.compression in PORTABLE_COMPRESSIONS:
+                packing = {"compression": original.compression, "shuffle": original.shuffle}
+            dataset = group.create_dataset(key, shape, original.dtype, **packing)
+        _copy_attributes(original, dataset)
+        if self.is_frame and "NROWS" in dataset.attrs:
+            dataset.attrs.modify("NROWS", rows)
 
     def _copy_layout(self, source: h5py.Group, target: h5py.Group, rows: int) -> None:
-        """Everything, but with empty datasets of `rows` for the table's."""
+        """Copy everything, but leave the table's datasets empty, with room for this many rows."""
         _copy_attributes(source, target)
         for key in source:
-            name, link = f"{target.name.rstrip('/')}/{key}", source.get(key, getlink=True)
-            if isinstance(link, h5py.SoftLink) or (node := source.get(key)) is None:
+            if self.is_frame and target.name == self.name and key == pandas_frames.SEARCH_INDEXES:
+                continue  # they describe the old rows
+            link = source.get(key, getlink=True)
+            node = None if isinstance(link, h5py.SoftLink) else source.get(key)
+            if node is None:
                 target[key] = link
             elif isinstance(node, h5py.Group):
                 self._copy_layout(node, target.create_group(key), rows)
-            elif name in self._row_datasets:
-                packed = {"compression": node.compression, "shuffle": node.shuffle} if rows else {}
-                packed = packed if node.compression in ("gzip", "lzf") else {}
-                _copy_attributes(node, target.create_dataset(key, (rows, *node.shape[1:]), node.dtype, **packed))
+            elif member_path(target.name, key) in self._row_datasets:
+                self._create_row_dataset(node, target, key, rows)
             else:
                 source.copy(key, target)
 
+    def _write_rows(self, dataset: h5py.Dataset, start: int, rows: np.ndarray) -> None:
+        if self.is_frame:
+            pandas_frames.write_frame_rows(dataset, start, rows)
+        elif self._is_sideways:
+            dataset[:, start : start + len(rows)] = rows.T
+        else:
+            dataset[start : start + len(rows)] = rows
+
     @contextmanager
-    def writer(self, path: Path, rows: int) -> Iterator[Append]:
+    def writer(self, path: Path, plan: CopyPlan) -> Iterator[Append]:
         written = 0
 
-        def append(piece: dict[str, np.ndarray]) -> None:
+        def append(encoded: dict[str, np.ndarray]) -> None:
             nonlocal written
-            count = len(piece[self._row_datasets[0]])
-            for name, values in piece.items() if count else ():
-                target[name][written : written + count] = values
+            count = len(encoded[self._row_datasets[0]])
+            if count:
+                for name, rows in encoded.items():
+                    self._write_rows(target[name], written, rows)
             written += count
 
         with open_hdf5(path, "w") as target:
             with open_hdf5(self.path) as source:
-                self._copy_layout(source, target, rows)
+                self._copy_layout(source, target, plan.rows)
             yield append

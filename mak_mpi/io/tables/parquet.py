@@ -1,65 +1,269 @@
-"""Parquet catalogues. A copy keeps the schema, its metadata and the compression."""
+"""Parquet tables, through pyarrow: one file, or a folder of them.
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+Only the row groups that hold a batch are read. A copy keeps each file's name, schema, metadata and compression.
+"""
+
+import json
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from mak_mpi.io.parquet import Cursor, arrow, numbers_of, numeric_widths, open_parquet, stated_units
-from mak_mpi.io.tables.base import Append, Piece, Span, Values, in_stored_type, row_spans
+from mak_mpi.errors import InputError
+from mak_mpi.io.parsing import optional_module, parsing
+from mak_mpi.io.tables.arrays import Array, ArrayTable, NewValues, OpenFile, replace_column
+from mak_mpi.io.tables.table import Append, CopyPlan, Table, TableQuery
+from mak_mpi.io.text.table import units_in_yaml
+
+NAME = "Parquet"
+MAGIC = b"PAR1"
+STREAMED_ROWS = 1 << 16
+BUFFER_BYTES = 1 << 20
+LONGEST_LIST = 16
+PANDAS_INDEX = "__index_level"
+# Spark and Dask leave these beside the parts. Their _metadata is not copied, since it indexes the old row groups.
+COMPANION_FILES = ("_SUCCESS", "_common_metadata")
+_WRITER_CODECS = {"UNCOMPRESSED": "NONE", "LZ4_RAW": "LZ4"}  # where pyarrow's writer has other names than its reader
 
 
-class ParquetTable:
-    def __init__(self, path: Path, ranks: int) -> None:
-        self.path, self.format = path, "Parquet"
-        with open_parquet(path) as file:
-            self._widths, units, metadata = numeric_widths(path, file), stated_units(file), file.metadata
-            groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
-            row_bytes = sum(group.total_byte_size for group in groups) // max(metadata.num_rows, 1)
-            self.spans = row_spans(metadata.num_rows, row_bytes, ranks)
-            codec = groups[0].column(0).compression if groups else "SNAPPY"
-        self._codec = {"UNCOMPRESSED": "NONE", "LZ4_RAW": "LZ4"}.get(codec, codec)
-        self._places = [(name, place) for name, width in self._widths.items() for place in range(width or 1)]
-        self.labels = [f"{name}[{place}]" if self._widths[name] else name for name, place in self._places]
-        self.units = [units[name] for name, _ in self._places]
+def recognises(path: Path, head: bytes) -> bool:
+    return head.startswith(MAGIC)
 
-    def _numbers(self, table: Any, name: str) -> np.ndarray:
-        return numbers_of(self.path, table, name, self._widths[name]).reshape(len(table), -1)
 
-    def _replaced(self, table: Any, values: Values) -> Any:
-        pyarrow = arrow(self.path)
-        for number, replacement in values.items():
-            name, place = self._places[number]
-            field, numbers = table.schema.field(name), self._numbers(table, name).copy()
-            numbers[:, place] = in_stored_type(replacement, numbers.dtype)
-            column = pyarrow.array(numbers.ravel())
-            if width := self._widths[name]:
-                column = pyarrow.FixedSizeListArray.from_arrays(column, width)
-            table = table.set_column(table.schema.get_field_index(name), field, column.cast(field.type))
-        return table
+def files_in(folder: Path) -> list[Path]:
+    """Shorter names come first, so that part.2 is before part.10."""
+    files = [path for path in folder.glob("*.parquet") if path.is_file()]
+    return sorted(files, key=lambda path: (len(path.name), path))
+
+
+def table_in(path: Path, query: TableQuery) -> Table:
+    return ParquetTable(path, query)
+
+
+def _arrow(path: Path, module: str = "pyarrow") -> ModuleType:
+    return optional_module(module, "parquet", path)
+
+
+@contextmanager
+def _open_parquet(path: Path) -> Iterator[Any]:
+    """With a buffer, a large row group is streamed rather than loaded whole."""
+    parquet = _arrow(path, "pyarrow.parquet")
+    with parsing(path):
+        file = parquet.ParquetFile(path, buffer_size=BUFFER_BYTES, pre_buffer=False)
+    with file:
+        yield file
+
+
+class _Cursor:
+    """Reads these columns, or all of them, in rising order of rows."""
+
+    def __init__(self, path: Path, file: Any, names: Sequence[str] | None) -> None:
+        self._path = path
+        self._file = file
+        self._names = names
+        self._group_starts: np.ndarray | None = None
+        self._group = -1
+        self._later_runs: Iterator[Any] = iter(())  # of that row group
+        self._run: Any = ()
+        self._run_start = 0
+
+    def _enter_group_of(self, row: int) -> None:
+        if self._group_starts is None:
+            sizes = [group.num_rows for group in _row_groups(self._file)]
+            self._group_starts = np.cumsum([0, *sizes])
+        group = int(np.searchsorted(self._group_starts, row, side="right")) - 1
+        if group != self._group:
+            self._group = group
+            self._later_runs = self._file.iter_batches(STREAMED_ROWS, [group], self._names, use_threads=False)
+            self._run = ()
+            self._run_start = int(self._group_starts[group])
+
+    def _advance_to(self, row: int) -> None:
+        self._enter_group_of(row)
+        while self._run_start + len(self._run) <= row:
+            self._run_start += len(self._run)
+            self._run = next(self._later_runs, None)
+            if self._run is None:
+                raise EOFError("a row group has fewer rows than it claims")
+
+    def read(self, start: int, stop: int) -> Any:
+        """As a pyarrow Table. The range is not empty."""
+        parts = []
+        while start < stop:
+            self._advance_to(start)
+            part = self._run.slice(start - self._run_start, stop - start)
+            parts.append(part)
+            start += len(part)
+        return _arrow(self._path).Table.from_batches(parts)
+
+
+def _row_groups(file: Any) -> list[Any]:
+    return [file.metadata.row_group(number) for number in range(file.num_row_groups)]
+
+
+def _row_shapes(path: Path, file: Any) -> dict[str, tuple[int, ...]]:
+    """() for each column of numbers, and the length of the first list for each column of short lists of numbers."""
+    types = _arrow(path).types
+
+    def is_number(kind: Any) -> bool:
+        return bool(types.is_integer(kind) or types.is_floating(kind))
+
+    def is_list(kind: Any) -> bool:
+        return bool(types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind))
+
+    shapes: dict[str, tuple[int, ...]] = {}
+    for field in file.schema_arrow:
+        if field.name.startswith(PANDAS_INDEX):
+            continue
+        if is_number(field.type):
+            shapes[field.name] = ()
+        elif is_list(field.type) and is_number(field.type.value_type) and file.metadata.num_rows:
+            first_row = _Cursor(path, file, [field.name]).read(0, 1)
+            length = len(first_row[field.name][0].as_py() or ())
+            if 0 < length <= LONGEST_LIST:
+                shapes[field.name] = (length,)
+    return shapes
+
+
+def _numbers_of(path: Path, rows: Any, name: str, row_shape: tuple[int, ...]) -> np.ndarray:
+    """One column of a pyarrow Table. Nulls become NaN."""
+    column = rows[name].combine_chunks()
+    if not row_shape:
+        return column.to_numpy(zero_copy_only=False)
+    (length,) = row_shape
+    lengths = _arrow(path, "pyarrow.compute").list_value_length(column).to_numpy(zero_copy_only=False)
+    if np.any(lengths != length):
+        raise InputError(f"not every row of {name} in {path} has {length} numbers. Correct or remove those rows.")
+    return column.flatten().to_numpy(zero_copy_only=False).reshape(-1, length)
+
+
+def _with_new_values(path: Path, rows: Any, shapes: Mapping[str, tuple[int, ...]], new_values: NewValues) -> Any:
+    pyarrow = _arrow(path)
+    for column, values in new_values.items():
+        numbers = _numbers_of(path, rows, column.array, shapes[column.array]).copy()
+        replace_column(numbers, column.place, values)
+        replacement = pyarrow.array(numbers.ravel())
+        if numbers.ndim == 2:
+            replacement = pyarrow.FixedSizeListArray.from_arrays(replacement, numbers.shape[1])
+        field = rows.schema.field(column.array)
+        rows = rows.set_column(rows.schema.get_field_index(column.array), field, replacement.cast(field.type))
+    return rows
+
+
+def _decoded(metadata: dict[bytes, bytes] | None) -> dict[str, str]:
+    return {key.decode(errors="replace"): value.decode(errors="replace") for key, value in (metadata or {}).items()}
+
+
+def _stated_units(file: Any) -> dict[str, str]:
+    """From each field's own metadata, or from astropy's."""
+    units = units_in_yaml(_decoded(file.schema_arrow.metadata).get("table_meta_yaml", ""))
+    for field in file.schema_arrow:
+        own = _decoded(field.metadata)
+        units[field.name] = own.get("unit") or own.get("units") or units.get(field.name, "")
+    return units
+
+
+def _is_numeric(value: Any) -> bool:
+    items = value if isinstance(value, list) else [value]
+    return all(isinstance(item, int | float) for item in items)
+
+
+@contextmanager
+def _file_writer(original: Path, path: Path) -> Iterator[Append]:
+    with _open_parquet(original) as file:
+        schema = file.schema_arrow
+        codec = file.metadata.row_group(0).column(0).compression if file.num_row_groups else "SNAPPY"
+    parquet = _arrow(path, "pyarrow.parquet")
+    with parquet.ParquetWriter(path, schema, compression=_WRITER_CODECS.get(codec, codec)) as writer:
+        yield writer.write_table
+
+
+class ParquetTable(ArrayTable):
+    widest_survey_vector = LONGEST_LIST
+
+    def __init__(self, path: Path, query: TableQuery) -> None:
+        self._is_folder = path.is_dir()
+        self._all_files = files_in(path) if self._is_folder else [path]
+        with_rows = []
+        for file in self._all_files:
+            with _open_parquet(file) as opened:
+                if opened.metadata.num_rows:
+                    with_rows.append(file)
+        super().__init__(path, NAME, query, with_rows or self._all_files[:1])
+
+    def attributes(self) -> Mapping[str, Any]:
+        """The metadata that are numbers or lists of them, with those of a pandas frame's `attrs`."""
+        with _open_parquet(self.files[0]) as file:
+            texts = _decoded(file.schema_arrow.metadata)
+        found = {}
+        for key, text in texts.items():
+            with suppress(ValueError, RecursionError):
+                value = json.loads(text)
+                if key == "PANDAS_ATTRS" and isinstance(value, dict):
+                    found.update(value)
+                else:
+                    found[key] = value
+        return {key: value for key, value in found.items() if _is_numeric(value)}
+
+    def row_bytes(self) -> int:
+        with _open_parquet(self.files[0]) as file:
+            return sum(group.total_byte_size for group in _row_groups(file)) // max(file.metadata.num_rows, 1)
 
     @contextmanager
-    def reader(self, columns: Sequence[int]) -> Iterator[Callable[[Span], Piece]]:
-        def read(span: Span) -> Piece:
-            def rewritten(keep: np.ndarray, values: Values) -> Any:
-                kept = whole_rows.read(*span).filter(keep)
-                return self._replaced(kept, values) if len(kept) else None
+    def open_file(self, file: Path) -> Iterator[OpenFile]:
+        def rows(name: str, start: int, stop: int) -> np.ndarray:
+            with parsing(file):
+                return _numbers_of(file, cursors[name].read(start, stop), name, shapes[name])
 
-            table = wanted.read(*span)
-            places = {number: self._places[number] for number in columns}
-            values = {number: self._numbers(table, name)[:, place] for number, (name, place) in places.items()}
-            return Piece({number: each.astype(np.float64) for number, each in values.items()}, rewritten)
+        def encode(start: int, stop: int, keep: np.ndarray, new_values: NewValues) -> tuple[Path, Any] | None:
+            kept = whole_rows.read(start, stop).filter(keep)
+            if not len(kept):
+                return None
+            return file, _with_new_values(file, kept, shapes, new_values)
 
-        with open_parquet(self.path) as file:
-            wanted = Cursor(self.path, file, sorted({self._places[number][0] for number in columns}))
-            whole_rows = Cursor(self.path, file, None)
-            yield read
+        with _open_parquet(file) as opened:
+            with parsing(file):
+                shapes = _row_shapes(file, opened)
+                units = _stated_units(opened)
+            cursors = {name: _Cursor(file, opened, [name]) for name in shapes}
+            whole_rows = _Cursor(file, opened, None)
+            arrays = {
+                name: Array((opened.metadata.num_rows, *shape), np.dtype(np.float64), partial(rows, name), units[name])
+                for name, shape in shapes.items()
+            }
+            yield OpenFile(arrays, encode)
+
+    def _make_folder(self, path: Path) -> None:
+        path.mkdir()
+        for name in COMPANION_FILES:
+            if (self.path / name).is_file():
+                shutil.copyfile(self.path / name, path / name)
 
     @contextmanager
-    def writer(self, path: Path, rows: int) -> Iterator[Append]:
-        with open_parquet(self.path) as file:
-            schema = file.schema_arrow
-        with arrow(path, "pyarrow.parquet").ParquetWriter(path, schema, compression=self._codec) as writer:
-            yield writer.write_table
+    def writer(self, path: Path, plan: CopyPlan) -> Iterator[Append]:
+        """Each file's rows go to its own copy. A file that keeps none is written too, so that the set stays whole."""
+        appenders: dict[Path, Append] = {}  # only the latest is still open
+
+        def start_copy_of(file: Path) -> None:
+            closing.close()
+            copy = path / file.name if self._is_folder else path
+            appenders[file] = closing.enter_context(_file_writer(file, copy))
+
+        def append(encoded: tuple[Path, Any]) -> None:
+            file, rows = encoded
+            if file not in appenders:
+                start_copy_of(file)
+            appenders[file](rows)
+
+        if self._is_folder:
+            self._make_folder(path)
+        with ExitStack() as closing:
+            yield append
+            for file in self._all_files:
+                if file not in appenders:
+                    start_copy_of(file)

@@ -1,139 +1,145 @@
-"""Text catalogues. Only the replaced fields change: headers, comments, delimiters, line endings and encoding stay."""
+"""Text tables, which io/text/table.py parses: which line names their columns, and their rows in batches.
+
+In a copy only the replaced fields change. Headers, comments, delimiters, line endings and the encoding stay.
+"""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.tables.base import Append, Piece, Span, Values, created, is_gzipped
-from mak_mpi.io.text.file import LONGEST_LINE
+from mak_mpi.io.gzipped import create_file, is_gzipped
+from mak_mpi.io.labels import has_positions, names_of, sky_names
+from mak_mpi.io.tables.table import Append, Batch, ColumnValues, CopyPlan, Span, Table, TableQuery
+from mak_mpi.io.tables.text_fields import TextLines
+from mak_mpi.io.text.file import LONGEST_LINE, TextFile
 from mak_mpi.io.text.table import TextTable
 
-PIECE_BYTES = 1 << 21  # finding the fields takes some 40 bytes for each
-DECIMALS = 10
+NAME = "text"
+BATCH_BYTES = 1 << 21  # finding the fields takes some 40 bytes of memory per byte
+SMALLEST_BATCH_BYTES = 4096
+LOOKAHEAD_BYTES = 256
+_LINE_END = re.compile(rb"\r\n|\n|\r(?=[^\n])")  # a CR at the end of what was read may yet be followed by LF
 
 
-def _any_of(text: np.ndarray, characters: bytes) -> np.ndarray:
-    wanted = np.zeros(256, bool)
-    wanted[list(characters)] = True
-    return wanted[text]
+def recognises(path: Path, head: bytes) -> bool:
+    return bool(head) and not TextFile(path).is_binary
 
 
-class _Lines:
-    """Where the rows of a block, and their fields, lie among its bytes. The block ends with a line."""
-
-    def __init__(self, block: bytes, delimiter: str | None) -> None:
-        self.text = text = np.frombuffer(block, np.uint8)
-        breaks = _any_of(text, b"\r\n")
-        ends = breaks & ~((text == ord("\r")) & (np.roll(text, -1) == ord("\n")))
-        ends[-1] = True
-        self.line = np.cumsum(ends, dtype=np.int32) - ends
-        self._starts = np.concatenate([[0], np.flatnonzero(ends)[:-1] + 1])
-        quoted = self._so_far(text == ord('"')) % 2 == 1
-        hard_space = (text == 0xA0) | ((text == 0xC2) & (np.roll(text, -1) == 0xA0))
-        blank = _any_of(text, b" \t") | (hard_space & (np.roll(text, 1) != 0xC3))
-        hashes = (text == ord("#")) & ~quoted
-        opens = hashes & ((self._so_far(~blank) == 1) | (np.roll(blank, 1) & np.roll(blank, -1)))
-        self._outside = breaks | (self._so_far(opens) > 0)
-        self._separates = ~quoted & (blank if delimiter is None else text == ord(delimiter)) & ~self._outside
-        self._is_spaced = delimiter is None
-        content = ~self._outside & ~blank & ~_any_of(text, b',;_"\x1a')
-        self.rows = np.flatnonzero(np.bincount(self.line[content], minlength=len(self._starts)))
-
-    def _so_far(self, marked: np.ndarray) -> np.ndarray:
-        """How many bytes of its line are marked, up to and including each."""
-        total = np.cumsum(marked, dtype=np.int32)
-        return total - (total - marked)[self._starts][self.line]
-
-    def field(self, number: int) -> tuple[np.ndarray, np.ndarray]:
-        """Its first byte in each row, and the one after its last."""
-        inside = ~self._outside & ~self._separates
-        begins = inside & ~np.roll(inside, 1)
-        counted = self._so_far(begins) - 1 if self._is_spaced else self._so_far(self._separates)
-        is_row = np.zeros(len(self._starts), bool)
-        is_row[self.rows] = True
-        places = np.flatnonzero(inside & (counted == number) & is_row[self.line] & ~_any_of(self.text, b' \t"'))
-        bounds = np.searchsorted(self.line[places], np.append(self.rows, len(self._starts)))
-        return places[bounds[:-1]], places[bounds[1:] - 1] + 1
+def table_in(path: Path, query: TableQuery) -> Table:
+    return DelimitedTable(path, query)
 
 
-def _spelled(values: np.ndarray, decimal_comma: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers' bytes end to end, and each one's length."""
-    letters = np.round(values, DECIMALS).astype("S32").view(np.uint8).reshape(len(values), 32)
-    if decimal_comma:
-        letters[letters == ord(".")] = ord(",")
-    return letters[letters > 0], np.count_nonzero(letters, axis=1)
+def _names_every_column(text: TextTable, labels: Sequence[str]) -> bool:
+    """Trailing delimiters leave empty labels, or empty fields."""
+    has_unnamed_fields = any(field for row in text.sample for field in row[len(labels) :])
+    return not has_unnamed_fields and not any(labels[text.width :])
 
 
-class TextCatalogue:
-    def __init__(self, path: Path, ranks: int, suits: Callable[[list[str]], bool]) -> None:
-        """`suits` tells whether a line of the header could name the columns."""
-        self.path, self.format, self._table = path, "text", TextTable(path)
-        width = self._table.width
-        lines = [self._table.labels_of(line) for line in reversed(self._table.header)]
-        lines = [labels + [""] * (width - len(labels)) for labels in lines if self._names_every_column(labels)]
-        self.labels = next(filter(suits, lines), lines[0] if lines else [""] * width)[:width]
-        stated = self._table.stated_units()
-        self.units = [stated.get(label, "") for label in self.labels]
-        self.spans = self._whole_lines(ranks)
+def _one_for_each_column(text: TextTable, labels: list[str]) -> list[str]:
+    return (labels + [""] * text.width)[: text.width]
 
-    def _names_every_column(self, labels: list[str]) -> bool:
-        """Trailing delimiters leave empty labels, or empty fields."""
-        unnamed = any(field for row in self._table.sample for field in row[len(labels) :])
-        return not unnamed and not any(labels[self._table.width :])
 
-    def _whole_lines(self, ranks: int) -> list[Span]:
-        start, size = self._table.start, self._table.file.size()
-        step, spans = max(4096, min(PIECE_BYTES, (size - start) // ranks)), []
-        with self._table.file.open() as stream:
+def position_labels(text: TextTable, header: Sequence[str]) -> list[str] | None:
+    """The last line of a header that names positions. It may not match the rows."""
+    for line in reversed(header):
+        labels = text.labels_of(line)
+        if not has_positions(labels):
+            continue
+        if len(labels) == text.width or _names_every_column(text, labels):
+            return _one_for_each_column(text, labels)
+        if text.width > 3:
+            return labels
+    return None
+
+
+def box_labels(text: TextTable) -> list[str]:
+    """The line that names positions, or else the last with a word for each column. Three columns need no names."""
+    named = position_labels(text, text.header)
+    if named:
+        return named
+    for line in reversed(text.header):
+        labels = text.labels_of(line)
+        # Over three columns, a comment of three words is more likely prose than names.
+        is_prose = text.width <= 3 and line.lstrip().startswith("#") and not sky_names(names_of(labels))
+        if len(labels) == text.width and not is_prose:
+            return labels
+    return [""] * text.width
+
+
+def survey_labels(text: TextTable, query: TableQuery) -> list[str]:
+    """The last line that has usual names for the coordinates, or else the last that names every column."""
+    lines = [text.labels_of(line) for line in reversed(text.header)]
+    complete = [_one_for_each_column(text, labels) for labels in lines if _names_every_column(text, labels)]
+    usual = [labels for labels in complete if query.has_usual_names(labels)]
+    return next(iter(usual or complete), [""] * text.width)
+
+
+class DelimitedTable(Table):
+    """Its spans count bytes, since no rank knows where a row starts without reading those before it."""
+
+    def __init__(self, path: Path, query: TableQuery) -> None:
+        self.path = path
+        self.format = NAME
+        self._text = TextTable(path)
+        self.labels = survey_labels(self._text, query) if query.is_survey else box_labels(self._text)
+        stated_units = self._text.stated_units()
+        self.units = [stated_units.get(label, "") for label in self.labels]
+
+    def _end_of_line(self, stream: IO[bytes], offset: int, size: int) -> int:
+        """The first offset after a line break from `offset` on."""
+        stream.seek(offset)
+        ahead = b""
+        while True:
+            more = stream.read(LOOKAHEAD_BYTES)
+            if not more:
+                return size
+            ahead += more
+            if len(ahead) > LONGEST_LINE:
+                raise InputError(f"{self.path} has a line of over {LONGEST_LINE} bytes. Write one row per line.")
+            line_end = _LINE_END.search(ahead)
+            if line_end:
+                return offset + line_end.end()
+
+    def spans(self, ranks: int) -> list[Span]:
+        start = self._text.start
+        size = self._text.file.size()
+        step = max(SMALLEST_BATCH_BYTES, min(BATCH_BYTES, (size - start) // ranks))
+        spans = []
+        with self._text.file.open() as stream:
             while start < size:
-                stop = stream.seek(min(start + step, size))
-                ahead = b""
-                while not (end := re.search(rb"\r\n|\n|\r(?=[^\n])", ahead)) and (more := stream.read(256)):
-                    ahead += more
-                    if len(ahead) > LONGEST_LINE:
-                        raise InputError(f"{self.path} has a line of over {LONGEST_LINE} bytes. Write a row a line.")
-                spans.append((start, stop + end.end() if end else size))
-                start = spans[-1][1]
+                stop = self._end_of_line(stream, min(start + step, size), size)
+                spans.append(Span(self.path, start, stop))
+                start = stop
         return spans
 
-    def _rewritten(self, block: bytes, keep: np.ndarray, values: Values) -> bytes:
-        is_cut_short = not block.endswith((b"\n", b"\r"))
-        lines = _Lines(block + b"\n" * is_cut_short, self._table.delimiter)
+    def _encode(self, block: bytes, keep: np.ndarray, new_values: ColumnValues) -> bytes:
+        lines = TextLines(block, self._text.delimiter)
         if len(lines.rows) != len(keep):
             raise InputError(f"cannot tell the rows of {self.path} from its comments. Remove those among the rows.")
-        is_dropped = np.zeros(lines.line[-1] + 1, bool)
-        is_dropped[lines.rows[~keep]] = True
-        steps, places, letters = np.zeros(len(lines.text) + 1, np.int8), [], []
-        for number, replacement in values.items():
-            first, after = (bound[keep] for bound in lines.field(number))
-            steps[first] += 1
-            steps[after] -= 1
-            spelled, lengths = _spelled(replacement, self._table.decimal_comma)
-            places.append(np.repeat(first, lengths))
-            letters.append(spelled)
-        stays = (np.cumsum(steps[:-1]) == 0) & ~is_dropped[lines.line]
-        stays[-1] &= not is_cut_short
-        new_place = np.cumsum(stays) - stays
-        return np.insert(lines.text[stays], new_place[np.concatenate(places)], np.concatenate(letters)).tobytes()
+        return lines.rewritten(keep, new_values, self._text.decimal_comma)
 
     @contextmanager
-    def reader(self, columns: Sequence[int]) -> Iterator[Callable[[Span], Piece]]:
-        def read(span: Span) -> Piece:
-            stream.seek(span[0])
-            block = stream.read(span[1] - span[0])
-            values = self._table.parsed(span[0], block.replace(b"\r", b"\n") + b"\n", dict.fromkeys(columns, "f8"))
-            return Piece(values, lambda keep, replaced: self._rewritten(block, keep, replaced))
+    def reader(self, numbers: Sequence[int]) -> Iterator[Callable[[Span], Batch]]:
+        def read(span: Span) -> Batch:
+            stream.seek(span.start)
+            block = stream.read(span.stop - span.start)
+            whole_lines = block.replace(b"\r", b"\n") + b"\n"
+            values = self._text.parsed(span.start, whole_lines, dict.fromkeys(numbers, "f8"))
+            return Batch(values, partial(self._encode, block))
 
-        with self._table.file.open() as stream:
+        with self._text.file.open() as stream:
             yield read
 
     @contextmanager
-    def writer(self, path: Path, rows: int) -> Iterator[Append]:
-        encode = self._table.file.encoder()
-        with self._table.file.open() as source, created(path, is_gzipped(self.path)) as target:
-            target.write(encode(source.read(self._table.start)))
-            yield lambda block: target.write(encode(block))
+    def writer(self, path: Path, plan: CopyPlan) -> Iterator[Append]:
+        in_own_encoding = self._text.file.encoder()
+        with self._text.file.open() as source, create_file(path, is_gzipped(self.path)) as target:
+            header = source.read(self._text.start)
+            target.write(in_own_encoding(header))
+            yield lambda block: target.write(in_own_encoding(block))

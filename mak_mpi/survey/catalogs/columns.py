@@ -1,23 +1,37 @@
-"""Which columns of a survey's catalogue hold its coordinates, and in which units."""
+"""Which columns of a survey's catalogue hold its coordinates, and in which units.
+
+The "plain" coordinates are those columns in standard units: degrees, degrees and z or Mpc/h; or Cartesian Mpc/h.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from mak_mpi.cosmology.distances import LIGHT_SPEED, Distances
 from mak_mpi.errors import InputError
-from mak_mpi.io.labels import ANGLES, POSITIONS, find_triple, listing, names_of, stated_unit
-from mak_mpi.io.tables.base import Table
+from mak_mpi.io.labels import (
+    ANGLES,
+    POSITIONS,
+    find_triple,
+    first_present,
+    listing,
+    names_of,
+    position_names,
+    stated_unit,
+)
+from mak_mpi.io.tables.table import ColumnValues, Table
 from mak_mpi.io.units import UNITS, unit_from_text
 from mak_mpi.points.sky import FRAMES, distance_of, to_cartesian, to_sky
 
 COORDINATES = (*FRAMES, "cartesian")
 DEGREES_IN = {"deg": 1.0, "rad": 180 / np.pi, "hour": 15.0}
+# The usual names of each kind of radial coordinate, in order of preference.
 RADIAL = {
-    "z": "z redshift z_obs zobs z_spec zspec z_cmb zcmb observed_redshift z_not4clus",
-    "cz": "cz cz_cmb czcmb vcmb v_cmb",
-    "distance": "distance dist comoving_distance chi d_c dc r",
+    "z": ["z", "redshift", "z_obs", "zobs", "z_spec", "zspec", "z_cmb", "zcmb", "observed_redshift", "z_not4clus"],
+    "cz": ["cz", "cz_cmb", "czcmb", "vcmb", "v_cmb"],
+    "distance": ["distance", "dist", "comoving_distance", "chi", "d_c", "dc", "r"],
 }
 
 
@@ -33,33 +47,28 @@ class ColumnChoices:
     hubble: float | None = None
 
 
-def _first(names: list[str], usual: str) -> str | None:
-    return next((name for name in usual.split() if name in names), None)
-
-
 def usual_columns(labels: Sequence[str], choices: ColumnChoices = ColumnChoices()) -> list[str] | None:
-    """The names of the coordinates, if they have usual ones."""
+    """The names of the coordinates, if they have usual ones. Angles are preferred to Cartesian positions."""
     names = names_of(labels)
-    cartesian = next((triple for triple in POSITIONS if set(triple) <= set(names)), None)
-    others = [name for name in names if not cartesian or name not in cartesian]  # beside x and y, z is no redshift
-    radial = _first(others, " ".join(RADIAL.values()) if choices.radial is None else RADIAL[choices.radial])
+    cartesian = position_names(names)
+    other_names = [name for name in names if name not in (cartesian or ())]  # beside x and y, z is no redshift
+    radial_kinds = list(RADIAL) if choices.radial is None else [choices.radial]
+    radial = first_present([name for kind in radial_kinds for name in RADIAL[kind]], other_names)
     for frame, usual in ANGLES.items():
-        longitude, latitude = (_first(names, each) for each in usual)
+        longitude = first_present(usual.longitudes, names)
+        latitude = first_present(usual.latitudes, names)
         if longitude and latitude and radial and choices.coordinates in (None, frame):
             return [longitude, latitude, radial]
     return cartesian if choices.coordinates in (None, "cartesian") else None
 
 
-def _angle_unit(stated: str) -> str | None:
-    text = stated.lower()
-    if text in ("h", "hr", "hrs"):
-        return "hour"
-    return next((unit for unit in DEGREES_IN if text.startswith(unit)), None)
+def has_usual_columns(labels: Sequence[str]) -> bool:
+    return usual_columns(labels) is not None
 
 
 @dataclass(frozen=True)
 class Coordinates:
-    """Three columns. Their values times `factors` are degrees, degrees and z or Mpc/h; or Cartesian Mpc/h."""
+    """Three columns, whose values times `factors` are the plain coordinates."""
 
     numbers: list[int]
     kind: str  # one of COORDINATES
@@ -68,94 +77,174 @@ class Coordinates:
     has_angle_unit: bool
     description: str
 
-    def plain(self, values: dict[int, np.ndarray]) -> np.ndarray:
+    def plain(self, values: ColumnValues) -> np.ndarray:
         return np.column_stack([values[number] for number in self.numbers]) * self.factors
 
     def redshifts(self, plain: np.ndarray, distances: Distances) -> np.ndarray:
-        if self.radial != "distance":
-            return plain[:, 2]
-        return distances.redshift(distance_of(plain) if self.kind == "cartesian" else plain[:, 2])
+        if self.kind == "cartesian":
+            return distances.redshift(distance_of(plain))
+        _, _, radial = plain.T
+        return distances.redshift(radial) if self.radial == "distance" else radial
 
     def positions(self, plain: np.ndarray, distances: Distances) -> np.ndarray:
         if self.kind == "cartesian":
             return plain
-        distance = plain[:, 2] if self.radial == "distance" else distances.distance(plain[:, 2])
-        return to_cartesian(plain[:, 0], plain[:, 1], distance)
+        longitude, latitude, radial = plain.T
+        distance = radial if self.radial == "distance" else distances.distance(radial)
+        return to_cartesian(longitude, latitude, distance)
 
-    def stored(self, positions: np.ndarray, distances: Distances, is_signed: bool) -> dict[int, np.ndarray]:
+    def _plain_columns(self, positions: np.ndarray, distances: Distances, is_signed: bool) -> list[np.ndarray]:
+        if self.kind == "cartesian":
+            return list(positions.T)
+        longitude, latitude, distance = to_sky(positions)
+        if is_signed:
+            longitude = (longitude + 180) % 360 - 180
+        radial = distance if self.radial == "distance" else distances.redshift(distance)
+        return [longitude, latitude, radial]
+
+    def stored(self, positions: np.ndarray, distances: Distances, is_signed: bool) -> ColumnValues:
         """The columns' values for these positions. `is_signed` longitudes run from -180 degrees, and others from 0."""
-        columns = list(positions.T) if self.kind == "cartesian" else list(to_sky(positions))
-        if self.kind != "cartesian" and is_signed:
-            columns[0] = (columns[0] + 180) % 360 - 180
-        if self.radial != "distance":
-            columns[2] = distances.redshift(columns[2])
-        return {number: each / factor for number, each, factor in zip(self.numbers, columns, self.factors, strict=True)}
+        columns = zip(self.numbers, self._plain_columns(positions, distances, is_signed), self.factors, strict=True)
+        return {number: plain / factor for number, plain, factor in columns}
 
 
-def _chosen_numbers(table: Table, choices: ColumnChoices) -> list[int]:
+class _ChosenColumn(NamedTuple):
+    number: int
+    label: str
+    name: str
+    unit: str  # as the file states it
+
+
+class _Kind(NamedTuple):
+    """What some columns are taken to be."""
+
+    name: str
+    is_assumed: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.name} (assumed)" if self.is_assumed else self.name
+
+
+class _Scale(NamedTuple):
+    """What makes a column's values plain, and how the description names their unit."""
+
+    factor: float
+    unit: str
+
+
+def _chosen_columns(table: Table, choices: ColumnChoices) -> list[_ChosenColumn]:
     wanted = choices.columns or usual_columns(table.labels, choices)
     if wanted is None:
         raise InputError(
             f"cannot tell which columns of {table.path} are RA, Dec and redshift: {listing(table.labels)}. "
             "Give --columns, by name or by number from 0."
         )
-    return find_triple(table.path, table.labels, wanted)
+    columns = []
+    for number in find_triple(table.path, table.labels, wanted):
+        label = table.labels[number] or f"column {number}"
+        (name,) = names_of([label])
+        columns.append(_ChosenColumn(number, label, name, stated_unit(table.labels[number], table.units[number])))
+    return columns
 
 
-def _kind_of(table: Table, names: list[str], choices: ColumnChoices) -> tuple[str, str]:
-    """With what to tell the user if that is only assumed."""
-    for frame, (longitudes, latitudes) in ANGLES.items():
-        if names[0] in latitudes.split() and names[1] in longitudes.split():
-            raise InputError(
-                f"--columns has {names[0]} and {names[1]} of {table.path} swapped. Give the longitude first."
-            )
-        if choices.coordinates is None and names[0] in longitudes.split():
-            return frame, ""
+def _coordinate_kind(table: Table, names: list[str], choices: ColumnChoices) -> _Kind:
+    first, second, _ = names
+    for frame, usual in ANGLES.items():
+        if first in usual.latitudes and second in usual.longitudes:
+            raise InputError(f"--columns has {first} and {second} of {table.path} swapped. Give the longitude first.")
+        if choices.coordinates is None and first in usual.longitudes:
+            return _Kind(frame)
     if choices.coordinates is not None:
-        return choices.coordinates, ""
-    return ("cartesian", "") if names in POSITIONS or names[0].endswith("[0]") else ("equatorial", " (assumed)")
+        return _Kind(choices.coordinates)
+    if names in POSITIONS or first.endswith("[0]"):
+        return _Kind("cartesian")
+    return _Kind("equatorial", is_assumed=True)
 
 
-def _radial_kind(name: str, unit: str, choices: ColumnChoices) -> tuple[str, str]:
+def _radial_kind(column: _ChosenColumn, choices: ColumnChoices) -> _Kind:
     if choices.radial is not None:
-        return choices.radial, ""
-    if unit_from_text(unit):
-        return "distance", ""
-    if unit.lower().startswith("km") or name.startswith("cz"):
-        return "cz", ""
-    return next(((kind, "") for kind, usual in RADIAL.items() if name in usual.split()), ("z", " (assumed)"))
+        return _Kind(choices.radial)
+    if unit_from_text(column.unit):
+        return _Kind("distance")
+    if column.unit.lower().startswith("km") or column.name.startswith("cz"):
+        return _Kind("cz")
+    for kind, usual in RADIAL.items():
+        if column.name in usual:
+            return _Kind(kind)
+    return _Kind("z", is_assumed=True)
 
 
-def _length_factor(table: Table, stated: str, choices: ColumnChoices) -> tuple[float, str]:
-    unit = UNITS[choices.length_unit] if choices.length_unit else unit_from_text(stated or "Mpc/h")
+def _angle_unit(column: _ChosenColumn, choices: ColumnChoices) -> str | None:
+    if choices.angle_unit:
+        return choices.angle_unit
+    text = column.unit.lower()
+    if text in ("h", "hr", "hrs"):
+        return "hour"
+    return next((unit for unit in DEGREES_IN if text.startswith(unit)), None)
+
+
+def _latitude_unit(column: _ChosenColumn, longitude_unit: str | None, choices: ColumnChoices) -> str:
+    """A latitude is never in hours. It is in radians if the longitude is, unless it states otherwise."""
+    unit = _angle_unit(column, choices) or longitude_unit
+    return "rad" if unit == "rad" else "deg"
+
+
+def _length_scale(table: Table, column: _ChosenColumn, choices: ColumnChoices) -> _Scale:
+    unit = UNITS[choices.length_unit] if choices.length_unit else unit_from_text(column.unit or "Mpc/h")
+    unit_name = choices.length_unit or column.unit or "Mpc/h (assumed)"
     if unit is None or unit.a_power:
-        raise InputError(f"the lengths of {table.path} are in {stated}, which is not known. Give --length-unit.")
+        raise InputError(f"the lengths of {table.path} are in {column.unit}, which is not known. Give --length-unit.")
     if unit.h_power and choices.hubble is None:
-        raise InputError(
-            f"the lengths of {table.path} are in {choices.length_unit or stated}, without h. Give --hubble."
-        )
-    factor = unit.size * (choices.hubble or 1) ** unit.h_power
-    return factor, choices.length_unit or stated or "Mpc/h (assumed)"
+        raise InputError(f"the lengths of {table.path} are in {unit_name}, without h. Give --hubble.")
+    return _Scale(unit.size * (choices.hubble or 1) ** unit.h_power, unit_name)
+
+
+def _radial_scale(table: Table, column: _ChosenColumn, kind: str, choices: ColumnChoices) -> _Scale:
+    if kind == "distance":
+        return _length_scale(table, column, choices)
+    if kind == "cz":
+        return _Scale(1 / LIGHT_SPEED, "km/s")
+    return _Scale(1.0, "")
+
+
+def _cartesian_coordinates(table: Table, columns: list[_ChosenColumn], choices: ColumnChoices) -> Coordinates:
+    scales = [_length_scale(table, column, choices) for column in columns]
+    labels = ", ".join(column.label for column in columns)
+    return Coordinates(
+        numbers=[column.number for column in columns],
+        kind="cartesian",
+        radial="distance",
+        factors=np.array([scale.factor for scale in scales]),
+        has_angle_unit=True,
+        description=f"Cartesian positions from {labels}, in {scales[0].unit}",
+    )
+
+
+def _sky_coordinates(table: Table, columns: list[_ChosenColumn], frame: _Kind, choices: ColumnChoices) -> Coordinates:
+    longitude, latitude, radial = columns
+    longitude_unit = _angle_unit(longitude, choices)
+    latitude_unit = _latitude_unit(latitude, longitude_unit, choices)
+    radial_kind = _radial_kind(radial, choices)
+    radial_scale = _radial_scale(table, radial, radial_kind.name, choices)
+    description = (
+        f"{frame} angles from {longitude.label} and {latitude.label}, in {longitude_unit or 'deg (assumed)'}; "
+        f"{radial_kind} from {radial.label}"
+    )
+    if radial_scale.unit:
+        description += f", in {radial_scale.unit}"
+    return Coordinates(
+        numbers=[column.number for column in columns],
+        kind=frame.name,
+        radial=radial_kind.name,
+        factors=np.array([DEGREES_IN[longitude_unit or "deg"], DEGREES_IN[latitude_unit], radial_scale.factor]),
+        has_angle_unit=longitude_unit is not None,
+        description=description,
+    )
 
 
 def choose_coordinates(table: Table, choices: ColumnChoices) -> Coordinates:
-    numbers = _chosen_numbers(table, choices)
-    labels = [table.labels[number] or f"column {number}" for number in numbers]
-    names, units = names_of(labels), [stated_unit(table.labels[number], table.units[number]) for number in numbers]
-    kind, doubt = _kind_of(table, names, choices)
-    if kind == "cartesian":
-        factors, unit_names = zip(*(_length_factor(table, unit, choices) for unit in units), strict=True)
-        description = f"Cartesian positions from {', '.join(labels)}, in {unit_names[0]}"
-        return Coordinates(numbers, kind, "distance", np.array(factors), True, description)
-    longitude, latitude = (choices.angle_unit or _angle_unit(unit) for unit in units[:2])
-    latitude = "deg" if latitude == "hour" else latitude or (longitude if longitude == "rad" else None)
-    radial, radial_doubt = _radial_kind(names[2], units[2], choices)
-    factor, unit = (1 / LIGHT_SPEED, "km/s") if radial == "cz" else (1.0, "")
-    if radial == "distance":
-        factor, unit = _length_factor(table, units[2], choices)
-    description = (
-        f"{kind}{doubt} angles from {labels[0]} and {labels[1]}, in {longitude or 'deg (assumed)'}; "
-        f"{radial}{radial_doubt} from {labels[2]}{unit and f', in {unit}'}"
-    )
-    scales = np.array([DEGREES_IN[longitude or "deg"], DEGREES_IN[latitude or "deg"], factor])
-    return Coordinates(numbers, kind, radial, scales, longitude is not None, description)
+    columns = _chosen_columns(table, choices)
+    kind = _coordinate_kind(table, [column.name for column in columns], choices)
+    if kind.name == "cartesian":
+        return _cartesian_coordinates(table, columns, choices)
+    return _sky_coordinates(table, columns, kind, choices)

@@ -7,29 +7,30 @@ import numpy as np
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
 from mak_mpi.errors import MakError
-from mak_mpi.io.labels import POSITIONS, names_of
-from mak_mpi.io.tables.detect import open_table
+from mak_mpi.io.labels import has_positions
 from mak_mpi.parallel.collective import Comm, on_root
-from mak_mpi.survey.catalogs.columns import ColumnChoices, usual_columns
-from mak_mpi.survey.catalogs.file import SkyCatalog, SkyReadOptions
+from mak_mpi.survey.catalogs.columns import ColumnChoices, has_usual_columns
+from mak_mpi.survey.catalogs.file import SkyCatalog, SkyReadOptions, ValueRange, open_sky_table
 from mak_mpi.survey.selection.census import Census
 
+SQUARE_DEGREES_OF_SKY = 4 * np.pi * np.degrees(1) ** 2
 
-def _has_sky_coordinates(labels: list[str]) -> bool:
-    is_cartesian = any(set(triple) <= set(names_of(labels)) for triple in POSITIONS)
-    return usual_columns(labels) is not None and not is_cartesian
+
+def _has_only_sky_coordinates(path: Path, dataset: str | None) -> bool:
+    try:
+        labels = open_sky_table(path, dataset).labels
+    except MakError:  # the readers of boxes will say what is wrong
+        return False
+    return has_usual_columns(labels) and not has_positions(labels)
 
 
 def is_survey(path: Path, dataset: str | None, comm: Comm) -> bool:
     """Collective. Whether the file has angles on the sky, and no Cartesian positions."""
+    return on_root(comm, lambda: _has_only_sky_coordinates(path, dataset))
 
-    def look() -> bool:
-        try:
-            return _has_sky_coordinates(open_table(path, dataset, 1, _has_sky_coordinates).labels)
-        except MakError:  # the readers of boxes will say what is wrong
-            return False
 
-    return on_root(comm, look)
+def _text_of(values: ValueRange) -> str:
+    return f"{values.least:.6g} to {values.greatest:.6g}"
 
 
 def describe_survey(
@@ -40,26 +41,28 @@ def describe_survey(
     length_unit: str | None = None,
     dataset: str | None = None,
 ) -> dict[str, str]:
-    """Collective."""
-    distances, census = Distances.flat(Background(omega_m)), Census()
+    """Collective. Read the whole catalogue, and give the lines to show by their headings."""
+    distances = Distances.flat(Background(omega_m))
     choices = ColumnChoices(hubble=hubble, length_unit=None if length_unit == "box" else length_unit)
-    catalogue = SkyCatalog(path, SkyReadOptions(distances, choices, dataset=dataset, zrange=(0, np.inf)), comm)
-    summary, total = catalogue.scan(census), census.total(comm)
-    longitude, latitude, radial, weight = (
-        f"{low:.6g} to {high:.6g}" for low, high in zip(summary.low[3:], summary.high[3:], strict=True)
-    )
-    is_distance = catalogue.coordinates.radial == "distance"
+    catalog = SkyCatalog(path, SkyReadOptions(distances, choices, dataset=dataset, zrange=(0, np.inf)), comm)
+    census = Census()
+    summary = catalog.scan(census)
+    total = census.total(comm)
+
     facts = {
-        "format": f"{catalogue.table.format}: a survey, for the survey command",
+        "format": f"{catalog.table.format}: a survey, for the survey command",
         "rows": str(summary.rows),
-        "read": catalogue.coordinates.description,
-        "longitude": f"{longitude} deg",
-        "latitude": f"{latitude} deg",
-        "distance" if is_distance else "redshift": radial + " Mpc/h" * is_distance,
-        "z <= 0": f"{summary.rows - summary.kept} rows",
-        "weights": f"{catalogue.weights.description}; {weight}; {summary.kept - total.count} are 0",
+        "read": catalog.coordinates.description,
+        "longitude": f"{_text_of(summary.longitude)} deg",
+        "latitude": f"{_text_of(summary.latitude)} deg",
     }
+    if catalog.coordinates.radial == "distance":
+        facts["distance"] = f"{_text_of(summary.radial)} Mpc/h"
+    else:
+        facts["redshift"] = _text_of(summary.radial)
+    facts["z <= 0"] = f"{summary.rows - summary.kept} rows"
+    facts["weights"] = f"{catalog.weights.description}; {_text_of(summary.weight)}; {summary.kept - total.count} are 0"
     if total.count:
-        facts["area"] = f"at most about {total.sky_fraction() * 4 * np.pi * np.degrees(1) ** 2:.0f} square degrees"
+        facts["area"] = f"at most about {total.sky_fraction() * SQUARE_DEGREES_OF_SKY:.0f} square degrees"
         facts["mean distance"] = f"{total.mean_distance():.5g} Mpc/h, for Omega_m {omega_m:.6g}"
     return facts

@@ -2,24 +2,30 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from mpi4py import MPI
 
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.atomic import FORMAT_VERSION
-from mak_mpi.io.tables.base import row_spans, write_in_turn
 from mak_mpi.io.tables.fits import as_fits_rows, new_fits_table
-from mak_mpi.parallel.collective import Comm, reduce_array
+from mak_mpi.io.tables.table import row_ranges, rows_per_batch
+from mak_mpi.io.tables.writing import write_in_turn
+from mak_mpi.parallel.collective import Comm, reduce_array, reduce_number
 from mak_mpi.points.sky import distance_of, to_sky
 from mak_mpi.survey.catalogs.file import SkyCatalog
 from mak_mpi.survey.selection.footprint import Footprint
 from mak_mpi.survey.selection.function import SelectionFunction
 
+BYTES_PER_RANDOM = 32  # two angles, a redshift and a weight
 SHELL_WIDTH = 10.0  # Mpc/h, of the bins of n(z)
 WEIGHT_STEPS = 1 << 28  # weights are summed as whole steps of the largest, which gives the same sum in any order
-Columns = Mapping[str, np.ndarray]
+ANGLE_LABELS = {"equatorial": ("RA", "DEC"), "galactic": ("GLON", "GLAT")}
+
+NamedColumns = Mapping[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -31,52 +37,72 @@ class NewSkyCatalog:
     frame: str
     distances: Distances
 
-    def columns(self, positions: np.ndarray, others: Columns) -> Columns:
+    def columns(self, positions: np.ndarray, others: NamedColumns) -> NamedColumns:
         longitude, latitude, distance = to_sky(positions)
-        first, second = ("GLON", "GLAT") if self.frame == "galactic" else ("RA", "DEC")
-        return {first: longitude, second: latitude, "Z": self.distances.redshift(distance), **others}
+        longitude_label, latitude_label = ANGLE_LABELS[self.frame]
+        return {longitude_label: longitude, latitude_label: latitude, "Z": self.distances.redshift(distance), **others}
 
-    def write(self, pieces: Iterable[Columns], empty: Columns, rows: int, comm: Comm) -> None:
-        """Collective, with as many pieces on every rank."""
-        units, cards = dict.fromkeys(list(empty)[:2], "deg"), {"MAKFORM": FORMAT_VERSION}
-        encoded = map(as_fits_rows, pieces)
-        write_in_turn(self.name, lambda: new_fits_table(self.path, empty, units, rows, cards), encoded, comm)
+    def write(self, batches: Iterable[NamedColumns], empty: NamedColumns, rows: int, comm: Comm) -> None:
+        """Collective, with as many batches on every rank. `empty` has the columns' types, and `rows` counts all."""
+        units = dict.fromkeys(ANGLE_LABELS[self.frame], "deg")
+        writer = partial(new_fits_table, self.path, empty, units, rows, cards={"MAKFORM": FORMAT_VERSION})
+        write_in_turn(self.name, writer, map(as_fits_rows, batches), comm)
 
 
 def write_randoms(
-    file: NewSkyCatalog, selection: SelectionFunction, count: int, seed: int, weight_name: str, comm: Comm
+    catalog: NewSkyCatalog, selection: SelectionFunction, count: int, seed: int, weight_name: str, comm: Comm
 ) -> None:
-    """Collective. The file is the same on any number of ranks."""
+    """Collective. Draw and write this many. The file is the same on any number of ranks."""
 
-    def drawn(start: int, stop: int) -> Columns:
+    def drawn(start: int, stop: int) -> NamedColumns:
         positions = selection.draw(seed, start, stop)
-        return file.columns(positions, {weight_name: selection.weight_at(positions)})
+        return catalog.columns(positions, {weight_name: selection.weight_at(positions)})
 
-    def pieces() -> Iterator[Columns]:
-        spans = row_spans(count, 32, comm.size)
-        for first in range(comm.rank, len(spans) + comm.rank, comm.size):
-            yield drawn(*(spans[first] if first < len(spans) else (0, 0)))
+    def own_batches() -> Iterator[NamedColumns]:
+        ranges = row_ranges(count, rows_per_batch(count, BYTES_PER_RANDOM, comm.size))
+        for round_start in range(0, len(ranges), comm.size):
+            own_number = round_start + comm.rank
+            start, stop = ranges[own_number] if own_number < len(ranges) else (0, 0)
+            yield drawn(start, stop)
 
-    file.write(pieces(), drawn(0, 0), count, comm)
+    catalog.write(own_batches(), drawn(0, 0), count, comm)
+
+
+def _shell_edges(distance: np.ndarray, comm: Comm) -> np.ndarray:
+    """Collective. Shells from the nearest of all ranks' galaxies to the farthest."""
+    nearest = reduce_number(comm, distance.min(initial=np.inf), MPI.MIN)
+    farthest = reduce_number(comm, distance.max(initial=0), MPI.MAX)
+    if not farthest > nearest:
+        raise InputError("the galaxies have no spread in distance, so they give no n(z). Check the columns.")
+    shells = int(np.ceil((farthest - nearest) / SHELL_WIDTH))
+    return np.linspace(nearest, farthest, shells + 1)
+
+
+def _summed_weights(shell: np.ndarray, weight: np.ndarray, shells: int, comm: Comm) -> np.ndarray:
+    """Collective. The weight in each shell, to the same last bit on any number of ranks."""
+    heaviest = reduce_number(comm, weight.max(initial=0), MPI.MAX)
+    steps = np.zeros(shells, np.int64)
+    np.add.at(steps, shell, np.rint(weight / heaviest * WEIGHT_STEPS).astype(np.int64))
+    return reduce_array(comm, steps) * (heaviest / WEIGHT_STEPS)
 
 
 def selection_of(galaxies: Sequence[SkyCatalog], footprint: Footprint, comm: Comm) -> tuple[SelectionFunction, int]:
     """Collective. The mask with the galaxies' own n(z) and mean weights, and how many galaxies lie outside it."""
-    distances, weights, outside = [], [], 0
-    for chunk in (chunk for catalogue in galaxies for chunk in catalogue.batches()):
-        positions = chunk.positions[chunk.weights > 0]
-        distances.append(distance_of(positions))
-        weights.append(chunk.weights[chunk.weights > 0])
-        outside += int(np.count_nonzero(footprint.completeness(positions) == 0))
-    distance, weight = np.concatenate(distances), np.concatenate(weights)
-    extremes = np.array(comm.allgather([distance.min(initial=np.inf), distance.max(initial=0), weight.max(initial=0)]))
-    nearest, farthest, heaviest = extremes[:, 0].min(), extremes[:, 1].max(), extremes[:, 2].max()
-    if not farthest > nearest:
-        raise InputError("the galaxies have no spread in distance, so they give no n(z). Check the columns.")
-    edges = np.linspace(nearest, farthest, int(np.ceil((farthest - nearest) / SHELL_WIDTH)) + 1)
-    shell = np.clip(np.searchsorted(edges, distance) - 1, 0, len(edges) - 2)
-    steps = np.zeros(len(edges) - 1, np.int64)
-    np.add.at(steps, shell, np.rint(weight / heaviest * WEIGHT_STEPS).astype(np.int64))
-    counts = reduce_array(comm, np.bincount(shell, minlength=len(steps)))
-    summed = reduce_array(comm, steps) * (heaviest / WEIGHT_STEPS)
+    distances = []
+    weights = []
+    outside = 0
+    for catalog in galaxies:
+        for batch in catalog.batches():
+            has_weight = batch.weights > 0
+            positions = batch.positions[has_weight]
+            distances.append(distance_of(positions))
+            weights.append(batch.weights[has_weight])
+            outside += int(np.count_nonzero(footprint.completeness(positions) == 0))
+    distance = np.concatenate(distances)
+
+    edges = _shell_edges(distance, comm)
+    shells = len(edges) - 1
+    shell = np.clip(np.searchsorted(edges, distance) - 1, 0, shells - 1)
+    counts = reduce_array(comm, np.bincount(shell, minlength=shells))
+    summed = _summed_weights(shell, np.concatenate(weights), shells, comm)
     return SelectionFunction.of_counts(footprint, edges, counts, summed), comm.allreduce(outside)

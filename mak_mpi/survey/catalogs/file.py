@@ -1,10 +1,10 @@
-"""A survey's catalogue file as checked positions and weights, a piece a rank at a time, and its shifted copy."""
+"""A survey's catalogue file as checked positions and weights, one batch per rank at a time, and its shifted copy."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -12,15 +12,20 @@ from mpi4py import MPI
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.errors import InputError
 from mak_mpi.io.parsing import parsing
-from mak_mpi.io.tables.base import Piece, write_in_turn
-from mak_mpi.io.tables.detect import open_table
+from mak_mpi.io.tables.choice import announce_choice
+from mak_mpi.io.tables.registry import open_table
+from mak_mpi.io.tables.table import Batch, ColumnValues, CopyPlan, Span, Table, TableQuery
+from mak_mpi.io.tables.writing import write_in_turn
 from mak_mpi.parallel.collective import Comm, fail_together, offset_and_total, on_root, reduce_array
 from mak_mpi.parallel.report import warn
 from mak_mpi.points.sky import rotated
-from mak_mpi.survey.catalogs.columns import ColumnChoices, choose_coordinates, usual_columns
+from mak_mpi.survey.catalogs.columns import ColumnChoices, choose_coordinates, has_usual_columns
 from mak_mpi.survey.catalogs.weights import choose_weights
 from mak_mpi.survey.geometry import Bounds
 from mak_mpi.survey.selection.census import Census
+
+ANGLE_ROUNDING = 1e-5  # by which an angle in single precision may pass its limit
+HOURS = 24
 
 
 @dataclass(frozen=True)
@@ -37,134 +42,220 @@ class SkyReadOptions:
 
 @dataclass
 class SkyRows:
-    """The rows of one piece that are in the range of redshift. A rank whose turn has no piece gets none."""
+    """The rows of one batch that are in the range of redshift. A rank whose turn has no batch gets none."""
 
     positions: np.ndarray
     weights: np.ndarray
     rows: np.ndarray  # their numbers in the file
     plain: np.ndarray  # the coordinates in degrees, z or Mpc/h
-    keep: np.ndarray  # for every row of the piece
-    piece: Piece | None
+    keep: np.ndarray  # for every row of the batch
+    batch: Batch | None
+
+
+class ValueRange(NamedTuple):
+    least: float
+    greatest: float
+
+    @property
+    def width(self) -> float:
+        return self.greatest - self.least
+
+    def lies_within(self, low: float, high: float, rounding: float = 0.0) -> bool:
+        return self.least >= low - rounding and self.greatest <= high + rounding
 
 
 @dataclass
 class CatalogSummary:
-    """The same on every rank. `low` and `high` bound x, y, z, the three plain coordinates, and the weight."""
+    """The same on every rank. The ranges are those of the kept rows; of Cartesian files, the plain ones are x, y, z."""
 
     rows: int
     kept: int
-    low: np.ndarray
-    high: np.ndarray
+    bounds: Bounds
+    longitude: ValueRange
+    latitude: ValueRange
+    radial: ValueRange
+    weight: ValueRange
 
-    @property
-    def bounds(self) -> Bounds:
-        return self.low[:3], self.high[:3]
+
+class _Extremes:
+    """The least and the greatest value so far in each of some columns."""
+
+    def __init__(self, columns: int) -> None:
+        self._low = np.full(columns, np.inf)
+        self._high = np.full(columns, -np.inf)
+
+    def add(self, columns: Sequence[np.ndarray]) -> None:
+        self._low = np.minimum(self._low, [column.min(initial=np.inf) for column in columns])
+        self._high = np.maximum(self._high, [column.max(initial=-np.inf) for column in columns])
+
+    def total(self, comm: Comm) -> tuple[np.ndarray, np.ndarray]:
+        """Collective. The least and the greatest on any rank."""
+        return reduce_array(comm, self._low, MPI.MIN), reduce_array(comm, self._high, MPI.MAX)
 
 
-def _could_be_catalogue(labels: list[str]) -> bool:
-    return usual_columns(labels) is not None
+def open_sky_table(path: Path, dataset: str | None, columns: Sequence[str] | None = None) -> Table:
+    """For one rank."""
+    return open_table(path, TableQuery(True, has_usual_columns, dataset, columns))
+
+
+def _table_and_spans(path: Path, options: SkyReadOptions, ranks: int) -> tuple[Table, list[Span]]:
+    table = open_sky_table(path, options.dataset, options.choices.columns)
+    announce_choice(table)
+    with parsing(path):
+        return table, table.spans(ranks)
 
 
 class SkyCatalog:
-    """All methods are collective. Positions are in `frame`, which starts as the file's own."""
+    """Making one is collective, like all its public methods.
 
-    def __init__(self, path: Path, reading: SkyReadOptions, comm: Comm) -> None:
-        self.path, self._reading, self._comm = path, reading, comm
+    Attributes
+    ----------
+    label
+        What messages and the record call the file.
+    frame
+        That of the positions which it gives. It starts as the file's own.
+    """
+
+    def __init__(self, path: Path, options: SkyReadOptions, comm: Comm) -> None:
+        self.path = path
         self.label = str(path)
-        self.table = on_root(comm, lambda: open_table(path, reading.dataset, comm.size, _could_be_catalogue))
-        self.coordinates = choose_coordinates(self.table, reading.choices)
-        self.weights = choose_weights(self.table, reading.weights, reading.is_randoms)
-        self._own_frame = self.frame = "galactic" if self.coordinates.kind == "galactic" else "equatorial"
+        self._options = options
+        self._comm = comm
+        self.table, self._spans = on_root(comm, lambda: _table_and_spans(path, options, comm.size))
+        self.coordinates = choose_coordinates(self.table, options.choices)
+        self.weights = choose_weights(self.table, options.weights, options.is_randoms)
+        self._column_numbers = self.coordinates.numbers + self.weights.numbers
+        self._own_frame = "galactic" if self.coordinates.kind == "galactic" else "equatorial"
+        self.frame = self._own_frame
 
     def _require(self, good: np.ndarray, rows: np.ndarray, values: np.ndarray, fault: str, remedy: str) -> None:
         if not good.all():
             bad = int(np.argmin(good))
             raise InputError(f"row {rows[bad]} (counted from 0) of {self.path} has {fault}: {values[bad]}. {remedy}.")
 
-    def _checked(self, piece: Piece | None, first_row: int) -> SkyRows:
-        numbers = self.coordinates.numbers + self.weights.numbers
-        values = dict.fromkeys(numbers, np.empty(0)) if piece is None else piece.values
-        plain, distances, zrange = self.coordinates.plain(values), self._reading.distances, self._reading.zrange
-        rows = first_row + np.arange(len(plain))
+    def _check_coordinates(self, plain: np.ndarray, rows: np.ndarray) -> None:
         self._require(np.isfinite(plain).all(axis=1), rows, plain, "a NaN or an infinity", "Correct or remove that row")
         if self.coordinates.kind != "cartesian":
-            fault, swapped = "a latitude beyond 90 degrees", "RA and Dec may be swapped: check --columns and the units"
-            self._require(np.abs(plain[:, 1]) <= 90 + 1e-5, rows, plain[:, 1], fault, swapped)
-        z = self.coordinates.redshifts(plain, distances)
-        keep = np.ones(len(z), bool) if zrange is None else (zrange[0] <= z) & (z <= zrange[1]) & (z > 0)
-        with np.errstate(invalid="ignore", over="ignore"):
-            weights = self.weights.of(values, len(z))[keep]
-        plain, rows, z = plain[keep], rows[keep], z[keep]
+            _, latitude, _ = plain.T
+            is_possible = np.abs(latitude) <= 90 + ANGLE_ROUNDING
+            remedy = "RA and Dec may be swapped: check --columns and the units"
+            self._require(is_possible, rows, latitude, "a latitude beyond 90 degrees", remedy)
+
+    def _check_redshifts(self, z: np.ndarray, rows: np.ndarray) -> None:
         self._require(z > 0, rows, z, "a redshift z <= 0", "Cut such rows with --zrange, or check for swapped columns")
+        lowest, highest = self._options.distances.redshift_range
         remedy = "Check for swapped columns or give --columns; for cz or distances, give --radial"
-        lowest, highest = distances.redshift_range
         self._require((lowest <= z) & (z <= highest), rows, z, f"a redshift outside {lowest:g} to {highest:g}", remedy)
-        self._require(np.isfinite(weights), rows, weights, "a weight that is NaN or infinite", "Correct that row")
-        for column in (weights, *(values[number][keep] for number in self.weights.numbers)):
-            self._require(column >= 0, rows, column, "a negative weight", "Correct that row, or check --weights")
+
+    def _checked_weights(self, values: ColumnValues, keep: np.ndarray, kept_rows: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore", over="ignore"):
+            weights = self.weights.of(values, len(keep))[keep]
+        self._require(np.isfinite(weights), kept_rows, weights, "a weight that is NaN or infinite", "Correct that row")
+        terms = [values[number][keep] for number in self.weights.numbers]  # two negative ones would hide each other
+        for column in [weights, *terms]:
+            self._require(column >= 0, kept_rows, column, "a negative weight", "Correct that row, or check --weights")
+        return weights
+
+    def _is_in_range(self, z: np.ndarray) -> np.ndarray:
+        if self._options.zrange is None:
+            return np.ones(len(z), bool)
+        nearest, farthest = self._options.zrange
+        return (nearest <= z) & (z <= farthest) & (z > 0)
+
+    def _checked(self, batch: Batch | None, first_row: int) -> SkyRows:
+        distances = self._options.distances
+        values = dict.fromkeys(self._column_numbers, np.empty(0)) if batch is None else batch.values
+        plain = self.coordinates.plain(values)
+        rows = first_row + np.arange(len(plain))
+        self._check_coordinates(plain, rows)
+
+        z = self.coordinates.redshifts(plain, distances)
+        keep = self._is_in_range(z)
+        plain = plain[keep]
+        rows = rows[keep]
+        self._check_redshifts(z[keep], rows)
+        weights = self._checked_weights(values, keep, rows)
         positions = rotated(self.coordinates.positions(plain, distances), self._own_frame, self.frame)
-        return SkyRows(positions, weights, rows, plain, keep, piece)
+        return SkyRows(positions, weights, rows, plain, keep, batch)
 
     def batches(self) -> Iterator[SkyRows]:
-        """As many on every rank. The ranks' chunks of one round follow each other in the file."""
-        comm, spans, rows_before = self._comm, self.table.spans, 0
+        """As many on every rank. The ranks' batches of one round follow each other in the file."""
+        comm = self._comm
+        rows_before = 0
         with ExitStack() as files:
             with fail_together(comm), parsing(self.path):
-                read = files.enter_context(self.table.reader(self.coordinates.numbers + self.weights.numbers))
-            for first in range(0, len(spans), comm.size):
+                read = files.enter_context(self.table.reader(self._column_numbers))
+            for round_start in range(0, len(self._spans), comm.size):
+                own_number = round_start + comm.rank
                 with fail_together(comm), parsing(self.path):
-                    piece = read(spans[first + comm.rank]) if first + comm.rank < len(spans) else None
-                count = 0 if piece is None else len(piece.values[self.coordinates.numbers[0]])
-                offset, total = offset_and_total(count, comm)
+                    batch = read(self._spans[own_number]) if own_number < len(self._spans) else None
+                count = 0 if batch is None else len(batch.values[self._column_numbers[0]])
+                offset, rows_of_round = offset_and_total(count, comm)
                 with fail_together(comm):
-                    chunk = self._checked(piece, rows_before + offset)
-                rows_before += total
-                yield chunk
+                    sky_rows = self._checked(batch, rows_before + offset)
+                rows_before += rows_of_round
+                yield sky_rows
 
-    def _check_angles(self, low: np.ndarray, high: np.ndarray) -> None:
-        """From their ranges, where nothing states their unit."""
-        if self.coordinates.has_angle_unit:
-            return
-        longitudes, latitudes = (f"from {least:.4g} to {most:.4g}" for least, most in zip(low, high, strict=True))
-        ranges = f"its longitudes run {longitudes} and its latitudes {latitudes}"
-        if low[0] >= -np.pi - 1e-5 and high[0] <= 2 * np.pi + 1e-5 and max(-low[1], high[1]) <= np.pi / 2 + 1e-5:
+    def _check_angle_unit(self, longitude: ValueRange, latitude: ValueRange) -> None:
+        """Where nothing states that the angles are degrees, their ranges must not suggest otherwise."""
+        ranges = (
+            f"its longitudes run from {longitude.least:.4g} to {longitude.greatest:.4g} "
+            f"and its latitudes from {latitude.least:.4g} to {latitude.greatest:.4g}"
+        )
+        longitudes_fit_radians = longitude.lies_within(-np.pi, 2 * np.pi, ANGLE_ROUNDING)
+        if longitudes_fit_radians and latitude.lies_within(-np.pi / 2, np.pi / 2, ANGLE_ROUNDING):
             raise InputError(f"the angles of {self.path} look like radians: {ranges}. Give --angle-unit rad, or deg.")
-        if low[0] >= 0 and high[0] <= 24:
+        if longitude.lies_within(0, HOURS):
             message = f"the RA of {self.path} may be in hours: {ranges}. Give --angle-unit hour, or deg."
-            if high[1] - low[1] > 2 * (high[0] - low[0]) or (low[0] < 1 and high[0] > 23):
+            is_narrow_in_degrees = latitude.width > 2 * longitude.width
+            fills_the_day = longitude.least < 1 and longitude.greatest > HOURS - 1
+            if is_narrow_in_degrees or fills_the_day:
                 raise InputError(message)
             warn(self._comm, message)
 
     def scan(self, census: Census) -> CatalogSummary:
         """Check every row, and add the kept ones to the census."""
-        low, high, counts = np.full(7, np.inf), np.full(7, -np.inf), np.zeros(2, np.int64)
-        for chunk in self.batches():
-            census.add(chunk.positions, chunk.weights)
-            columns = [*chunk.positions.T, *chunk.plain.T, chunk.weights]
-            low = np.minimum(low, [column.min(initial=np.inf) for column in columns])
-            high = np.maximum(high, [column.max(initial=-np.inf) for column in columns])
-            counts += len(chunk.keep), len(chunk.rows)
-        rows, kept = reduce_array(self._comm, counts).tolist()
+        positions = _Extremes(3)
+        others = _Extremes(4)  # the plain coordinates and the weight
+        rows_here = 0
+        kept_here = 0
+        for batch in self.batches():
+            census.add(batch.positions, batch.weights)
+            positions.add(list(batch.positions.T))
+            others.add([*batch.plain.T, batch.weights])
+            rows_here += len(batch.keep)
+            kept_here += len(batch.rows)
+        rows = self._comm.allreduce(rows_here)
+        kept = self._comm.allreduce(kept_here)
         if not kept:
             cause = f"none of the {rows} rows of {self.path} is within --zrange" if rows else f"{self.path} has no rows"
             raise InputError(f"{cause}. Check the file, and which columns were used.")
-        summary = CatalogSummary(
-            rows, kept, reduce_array(self._comm, low, MPI.MIN), reduce_array(self._comm, high, MPI.MAX)
-        )
-        self._check_angles(summary.low[3:5], summary.high[3:5])
-        return summary
+
+        low, high = others.total(self._comm)
+        longitude, latitude, radial, weight = map(ValueRange, low, high)
+        if not self.coordinates.has_angle_unit:
+            self._check_angle_unit(longitude, latitude)
+        return CatalogSummary(rows, kept, positions.total(self._comm), longitude, latitude, radial, weight)
+
+    def _copy_plan(self, summary: CatalogSummary) -> CopyPlan:
+        return CopyPlan(summary.kept, drops_rows=summary.kept < summary.rows, replaced=self.coordinates.numbers)
+
+    def require_rewritable(self, summary: CatalogSummary) -> None:
+        """Raise now, if `write_moved` would not be able to make its copy."""
+        on_root(self._comm, lambda: self.table.require_rewritable(self._copy_plan(summary)))
 
     def write_moved(
         self, path: Path, name: Path, summary: CatalogSummary, move: Callable[[SkyRows], np.ndarray]
     ) -> None:
         """A copy at `path`, to be called `name`, of the kept rows at the positions that the collective `move` gives."""
+        is_signed = summary.longitude.least < 0
 
-        def pieces() -> Iterator[Any]:
-            for chunk in self.batches():
-                positions = rotated(move(chunk), self.frame, self._own_frame)
-                values = self.coordinates.stored(positions, self._reading.distances, is_signed=summary.low[3] < 0)
+        def encoded_batches() -> Iterator[Any]:
+            for sky_rows in self.batches():
+                positions = rotated(move(sky_rows), self.frame, self._own_frame)
+                new_values = self.coordinates.stored(positions, self._options.distances, is_signed)
                 with fail_together(self._comm), parsing(self.path):
-                    rewritten = chunk.piece and chunk.piece.rewritten(chunk.keep, values)
-                yield rewritten
+                    encoded = None if sky_rows.batch is None else sky_rows.batch.encode(sky_rows.keep, new_values)
+                yield encoded
 
-        write_in_turn(name, lambda: self.table.writer(path, summary.kept), pieces(), self._comm)
+        write_in_turn(name, lambda: self.table.writer(path, self._copy_plan(summary)), encoded_batches(), self._comm)

@@ -2,16 +2,31 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.labels import find_column, names_of
-from mak_mpi.io.tables.base import Table, Values
+from mak_mpi.io.labels import find_column, first_present, names_of
+from mak_mpi.io.tables.table import ColumnValues, Table
 
 RULES = ("desi", "boss", "none")
-_DESI = ("weight", "weight_fkp")
-_BOSS_PRODUCT, _BOSS_NEIGHBOURS = ("weight_systot", "weight_fkp"), ("weight_cp", "weight_noz")
+_PLAIN_NAMES = ("weights", "w")
+_LOOKALIKE_STARTS = ("weight", "w_")
+_FORMULA_SIGNS = set("*+/()")
+
+
+class _Formula(NamedTuple):
+    """The names of the columns of `Weights`."""
+
+    factors: Sequence[str] = ()
+    neighbours: Sequence[str] = ()
+
+
+_DESI = _Formula(("weight", "weight_fkp"))
+# BOSS gives a galaxy the weight of a neighbour that lost its fibre (cp) or its redshift (noz). Each counts from 1.
+_BOSS_GALAXIES = _Formula(("weight_systot", "weight_fkp"), ("weight_cp", "weight_noz"))
+_BOSS_RANDOMS = _Formula(("weight_fkp",))
 
 
 @dataclass(frozen=True)
@@ -27,7 +42,7 @@ class Weights:
     def numbers(self) -> list[int]:
         return self.factors + self.neighbours
 
-    def of(self, values: Values, count: int) -> np.ndarray:
+    def of(self, values: ColumnValues, count: int) -> np.ndarray:
         weights = np.ones(count)
         for number in self.factors:
             weights *= values[number]
@@ -36,34 +51,60 @@ class Weights:
         return weights
 
 
-def _by_rule(rule: str, is_randoms: bool) -> tuple[Sequence[str], Sequence[str]]:
+def _by_rule(rule: str, is_randoms: bool) -> _Formula:
     if rule == "boss":
-        return (("weight_fkp",), ()) if is_randoms else (_BOSS_PRODUCT, _BOSS_NEIGHBOURS)
-    return _DESI if rule == "desi" else (), ()
+        return _BOSS_RANDOMS if is_randoms else _BOSS_GALAXIES
+    if rule == "desi":
+        return _DESI
+    return _Formula()
 
 
-def _by_names(names: list[str]) -> tuple[Sequence[str], Sequence[str]]:
-    if {"weight_systot", *_BOSS_NEIGHBOURS} <= set(names):
-        return [name for name in _BOSS_PRODUCT if name in names], _BOSS_NEIGHBOURS
-    return [name for name in _DESI if name in names] or [name for name in ("weights", "w") if name in names][:1], ()
+def _by_names(names: list[str]) -> _Formula:
+    if {"weight_systot", *_BOSS_GALAXIES.neighbours} <= set(names):
+        return _Formula([name for name in _BOSS_GALAXIES.factors if name in names], _BOSS_GALAXIES.neighbours)
+    desi_factors = [name for name in _DESI.factors if name in names]
+    if desi_factors:
+        return _Formula(desi_factors)
+    plain = first_present(_PLAIN_NAMES, names)
+    return _Formula([plain]) if plain else _Formula()
+
+
+def _refuse_formulas(table: Table, wanted: Sequence[str]) -> None:
+    for text in wanted:
+        is_column = text.lower() in names_of(table.labels) or text in table.labels
+        if _FORMULA_SIGNS & set(text) and not is_column:
+            raise InputError(f"{text} is no column of {table.path}, and formulas are not read. List the columns.")
+
+
+def _description(table: Table, factors: list[int], neighbours: list[int], reason: str) -> str:
+    terms = [table.labels[number] or f"column {number}" for number in factors]
+    if neighbours:
+        summed = " + ".join(table.labels[number] for number in neighbours)
+        terms.append(f"({summed} - 1)")
+    if not terms:
+        return "1 for every row"
+    return f"{' x '.join(terms)} ({reason})"
 
 
 def choose_weights(table: Table, wanted: Sequence[str] | None, is_randoms: bool) -> Weights:
     """`wanted` names columns, or is one of RULES. Without it, the columns' own names decide."""
-    flag, names = "--weights or --randoms-weights" if is_randoms else "--weights", names_of(table.labels)
+    names = names_of(table.labels)
     if wanted is None:
-        chosen, reason = _by_names(names), "by their names"
+        formula = _by_names(names)
+        reason = "by their names"
     elif len(wanted) == 1 and wanted[0].lower() in RULES:
-        chosen, reason = _by_rule(wanted[0].lower(), is_randoms), f"the rule {wanted[0].lower()}"
+        rule = wanted[0].lower()
+        formula = _by_rule(rule, is_randoms)
+        reason = f"the rule {rule}"
     else:
-        chosen, reason = (wanted, ()), "given"
-        for name in wanted:
-            if set(name) & set("*+/()") and name.lower() not in names and name not in table.labels:
-                raise InputError(f"{name} is no column of {table.path}, and formulas are not read. List the columns.")
-    factors, neighbours = ([find_column(table.path, table.labels, name, flag) for name in group] for group in chosen)
-    terms = [table.labels[number] or f"column {number}" for number in factors]
-    if neighbours:
-        terms.append(f"({' + '.join(table.labels[number] for number in neighbours)} - 1)")
-    description = f"{' x '.join(terms)} ({reason})" if terms else "1 for every row"
-    lookalikes = [label for label, name in zip(table.labels, names, strict=True) if name.startswith(("weight", "w_"))]
-    return Weights(factors, neighbours, description, lookalikes if wanted is None and not terms else [])
+        _refuse_formulas(table, wanted)
+        formula = _Formula(wanted)
+        reason = "given"
+
+    flag = "--weights or --randoms-weights" if is_randoms else "--weights"
+    factors = [find_column(table.path, table.labels, name, flag) for name in formula.factors]
+    neighbours = [find_column(table.path, table.labels, name, flag) for name in formula.neighbours]
+    unused = []
+    if wanted is None and not factors and not neighbours:
+        unused = [label for label, name in zip(table.labels, names, strict=True) if name.startswith(_LOOKALIKE_STARTS)]
+    return Weights(factors, neighbours, _description(table, factors, neighbours, reason), unused)

@@ -48,13 +48,13 @@ class DisplacementTable:
             self._batches[f"galaxies/{name}"].append(values)
 
     def rms_shift(self) -> float:
-        """Collective."""
+        """Collective. The root mean square of all the galaxies' shifts, in Mpc/h."""
         batches = self._batches["galaxies/shift"]
         squares = self._comm.allreduce(sum(float(np.vdot(shifts, shifts)) for shifts in batches))
         count = self._comm.allreduce(sum(len(shifts) for shifts in batches))
         return (squares / count) ** 0.5
 
     def save(self, path: Path, frame: str, method: str) -> None:
-        """Collective."""
+        """Collective. Write all ranks' batches to one HDF5 file."""
         attributes = {"frame": frame, "method": method}
         write_hdf5(path, "survey displacements", self._comm, True, attributes, self._batches)

@@ -6,7 +6,7 @@ from mak_mpi.io.outputs.folder import OutputFolder
 from mak_mpi.io.outputs.hdf5_output import require_shared_space
 from mak_mpi.parallel.collective import Comm, fail_together
 from mak_mpi.parallel.report import log
-from mak_mpi.survey.catalogs.drawn import NewSkyCatalog, selection_of, write_randoms
+from mak_mpi.survey.catalogs.drawn import BYTES_PER_RANDOM, NewSkyCatalog, selection_of, write_randoms
 from mak_mpi.survey.catalogs.file import SkyCatalog, SkyReadOptions
 from mak_mpi.survey.catalogs.sets import CatalogSet, open_catalogs, scan_catalogs
 from mak_mpi.survey.geometry import Bounds, joined_bounds
@@ -14,8 +14,6 @@ from mak_mpi.survey.job.request import DRAWN, SurveyRequest
 from mak_mpi.survey.recon.sizing import SurveySize
 from mak_mpi.survey.selection.mask import HealpixMask
 from mak_mpi.survey.selection.mismatch import Mismatch, mask_mismatch, mismatches, refuse_grave, refuse_or_warn
-
-BYTES_PER_RANDOM = 32  # in a drawn catalogue
 
 
 @dataclass(frozen=True)
@@ -71,6 +69,9 @@ def read_inputs(request: SurveyRequest, folder: OutputFolder, comm: Comm) -> Sur
         drawn, found = _draw_randoms(request, galaxies, folder, comm)
         random_catalogs = [drawn]
     randoms = scan_catalogs(random_catalogs, "randoms", comm)
+    for catalogs in (galaxies, randoms):
+        for catalog, summary in catalogs.with_summaries():
+            catalog.require_rewritable(summary)
     found += mismatches(galaxies.census, randoms.census)
     refuse_or_warn(found, request.force, comm)
     return SurveyInputs(galaxies, randoms, found)

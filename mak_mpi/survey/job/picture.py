@@ -16,6 +16,8 @@ ARROWS = 36
 SHOWN_SHARE = 0.995  # of the galaxies, which the slice is deep enough for
 THICKNESS_SHARE = 0.03  # of that depth, on each side of the plane
 REDSHIFT_BINS = 40
+NORTH = (0, 0, 1)
+KEY_ARROW = 5  # Mpc/h
 
 
 def _central_direction(sky: np.ndarray) -> np.ndarray:
@@ -49,7 +51,7 @@ class FlowSlice:
     @classmethod
     def through(cls, galaxies: Census) -> "FlowSlice":
         forward = _central_direction(galaxies.sky)
-        across = np.cross([0, 0, 1], forward)
+        across = np.cross(NORTH, forward)
         across /= np.linalg.norm(across)
         axes = np.array([across, forward, np.cross(across, forward)])
         last_shell = np.searchsorted(galaxies.share_within(), SHOWN_SHARE)
@@ -66,7 +68,7 @@ class FlowSlice:
             total += image
 
     def total(self, comm: Comm) -> "FlowSlice":
-        """Collective."""
+        """Collective. The slice with the galaxies of all ranks."""
         return FlowSlice(self.axes, self.depth, reduce_array(comm, self.sums))
 
 
@@ -93,7 +95,8 @@ def _draw_redshifts(axes: Any, galaxies: Census, randoms: Census, distances: Dis
 
 def _draw_slice(axes: Any, flow_slice: FlowSlice) -> None:
     edges = np.linspace(-flow_slice.depth, flow_slice.depth, PIXELS + 1)
-    axes.pcolormesh(edges, edges, np.sqrt(flow_slice.sums[0].T), cmap="Greys", vmin=0)
+    galaxies_per_pixel, _, _ = flow_slice.sums
+    axes.pcolormesh(edges, edges, np.sqrt(galaxies_per_pixel.T), cmap="Greys", vmin=0)
     axes.set(title="a slice, and its flow", xlabel="Mpc/h", ylabel="Mpc/h", aspect="equal")
 
     block = PIXELS // ARROWS
@@ -104,7 +107,7 @@ def _draw_slice(axes: Any, flow_slice: FlowSlice) -> None:
     block_edges = edges[::block]
     centres = (block_edges[:-1] + block_edges[1:]) / 2
     arrows = axes.quiver(centres[i], centres[j], across[i, j] / counts[i, j], forward[i, j] / counts[i, j], color="C3")
-    axes.quiverkey(arrows, 0.1, 0.04, 5, "5 Mpc/h", labelpos="E")
+    axes.quiverkey(arrows, 0.1, 0.04, KEY_ARROW, f"{KEY_ARROW} Mpc/h", labelpos="E")
     axes.set_xlim(block_edges[i.min()], block_edges[i.max() + 1])
     axes.set_ylim(block_edges[j.min()], block_edges[j.max() + 1])
 

@@ -1,6 +1,7 @@
 """survey.json, which says what a run was asked to do and what it found. It is written last, so it marks the end."""
 
 import json
+import zlib
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -10,6 +11,7 @@ from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.atomic import FORMAT_VERSION
 from mak_mpi.io.outputs.folder import OutputFolder
 from mak_mpi.io.outputs.hdf5_output import reported
+from mak_mpi.io.tables.registry import files_of, require_table_path
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.survey.catalogs.file import SkyReadOptions
 from mak_mpi.survey.catalogs.sets import CatalogSet
@@ -19,19 +21,32 @@ from mak_mpi.survey.job.request import RECORD, SurveyRequest
 from mak_mpi.survey.recon.shifts import GALAXIES_FIELD, RANDOMS_FIELD
 from mak_mpi.version import __version__
 
-Stamp = list[int]  # a file's size, and the time of its last change
+Stamp = list[int]  # a file's size and the time of its last change; for a folder, a checksum of its files' too
+
+
+def _file_stamp(path: Path) -> Stamp:
+    if not path.exists():
+        raise InputError(f"{path} does not exist. Check the path.")
+    if not path.is_file():
+        raise InputError(f"{path} is not a file. Check the path.")
+    status = path.stat()
+    return [status.st_size, status.st_mtime_ns]
+
+
+def _folder_stamp(folder: Path) -> Stamp:
+    """Of the table's own files alone: a job may well keep its log in the same folder."""
+    require_table_path(folder)
+    stamps = {file.name: _file_stamp(file) for file in files_of(folder)}
+    sizes, times = zip(*stamps.values(), strict=True)
+    return [sum(sizes), max(times), zlib.crc32(json.dumps(stamps).encode())]
 
 
 def input_stamps(request: SurveyRequest) -> list[Stamp]:
     """For one rank. They tell whether the inputs have changed since a run."""
     stamps = []
     for path in request.inputs:
-        if not path.exists():
-            raise InputError(f"{path} does not exist. Check the path.")
-        if not path.is_file():
-            raise InputError(f"{path} is not a file. Check the path.")
-        status = path.stat()
-        stamps.append([status.st_size, status.st_mtime_ns])
+        is_folder_table = path in request.catalog_paths and path.is_dir()
+        stamps.append(_folder_stamp(path) if is_folder_table else _file_stamp(path))
     return stamps
 
 
@@ -111,7 +126,7 @@ def write_record(
     timings: dict[str, float],
     stamps: list[Stamp],
 ) -> None:
-    """Collective."""
+    """Collective. Rank 0 writes the record, under its temporary name."""
     record = {
         "format_version": FORMAT_VERSION,
         "kind": "survey",
@@ -139,4 +154,4 @@ def is_finished(folder: Path, request: SurveyRequest, stamps: list[Stamp]) -> bo
         is_same_run = record["settings"] == _settings(request) and record["input_stamps"] == stamps
     except (OSError, ValueError, LookupError, TypeError):
         return False
-    return is_same_run and all((folder / name).is_file() for name in request.output_names)
+    return is_same_run and all((folder / name).exists() for name in request.output_names)

@@ -24,6 +24,13 @@ DRAWN = "randoms_unshifted.fits"
 DRAWN_SHIFTED = "randoms_shifted.fits"
 
 
+def _copy_name(path: Path) -> str:
+    """An input's own name. A folder that is given as . or .. has that name only in full."""
+    if path.name in ("", ".."):
+        return path.resolve().name
+    return path.name
+
+
 @dataclass(frozen=True)
 class SurveyRequest:
     """The command's options, which its help explains. A `growth_rate` of None follows from `omega_m`."""
@@ -83,19 +90,23 @@ class SurveyRequest:
         return self.galaxy_options.distances
 
     @property
+    def catalog_paths(self) -> list[Path]:
+        return [*self.galaxy_files, *self.random_files]
+
+    @property
     def inputs(self) -> list[Path]:
-        paths = [*self.galaxy_files, *self.random_files, self.mask, self.distance_table, self.calibration]
+        paths = [*self.catalog_paths, self.mask, self.distance_table, self.calibration]
         return [path for path in paths if path is not None]
 
     @property
     def shifted_galaxy_names(self) -> list[str]:
-        return [path.name for path in self.galaxy_files]
+        return [_copy_name(path) for path in self.galaxy_files]
 
     @property
     def shifted_random_names(self) -> list[str]:
         if self.mask is not None:
             return [DRAWN_SHIFTED]
-        return [path.name for path in self.random_files]
+        return [_copy_name(path) for path in self.random_files]
 
     @property
     def output_names(self) -> list[str]:
@@ -106,3 +117,7 @@ class SurveyRequest:
         if self.calibration is not None:
             names += [LINEAR, WINDOW]
         return [*names, DISPLACEMENTS, PICTURE, RECORD]
+
+    def copied_folders(self) -> dict[str, Path]:
+        """For one rank. The catalogues that are folders, by the names of their shifted copies."""
+        return {_copy_name(path): path for path in self.catalog_paths if path.is_dir()}

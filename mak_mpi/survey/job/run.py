@@ -11,6 +11,7 @@ import numpy as np
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.io.outputs.folder import OutputFolder
 from mak_mpi.io.outputs.hdf5_output import require_shared_space
+from mak_mpi.io.tables.registry import files_of
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.report import Timings, log, peak_memory_bytes
@@ -45,7 +46,8 @@ def _shifted_copies_bytes(inputs: SurveyInputs) -> float:
     total = 0.0
     for catalogs in (inputs.galaxies, inputs.randoms):
         for catalog, summary in catalogs.with_summaries():
-            total += catalog.path.stat().st_size * summary.kept / summary.rows
+            input_bytes = sum(file.stat().st_size for file in files_of(catalog.path))
+            total += input_bytes * summary.kept / summary.rows
     return total
 
 

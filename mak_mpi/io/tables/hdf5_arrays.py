@@ -1,0 +1,117 @@
+"""HDF5 datasets as the arrays of a table."""
+
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import h5py
+import numpy as np
+
+from mak_mpi.io.hdf5 import attribute, load_filters, require_stored
+from mak_mpi.io.tables.arrays import Array, field_of, lies_sideways, read_once
+
+
+class StoredAt(NamedTuple):
+    """Where an array of a table lies: in a dataset, perhaps in one field of it, and perhaps in one column of that."""
+
+    dataset: str  # its path in the file
+    field: str | None = None
+    place: int | None = None
+
+    def view(self, rows: np.ndarray) -> np.ndarray:
+        """The array's part of some rows of the dataset."""
+        if self.field is not None:
+            rows = rows[self.field]
+        if self.place is not None and rows.ndim > 1:
+            rows = rows[:, self.place]
+        return rows
+
+
+def member_path(group: str, key: str) -> str:
+    return f"{group.rstrip('/')}/{key}"
+
+
+def dtype_of(dataset: h5py.Dataset) -> np.dtype:
+    """NumPy has no 48-bit integers, which Gadget-4 can write, but HDF5 widens them. Other odd types are opaque."""
+    try:
+        return dataset.dtype
+    except (TypeError, ValueError):
+        stored = dataset.id.get_type()
+        if stored.get_class() != h5py.h5t.INTEGER or stored.get_size() > 8:
+            return np.dtype("V1")
+        return np.dtype("u8" if stored.get_sign() == h5py.h5t.SGN_NONE else "i8")
+
+
+def selected_rows(dataset: h5py.Dataset, start: int, count: int) -> tuple[h5py.h5s.SpaceID, h5py.h5s.SpaceID]:
+    """The spaces in memory and in the file, as h5py's low-level reads and writes take them."""
+    shape = (count, *dataset.shape[1:])
+    corner = (start,) + (0,) * (len(shape) - 1)
+    in_file = dataset.id.get_space()
+    in_file.select_hyperslab(corner, shape)
+    return h5py.h5s.create_simple(shape), in_file
+
+
+def _rows(path: Path, dataset: h5py.Dataset, start: int, stop: int) -> np.ndarray:
+    load_filters(path, dataset)
+    dtype = dtype_of(dataset)
+    if dtype.kind not in "iu":
+        return dataset[start:stop]
+    values = np.empty((stop - start, *dataset.shape[1:]), dtype)  # h5py's slicing refuses integers of odd sizes
+    dataset.id.read(*selected_rows(dataset, start, stop - start), values)
+    return values
+
+
+def _rows_of_sideways(path: Path, dataset: h5py.Dataset, start: int, stop: int) -> np.ndarray:
+    load_filters(path, dataset)
+    return dataset[:, start:stop].T
+
+
+def array_of(path: Path, dataset: h5py.Dataset, may_lie_sideways: bool = False) -> Array:
+    unit = str(attribute([dataset], "units", "unit") or "")
+    check = partial(require_stored, path, dataset)
+    dtype = dtype_of(dataset)
+    if may_lie_sideways and lies_sideways(dataset.shape):
+        return Array(dataset.shape[::-1], dtype, partial(_rows_of_sideways, path, dataset), unit, check)
+    return Array(dataset.shape + dtype.shape, dtype.base, partial(_rows, path, dataset), unit, check)
+
+
+def dataset_storage(name: str, dataset: h5py.Dataset) -> dict[str, StoredAt]:
+    """The fields of a compound dataset, or else the dataset itself under the name ""."""
+    fields = dtype_of(dataset).names
+    if not fields:
+        return {"": StoredAt(name)}
+    return {field: StoredAt(name, field) for field in fields}
+
+
+def group_storage(name: str, group: h5py.Group) -> dict[str, StoredAt]:
+    """The datasets of a group that have rows."""
+    return {key: StoredAt(member_path(name, key)) for key, member in group.items() if getattr(member, "shape", None)}
+
+
+def _stored_array(dataset: Array, where: StoredAt) -> Array:
+    def rows(start: int, stop: int) -> np.ndarray:
+        return where.view(dataset.rows(start, stop))
+
+    array = dataset if where.field is None else field_of(dataset, where.field)
+    if where.place is None:
+        return array
+    return array._replace(shape=array.shape[:1], rows=rows)
+
+
+class DatasetReader:
+    """The arrays of an open file. The rows of a dataset are read once, however many of a table's arrays lie in it."""
+
+    def __init__(self, path: Path, file: h5py.File, may_lie_sideways: bool) -> None:
+        self._path = path
+        self._file = file
+        self._may_lie_sideways = may_lie_sideways
+        self._datasets: dict[str, Array] = {}
+
+    def dataset(self, name: str) -> Array:
+        if name not in self._datasets:
+            self._datasets[name] = read_once(array_of(self._path, self._file[name], self._may_lie_sideways))
+        return self._datasets[name]
+
+    def arrays(self, storage: Mapping[str, StoredAt]) -> dict[str, Array]:
+        return {name: _stored_array(self.dataset(where.dataset), where) for name, where in storage.items()}

@@ -1,0 +1,207 @@
+"""NumPy's .npy and .npz files: a plain array with unnamed columns, an array of records, or an array for each column."""
+
+import math
+import shutil
+import tempfile
+import zipfile
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from functools import cache, partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from mak_mpi.errors import InputError
+from mak_mpi.io.tables.arrays import (
+    Array,
+    ArrayTable,
+    NewValues,
+    OpenFile,
+    fields_of,
+    labels_of,
+    read_once,
+    replace_column,
+)
+from mak_mpi.io.tables.choice import choose_table
+from mak_mpi.io.tables.npy_arrays import NPY_MAGIC, NpyHeader, NpyWriter, npy_rows, read_npy_header
+from mak_mpi.io.tables.table import Append, CopyPlan, Table, TableQuery
+
+NAME = "NumPy"
+ZIP_MAGIC = b"PK\x03\x04"
+LARGEST_ATTRIBUTE = 3  # elements: the sides of a box
+COPY_BYTES = 1 << 22
+
+
+def recognises(path: Path, head: bytes) -> bool:
+    return head.startswith((NPY_MAGIC, ZIP_MAGIC))
+
+
+def table_in(path: Path, query: TableQuery) -> Table:
+    with open(path, "rb") as file:
+        start = file.read(len(NPY_MAGIC))
+    if start.startswith(NPY_MAGIC):
+        return NpyTable(path, query)
+    if start.startswith(ZIP_MAGIC):
+        return NpzTable(path, query)
+    raise InputError(f"{path} is a gzipped NumPy file. Decompress it, or save it with numpy.savez_compressed.")
+
+
+def _replace(rows: np.ndarray, field: str, place: int, values: np.ndarray) -> None:
+    replace_column(rows[field] if rows.dtype.names else rows, place, values)
+
+
+class NpyTable(ArrayTable):
+    def __init__(self, path: Path, query: TableQuery) -> None:
+        with open(path, "rb") as stream:
+            self._header = read_npy_header(path, stream, path.stat().st_size)
+        super().__init__(path, "npy", query)
+
+    @contextmanager
+    def open_file(self, file: Path) -> Iterator[OpenFile]:
+        def encode(start: int, stop: int, keep: np.ndarray, new_values: NewValues) -> np.ndarray:
+            kept = whole.rows(start, stop)[keep]
+            for column, values in new_values.items():
+                _replace(kept, column.array, column.place, values)
+            return kept
+
+        with open(file, "rb") as stream:
+            whole = read_once(npy_rows(self._header, lambda _: stream))
+            yield OpenFile(fields_of("", whole), encode)
+
+    @contextmanager
+    def writer(self, path: Path, plan: CopyPlan) -> Iterator[Append]:
+        with open(path, "wb") as stream:
+            yield NpyWriter(stream, self._header, plan.rows).append
+
+
+def _members_of(archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
+    return {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
+
+
+def _header_of(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> NpyHeader:
+    with archive.open(member) as stream:
+        if stream.read(len(NPY_MAGIC)) != NPY_MAGIC:
+            raise InputError(
+                f"{path} is a zip archive, but its {member.filename} is no NumPy array. "
+                "Unpack it, or save the table in another format."
+            )
+        stream.seek(0)
+        return read_npy_header(path, stream, member.file_size)
+
+
+class NpzTable(ArrayTable):
+    """Without --dataset, the arrays of the file are the columns of one table.
+
+    Where the names of columns clash, the last array has them. So among several arrays of records, the last comes first.
+    """
+
+    takes_dataset = True
+
+    def __init__(self, path: Path, query: TableQuery) -> None:
+        with zipfile.ZipFile(path) as archive:
+            self._headers = {name: _header_of(path, archive, member) for name, member in _members_of(archive).items()}
+        if query.dataset is not None and query.dataset not in self._headers:
+            raise InputError(
+                f"{path} has no array {query.dataset}. Choose among {', '.join(self._headers)} with --dataset."
+            )
+        self._read_members = list(self._headers) if query.dataset is None else [query.dataset]
+        self._has_named_members = len(self._read_members) > 1
+        self._row_members = self._read_members  # those that a copy cuts to its rows
+
+        serving = self._serving_records(query)
+        main_member = query.dataset
+        if main_member is None and serving:
+            main_member, self.choice_note = choose_table(path, serving, query)
+        if query.is_survey:
+            self._row_members = self._members_in_step(main_member, serving)
+            self._read_members = [name for name in self._read_members if name in self._row_members]
+        super().__init__(path, "npz", query)
+
+    def _serving_records(self, query: TableQuery) -> dict[str, list[str]]:
+        """The labels of each array of records that has the coordinates, the last one first."""
+        serving = {}
+        for name, header in reversed(self._headers.items()):
+            if header.dtype.names:
+                no_rows = Array(header.shape, header.dtype, lambda *_: np.empty(0))
+                labels = labels_of(fields_of("", no_rows), query)
+                if query.is_served_by(labels):
+                    serving[name] = labels
+        return serving
+
+    def _members_in_step(self, main_member: str | None, serving: Mapping[str, Any]) -> list[str]:
+        """The arrays with as many rows as the main one, or else as most, but no rival table of that length."""
+        lengths = {name: header.shape[0] for name, header in self._headers.items() if header.shape}
+        if main_member is not None:
+            rows = lengths.get(main_member)
+        else:
+            counts = Counter(length for length in lengths.values() if length > LARGEST_ATTRIBUTE)
+            counts = counts or Counter(lengths.values())
+            rows = max(counts, key=counts.__getitem__, default=None)
+        rivals = serving.keys() - {main_member}
+        return [name for name, length in lengths.items() if length == rows and name not in rivals]
+
+    def attributes(self) -> Mapping[str, Any]:
+        """The arrays of up to three numbers, but not the column z of a table that has so few rows."""
+        shapes = {name: header.shape for name, header in self._headers.items()}
+        small = [name for name, shape in shapes.items() if math.prod(shape) <= LARGEST_ATTRIBUTE]
+        if "z" in small and shapes["z"] == shapes.get("x"):
+            small.remove("z")
+        with np.load(self.path) as archive:
+            return {name: archive[name] for name in small}
+
+    def row_bytes(self) -> int:
+        return sum(self._headers[name].width * self._headers[name].dtype.itemsize for name in self._row_members)
+
+    @contextmanager
+    def open_file(self, file: Path) -> Iterator[OpenFile]:
+        @cache
+        def stream_of(name: str, number: int) -> IO[bytes]:
+            return streams.enter_context(archive.open(members[name]))
+
+        def encode(start: int, stop: int, keep: np.ndarray, new_values: NewValues) -> dict[str, np.ndarray]:
+            kept = {name: array.rows(start, stop)[keep] for name, array in wholes.items()}
+            for column, values in new_values.items():
+                _replace(kept[member_with[column.array]], column.array, column.place, values)
+            return kept
+
+        with zipfile.ZipFile(file) as archive, ExitStack() as streams:
+            members = _members_of(archive)
+            wholes = {
+                name: read_once(npy_rows(self._headers[name], partial(stream_of, name))) for name in self._row_members
+            }
+            arrays: dict[str, Array] = {}
+            member_with: dict[str, str] = {}
+            for name in self._read_members:
+                fields = fields_of(name if self._has_named_members else "", wholes[name])
+                arrays |= fields
+                member_with |= dict.fromkeys(fields, name)
+            yield OpenFile(arrays, encode)
+
+    def _pack(self, path: Path, spools: Mapping[str, IO[bytes]]) -> None:
+        """Write the archive: the spooled members, and the others as they were, each with its old compression."""
+        with zipfile.ZipFile(self.path) as source, zipfile.ZipFile(path, "w") as target:
+            target.comment = source.comment
+            for name, member in _members_of(source).items():
+                entry = zipfile.ZipInfo(member.filename, member.date_time)
+                entry.compress_type = member.compress_type
+                entry.external_attr = member.external_attr
+                content = spools[name] if name in spools else source.open(member)
+                with content, target.open(entry, "w", force_zip64=True) as packed:
+                    content.seek(0)
+                    shutil.copyfileobj(content, packed, COPY_BYTES)
+
+    @contextmanager
+    def writer(self, path: Path, plan: CopyPlan) -> Iterator[Append]:
+        """An archive takes one member at a time, so each first grows in a nameless file beside it."""
+
+        def append(encoded: dict[str, np.ndarray]) -> None:
+            for name, rows in encoded.items():
+                writers[name].append(rows)
+
+        with ExitStack() as files:
+            spools = {name: files.enter_context(tempfile.TemporaryFile(dir=path.parent)) for name in self._row_members}
+            writers = {name: NpyWriter(spool, self._headers[name], plan.rows) for name, spool in spools.items()}
+            yield append
+            self._pack(path, spools)

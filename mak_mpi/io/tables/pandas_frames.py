@@ -1,0 +1,105 @@
+"""The data frames of pandas' `to_hdf`, in its two layouts. Pickles in the file are scanned, never unpickled.
+
+A frame is a group, and its columns of one type form a block. In the fixed layout, each block is a dataset
+blockN_values beside its columns' names, and the index is axis1. In the table layout, the index, the blocks and any
+"data columns" are the fields of one compound dataset, named table.
+"""
+
+import pickletools
+import re
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mak_mpi.errors import InputError
+from mak_mpi.io.hdf5 import attribute, load_filters
+from mak_mpi.io.tables.arrays import NUMERIC_KINDS
+from mak_mpi.io.tables.hdf5_arrays import StoredAt, dtype_of, member_path, selected_rows
+
+RECORDS = "table"
+SEARCH_INDEXES = "_i_table"  # which PyTables builds of a table's columns, and can do without
+INDEX_NAMES = ("index", "axis1")
+CHUNK_BYTES = 1 << 18
+_FIXED_ROW_DATASETS = re.compile(r"axis1(_label\d+)?|block\d+_values")
+
+
+def _layout_of(node: Any) -> str:
+    return str(attribute([node], "pandas_type") or "")
+
+
+def is_frame(node: Any) -> bool:
+    return _layout_of(node).startswith("frame")
+
+
+def is_fixed(frame: h5py.Group) -> bool:
+    return _layout_of(frame) == "frame"
+
+
+def _labels_in(path: Path, dataset: h5py.Dataset) -> list[str]:
+    load_filters(path, dataset)  # pandas compresses these too
+    labels = dataset[()].tolist()
+    return [label.decode(errors="replace") if isinstance(label, bytes) else str(label) for label in labels]
+
+
+def _pickled_items(holder: Any, name: str) -> list[str]:
+    """The strings and integers in a pickled attribute, in order. One that is named twice is given only once."""
+    operations = pickletools.genops(bytes(holder.attrs[name]))
+    return [str(value) for code, value, _ in operations if "UNICODE" in code.name or code.name in ("STRING", "INT")]
+
+
+def _fixed_storage(path: Path, name: str, frame: h5py.Group) -> dict[str, StoredAt]:
+    if "axis0" not in frame:
+        raise InputError(f"the columns of {frame.name} in {path} have several levels. Flatten their names.")
+    storage = {}
+    for number in range(int(frame.attrs["nblocks"])):
+        key = f"block{number}_values"
+        block = frame[key]
+        is_empty = "shape" in block.attrs  # pandas then stores a dummy element, and the true shape beside it
+        if dtype_of(block).kind in NUMERIC_KINDS and block.ndim == 2 and not is_empty:
+            for place, label in enumerate(_labels_in(path, frame[f"block{number}_items"])):
+                storage[label] = StoredAt(member_path(name, key), place=place)
+    return {label: storage[label] for label in _labels_in(path, frame["axis0"]) if label in storage}
+
+
+def _table_storage(name: str, frame: h5py.Group) -> dict[str, StoredAt]:
+    records = frame[RECORDS]
+    storage = {}
+    for field in dtype_of(records).names or ():
+        if field not in INDEX_NAMES:
+            for place, label in enumerate(_pickled_items(records, f"{field}_kind")):
+                storage[label] = StoredAt(member_path(name, RECORDS), field, place)
+    _axis_number, *order = _pickled_items(frame, "non_index_axes")
+    return {label: storage[label] for label in order if label in storage}
+
+
+def frame_storage(path: Path, name: str, frame: h5py.Group) -> dict[str, StoredAt]:
+    """The frame's columns, by the names and in the order that pandas gives them."""
+    return _fixed_storage(path, name, frame) if is_fixed(frame) else _table_storage(name, frame)
+
+
+def frame_row_datasets(name: str, frame: h5py.Group) -> list[str]:
+    """The datasets that hold something for each row."""
+    if not is_fixed(frame):
+        return [member_path(name, RECORDS)]
+    return [member_path(name, key) for key in frame if _FIXED_ROW_DATASETS.fullmatch(key)]
+
+
+def create_frame_dataset(original: h5py.Dataset, group: h5py.Group, key: str, rows: int) -> h5py.Dataset:
+    """PyTables tells booleans from bytes by the exact HDF5 type, and needs a table to be able to grow."""
+    shape = (rows, *original.shape[1:])
+    options: dict[str, Any] = {}
+    if original.chunks:
+        row_bytes = original.nbytes // max(len(original), 1)
+        chunk_rows = max(1, min(rows, CHUNK_BYTES // max(row_bytes, 1)))
+        options = {"chunks": (chunk_rows, *shape[1:]), "maxshape": (None, *shape[1:])}
+    if original.compression == "gzip":
+        options |= {"compression": "gzip", "shuffle": original.shuffle}
+    return group.create_dataset(key, shape, h5py.Datatype(original.id.get_type().copy()), **options)
+
+
+def write_frame_rows(dataset: h5py.Dataset, start: int, rows: np.ndarray) -> None:
+    """As bytes: a conversion would cut the last letter off each string that fills its field."""
+    stored = np.ascontiguousarray(rows, dataset.dtype)
+    dataset.id.write(*selected_rows(dataset, start, len(rows)), stored, mtype=dataset.id.get_type())

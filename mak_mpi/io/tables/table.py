@@ -1,0 +1,132 @@
+"""What a table offers, whatever its format.
+
+A table is read in batches, each by one rank. To rewrite it, that rank encodes the batch's kept rows with their new
+values, and rank 0 appends the encoded batches to the copy in their order. So no rank ever holds a whole table.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mak_mpi.errors import InputError
+from mak_mpi.io.labels import find_triple
+
+BATCH_BYTES = 1 << 24
+BATCH_ROWS = 1 << 18
+
+ColumnValues = dict[int, np.ndarray]  # by the column's number
+Append = Callable[[Any], object]  # adds one encoded batch to a copy
+
+
+@dataclass(frozen=True)
+class TableQuery:
+    """What is wanted of a file.
+
+    Attributes
+    ----------
+    is_survey
+        A survey's table may be rewritten, so its columns must all have one length. A box only reads those it needs.
+    has_usual_names
+        Tells from a table's labels whether it has the coordinates under usual names.
+    dataset, columns
+        What the user gave as --dataset and --columns.
+    """
+
+    is_survey: bool
+    has_usual_names: Callable[[Sequence[str]], bool]
+    dataset: str | None = None
+    columns: Sequence[str | int] | None = None
+
+    def is_served_by(self, labels: Sequence[str]) -> bool:
+        """Whether a table has the columns that the user gave or, if none were given, coordinates of usual names."""
+        if not self.columns:
+            return self.has_usual_names(labels)
+        try:
+            find_triple(Path(), labels, self.columns)
+        except InputError:
+            return False
+        return True
+
+
+class Span(NamedTuple):
+    """Where a batch lies in one of a table's files: in rows or, for text, in bytes."""
+
+    file: Path
+    start: int
+    stop: int
+
+
+@dataclass
+class Batch:
+    """Consecutive rows of a table.
+
+    Attributes
+    ----------
+    values
+        The columns that were asked for, as float64. What the file marks as missing is NaN.
+    encode
+        `encode(keep, new_values)` gives what the table's writer appends: the rows for which `keep` is true, with the
+        columns of `new_values` replaced. It must be called before the next batch is read.
+    """
+
+    values: ColumnValues
+    encode: Callable[[np.ndarray, ColumnValues], Any]
+
+
+@dataclass(frozen=True)
+class CopyPlan:
+    """How many rows a copy will have, whether the table has more, and the numbers of the columns to replace."""
+
+    rows: int
+    drops_rows: bool
+    replaced: Sequence[int]
+
+
+class Table(ABC):
+    """One table of a file or a folder. Rank 0 finds it and hands it out, so it must pickle and holds no file open.
+
+    Attributes
+    ----------
+    format
+        How results record the format.
+    labels, units
+        Those of the numeric columns, with "" where the file gives none. A column of vectors counts as name[0], ...
+    choice_note
+        What to tell the user, if other tables of the file could have served too.
+    """
+
+    path: Path
+    format: str
+    labels: list[str]
+    units: list[str]
+    choice_note: str = ""
+
+    @abstractmethod
+    def spans(self, ranks: int) -> list[Span]:
+        """The batches in their order: small enough for memory, and for that many ranks to have one each."""
+
+    @abstractmethod
+    def reader(self, numbers: Sequence[int]) -> AbstractContextManager[Callable[[Span], Batch]]:
+        """A function that reads these columns of a span. It is called with spans in rising order."""
+
+    @abstractmethod
+    def writer(self, path: Path, plan: CopyPlan) -> AbstractContextManager[Append]:
+        """A function that appends encoded batches to a copy at `path`. All else in the file is copied as it is."""
+
+    def require_rewritable(self, plan: CopyPlan) -> None:  # noqa: B027 (most formats can write any copy)
+        """Raise an InputError if no sound copy can be made. This is asked before the long work starts."""
+
+
+def rows_per_batch(rows: int, row_bytes: int, ranks: int) -> int:
+    fitting_in_memory = BATCH_BYTES // max(row_bytes, 1)
+    share_of_a_rank = -(-rows // ranks)
+    return max(1, min(BATCH_ROWS, fitting_in_memory, share_of_a_rank))
+
+
+def row_ranges(rows: int, step: int) -> list[tuple[int, int]]:
+    return [(start, min(start + step, rows)) for start in range(0, rows, step)]
