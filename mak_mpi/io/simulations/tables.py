@@ -83,7 +83,8 @@ def table_source(
 
 def open_box_table(path: Path, options: ReadOptions) -> ArrayTable:
     """The table of a file in a general format other than text. The user is told if it was one of several."""
-    table = open_table(path, TableQuery(False, has_positions, options.dataset, options.columns))
+    query = TableQuery(is_survey=False, has_usual_names=has_positions, dataset=options.dataset, columns=options.columns)
+    table = open_table(path, query)
     assert isinstance(table, ArrayTable)
     announce_choice(table)
     return table

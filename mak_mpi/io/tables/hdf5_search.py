@@ -95,7 +95,10 @@ def _is_bare_array(node: Any) -> bool:
 
 
 class _Search:
-    """The possible tables of a file, in the order of their paths."""
+    """The possible tables of a file, in the order of their paths.
+
+    Tables that have the coordinates by name are preferred. Only if there are none do less certain kinds count.
+    """
 
     def __init__(self, path: Path, file: h5py.File, nodes: Mapping[str, Any], query: TableQuery) -> None:
         self._path = path
@@ -152,9 +155,8 @@ class _Search:
 
 def _given_table(path: Path, file: h5py.File, dataset: str, query: TableQuery) -> str:
     name = "/" + dataset.strip("/")
-    top_level = listed(list(file))
     if name not in file:
-        raise InputError(f"{path} has no {dataset}: its top level has {top_level}. Fix --dataset.")
+        raise InputError(f"{path} has no {dataset}: its top level has {listed(list(file))}. Fix --dataset.")
     if not query.is_survey:
         return name
     parent, _, key = name.rpartition("/")

@@ -11,9 +11,10 @@ import numpy as np
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.parsing import truncated
-from mak_mpi.io.tables.arrays import MOST_SIDEWAYS_COLUMNS, Array, lies_sideways
+from mak_mpi.io.tables.arrays import Array, lies_sideways
 
 NPY_MAGIC = b"\x93NUMPY"
+MOST_STREAMS = 16  # for one array: further columns share them
 _SHAPE = re.compile(rb"""(?<=shape["']:) *\([^)]*\)""")
 
 
@@ -57,14 +58,17 @@ def read_npy_header(path: Path, stream: IO[bytes], size: int) -> NpyHeader:
 
 
 def npy_rows(header: NpyHeader, stream_of: Callable[[int], IO[bytes]]) -> Array:
-    """`stream_of(number)` gives one of a few streams: with one for each column, none of them need seek backwards."""
+    """`stream_of(number)` gives one of several streams of the same bytes.
+
+    In an archive, seeking backwards means reading again from the start. With a stream per column, none has to.
+    """
 
     def elements(stream: IO[bytes], first: int, count: int) -> np.ndarray:
         stream.seek(header.offset_of(first))
         return np.frombuffer(stream.read(count * header.dtype.itemsize), header.dtype, count)
 
     def column_rows(column: int, start: int, stop: int) -> np.ndarray:
-        stream = stream_of(column * MOST_SIDEWAYS_COLUMNS // header.width)
+        stream = stream_of(column * MOST_STREAMS // header.width)
         return elements(stream, column * header.shape[0] + start, stop - start)
 
     def rows(start: int, stop: int) -> np.ndarray:

@@ -113,7 +113,9 @@ class NpzTable(ArrayTable):
         serving = self._serving_records(query)
         main_member = query.dataset
         if main_member is None and serving:
-            main_member, self.choice_note = choose_table(path, serving, query)
+            choice = choose_table(path, serving, query)
+            main_member = choice.name
+            self.choice_note = choice.note
         if query.is_survey:
             self._row_members = self._members_in_step(main_member, serving)
             self._read_members = [name for name in self._read_members if name in self._row_members]
@@ -136,8 +138,8 @@ class NpzTable(ArrayTable):
         if main_member is not None:
             rows = lengths.get(main_member)
         else:
-            counts = Counter(length for length in lengths.values() if length > LARGEST_ATTRIBUTE)
-            counts = counts or Counter(lengths.values())
+            beyond_attributes = [length for length in lengths.values() if length > LARGEST_ATTRIBUTE]
+            counts = Counter(beyond_attributes or lengths.values())
             rows = max(counts, key=counts.__getitem__, default=None)
         rivals = serving.keys() - {main_member}
         return [name for name, length in lengths.items() if length == rows and name not in rivals]

@@ -77,7 +77,8 @@ def survey_labels(text: TextTable, query: TableQuery) -> list[str]:
     lines = [text.labels_of(line) for line in reversed(text.header)]
     complete = [_one_for_each_column(text, labels) for labels in lines if _names_every_column(text, labels)]
     usual = [labels for labels in complete if query.has_usual_names(labels)]
-    return next(iter(usual or complete), [""] * text.width)
+    candidates = usual or complete
+    return candidates[0] if candidates else [""] * text.width
 
 
 class DelimitedTable(Table):

@@ -94,8 +94,9 @@ class _Extremes:
 
 
 def open_sky_table(path: Path, dataset: str | None, columns: Sequence[str] | None = None) -> Table:
-    """For one rank."""
-    return open_table(path, TableQuery(True, has_usual_columns, dataset, columns))
+    """For one rank. The table that a survey would read, given this --dataset and these --columns."""
+    query = TableQuery(is_survey=True, has_usual_names=has_usual_columns, dataset=dataset, columns=columns)
+    return open_table(path, query)
 
 
 def _table_and_spans(path: Path, options: SkyReadOptions, ranks: int) -> tuple[Table, list[Span]]:

@@ -8,7 +8,7 @@ from typing import Any
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
 from mak_mpi.io.facts import Fact, inferred
 from mak_mpi.io.hdf5 import open_hdf5
-from mak_mpi.io.simulations.gadget_header import Header
+from mak_mpi.io.simulations.conventions.gadget_header import GadgetHeader
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import Chunk, Reader, ReadOptions, Source
 from mak_mpi.io.simulations.tables import open_box_table, source_of, take_metadata
@@ -47,7 +47,7 @@ def _take_gadget_header(source: Source, path: Path) -> None:
     """Tables that were cut from a snapshot often keep its header. Whether its a factors apply, nothing says."""
     snapshot = Source("", [])
     with open_hdf5(path) as file:
-        header = Header(file)
+        header = GadgetHeader(file)
         if not header.states_units:
             return
         header.describe(snapshot, a_power=0)
