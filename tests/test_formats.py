@@ -20,7 +20,8 @@ from mak_mpi.parallel.collective import on_root
 
 XYZ = {"x": POSITIONS[:, 0], "y": POSITIONS[:, 1], "z": POSITIONS[:, 2], "mass": MASSES, "id": IDS}
 BOXED = {"boxsize": BOX}
-MATTER, HALOS = {"omega_m": 0.3}, "mass velocity header"
+MATTER = {"omega_m": 0.3}
+HALOS = "mass velocity header"
 # name: how to write it, options to read it with, and what it holds beside positions
 CASES = {
     "gadget 1": (writers.gadget_binary, {}, "id velocity header"),
@@ -90,11 +91,10 @@ def test_each_format_is_read_right(name, comm, common_path, monkeypatch):
     path = on_root(comm, lambda: write(common_path / "data"))
     catalog = read_catalog(path, velocities="velocity" in holds, mpicomm=comm, **options)
     rtol = 1e-4 if "rounded" in holds else 1e-6  # units that are derived through G
-    expected = POSITIONS - BOX / 2 * ("centred" in holds)
-    np.testing.assert_allclose(
-        gather_rows(catalog.positions, comm), expected, atol=1e-4, rtol=rtol if "rounded" in holds else 1e-7
-    )
-    np.testing.assert_allclose(catalog.boxsize, BOX, rtol=rtol if "rounded" in holds else 1e-7)
+    length_rtol = rtol if "rounded" in holds else 1e-7
+    expected = POSITIONS - BOX / 2 if "centred" in holds else POSITIONS
+    np.testing.assert_allclose(gather_rows(catalog.positions, comm), expected, atol=1e-4, rtol=length_rtol)
+    np.testing.assert_allclose(catalog.boxsize, BOX, rtol=length_rtol)
     assert gather_rows(catalog.ids, comm).tolist() == (IDS if "id" in holds else np.arange(COUNT)).tolist()
     assert (catalog.masses is not None) == ("mass" in holds) and len(catalog.ids) < COUNT / comm.size + 30
     if "mass" in holds:
@@ -184,12 +184,14 @@ def test_damage_and_mistakes_get_one_message_on_every_rank(name, damage, message
     ],
 )
 def test_choices_that_do_not_fit_are_refused(name, options, message, tmp_path):
+    write, usual_options, _ = CASES[name]
     with pytest.raises(InputError, match=message):
-        read_catalog(CASES[name][0](tmp_path / "data"), **CASES[name][1] | options)
+        read_catalog(write(tmp_path / "data"), **usual_options | options)
 
 
 def test_force_accepts_partial_coverage_and_masses_come_from_a_second_file(tmp_path):
-    path, masses = writers.numpy(tmp_path / "a", POSITIONS / 2), writers.numpy(tmp_path / "m", MASSES)
+    path = writers.numpy(tmp_path / "a", POSITIONS / 2)
+    masses = writers.numpy(tmp_path / "m", MASSES)
     assert np.array_equal(read_catalog(path, boxsize=BOX, masses=masses, force=True).masses, MASSES)
     with pytest.raises(InputError, match="each of 300 rows"):
         read_catalog(path, boxsize=BOX, masses=writers.numpy(tmp_path / "m", MASSES[1:]))
@@ -200,7 +202,8 @@ def test_force_accepts_partial_coverage_and_masses_come_from_a_second_file(tmp_p
     [("rvint", "blosc", "abacus"), ("parquet", "pyarrow.parquet", "parquet")],
 )
 def test_a_missing_library_is_named(name, module, extra, tmp_path, monkeypatch):
-    path = CASES[name][0](tmp_path / "data")
+    write, _, _ = CASES[name]
+    path = write(tmp_path / "data")
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(InputError, match=rf"mak_mpi\[{extra}\]"):
         read_catalog(path, boxsize=BOX)
@@ -223,13 +226,16 @@ def test_fuzzed_headers_end_in_a_result_or_a_clear_error(name, tmp_path):
     if name == "gz":
         path.write_bytes(gzip.compress(path.read_bytes()))
     files = [path / "Header/attr-v2", path / "1/Position/header"] if path.is_dir() else sorted(path.parent.iterdir())
-    rng, refused = np.random.default_rng(1), 0
+    rng = np.random.default_rng(1)
+    refused = 0
     for _ in range(150):
         victim = files[rng.integers(len(files))]
         shutil.copy(victim, tmp_path / "kept")
         data = np.fromfile(victim, np.uint8)
         data[rng.integers(min(len(data), 420), size=3)] = rng.choice([0, 255, 45, 57, 10, rng.integers(256)], 3)
-        data[: rng.integers(len(data)) if rng.random() < 0.3 else None].tofile(victim)
+        if rng.random() < 0.3:
+            data = data[: rng.integers(len(data))]
+        data.tofile(victim)
         try:
             catalog = read_catalog(path, **options)
             assert len(catalog.ids) <= COUNT and np.isfinite(catalog.positions).all()

@@ -4,6 +4,7 @@ import gzip
 import json
 import os
 from functools import cache
+from typing import NamedTuple
 
 import h5py
 import numpy as np
@@ -22,34 +23,59 @@ from mak_mpi import IterativeFFTReconstruction
 from mak_mpi.io.tables import table as table_layer
 from mak_mpi.io.tables import text
 
-GALAXIES, RANDOMS = sky_points(1500, 1), sky_points(12000, 2)
-WEIGHTS = [np.random.default_rng(3).uniform(0.5, 1.5, count) * (np.arange(count) % 50 > 0) for count in (1500, 12000)]
+GALAXIES = sky_points(1500, 1)
+RANDOMS = sky_points(12000, 2)
 BOX = {"nmesh": 24, "boxsize": 480, "boxcenter": [250, 0, 0]}
 MODEL = ["--bias", 2, "--growth-rate", 0.7]
 QUICK = [*MODEL, "--method", "standard", "--nmesh", 24, "--box", 480, "--boxcenter", 250, 0, 0]
 
 
+def some_weights(count):
+    """Every fiftieth is 0."""
+    weights = np.random.default_rng(3).uniform(0.5, 1.5, count)
+    weights[::50] = 0
+    return weights
+
+
+GALAXY_WEIGHTS = some_weights(1500)
+RANDOM_WEIGHTS = some_weights(12000)
+
+
+class Shifted(NamedTuple):
+    galaxies: np.ndarray
+    randoms: np.ndarray
+
+
+def within(zrange, sky, weights):
+    """The positions and the weights of those rows."""
+    _, _, z = sky
+    is_kept = (zrange[0] <= z) & (z <= zrange[1])
+    return positions_of(*sky)[is_kept], weights[is_kept]
+
+
 @cache
 def expected(field="disp+rsd", zrange=(0, 1)):
     """The shifted galaxies and randoms, from the class and the tests' own geometry."""
-    kept = [(zrange[0] <= each[2]) & (each[2] <= zrange[1]) for each in (GALAXIES, RANDOMS)]
-    data, randoms = (positions_of(*each)[rows] for each, rows in zip((GALAXIES, RANDOMS), kept, strict=True))
-    catalogues = {"data_positions": data, "randoms_positions": randoms}
-    catalogues |= {"data_weights": WEIGHTS[0][kept[0]], "randoms_weights": WEIGHTS[1][kept[1]]}
-    done = IterativeFFTReconstruction(0.7, 2, mpicomm=MPI.COMM_SELF, **BOX, **catalogues)
-    return done.read_shifted_positions(data), done.read_shifted_positions(randoms, field)
+    data, data_weights = within(zrange, GALAXIES, GALAXY_WEIGHTS)
+    randoms, randoms_weights = within(zrange, RANDOMS, RANDOM_WEIGHTS)
+    catalogs = {"data_positions": data, "randoms_positions": randoms}
+    catalogs |= {"data_weights": data_weights, "randoms_weights": randoms_weights}
+    done = IterativeFFTReconstruction(0.7, 2, mpicomm=MPI.COMM_SELF, **BOX, **catalogs)
+    return Shifted(done.read_shifted_positions(data), done.read_shifted_positions(randoms, field))
 
 
 def table_of(sky, weights):
     count = len(weights)
-    ids, names = 2**63 - 1 - np.arange(count), [f"obj {row}" for row in range(count)]
-    return Table({"TARGETID": ids, "RA": sky[0], "DEC": sky[1], "NAME": names, "Z": sky[2], "WEIGHT": weights})
+    ids = 2**63 - 1 - np.arange(count)
+    names = [f"obj {row}" for row in range(count)]
+    ra, dec, z = sky
+    return Table({"TARGETID": ids, "RA": ra, "DEC": dec, "NAME": names, "Z": z, "WEIGHT": weights})
 
 
 def write_pair(folder, change=lambda table: table, change_randoms=None):
-    tables = table_of(GALAXIES, WEIGHTS[0]), table_of(RANDOMS, WEIGHTS[1])
-    change(tables[0]).write(folder / "g.fits")
-    (change_randoms or change)(tables[1]).write(folder / "r.fits")
+    change_randoms = change_randoms or change
+    change(table_of(GALAXIES, GALAXY_WEIGHTS)).write(folder / "g.fits")
+    change_randoms(table_of(RANDOMS, RANDOM_WEIGHTS)).write(folder / "r.fits")
     return ["survey", folder / "g.fits", "--randoms", folder / "r.fits", "-o", folder / "out"]
 
 
@@ -57,9 +83,9 @@ def changed(**columns):
     """Sets columns from functions of the table, or drops them."""
 
     def change(table):
-        made = {name: make and make(table) for name, make in columns.items()}
-        table.remove_columns([name for name in made if name in table.colnames])
-        table.update({name: values for name, values in made.items() if values is not None})
+        made = {name: make(table) for name, make in columns.items() if make is not None}
+        table.remove_columns([name for name in columns if name in table.colnames])
+        table.update(made)
         return table
 
     return change
@@ -113,7 +139,7 @@ FORMATS = {
     "fits.gz": (write_fits, read_fits),
     "h5": (write_group, read_group),
     "hdf5": by_astropy(path="catalogue"),
-    "parquet": (by_astropy(format="parquet")[0], read_parquet),
+    "parquet": (lambda path, table: table.write(path, format="parquet"), read_parquet),
     "csv": by_astropy(format="ascii.csv"),
     "ecsv": by_astropy(format="ascii.ecsv"),
     "txt": by_astropy(format="ascii.commented_header"),
@@ -124,11 +150,13 @@ FORMATS = {
 def test_each_format_comes_back_with_only_its_coordinates_changed(ending, comm, common_path, monkeypatch):
     monkeypatch.setattr(table_layer, "BATCH_ROWS", 1100)
     monkeypatch.setattr(text, "BATCH_BYTES", 90_000)
-    (write, read), names = FORMATS[ending], [f"{name}.{ending}" for name in ("g", "r0", "r1")]
-    randoms = table_of(RANDOMS, WEIGHTS[1])
-    tables = [table_of(GALAXIES, WEIGHTS[0]), randoms[:5000], randoms[5000:]]
-    for name, table in zip(names, tables, strict=True) if comm.rank == 0 else ():
-        write(common_path / name, table.copy())
+    write, read = FORMATS[ending]
+    names = [f"{name}.{ending}" for name in ("g", "r0", "r1")]
+    randoms = table_of(RANDOMS, RANDOM_WEIGHTS)
+    tables = [table_of(GALAXIES, GALAXY_WEIGHTS), randoms[:5000], randoms[5000:]]
+    if comm.rank == 0:
+        for name, table in zip(names, tables, strict=True):
+            write(common_path / name, table.copy())
     comm.Barrier()
     files = [common_path / names[0], "--randoms", common_path / names[1], common_path / names[2]]
     options = ["--zrange", 0.06, 0.11, "--convention", "reciso", "-q"]
@@ -174,7 +202,8 @@ def test_text_keeps_everything_but_the_numbers(separator, newline, encoding, com
             *rows[9:],
         ]
 
-    job, given = write_pair(tmp_path), lines(GALAXIES, WEIGHTS[0])
+    job = write_pair(tmp_path)
+    given = lines(GALAXIES, GALAXY_WEIGHTS)
     job[1] = tmp_path / "g.txt.gz"
     job[1].write_bytes(gzip.compress(newline.join(given).encode(encoding)))
     assert call(*job, *QUICK) == 0
@@ -185,7 +214,7 @@ def test_text_keeps_everything_but_the_numbers(separator, newline, encoding, com
     before, after = ([line.rsplit(separator, 4) for line in each[2:11] + each[13:]] for each in (given, written))
     assert [(row[0], row[4]) for row in before] == [(row[0], row[4]) for row in after]
     sky = np.array([[float(field.replace(",", ".")) for field in row[1:4]] for row in after])
-    np.testing.assert_allclose(positions_of(*sky.T), expected()[0], atol=1e-3)
+    np.testing.assert_allclose(positions_of(*sky.T), expected().galaxies, atol=1e-3)
 
 
 def galactic(table):
@@ -224,18 +253,21 @@ def test_other_coordinates(name, tmp_path):
     change, options, undo = COORDINATES[name]
     assert call(*write_pair(tmp_path, change), *QUICK, *options) == 0
     result = undo(Table.read(tmp_path / "out/g.fits"))
-    np.testing.assert_allclose(positions_in(result) if isinstance(result, Table) else result, expected()[0], atol=1e-3)
+    np.testing.assert_allclose(
+        positions_in(result) if isinstance(result, Table) else result, expected().galaxies, atol=1e-3
+    )
 
 
 def test_randoms_in_another_frame(tmp_path):
     to_galactic = changed(l=lambda t: galactic(t).l.deg, b=lambda t: galactic(t).b.deg, RA=None, DEC=None)
     assert call(*write_pair(tmp_path, change_randoms=to_galactic), *QUICK) == 0
     back = changed(RA=lambda t: equatorial(t).ra.deg, DEC=lambda t: equatorial(t).dec.deg)
-    np.testing.assert_allclose(positions_in(back(Table.read(tmp_path / "out/r.fits"))), expected()[1], atol=1e-3)
+    np.testing.assert_allclose(positions_in(back(Table.read(tmp_path / "out/r.fits"))), expected().randoms, atol=1e-3)
 
 
 def test_distances_follow_the_cosmology_or_a_table(tmp_path):
-    job, redshifts = write_pair(tmp_path), np.linspace(0, 0.3, 50)
+    job = write_pair(tmp_path)
+    redshifts = np.linspace(0, 0.3, 50)
     np.savetxt(tmp_path / "table.txt", np.column_stack([redshifts, distance(redshifts, 0.2)]))
     for options in (["--omega-m", 0.2], ["--distances", tmp_path / "table.txt"]):
         assert call(*job, *QUICK, *options, "--overwrite") == 0
@@ -266,7 +298,7 @@ DESI = changed(WEIGHT=lambda t: t["WEIGHT"] * t["Z"], WEIGHT_FKP=lambda t: 1 / t
 def test_weights(data, randoms, options, printed, tmp_path, capsys):
     assert call(*write_pair(tmp_path, data, randoms), *QUICK, *options) == 0
     assert printed in capsys.readouterr().out
-    np.testing.assert_allclose(positions_in(Table.read(tmp_path / "out/g.fits")), expected()[0], atol=1e-3)
+    np.testing.assert_allclose(positions_in(Table.read(tmp_path / "out/g.fits")), expected().galaxies, atol=1e-3)
 
 
 def with_value(column, value):
@@ -307,14 +339,17 @@ def test_mistakes_are_named(data, randoms, options, message, comm, common_path, 
     job = comm.bcast(write_pair(common_path, data, randoms) if comm.rank == 0 else None)
     assert call(*job, *QUICK, *options) == 2
     errors = capsys.readouterr().err
-    assert comm.rank or (message in errors and errors.count("error") == 1 and not list(common_path.glob("out/*")))
+    if comm.rank == 0:
+        assert message in errors and errors.count("error") == 1
+        assert not list(common_path.glob("out/*"))
 
 
 def test_nothing_is_overwritten_or_half_written(tmp_path, capsys):
     def refused(arguments, message):
         return call(*arguments, *QUICK) == 2 and message in capsys.readouterr().err
 
-    job, before = write_pair(tmp_path), (tmp_path / "g.fits").read_bytes()
+    job = write_pair(tmp_path)
+    before = (tmp_path / "g.fits").read_bytes()
     (tmp_path / "other").mkdir()
     (tmp_path / "other/g.fits").write_bytes((tmp_path / "r.fits").read_bytes())
     assert refused([*job, "--randoms", tmp_path / "other/g.fits"], "name of its own")
@@ -396,10 +431,10 @@ def test_randoms_follow_a_mask_and_the_galaxies_n_of_z(order, frame, tmp_path):
     assert (tmp_path / "one/randoms_unshifted.fits").read_bytes() == (
         tmp_path / "three/randoms_unshifted.fits"
     ).read_bytes()
-    assert len(drawn) == len(shifted) == 20 * np.count_nonzero(WEIGHTS[0])
+    assert len(drawn) == len(shifted) == 20 * np.count_nonzero(GALAXY_WEIGHTS)
     assert np.mean(drawn["DEC"] > 0) == pytest.approx(2 / 3, abs=0.015) and np.abs(drawn["DEC"]).max() < 27
     assert np.average(drawn["Z"], weights=drawn["WEIGHT"]) == pytest.approx(
-        np.average(GALAXIES[2], weights=WEIGHTS[0]), abs=4e-4
+        np.average(GALAXIES[2], weights=GALAXY_WEIGHTS), abs=4e-4
     )
     assert 1 < rms(positions_in(drawn) - positions_in(shifted)) < 20
 

@@ -241,6 +241,13 @@ def test_a_blank_field_of_an_ascii_table_is_no_zero_to_a_survey(tmp_path, capsys
     assert survey(tmp_path) == 2 and "row 5 " in capsys.readouterr().err
 
 
+def test_an_ascii_field_that_shares_its_bytes_is_not_replaced(tmp_path, capsys):
+    write_ascii_fits(tmp_path / "g", GALAXIES)
+    write_ascii_fits(tmp_path / "r", RANDOMS)
+    (tmp_path / "g").write_bytes((tmp_path / "g").read_bytes().replace(b"'A19     '", b"'A20     '"))
+    assert survey(tmp_path) == 2 and "overlaps another" in capsys.readouterr().err
+
+
 def test_a_box_reads_gzipped_fits_with_unsigned_and_scaled_columns(comm, common_path):
     def write():
         ids = fits.Column("ID", "K", bzero=2**63, array=IDS.astype(np.uint64) + np.uint64(2**63))
@@ -301,6 +308,9 @@ def test_what_a_frame_cannot_give_is_refused_before_the_solve(tmp_path, capsys, 
     monkeypatch.setattr("mak_mpi.survey.job.run.reconstruct_survey", lambda *_: pytest.fail("it began to solve"))
     assert survey(tmp_path, "--force", "--overwrite", "--zrange", 0, 0.02) == 2
     assert "format='table'" in capsys.readouterr().err
+    by_number = ["--columns", 0, "y", "z", "--coordinates", "cartesian", "--randoms-columns", "pos"]
+    assert survey(tmp_path, "--force", "--overwrite", *by_number) == 2
+    assert "its frame's index" in capsys.readouterr().err
 
 
 @pytest.fixture

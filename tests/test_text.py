@@ -103,7 +103,8 @@ def test_halo_finders_lists(finder, tmp_path):
     hosts = np.arange(len(IDS)) % 3 != 1
     np.testing.assert_allclose(np.c_[catalog.positions, catalog.masses], np.c_[POSITIONS, MASSES][hosts])
     assert finder in catalog.description["format"] and catalog.boxsize[0] == BOX
-    assert finder == "AHF" or (catalog.redshift, catalog.omega_m) == (1, 0.27)
+    if finder != "AHF":
+        assert (catalog.redshift, catalog.omega_m) == (1, 0.27)
 
 
 def replaced(lines, number, line):

@@ -6,7 +6,10 @@ import h5py
 import numpy as np
 
 RNG = np.random.default_rng(0)
-COUNT, BOX, H, REDSHIFT = 300, 50.0, 0.7, 3.0
+COUNT = 300
+BOX = 50.0
+H = 0.7
+REDSHIFT = 3.0
 POSITIONS = (RNG.random((COUNT, 3)) * BOX).round(4)
 VELOCITIES = (RNG.normal(size=(COUNT, 3)) * 300).round(2)
 MASSES = (RNG.uniform(1, 9, COUNT)).round(3) * 1e12
@@ -19,53 +22,40 @@ def parts(files):
     return np.array_split(np.arange(COUNT), files)
 
 
+def _gadget_header(order, count, files, unit, table_mass):
+    def pack(kinds, *values):
+        return struct.pack(order + kinds, *values)
+
+    fields = [
+        pack("6I", GAS, count, 0, 0, 0, 0),  # in this file, of each type
+        pack("6d", 0, table_mass, 0, 0, 0, 0),
+        pack("2d", 1 / (1 + REDSHIFT), REDSHIFT),
+        pack("2i", 0, 0),  # the flags of star formation and feedback
+        pack("6I", GAS * files, COUNT, 0, 0, 0, 0),  # in all files
+        pack("2i", 0, files),  # after the flag of cooling
+        pack("4d", BOX * unit, 0.3, 0.7, H),  # with Omega_m and Omega_Lambda
+    ]
+    return b"".join(fields).ljust(256, b"\0")
+
+
 def gadget_binary(base, version=1, order="<", real="f4", files=1, unit=1e3, table_mass=PARTICLE_MASS):
     def record(data):
         return struct.pack(f"{order}I", len(data)) + data + struct.pack(f"{order}I", len(data))
 
     for number, rows in enumerate(parts(files)):
-        header = struct.pack(
-            f"{order}6I6d2d2i6I2i4d",
-            GAS,
-            len(rows),
-            0,
-            0,
-            0,
-            0,
-            0,
-            table_mass,
-            0,
-            0,
-            0,
-            0,
-            1 / (1 + REDSHIFT),
-            REDSHIFT,
-            0,
-            0,
-            GAS * files,
-            COUNT,
-            0,
-            0,
-            0,
-            0,
-            0,
-            files,
-            BOX * unit,
-            0.3,
-            0.7,
-            H,
-        )
+        header = _gadget_header(order, len(rows), files, unit, table_mass)
         columns = {
             "POS ": np.vstack([np.ones((GAS, 3)), POSITIONS[rows] * unit]).astype(order + real),
             "VEL ": np.vstack([np.ones((GAS, 3)), VELOCITIES[rows] * 2]).astype(order + real),
             "ID  ": np.r_[np.arange(GAS), IDS[rows]].astype(order + "u8"),
             "MASS": np.r_[np.ones(GAS), [] if table_mass else MASSES[rows] / 1e10].astype(order + real),
         }
-        blocks = {"HEAD": header.ljust(256, b"\0")} | {name: values.tobytes() for name, values in columns.items()}
+        blocks = {"HEAD": header} | {name: values.tobytes() for name, values in columns.items()}
         with open(f"{base}.{number}" if files > 1 else base, "wb") as file:
             for name, data in blocks.items():
-                label = record(name.encode() + struct.pack(f"{order}I", len(data) + 8))
-                file.write(label * (version == 2) + record(data))
+                if version == 2:
+                    file.write(record(name.encode() + struct.pack(f"{order}I", len(data) + 8)))
+                file.write(record(data))
     return base
 
 
@@ -91,7 +81,8 @@ def arepo(base, files=3):
                 NumPart_Total_HighWord=[0] * 6,
             )
             if len(rows):
-                file["PartType1/Coordinates"], file["PartType1/ParticleIDs"] = POSITIONS[rows] * 1e3, IDS[rows]
+                file["PartType1/Coordinates"] = POSITIONS[rows] * 1e3
+                file["PartType1/ParticleIDs"] = IDS[rows]
                 file["PartType1/Velocities"] = VELOCITIES[rows] * 2
     return f"{base}.0.hdf5"
 
@@ -152,15 +143,18 @@ def bigfile(base, mp_gadget=False):
         with file.create("Header") as block:
             for name, value in header.items():
                 block.attrs[name] = value
-        for table in ("1", "LL-0.200"):
-            for name, values in (columns | ({} if table == "1" else {"Length": MASSES / 1e12})).items():
+        tables = {"1": columns, "LL-0.200": columns | {"Length": MASSES / 1e12}}
+        for table, its_columns in tables.items():
+            for name, values in its_columns.items():
                 file.create_from_array(f"{table}/{name}", values, Nfile=11)
     return base
 
 
 def records():
     table = np.zeros(COUNT, [("ID", ">i8"), ("Position", ">f8", 3), ("Mass", "f8")])
-    table["ID"], table["Position"], table["Mass"] = IDS, POSITIONS, MASSES
+    table["ID"] = IDS
+    table["Position"] = POSITIONS
+    table["Mass"] = MASSES
     return table
 
 
@@ -173,7 +167,10 @@ def hdf5(base, datasets):
 
 def numpy(base, array=None, save=np.savez, **arrays):
     with open(base, "wb") as file:
-        save(file, **arrays) if arrays else np.save(file, array)
+        if arrays:
+            save(file, **arrays)
+        else:
+            np.save(file, array)
     return base
 
 
