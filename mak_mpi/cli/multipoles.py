@@ -19,14 +19,21 @@ from mak_mpi.survey.spectra import DEFAULT_CELL, InterlacedPainting, fkp_spectru
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    galaxies_help = f"{sky_options.catalog_formats()}. After a reconstruction, the shifted ones"
+    galaxies_help = f"the catalogues: {sky_options.catalog_formats()}. After a reconstruction, the shifted ones"
     add("data", type=Path, nargs="+", metavar="GALAXIES", help=galaxies_help)
-    add("--randoms", type=Path, nargs="+", required=True, metavar="FILE", help="never shifted")
-    add("--shifted-randoms", type=Path, nargs="+", default=[], metavar="FILE", help="from the reconstruction")
+    add("--randoms", type=Path, nargs="+", required=True, metavar="FILE", help="the randoms, never shifted")
+    add(
+        "--shifted-randoms",
+        type=Path,
+        nargs="+",
+        default=[],
+        metavar="FILE",
+        help="the randoms that the reconstruction shifted",
+    )
     options.add_output(parser, "the table to write")
-    add("--kmin", type=float, help="h/Mpc (default: half a bin)")
-    add("--kmax", type=float, help="h/Mpc (default: Nyquist)")
-    add("--dk", type=float, help="h/Mpc (default: the fundamental)")
+    add("--kmin", type=float, help="the lowest wavenumber, in h/Mpc (default: half a bin)")
+    add("--kmax", type=float, help="the highest wavenumber, in h/Mpc (default: Nyquist)")
+    add("--dk", type=float, help="the width of a bin, in h/Mpc (default: the fundamental)")
     options.add_fft(parser)
     sky_options.add_read_options(parser)
     sky_options.add_box_options(parser, f"{DEFAULT_CELL:g}")

@@ -20,28 +20,59 @@ from mak_mpi.survey.selection.function import redshift_range
 
 def add_read_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the catalogues").add_argument
-    add("--zrange", type=float, nargs=2, metavar=("MIN", "MAX"), help="use, and write, only the rows in this range")
-    add("--omega-m", type=float, metavar="OM", help="of a flat universe, for distances (default: Planck 2015)")
-    add("--distances", type=Path, metavar="TABLE", help="z and comoving Mpc/h, for any other cosmology")
-    add("--weights", nargs="+", metavar="COLUMN", help=f"to multiply, or one of {', '.join(RULES)} (default: by name)")
-    add("--randoms-weights", nargs="+", metavar="COLUMN", help="default: as --weights")
-    add("--columns", nargs="+", metavar="COLUMN", help="RA DEC Z or the like; by name, or number from 0")
-    add("--randoms-columns", nargs="+", metavar="COLUMN", help="default: as --columns")
+    add(
+        "--zrange",
+        type=float,
+        nargs=2,
+        metavar=("MIN", "MAX"),
+        help="use, and write, only the rows in this range of redshift",
+    )
+    add("--omega-m", type=float, metavar="OM", help="Omega_m of a flat universe, for distances (default: Planck 2015)")
+    add("--distances", type=Path, metavar="TABLE", help="a text table of z and comoving Mpc/h, for any other cosmology")
+    add(
+        "--weights",
+        nargs="+",
+        metavar="COLUMN",
+        help=f"the columns to multiply, or one of the rules {', '.join(RULES)} (default: by name)",
+    )
+    add("--randoms-weights", nargs="+", metavar="COLUMN", help="the same for the randoms (default: as --weights)")
+    add(
+        "--columns", nargs="+", metavar="COLUMN", help="the coordinates, such as RA DEC Z: by name, or by number from 0"
+    )
+    add("--randoms-columns", nargs="+", metavar="COLUMN", help="the same for the randoms (default: as --columns)")
     add("--coordinates", choices=COORDINATES, help="what the columns are (default: from their names)")
     add("--radial", choices=RADIAL, help="what the third column is (default: from its name)")
-    add("--angle-unit", choices=DEGREES_IN, help="with hour, Dec is in degrees (default: the file's, or deg)")
-    add("--length-unit", choices=("Mpc/h", "kpc/h", "Mpc", "kpc"), help="of distances (default: the file's, or Mpc/h)")
+    add(
+        "--angle-unit",
+        choices=DEGREES_IN,
+        help="the unit of the angles; with hour, Dec is in degrees (default: the file's, or deg)",
+    )
+    add(
+        "--length-unit",
+        choices=("Mpc/h", "kpc/h", "Mpc", "kpc"),
+        help="the unit of distances (default: the file's, or Mpc/h)",
+    )
     add("--hubble", type=float, metavar="H", help="H0 / 100, for lengths without h")
-    add("--dataset", metavar="NAME", help="which table of a FITS, HDF5 or .npz file (default: the first that serves)")
+    add(
+        "--dataset",
+        metavar="NAME",
+        help="which table of a FITS, HDF5 or .npz file to read (default: the first that has the coordinates)",
+    )
     add("--force", action="store_true", help="go ahead though galaxies and randoms do not match")
 
 
 def add_box_options(parser: argparse.ArgumentParser, default_cell: str) -> None:
     add = parser.add_argument_group("box and mesh (default: around the catalogues)").add_argument
-    add("--cellsize", type=float, metavar="L", help=f"in Mpc/h (default: {default_cell})")
-    add("--nmesh", type=int, nargs="+", metavar="N", help="N or Nx Ny Nz")
-    add("--box", "--boxsize", type=float, nargs="+", metavar="L", help="L or Lx Ly Lz in Mpc/h")
-    add("--boxcenter", type=float, nargs="+", metavar="X", help="X Y Z in Mpc/h, from the observer")
+    add("--cellsize", type=float, metavar="L", help=f"the side of a mesh cell, in Mpc/h (default: {default_cell})")
+    add("--nmesh", type=int, nargs="+", metavar="N", help="the number of cells per side: N or Nx Ny Nz")
+    add("--box", "--boxsize", type=float, nargs="+", metavar="L", help="the sides of the box: L or Lx Ly Lz, in Mpc/h")
+    add(
+        "--boxcenter",
+        type=float,
+        nargs="+",
+        metavar="X",
+        help="the centre of the box: X Y Z in Mpc/h, from the observer",
+    )
 
 
 def catalog_formats() -> str:

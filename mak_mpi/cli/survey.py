@@ -21,25 +21,72 @@ from mak_mpi.transport.solver import DEFAULT_TOLERANCE
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("data", type=Path, nargs="+", metavar="GALAXIES", help=sky_options.catalog_formats())
-    add("--randoms", type=Path, nargs="+", action="extend", default=[], metavar="FILE", help="with the same selection")
+    add("data", type=Path, nargs="+", metavar="GALAXIES", help=f"the catalogues: {sky_options.catalog_formats()}")
+    add(
+        "--randoms",
+        type=Path,
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="FILE",
+        help="catalogues of random points with the galaxies' selection, in any of those formats",
+    )
     options.add_output(parser, "the folder to write to")
-    add("--bias", type=float, required=True, metavar="B", help="of the galaxies")
-    add("--growth-rate", type=float, metavar="F", help="0 for real space (default: from Omega_m, at the mean redshift)")
-    add("--method", type=str.lower, choices=METHODS, default="mak", help="default: mak")
-    add("--convention", type=str.lower, choices=CONVENTIONS, default="recsym", help="default: recsym")
-    add("--smoothing", type=float, metavar="R", help="in Mpc/h (default: 10 for mak, 15 for standard)")
+    add("--bias", type=float, required=True, metavar="B", help="the galaxies' linear bias")
+    add(
+        "--growth-rate",
+        type=float,
+        metavar="F",
+        help="the growth rate f, or 0 for real space (default: from Omega_m, at the galaxies' mean redshift)",
+    )
+    add(
+        "--method",
+        type=str.lower,
+        choices=METHODS,
+        default="mak",
+        help="optimal transport, or the standard iterative FFT (default: mak)",
+    )
+    add(
+        "--convention",
+        type=str.lower,
+        choices=CONVENTIONS,
+        default="recsym",
+        help="recsym shifts the randoms as it does the galaxies; reciso leaves the distortion out of their shift "
+        "(default: recsym)",
+    )
+    add(
+        "--smoothing",
+        type=float,
+        metavar="R",
+        help="the radius of the Gaussian smoothing, in Mpc/h (default: 10 for mak, 15 for standard)",
+    )
     add(
         "--iterations",
         type=int,
         default=DEFAULT_ITERATIONS,
         metavar="N",
-        help="that take the distortion out (default: %(default)s)",
+        help="the number of iterations that take the redshift-space distortion out (default: %(default)s)",
     )
     add("--velocities", action="store_true", help="also write real-space positions and peculiar velocities")
-    add("--dust-spacing", type=float, metavar="L", help="in Mpc/h (default: 0.6 of the galaxies' mean spacing)")
-    add("--calibration", type=Path, metavar="FILE", help="from calibrate --zrange: also write the linear field")
-    add("--boxpad", type=float, metavar="F", help="the box over the catalogues' extent (default: 1.2 or more)")
+    add(
+        "--dust-spacing",
+        type=float,
+        metavar="L",
+        help="the spacing of the dust, which stands for the matter that is not seen, in Mpc/h "
+        "(default: 0.6 of the galaxies' mean spacing)",
+    )
+    add(
+        "--calibration",
+        type=Path,
+        metavar="FILE",
+        help="weights from calibrate --zrange, with which the linear field is written too",
+    )
+    add(
+        "--boxpad",
+        type=float,
+        metavar="F",
+        help="the ratio of the box's sides to the catalogues' extent (default: 1.2 or more)",
+    )
     options.add_fft(parser)
 
     add = parser.add_argument_group("a mask instead of randoms").add_argument
@@ -51,7 +98,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="F",
         help="randoms to draw per galaxy (default: %(default)s)",
     )
-    add("--seed", type=int, default=0, help="default: 0")
+    add("--seed", type=int, default=0, help="the seed of the drawn randoms (default: 0)")
 
     sky_options.add_read_options(parser)
     sky_options.add_box_options(parser, "from the smoothing and the galaxies' spacing")
