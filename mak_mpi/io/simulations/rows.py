@@ -10,8 +10,8 @@ from mpi4py import MPI
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.parsing import parsing
-from mak_mpi.io.simulations.formats.numpy_files import NPY_MAGIC, npy_array
 from mak_mpi.io.simulations.source import Chunk, ReadOptions, Source
+from mak_mpi.io.tables.npy_arrays import NPY_MAGIC, npy_array
 from mak_mpi.parallel.collective import Comm, even_share, fail_together, offset_and_total
 from mak_mpi.points import seeded
 
