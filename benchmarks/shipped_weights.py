@@ -19,9 +19,10 @@ from mpi4py import MPI
 import mak_mpi
 from mak_mpi.calibration.boxes import BoxSampler
 from mak_mpi.calibration.sample import SampleSummary, fit_to_samples
+from mak_mpi.estimators.calibrated.calibration import Calibration, as_document
 from mak_mpi.estimators.calibrated.shipped import FILE, SAMPLINGS
-from mak_mpi.estimators.calibrated.weights import Calibration, as_document
-from mak_mpi.io.outputs.atomic import FORMAT_VERSION, replacing, write_text
+from mak_mpi.io.outputs.atomic import replacing, write_text
+from mak_mpi.io.outputs.format_version import FORMAT_VERSION
 from mak_mpi.parallel.collective import on_root
 from mak_mpi.points import seeded
 from mak_mpi.simulation.run import as_catalog

@@ -20,8 +20,8 @@ from .errors import ConvergenceError as ConvergenceError
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
 from .errors import MakError as MakError
-from .estimators.calibrated.weights import Calibration as Calibration
-from .estimators.calibrated.weights import read_calibration as read_calibration
+from .estimators.calibrated.calibration import Calibration as Calibration
+from .estimators.calibrated.calibration import read_calibration as read_calibration
 from .io.outputs.reading import read_field as read_field
 from .io.outputs.spectra import read_power_spectrum as read_power_spectrum
 from .io.outputs.spectra import write_power_spectrum as write_power_spectrum

@@ -16,7 +16,7 @@ from writers import BOX, MASSES, POSITIONS, VELOCITIES, H, text
 
 import mak_mpi
 from mak_mpi import InputError, InputWarning, read_catalog, read_linear_spectrum
-from mak_mpi.io.simulations.pieces import redshift_in_name
+from mak_mpi.io.simulations.file_sets import redshift_in_name
 from mak_mpi.parallel.collective import on_root
 
 pytestmark = pytest.mark.filterwarnings("error::mak_mpi.errors.InputWarning")

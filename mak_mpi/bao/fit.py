@@ -26,7 +26,8 @@ from mak_mpi.bao.covariance import BIN_TOLERANCE, Covariance, require_same_bins
 from mak_mpi.checks import require_choice, require_number
 from mak_mpi.cosmology.linear import LinearSpectrum
 from mak_mpi.errors import InputError
-from mak_mpi.io.outputs.atomic import FORMAT_VERSION, write_text
+from mak_mpi.io.outputs.atomic import write_text
+from mak_mpi.io.outputs.format_version import FORMAT_VERSION
 from mak_mpi.mesh.spectra import PowerSpectrum
 
 KMIN = 0.02  # h/Mpc

@@ -23,7 +23,7 @@ from mak_mpi.box.settings import (
 )
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
 from mak_mpi.errors import InputError
-from mak_mpi.estimators.calibrated.weights import Calibration, as_calibration
+from mak_mpi.estimators.calibrated.calibration import Calibration, as_calibration
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together, offset_and_total
 from mak_mpi.parallel.report import Timings

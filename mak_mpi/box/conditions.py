@@ -7,8 +7,8 @@ import numpy as np
 from mak_mpi.box.dust import dust_count, smoothing_radius, tracers_share
 from mak_mpi.box.particles import Particles
 from mak_mpi.box.settings import BoxSettings, DustSettings
+from mak_mpi.estimators.calibrated.calibration import Calibration, weights_of
 from mak_mpi.estimators.calibrated.conditions import Conditions
-from mak_mpi.estimators.calibrated.weights import Calibration, weights_of
 from mak_mpi.parallel.collective import Comm, column_ranges
 from mak_mpi.parallel.report import log
 

@@ -20,8 +20,8 @@ from mak_mpi.box.result import Reconstruction, cells_of, comm_of, is_result_of, 
 from mak_mpi.box.settings import BoxSettings
 from mak_mpi.box.stages import add_dust, analytic_field, choose_weights, output_mesh, pose_transport, solve_posed
 from mak_mpi.errors import InputError
+from mak_mpi.estimators.calibrated.calibration import Calibration
 from mak_mpi.estimators.calibrated.estimator import unless_shipped
-from mak_mpi.estimators.calibrated.weights import Calibration
 from mak_mpi.io.outputs.atomic import require_writable
 from mak_mpi.io.outputs.checkpoint import Checkpoint, fingerprint
 from mak_mpi.io.outputs.checksums import require_intact

@@ -14,9 +14,9 @@ import numpy as np
 
 from mak_mpi.box.particles import Particles
 from mak_mpi.box.settings import BoxSettings, RedshiftSpace
+from mak_mpi.estimators.calibrated.calibration import Calibration, as_text, from_document
 from mak_mpi.estimators.calibrated.estimator import unless_shipped
 from mak_mpi.estimators.calibrated.features import Cells
-from mak_mpi.estimators.calibrated.weights import Calibration, as_text, from_document
 from mak_mpi.io.hdf5 import open_hdf5
 from mak_mpi.io.outputs.checksums import require_intact
 from mak_mpi.io.outputs.hdf5_output import write_hdf5

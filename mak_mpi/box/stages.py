@@ -15,8 +15,8 @@ from mak_mpi.box.dust import make_dust
 from mak_mpi.box.particles import Particles
 from mak_mpi.box.settings import BoxSettings, MeshSettings, RedshiftSpace
 from mak_mpi.estimators.analytic import estimate_density
+from mak_mpi.estimators.calibrated.calibration import Calibration
 from mak_mpi.estimators.calibrated.estimator import CalibratedEstimator
-from mak_mpi.estimators.calibrated.weights import Calibration
 from mak_mpi.io.outputs.checkpoint import Checkpoint
 from mak_mpi.mesh.field import Field
 from mak_mpi.mesh.mesh import Mesh

@@ -17,7 +17,7 @@ from mak_mpi.calibration.job import (
 from mak_mpi.calibration.surveys import SURVEY_KEYS, MockSettings
 from mak_mpi.checks import require_choice
 from mak_mpi.cosmology.linear import LinearSpectrum
-from mak_mpi.estimators.calibrated.weights import Calibration
+from mak_mpi.estimators.calibrated.calibration import Calibration
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.parallel.collective import Comm, comm_or_world
 from mak_mpi.transport.solver import DEFAULT_TOLERANCE

@@ -18,7 +18,7 @@ from mak_mpi.checks import require_count, require_number
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
 from mak_mpi.cosmology.linear import LinearSpectrum
 from mak_mpi.errors import InputError
-from mak_mpi.estimators.calibrated.weights import Calibration
+from mak_mpi.estimators.calibrated.calibration import Calibration
 from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.field import Field

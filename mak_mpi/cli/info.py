@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 
 from mak_mpi.cli import options
-from mak_mpi.io.simulations.extent import coverage_problem
+from mak_mpi.io.simulations.coverage_advice import coverage_problem
 from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.parallel.collective import Comm, column_ranges
 from mak_mpi.parallel.report import warn

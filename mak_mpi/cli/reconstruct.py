@@ -19,7 +19,7 @@ from mak_mpi.box.settings import (
     RedshiftSpace,
 )
 from mak_mpi.cli import options, solving
-from mak_mpi.estimators.calibrated.weights import as_calibration
+from mak_mpi.estimators.calibrated.calibration import as_calibration
 from mak_mpi.io.outputs.atomic import require_writable
 from mak_mpi.io.outputs.checkpoint import checkpoint_beside
 from mak_mpi.parallel.collective import Comm, on_root

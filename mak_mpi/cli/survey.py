@@ -6,7 +6,7 @@ from pathlib import Path
 from mak_mpi.cli import options, sky_options, solving
 from mak_mpi.cosmology.redshift_space import CONVENTIONS
 from mak_mpi.errors import InputError
-from mak_mpi.estimators.calibrated.weights import as_calibration
+from mak_mpi.estimators.calibrated.calibration import as_calibration
 from mak_mpi.io.outputs.atomic import remove, require_writable
 from mak_mpi.io.outputs.folder import OutputFolder
 from mak_mpi.parallel.collective import Comm, on_root

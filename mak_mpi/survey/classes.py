@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from mak_mpi.checks import require_choice
 from mak_mpi.errors import InputError
-from mak_mpi.estimators.calibrated.weights import Calibration, as_calibration
+from mak_mpi.estimators.calibrated.calibration import Calibration, as_calibration
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.field import Field
 from mak_mpi.mesh.painting import RESAMPLERS

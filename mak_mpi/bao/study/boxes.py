@@ -13,7 +13,7 @@ from mak_mpi.box.result import Reconstruction, read_reconstruction
 from mak_mpi.box.settings import BoxSettings
 from mak_mpi.box.standard import standard_reconstruction
 from mak_mpi.cosmology.growth import Background
-from mak_mpi.estimators.calibrated.weights import as_calibration
+from mak_mpi.estimators.calibrated.calibration import as_calibration
 from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.mesh.field import Field, mesh_of, modes_on
 from mak_mpi.mesh.mesh import Mesh

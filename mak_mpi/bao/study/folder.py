@@ -25,8 +25,8 @@ from mak_mpi.bao.study.config import (
 )
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.analytic import CELL_WINDOW
-from mak_mpi.io.outputs.atomic import FORMAT_VERSION, write_text
-from mak_mpi.io.outputs.reading import require_readable_version
+from mak_mpi.io.outputs.atomic import write_text
+from mak_mpi.io.outputs.format_version import FORMAT_VERSION, require_readable_version
 from mak_mpi.io.outputs.spectra import read_power_spectrum, write_power_spectrum
 from mak_mpi.io.parsing import parsing
 from mak_mpi.mesh.spectra import PowerSpectrum

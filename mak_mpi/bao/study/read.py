@@ -20,7 +20,7 @@ from mak_mpi.bao.study.config import (
 )
 from mak_mpi.checks import require_count
 from mak_mpi.errors import InputError
-from mak_mpi.io.outputs.reading import require_readable_version
+from mak_mpi.io.outputs.format_version import require_readable_version
 from mak_mpi.io.text.toml import checked_table, read_toml
 
 SHIPPED = Path(__file__).with_name("configs")

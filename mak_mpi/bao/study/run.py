@@ -28,7 +28,8 @@ from mak_mpi.bao.study.read import read_config
 from mak_mpi.bao.study.surveys import measure_survey
 from mak_mpi.bao.study.table import few_pairs_warning, summarise
 from mak_mpi.errors import InputError
-from mak_mpi.io.outputs.atomic import FORMAT_VERSION, write_text
+from mak_mpi.io.outputs.atomic import write_text
+from mak_mpi.io.outputs.format_version import FORMAT_VERSION
 from mak_mpi.parallel.collective import Comm, comm_or_world, on_root
 from mak_mpi.parallel.report import log, warn
 

@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from mak_mpi.errors import InputError
+from mak_mpi.estimators.calibrated.calibration import Calibration, weights_of
 from mak_mpi.estimators.calibrated.conditions import Conditions, clustering_of
 from mak_mpi.estimators.calibrated.features import Cells, Features
 from mak_mpi.estimators.calibrated.shipped import REMEDY, shipped_weights
 from mak_mpi.estimators.calibrated.weighted_sum import calibrated_modes
-from mak_mpi.estimators.calibrated.weights import Calibration, FeatureWeights, blended, smoothstep, weights_of
+from mak_mpi.estimators.calibrated.weights import FeatureWeights, blended, smoothstep
 from mak_mpi.mesh.field import Field
 from mak_mpi.mesh.mesh import Mesh, resized_modes
 from mak_mpi.parallel.collective import Comm, on_root

@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from mak_mpi.errors import InputError
+from mak_mpi.estimators.calibrated.calibration import from_document, weights_of
 from mak_mpi.estimators.calibrated.conditions import Conditions
-from mak_mpi.estimators.calibrated.weights import FeatureWeights, blended, from_document, weights_of
+from mak_mpi.estimators.calibrated.weights import FeatureWeights, blended
 
 FILE = Path(__file__).with_name("shipped.json")
 SAMPLINGS = ("lattice", "random")

@@ -15,7 +15,6 @@ from mak_mpi.errors import InputError
 from mak_mpi.io.faults import cannot_write
 from mak_mpi.io.outputs.reservation import hidden_beside, require_still_reserved
 
-FORMAT_VERSION = 1  # of every kind of file that mak_mpi writes
 TOKEN_BYTES = 8  # of the random part of a partial's name
 
 

@@ -19,9 +19,10 @@ from mak_mpi.errors import MakError
 from mak_mpi.io.faults import cannot_write
 from mak_mpi.io.hdf5 import open_hdf5
 from mak_mpi.io.outputs import checksums
-from mak_mpi.io.outputs.atomic import FORMAT_VERSION, partial_name, publish, remove_partials, require_writable
+from mak_mpi.io.outputs.atomic import partial_name, publish, remove_partials, require_writable
 from mak_mpi.io.outputs.blocks import deal_by_block, synchronise, write_runs
 from mak_mpi.io.outputs.checksums import ByteRun, bytes_of
+from mak_mpi.io.outputs.format_version import FORMAT_VERSION
 from mak_mpi.mesh.field import Field
 from mak_mpi.parallel.collective import Comm, fail_together, offset_and_total, on_root
 from mak_mpi.version import __version__

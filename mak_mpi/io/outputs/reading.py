@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.hdf5 import open_hdf5
-from mak_mpi.io.outputs.atomic import FORMAT_VERSION
 from mak_mpi.io.outputs.checksums import require_intact
+from mak_mpi.io.outputs.format_version import require_readable_version
 from mak_mpi.io.outputs.hdf5_output import MESH_ATTRIBUTES, MESH_DATASET
 from mak_mpi.io.parsing import parsing
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
@@ -32,11 +32,6 @@ class StoredMesh(NamedTuple):
     values: h5py.Dataset | np.ndarray
     boxsize: ArrayLike
     attributes: dict[str, Any]
-
-
-def require_readable_version(path: Path, version: int) -> None:
-    if version > FORMAT_VERSION:
-        raise InputError(f"{path} has format version {version}, from a later mak_mpi. Upgrade mak_mpi to read it.")
 
 
 @contextmanager

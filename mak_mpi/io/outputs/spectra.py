@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.outputs.atomic import FORMAT_VERSION, write_text
-from mak_mpi.io.outputs.reading import require_readable_version
+from mak_mpi.io.outputs.atomic import write_text
+from mak_mpi.io.outputs.format_version import FORMAT_VERSION, require_readable_version
 from mak_mpi.io.parsing import parsing
 from mak_mpi.io.text.functions import read_numbers
 from mak_mpi.mesh.spectra import PowerSpectrum

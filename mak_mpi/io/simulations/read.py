@@ -19,8 +19,8 @@ from mak_mpi.errors import InputError
 from mak_mpi.io.facts import FROM_FILE, GIVEN, LARGEST_H, Fact, assumed
 from mak_mpi.io.outputs.checksums import require_intact
 from mak_mpi.io.simulations import registry
+from mak_mpi.io.simulations.coverage_advice import coverage_problem
 from mak_mpi.io.simulations.description import assumptions_of, description_of
-from mak_mpi.io.simulations.extent import coverage_problem
 from mak_mpi.io.simulations.input_facts import GivenFacts, InputFacts
 from mak_mpi.io.simulations.mass_warnings import mass_warnings
 from mak_mpi.io.simulations.rows import RowTally, Subsample, read_rows

@@ -13,7 +13,7 @@ import numpy as np
 from mak_mpi.errors import InputError
 from mak_mpi.io.facts import Fact, inferred
 from mak_mpi.io.parsing import parsing
-from mak_mpi.io.simulations.pieces import existing, first_file, redshift_in_name
+from mak_mpi.io.simulations.file_sets import existing, first_file, redshift_in_name
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import ReadOptions, Source
 from mak_mpi.io.tables.registry import format_names

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.errors import InputError
-from mak_mpi.io.outputs.atomic import FORMAT_VERSION
+from mak_mpi.io.outputs.format_version import FORMAT_VERSION
 from mak_mpi.io.tables.fits import as_fits_rows, new_fits_table
 from mak_mpi.io.tables.table import row_ranges, rows_per_batch
 from mak_mpi.io.tables.writing import write_in_turn

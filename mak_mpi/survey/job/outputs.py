@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from mak_mpi.estimators.calibrated.weights import Calibration, as_text
+from mak_mpi.estimators.calibrated.calibration import Calibration, as_text
 from mak_mpi.io.outputs.folder import OutputFolder
 from mak_mpi.io.outputs.hdf5_output import reported, write_hdf5
 from mak_mpi.parallel.collective import Comm

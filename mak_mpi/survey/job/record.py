@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.outputs.atomic import FORMAT_VERSION
 from mak_mpi.io.outputs.folder import OutputFolder
+from mak_mpi.io.outputs.format_version import FORMAT_VERSION
 from mak_mpi.io.outputs.hdf5_output import reported
 from mak_mpi.io.tables.registry import files_of, require_table_path
 from mak_mpi.parallel.collective import Comm

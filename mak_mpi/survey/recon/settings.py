@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from mak_mpi.checks import require_count, require_number
-from mak_mpi.estimators.calibrated.weights import Calibration
+from mak_mpi.estimators.calibrated.calibration import Calibration
 from mak_mpi.transport.solver import DEFAULT_TOLERANCE, require_tolerance
 
 METHODS = ("mak", "standard")

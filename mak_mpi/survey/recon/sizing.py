@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from mak_mpi.box.resources import reconstruction_bytes
+from mak_mpi.estimators.calibrated.calibration import feature_spacing
 from mak_mpi.estimators.calibrated.features import VOXELS_PER_SPACING
-from mak_mpi.estimators.calibrated.weights import feature_spacing
 from mak_mpi.mesh.mesh import local_voxels
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.survey.geometry import SurveyBox

@@ -10,8 +10,8 @@ from mak_mpi.io.hdf5 import attribute, open_hdf5
 from mak_mpi.io.parsing import parsing, truncated
 from mak_mpi.io.simulations.columns import Names
 from mak_mpi.io.simulations.conventions.gadget import COUNT_MODULUS
+from mak_mpi.io.simulations.file_sets import numbered_files, require_same_epoch
 from mak_mpi.io.simulations.hdf5_arrays import open_table
-from mak_mpi.io.simulations.pieces import numbered_files, require_same_epoch
 from mak_mpi.io.simulations.source import Piece, ReadOptions
 from mak_mpi.io.simulations.tables import Layout
 

@@ -21,7 +21,7 @@ from mak_mpi.io.parsing import parsing, truncated
 from mak_mpi.io.simulations.containers.fortran import FortranRecord, marker_of, records_of
 from mak_mpi.io.simulations.containers.records import record_dtype
 from mak_mpi.io.simulations.conventions.gadget import COUNT_MODULUS, SNAPSHOT_A_POWER, take_gadget_units
-from mak_mpi.io.simulations.pieces import numbered_files, require_same_epoch
+from mak_mpi.io.simulations.file_sets import numbered_files, require_same_epoch
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import (
     Chunk,

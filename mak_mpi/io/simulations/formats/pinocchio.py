@@ -12,7 +12,7 @@ from pathlib import Path
 from mak_mpi.errors import InputError
 from mak_mpi.io.facts import inferred
 from mak_mpi.io.simulations.columns import named
-from mak_mpi.io.simulations.pieces import sibling_files
+from mak_mpi.io.simulations.file_sets import sibling_files
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import ReadOptions, Source
 from mak_mpi.io.simulations.text_rows import TextSet

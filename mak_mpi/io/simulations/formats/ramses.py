@@ -18,7 +18,7 @@ from mak_mpi.io.facts import FROM_FILE, Fact, redshift_at, stated
 from mak_mpi.io.parsing import parsing, truncated
 from mak_mpi.io.simulations.containers.fortran import MARKER_BYTES, FortranRecord, marker_of, records_of
 from mak_mpi.io.simulations.conventions.gadget import DARK_MATTER, STARS
-from mak_mpi.io.simulations.pieces import counted_files
+from mak_mpi.io.simulations.file_sets import counted_files
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import Chunk, Piece, ReadOptions, Source, as_sides, chunk_ranges
 from mak_mpi.io.text.file import TextFile

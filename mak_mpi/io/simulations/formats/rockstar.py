@@ -7,7 +7,7 @@ from mak_mpi.errors import InputError
 from mak_mpi.io.facts import inferred, redshift_at, stated
 from mak_mpi.io.labels import names_of
 from mak_mpi.io.simulations.columns import USUAL, Names
-from mak_mpi.io.simulations.pieces import sibling_files
+from mak_mpi.io.simulations.file_sets import sibling_files
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import ReadOptions, Source
 from mak_mpi.io.simulations.text_rows import TextSet

@@ -12,8 +12,8 @@ import numpy as np
 from mak_mpi.io.facts import FROM_FILE, Fact, redshift_at, stated
 from mak_mpi.io.parsing import require_bytes, truncated
 from mak_mpi.io.simulations.containers.records import read_records, record_dtype
+from mak_mpi.io.simulations.file_sets import require_same_epoch, sibling_files
 from mak_mpi.io.simulations.formats.rockstar import take_conventions
-from mak_mpi.io.simulations.pieces import require_same_epoch, sibling_files
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import Piece, ReadOptions, Source, as_sides
 

@@ -16,8 +16,8 @@ from mak_mpi.io.hdf5 import attribute, open_hdf5
 from mak_mpi.io.parsing import parsing
 from mak_mpi.io.simulations.columns import named
 from mak_mpi.io.simulations.conventions.gadget_pieces import require_total
+from mak_mpi.io.simulations.file_sets import numbered_files
 from mak_mpi.io.simulations.hdf5_arrays import open_table
-from mak_mpi.io.simulations.pieces import numbered_files
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import ReadOptions, Source, as_sides
 from mak_mpi.io.simulations.tables import table_source
