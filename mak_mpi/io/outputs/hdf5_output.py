@@ -104,7 +104,7 @@ def _runs_in_file(datasets: dict[str, _PlannedDataset], offsets: dict[str, int])
 
 
 @contextmanager
-def reported(path: Path, comm: Comm) -> Iterator[None]:
+def reporting_write_faults(path: Path, comm: Comm) -> Iterator[None]:
     """Collective. A block that fails to write `path` on any rank ends them all, with the cause."""
     with fail_together(comm):
         try:
@@ -138,11 +138,11 @@ def _require_free_space(path: Path, partial: Path, size: float) -> None:
 def require_shared_space(path: Path, size: float, comm: Comm) -> None:
     """Collective. Check, before the work, that every rank can write beside `path` and that `size` bytes are free."""
     with _shared_partial(path, comm) as partial:
-        with reported(path, comm):
+        with reporting_write_faults(path, comm):
             if comm.rank == 0:
                 _lay_out(partial, datasets={}, attributes={})
                 _require_free_space(path, partial, size)
-        with reported(path, comm):
+        with reporting_write_faults(path, comm):
             synchronise(partial)
 
 
@@ -187,19 +187,19 @@ def write_hdf5(
         attributes_by_name[name] = {**others, checksums.ATTRIBUTE: np.uint32(checksum)}
 
     with _shared_partial(path, comm) as partial:
-        with reported(path, comm):
+        with reporting_write_faults(path, comm):
             offsets = _lay_out(partial, datasets, attributes_by_name) if comm.rank == 0 else None
         runs = _runs_in_file(datasets, comm.bcast(offsets))
         to_write = deal_by_block(runs, comm)
-        with reported(path, comm):
+        with reporting_write_faults(path, comm):
             write_runs(partial, to_write)
 
-        with reported(path, comm):
+        with reporting_write_faults(path, comm):
             stored_shares = checksums.shares_in_file(partial, datasets, comm)
         if checksums.whole_checksums(stored_shares, comm) != intended:
             raise MakError(f"cannot write {path}: what reads back is not what was written. Use another file system.")
 
-        with reported(path, comm):
+        with reporting_write_faults(path, comm):
             if comm.rank == 0:
                 publish(partial, path, overwrite)
                 remove_partials(path)

@@ -53,7 +53,7 @@ USUAL: Names = {
 }
 
 
-class Columns:
+class BoxColumns:
     """The columns that a box reads of a table. `units` has what the file states beside each label.
 
     Attributes

@@ -12,7 +12,7 @@ from mak_mpi.io.tables.hdf5_arrays import DatasetReader, dataset_storage, group_
 
 
 @contextmanager
-def open_table(path: Path, name: str) -> Iterator[dict[str, Array]]:
+def open_arrays(path: Path, name: str) -> Iterator[dict[str, Array]]:
     """A dataset, or the datasets of a group; nothing if the file has neither of that name."""
     with open_hdf5(path) as file:
         node = file.get(name)

@@ -11,7 +11,7 @@ import numpy as np
 from mak_mpi.errors import InputError
 from mak_mpi.io.facts import redshift_at, stated
 from mak_mpi.io.labels import has_positions
-from mak_mpi.io.simulations.columns import TABLE_OPTIONS, USUAL, Columns, Names
+from mak_mpi.io.simulations.columns import TABLE_OPTIONS, USUAL, BoxColumns, Names
 from mak_mpi.io.simulations.source import Chunk, Piece, ReadOptions, Source, as_sides, chunk_ranges
 from mak_mpi.io.tables.arrays import NUMERIC_KINDS, Array, ArrayTable, box_columns, require_columns
 from mak_mpi.io.tables.choice import announce_choice
@@ -29,7 +29,7 @@ def _require_positions_shape(path: Path, array: Array) -> None:
         raise InputError(f"{path} holds {array.dtype} of shape {array.shape}. Give an (N, 3) array of numbers.")
 
 
-class Layout:
+class ColumnPlan:
     """The columns to read, chosen in one file of a set and then looked for in each."""
 
     def __init__(
@@ -42,7 +42,7 @@ class Layout:
             widths = {name: array.width for name, array in arrays.items()}
         labels = [column.label for column in available]
         units = [column.unit for column in available]
-        self.columns = Columns(path, labels, options, wanted, units)
+        self.columns = BoxColumns(path, labels, options, wanted, units)
         self._chosen = {number: available[number] for numbers in self.columns.chosen.values() for number in numbers}
         self._widths = {column.array: widths[column.array] for column in self._chosen.values()}
         self._most_rows = max(1, LARGEST_CHUNK_BYTES // max(row_bytes, 1))
@@ -74,7 +74,7 @@ def table_source(
     kind: str, files: Mapping[Path, Opener], options: ReadOptions, wanted: Names = USUAL, row_bytes: int = 0
 ) -> Source:
     first_path = next(iter(files))
-    layout = Layout(first_path, files[first_path], options, wanted, row_bytes)
+    layout = ColumnPlan(first_path, files[first_path], options, wanted, row_bytes)
     pieces = [layout.piece(path, opener) for path, opener in files.items()]
     source = Source(kind, pieces, set(TABLE_OPTIONS))
     layout.columns.describe(source)

@@ -9,11 +9,11 @@ from mak_mpi.errors import InputError
 from mak_mpi.io.facts import redshift_at, stated
 from mak_mpi.io.labels import names_of
 from mak_mpi.io.parsing import parsing
-from mak_mpi.io.simulations.columns import TABLE_OPTIONS, USUAL, Columns, Names
+from mak_mpi.io.simulations.columns import TABLE_OPTIONS, USUAL, BoxColumns, Names
 from mak_mpi.io.simulations.source import Chunk, Piece, ReadOptions, Source, as_sides
 from mak_mpi.io.tables.text import position_labels
 from mak_mpi.io.text.file import TextFile
-from mak_mpi.io.text.header import Header
+from mak_mpi.io.text.header import TextHeader
 from mak_mpi.io.text.table import TextTable
 from mak_mpi.io.units import mass_unit_from_text, unit_from_text
 
@@ -48,13 +48,13 @@ class TextSet:
             self.lines = self.first.header
         else:
             self.lines = TextFile(files[0]).opening().splitlines()
-        self.header = Header(self.lines, self.first.decimal_comma)
+        self.header = TextHeader(self.lines, self.first.decimal_comma)
 
     def position_labels(self) -> list[str] | None:
         """The last line of the header that names positions. It may not match the rows."""
         return position_labels(self.first, self.lines)
 
-    def columns(self, labels: list[str], options: ReadOptions, wanted: Names = USUAL) -> Columns:
+    def columns(self, labels: list[str], options: ReadOptions, wanted: Names = USUAL) -> BoxColumns:
         if len(labels) != self.first.width:
             if options.columns is None:
                 raise InputError(
@@ -64,18 +64,18 @@ class TextSet:
             labels = [""] * self.first.width
         units_by_name = {name.lower(): unit for name, unit in self.first.stated_units().items()}
         units = [units_by_name.get(name, "") for name in names_of(labels)]
-        return Columns(self.first.path, labels, options, wanted, units)
+        return BoxColumns(self.first.path, labels, options, wanted, units)
 
     def _sample_of(self, number: int) -> list[str]:
         return [row[number] for table in self._tables for row in table.sample if len(row) > number]
 
-    def _drop_ids_that_are_names(self, columns: Columns) -> None:
+    def _drop_ids_that_are_names(self, columns: BoxColumns) -> None:
         for key in {"id", "parent"} & columns.chosen.keys():
             (number,) = columns.chosen[key]
             if not all(map(_NUMBER_LETTERS.fullmatch, self._sample_of(number))):
                 del columns.chosen[key]
 
-    def _dtypes(self, columns: Columns) -> dict[int, str]:
+    def _dtypes(self, columns: BoxColumns) -> dict[int, str]:
         """By the column's number. IDs that are whole numbers keep all their digits."""
         dtypes = {number: "f8" for numbers in columns.chosen.values() for number in numbers}
         for number in columns.chosen.get("id", ()):
@@ -84,7 +84,7 @@ class TextSet:
                 dtypes[number] = "u8" if max(map(int, sample)) >= LARGE_ID else "i8"
         return dtypes
 
-    def source(self, name: str, columns: Columns) -> Source:
+    def source(self, name: str, columns: BoxColumns) -> Source:
         self._drop_ids_that_are_names(columns)
         dtypes = self._dtypes(columns)
         pieces = []
@@ -99,11 +99,11 @@ class TextSet:
         return source
 
 
-def _read(table: TextTable, columns: Columns, dtypes: dict[int, str], start: int, stop: int) -> Iterator[Chunk]:
+def _read(table: TextTable, columns: BoxColumns, dtypes: dict[int, str], start: int, stop: int) -> Iterator[Chunk]:
     return map(columns.chunk, table.rows(dtypes, start, stop))
 
 
-def _describe_header(source: Source, header: Header) -> None:
+def _describe_header(source: Source, header: TextHeader) -> None:
     source.omega_m = stated(header.value("Om", "Om0", "Omega_?M", "Omega_?0"))
     source.hubble = stated(header.hubble())
     source.redshift = stated(header.redshift()) or stated(redshift_at(header.scale_factor()))

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from typing import Any
 
-from mak_mpi.io.outputs.hdf5_output import reported
+from mak_mpi.io.outputs.hdf5_output import reporting_write_faults
 from mak_mpi.io.tables.table import Append
 from mak_mpi.parallel.channel import channel_of
 from mak_mpi.parallel.collective import Comm
@@ -45,10 +45,10 @@ def write_in_turn(
     """
     channel_of(comm)  # making it is collective, so it cannot wait until a block that may fail on one rank
     with ExitStack() as files:
-        with reported(name, comm):
+        with reporting_write_faults(name, comm):
             append = files.enter_context(writer()) if comm.rank == 0 else None
         for encoded in encoded_batches:
-            with reported(name, comm):
+            with reporting_write_faults(name, comm):
                 _append_round(encoded, append, comm)
-        with reported(name, comm):
+        with reporting_write_faults(name, comm):
             files.close()

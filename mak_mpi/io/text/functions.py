@@ -6,7 +6,7 @@ import numpy as np
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.parsing import parsing
-from mak_mpi.io.text.header import Header
+from mak_mpi.io.text.header import TextHeader
 from mak_mpi.io.text.table import TextTable
 
 
@@ -15,14 +15,14 @@ def _is_filled(table: TextTable, column: int) -> bool:
     return any(column < len(row) and row[column] for row in table.sample)
 
 
-def read_numbers(path: Path) -> tuple[np.ndarray, Header]:
+def read_numbers(path: Path) -> tuple[np.ndarray, TextHeader]:
     """An array with the shape (columns, rows), and the header."""
     with parsing(path):
         table = TextTable(path)
         used = [number for number in range(table.width) if _is_filled(table, number)]
         chunks = list(table.rows(dict.fromkeys(used, "f8")))
         columns = np.array([np.concatenate([chunk[number] for chunk in chunks]) for number in used])
-        return columns, Header(table.header, table.decimal_comma)
+        return columns, TextHeader(table.header, table.decimal_comma)
 
 
 def read_function(path: Path, what: str) -> tuple[np.ndarray, np.ndarray]:

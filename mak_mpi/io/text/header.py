@@ -20,7 +20,7 @@ def _as_float(text: str) -> float:
     return float(text.replace(",", "."))
 
 
-class Header:
+class TextHeader:
     """Each method gives None for what the header does not state."""
 
     def __init__(self, lines: list[str], decimal_comma: bool = False) -> None:

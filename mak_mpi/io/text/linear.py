@@ -13,7 +13,7 @@ from mak_mpi.cosmology.linear import LinearSpectrum
 from mak_mpi.errors import InputError, InputWarning
 from mak_mpi.io.facts import ASSUMED, FROM_FILE, GIVEN, LARGEST_H, Fact, assumed, given, redshift_at, stated
 from mak_mpi.io.text.functions import read_numbers
-from mak_mpi.io.text.header import Header
+from mak_mpi.io.text.header import TextHeader
 from mak_mpi.parallel.report import logger
 
 K_UNITS = ("h/Mpc", "1/Mpc")
@@ -75,7 +75,7 @@ class _ConvertedTable:
     account: str
 
 
-def _lacks_h(header: Header, spellings: _UnitSpellings) -> bool | None:
+def _lacks_h(header: TextHeader, spellings: _UnitSpellings) -> bool | None:
     """By the last line that says, since the columns' labels come last. None if no line does."""
     for line in reversed(header.text.lower().splitlines()):
         bare = _DECORATION.sub("", line)
@@ -89,7 +89,7 @@ def _lacks_h(header: Header, spellings: _UnitSpellings) -> bool | None:
     return None
 
 
-def _units_of(header: Header, user: TableFacts) -> _SpectrumUnits:
+def _units_of(header: TextHeader, user: TableFacts) -> _SpectrumUnits:
     """A header that gives the unit of only one column gives that of the other too."""
     if user.units:
         lacks_h = user.units == "1/Mpc"
@@ -105,14 +105,14 @@ def _units_of(header: Header, user: TableFacts) -> _SpectrumUnits:
     return _SpectrumUnits(k_lacks_h, power_lacks_h, FROM_FILE)
 
 
-def _hubble_of(path: Path, header: Header, user: TableFacts, units: _SpectrumUnits) -> Fact[float]:
+def _hubble_of(path: Path, header: TextHeader, user: TableFacts, units: _SpectrumUnits) -> Fact[float]:
     hubble = given(user.hubble) or stated(header.hubble())
     if hubble is None or hubble.value == 0:
         raise InputError(f"{path} has {units}, but does not give h. Give --pk-hubble, or correct that with --pk-units.")
     return hubble
 
 
-def _redshift_of(path: Path, header: Header, user: TableFacts) -> Fact[float]:
+def _redshift_of(path: Path, header: TextHeader, user: TableFacts) -> Fact[float]:
     in_header = stated(header.redshift()) or stated(redshift_at(header.scale_factor()))
     redshift = given(user.redshift) or in_header or assumed(0.0)
     require_number(f"the redshift of {path}", redshift.value, above=-1, most=HIGHEST_REDSHIFT)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mak_mpi.estimators.calibrated.calibration import Calibration, as_text
 from mak_mpi.io.outputs.folder import OutputFolder
-from mak_mpi.io.outputs.hdf5_output import reported, write_hdf5
+from mak_mpi.io.outputs.hdf5_output import reporting_write_faults, write_hdf5
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.report import Timings
 from mak_mpi.survey.catalogs.file import SkyRows
@@ -80,7 +80,7 @@ def write_shifted(
 
     displacements.save(folder.partial[DISPLACEMENTS], galaxies.frame, request.method)
     whole_slice = flow_slice.total(comm)
-    with reported(folder.path / PICTURE, comm):
+    with reporting_write_faults(folder.path / PICTURE, comm):
         if comm.rank == 0:
             path = folder.partial[PICTURE]
             draw_survey(path, galaxies.census, randoms.census, whole_slice, galaxies.frame, request.distances)

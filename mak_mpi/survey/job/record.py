@@ -10,7 +10,7 @@ from typing import Any
 from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.folder import OutputFolder
 from mak_mpi.io.outputs.format_version import FORMAT_VERSION
-from mak_mpi.io.outputs.hdf5_output import reported
+from mak_mpi.io.outputs.hdf5_output import reporting_write_faults
 from mak_mpi.io.tables.registry import files_of, require_table_path
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.survey.catalogs.file import SkyReadOptions
@@ -142,7 +142,7 @@ def write_record(
         "timings": timings,
         "input_stamps": stamps,
     }
-    with reported(folder.path / RECORD, comm):
+    with reporting_write_faults(folder.path / RECORD, comm):
         if comm.rank == 0:
             folder.partial[RECORD].write_text(json.dumps(record, indent=1))
 

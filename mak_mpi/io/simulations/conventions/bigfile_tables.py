@@ -24,7 +24,7 @@ from mak_mpi.io.simulations.containers.bigfile import BigfileColumn, attributes_
 from mak_mpi.io.simulations.conventions.gadget import TYPE_COUNT, take_gadget_units
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import Chunk, Reader, ReadOptions, Source, as_sides, chosen_types, with_mass
-from mak_mpi.io.simulations.tables import Array, Layout
+from mak_mpi.io.simulations.tables import Array, ColumnPlan
 
 _POSITIONS = "Position MassCenterPosition CMPosition"
 _NAMES = {
@@ -141,7 +141,7 @@ class BigfileTables:
 
     def _add_table(self, source: Source, table: Path) -> None:
         opener = partial(_open_table, table, self._column_names(table))
-        layout = Layout(table, opener, self._options, named(**_NAMES))
+        layout = ColumnPlan(table, opener, self._options, named(**_NAMES))
         layout.columns.describe(source)
         piece = layout.piece(table, opener)
         has_masses = "mass" in layout.columns.chosen

@@ -11,9 +11,9 @@ from mak_mpi.io.parsing import parsing, truncated
 from mak_mpi.io.simulations.columns import Names
 from mak_mpi.io.simulations.conventions.gadget import COUNT_MODULUS
 from mak_mpi.io.simulations.file_sets import numbered_files, require_same_epoch
-from mak_mpi.io.simulations.hdf5_arrays import open_table
+from mak_mpi.io.simulations.hdf5_arrays import open_arrays
 from mak_mpi.io.simulations.source import Piece, ReadOptions
-from mak_mpi.io.simulations.tables import Layout
+from mak_mpi.io.simulations.tables import ColumnPlan
 
 
 def counts_by_file(path: Path, file_count_name: str, *row_count_names: str) -> dict[Path, np.ndarray]:
@@ -38,14 +38,16 @@ def _counts_agree(found: int, claimed: int) -> bool:
     return (found - int(claimed)) % COUNT_MODULUS == 0
 
 
-def pieces_of(counts: dict[Path, int], group: str, options: ReadOptions, wanted: Names) -> tuple[list[Piece], Layout]:
+def pieces_of(
+    counts: dict[Path, int], group: str, options: ReadOptions, wanted: Names
+) -> tuple[list[Piece], ColumnPlan]:
     """The table `group` of each file that has rows, and the columns that were chosen in the first of them."""
     pieces = []
     layout = None
     for path, count in counts.items():
         if count == 0:  # such a file may lack the group
             continue
-        opener = partial(open_table, path, group)
+        opener = partial(open_arrays, path, group)
         with parsing(path):
             with opener() as arrays:
                 if not arrays:
@@ -54,7 +56,7 @@ def pieces_of(counts: dict[Path, int], group: str, options: ReadOptions, wanted:
                         "If it only points to other files, name one of those; otherwise choose other --types."
                     )
             if layout is None:
-                layout = Layout(path, opener, options, wanted)
+                layout = ColumnPlan(path, opener, options, wanted)
             piece = layout.piece(path, opener)
         if not _counts_agree(piece.size, count):
             raise truncated(path, f"its header claims {count} rows of {group}, but it has {piece.size}")

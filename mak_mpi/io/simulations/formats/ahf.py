@@ -5,7 +5,7 @@ from pathlib import Path
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.facts import inferred
-from mak_mpi.io.simulations.columns import Columns
+from mak_mpi.io.simulations.columns import BoxColumns
 from mak_mpi.io.simulations.file_sets import sibling_files
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import ReadOptions, Source
@@ -24,7 +24,7 @@ def recognises(probe: Probe) -> bool:
     return _HEADER.search(probe.opening) is not None
 
 
-def _marks_hosts_with_zero(text: TextSet, columns: Columns) -> bool:
+def _marks_hosts_with_zero(text: TextSet, columns: BoxColumns) -> bool:
     """Some versions give a host the parent 0, and others -1. The first halo is always a host."""
     if "parent" not in columns.chosen:
         return False

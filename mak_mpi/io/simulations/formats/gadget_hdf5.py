@@ -20,7 +20,7 @@ from mak_mpi.io.simulations.conventions.gadget import SNAPSHOT_A_POWER
 from mak_mpi.io.simulations.conventions.gadget_header import GadgetHeader
 from mak_mpi.io.simulations.conventions.gadget_pieces import counts_by_file, pieces_of, require_total
 from mak_mpi.io.simulations.formats import hdf5_table
-from mak_mpi.io.simulations.hdf5_arrays import open_table
+from mak_mpi.io.simulations.hdf5_arrays import open_arrays
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import Chunk, Piece, Reader, ReadOptions, Source, chosen_types, with_mass
 
@@ -44,7 +44,7 @@ def _with_scaled_positions(read: Reader, step: np.ndarray, start: int, stop: int
 
 def _integer_step(path: Path, group: str, source: Source) -> np.ndarray:
     """The length of 1 in Gadget-4's integer coordinates, whose whole range spans the box."""
-    with open_table(path, group) as arrays:
+    with open_arrays(path, group) as arrays:
         bits = 8 * arrays["IntCoordinates"].dtype.itemsize
     if source.box is None:
         raise InputError(f"{path} has integer coordinates but no BoxSize. Write it again with Coordinates.")

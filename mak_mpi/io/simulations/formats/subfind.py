@@ -18,7 +18,7 @@ from mak_mpi.io.simulations.columns import TABLE_OPTIONS, named
 from mak_mpi.io.simulations.conventions.gadget_header import GadgetHeader
 from mak_mpi.io.simulations.conventions.gadget_pieces import counts_by_file, pieces_of, require_total
 from mak_mpi.io.simulations.formats import hdf5_table
-from mak_mpi.io.simulations.hdf5_arrays import open_table
+from mak_mpi.io.simulations.hdf5_arrays import open_arrays
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import Chunk, Piece, Reader, ReadOptions, Source
 
@@ -48,7 +48,7 @@ def recognises(probe: Probe) -> bool:
 
 def _group_numbers(path: Path, start: int, stop: int) -> np.ndarray:
     """The group of each of the file's subhalos in [start, stop)."""
-    with open_table(path, "Subhalo") as arrays:
+    with open_arrays(path, "Subhalo") as arrays:
         for name in ("SubhaloGrNr", "SubhaloGroupNr"):
             if name in arrays:
                 return arrays[name].rows(start, stop)
@@ -76,7 +76,7 @@ def _mark_centrals(pieces: list[Piece]) -> None:
 
 def _mass_of_first_rows(piece: Piece, table: str) -> float:
     """In the file's unit, or 0 if it has no masses."""
-    with open_table(piece.path, table) as arrays:
+    with open_arrays(piece.path, table) as arrays:
         if f"{table}Mass" not in arrays:
             return 0.0
         masses = arrays[f"{table}Mass"].rows(0, min(piece.size, WEIGHED_ROWS))

@@ -7,7 +7,7 @@ from mak_mpi.io.simulations.columns import TABLE_OPTIONS, named
 from mak_mpi.io.simulations.conventions.gadget_header import GadgetHeader
 from mak_mpi.io.simulations.conventions.gadget_pieces import counts_by_file, pieces_of, require_total
 from mak_mpi.io.simulations.formats import gadget_hdf5
-from mak_mpi.io.simulations.hdf5_arrays import open_table
+from mak_mpi.io.simulations.hdf5_arrays import open_arrays
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import ReadOptions, Source
 
@@ -24,7 +24,7 @@ def _groups_by_file(path: Path, header_counts_them: bool) -> dict[Path, int]:
     if header_counts_them:
         counts = counts_by_file(path, "NumFilesPerSnapshot", "NumGroups_ThisFile")
         return {member: rows[0] for member, rows in counts.items()}
-    with open_table(path, GROUPS) as arrays:
+    with open_arrays(path, GROUPS) as arrays:
         lengths = [array.shape[0] for array in arrays.values()]
     return {path: max(lengths, default=0)}
 

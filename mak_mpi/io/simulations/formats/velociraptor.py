@@ -17,7 +17,7 @@ from mak_mpi.io.parsing import parsing
 from mak_mpi.io.simulations.columns import named
 from mak_mpi.io.simulations.conventions.gadget_pieces import require_total
 from mak_mpi.io.simulations.file_sets import numbered_files
-from mak_mpi.io.simulations.hdf5_arrays import open_table
+from mak_mpi.io.simulations.hdf5_arrays import open_arrays
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import ReadOptions, Source, as_sides
 from mak_mpi.io.simulations.tables import table_source
@@ -75,7 +75,7 @@ def _take_header(source: Source, file: h5py.File) -> None:
 
 
 def _has_halos(path: Path) -> bool:
-    with parsing(path), open_table(path, "/") as arrays:
+    with parsing(path), open_arrays(path, "/") as arrays:
         return "Xc" in arrays and arrays["Xc"].shape[0] > 0
 
 
@@ -86,7 +86,7 @@ def describe(path: Path, options: ReadOptions) -> Source:
         file_count = _number(file, "Num_of_files")
         total = _number(file, "Total_num_of_groups")
         members = numbered_files(path, int(file_count or 1))
-        openers = {member: partial(open_table, member, "/") for member in members if _has_halos(member)}
+        openers = {member: partial(open_arrays, member, "/") for member in members if _has_halos(member)}
         if not openers:
             raise InputError(f"{path} has no halos. Give the .properties file of an output that has some.")
         source = table_source("VELOCIraptor", openers, options, _NAMES)
