@@ -5,7 +5,8 @@ It estimates the linear field as a sum over *features* F_f, which are fields mad
     delta(k) = sum_f w_f(|k|, mu) F_f(k).
 
 features.py      makes the F_f
-weights.py       holds the w_f, and reads and writes their file
+weights.py       holds the w_f
+calibration.py   wraps them in the public class, and reads and writes its file
 conditions.py    says which points a set of weights suits
 shipped.py       gives the weights that come with mak_mpi
 weighted_sum.py  forms the sum

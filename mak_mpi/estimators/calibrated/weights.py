@@ -1,4 +1,4 @@
-"""The features' weights, the public `Calibration` that holds them, and its file."""
+"""The weights of the features, and blending several sets of them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
