@@ -18,7 +18,7 @@ from mak_mpi.survey.recon.dust import add_dust
 from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.settings import FlowSettings, TransportSettings
 from mak_mpi.survey.recon.sizing import default_cell
-from mak_mpi.survey.recon.tracers import Tracers
+from mak_mpi.survey.recon.tracers import TracerModel
 
 GALAXIES, RANDOMS = wavy_survey(3000, 1)
 VOLUME = 4 / 3 * np.pi * 120**3
@@ -35,13 +35,13 @@ def painted_survey(comm, galaxies=GALAXIES, weight_of=lambda positions: np.ones(
 
 def test_galaxies_that_are_the_randoms_have_no_contrast_and_the_paintings_stay(comm):
     painted = painted_survey(comm, RANDOMS)
-    contrast = smoothed_contrast(painted, Tracers.constant(0.5, 2), FLOW)
+    contrast = smoothed_contrast(painted, TracerModel.constant(0.5, 2), FLOW)
     assert not contrast.values.any()
     assert comm.allreduce(painted.galaxies.values.sum()) == pytest.approx(len(RANDOMS))
 
 
 def test_claims_cover_one_over_the_bias_of_the_survey_and_weights_are_not_masses(comm):
-    bias = Tracers.constant(0, 2).bias
+    bias = TracerModel.constant(0, 2).bias
     plain = claim_volumes(painted_survey(comm), bias, FLOW)
     volumes = gather_rows(plain.galaxy_volumes, comm) * BOX.cell.prod()
     # Smoothing thins the randoms at the edge, where each galaxy therefore claims more.
@@ -54,7 +54,7 @@ def test_claims_cover_one_over_the_bias_of_the_survey_and_weights_are_not_masses
 
 @pytest.mark.parametrize("bias", [2.0, 0.8])
 def test_galaxies_and_dust_together_hold_the_box(bias, comm):
-    profile = Tracers.constant(0, bias).bias
+    profile = TracerModel.constant(0, bias).bias
     target = add_dust(claim_volumes(painted_survey(comm), profile, FLOW), profile, spacing=16)
     volumes = gather_rows(target.volumes, comm)
     assert volumes.min() > 0 and volumes.sum() == pytest.approx(target.grid.mesh.size, rel=2e-3)

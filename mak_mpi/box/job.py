@@ -18,12 +18,12 @@ from mak_mpi.box.particles import Particles
 from mak_mpi.box.resources import file_bytes, reconstruction_bytes
 from mak_mpi.box.result import Reconstruction, cells_of, comm_of, is_result_of, solved_result, tracers_of
 from mak_mpi.box.settings import BoxSettings
-from mak_mpi.box.stages import add_dust, analytic_field, choose_weights, output_mesh, pose_transport, solve_posed
+from mak_mpi.box.stages import add_dust, analytic_field, choose_estimator, output_mesh, pose_transport, solve_posed
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.calibration import Calibration
 from mak_mpi.estimators.calibrated.estimator import unless_shipped
 from mak_mpi.io.outputs.atomic import require_writable
-from mak_mpi.io.outputs.checkpoint import Checkpoint, fingerprint
+from mak_mpi.io.outputs.checkpoint import Checkpoint, box_fingerprint
 from mak_mpi.io.outputs.checksums import require_intact
 from mak_mpi.io.outputs.hdf5_output import require_shared_space
 from mak_mpi.mesh.mesh import local_voxels
@@ -106,7 +106,7 @@ def _require_room(job: BoxJob, tracers: Particles, comm: Comm) -> None:
         require_shared_space(job.output.path, file_bytes(cell_count, job.box, job.settings), comm)
 
 
-def _is_finished(job: BoxJob, identity: str, comm: Comm) -> bool:
+def _is_finished(job: BoxJob, fingerprint: str, comm: Comm) -> bool:
     """Collective. Whether the output holds this job's result: a run can be killed between writing that and exiting.
 
     Any other file in its place is refused, unless it may be overwritten.
@@ -115,7 +115,7 @@ def _is_finished(job: BoxJob, identity: str, comm: Comm) -> bool:
     if output is None:
         return False
     try:
-        if on_root(comm, lambda: is_result_of(output.path, identity, job.settings, job.calibration)):
+        if on_root(comm, lambda: is_result_of(output.path, fingerprint, job.settings, job.calibration)):
             require_intact(output.path, comm)
             return True
     except InputError:
@@ -148,7 +148,7 @@ def _statistics(transport: Transport, cell_count: int, comm: Comm) -> dict[str, 
 
 
 def _run_stages(
-    job: BoxJob, tracers: Particles, identity: str, checkpoint: Checkpoint | None, comm: Comm, clock: Timings
+    job: BoxJob, tracers: Particles, fingerprint: str, checkpoint: Checkpoint | None, comm: Comm, clock: Timings
 ) -> Reconstruction:
     """Collective. From the tracers to the result in memory."""
     box = job.box
@@ -158,7 +158,7 @@ def _run_stages(
     # Weights that do not suit these points are refused before the solve, so that no time is lost.
     if wants_calibrated_field or job.calibration is not None:
         with clock.phase("checks"):
-            estimator = choose_weights(tracers, box, settings, job.calibration, comm)
+            estimator = choose_estimator(tracers, box, settings, job.calibration, comm)
 
     particles = tracers
     if settings.dust:
@@ -175,7 +175,7 @@ def _run_stages(
             delta = analytic_field(problem, output_mesh(cell_count, box, settings.mesh, comm), settings)
     del problem  # the calibrated estimator needs only the rows, and can use the diagram's memory
 
-    result = solved_result(particles, len(tracers), transport, box, settings, identity, comm)
+    result = solved_result(particles, len(tracers), transport, box, settings, fingerprint, comm)
     result.statistics = _statistics(transport, cell_count, comm)
     result.delta = delta
     result.calibration = job.calibration
@@ -199,12 +199,14 @@ def run_job(job: BoxJob, tracers: Particles, comm: Comm, clock: Timings) -> Reco
         job = replace(job, settings=with_dust_of(job.calibration, job.settings, job.box, comm))
 
     with clock.phase("checkpoints"):
-        identity = fingerprint(tracers.positions, tracers.masses, [job.box.tolist(), job.settings.problem()], comm)
+        fingerprint = box_fingerprint(
+            tracers.positions, tracers.masses, [job.box.tolist(), job.settings.problem()], comm
+        )
     checkpoint = None
     if job.checkpoint is not None:
-        checkpoint = Checkpoint(job.checkpoint, identity, job.stop, comm, clock)
+        checkpoint = Checkpoint(job.checkpoint, fingerprint, job.stop, comm, clock)
 
-    if job.resume and _is_finished(job, identity, comm):
+    if job.resume and _is_finished(job, fingerprint, comm):
         _remove(checkpoint)
         raise AlreadyFinished
     with clock.phase("checks"):
@@ -213,7 +215,7 @@ def run_job(job: BoxJob, tracers: Particles, comm: Comm, clock: Timings) -> Reco
         _remove(checkpoint)
 
     with _naming_the_kept_solve(job, checkpoint):
-        result = _run_stages(job, tracers, identity, checkpoint, comm, clock)
+        result = _run_stages(job, tracers, fingerprint, checkpoint, comm, clock)
         if job.output is not None:
             result.input = job.output.input_description
             with clock.phase("writing"):
@@ -236,7 +238,7 @@ def remesh_result(result: Reconstruction, settings: BoxSettings, calibration: Ca
         if calibration is None:
             calibration = unless_shipped(result.calibration)
         with clock.phase("mesh"):
-            estimator = choose_weights(tracers_of(result), box, settings, calibration, comm)
+            estimator = choose_estimator(tracers_of(result), box, settings, calibration, comm)
             mesh = output_mesh(cell_count, box, settings.mesh, comm)
             delta, calibration = estimator.field(cells_of(result), mesh, settings.growth)
     else:

@@ -185,7 +185,7 @@ def solved_result(
     transport: Transport,
     box: np.ndarray,
     settings: BoxSettings,
-    identity: str,
+    fingerprint: str,
     comm: Comm,
 ) -> Reconstruction:
     """A result that has no mesh and no timings yet. The first `tracer_count` of this rank's particles are not dust."""
@@ -203,7 +203,7 @@ def solved_result(
         settings=settings.flat(),
         statistics=transport.statistics,
         timings={},
-        _fingerprint=identity,
+        _fingerprint=fingerprint,
         _comm=comm,
     )
 
@@ -241,14 +241,14 @@ def _name_of(calibration: Calibration | None) -> str | None:
     return None if calibration is None else calibration.name
 
 
-def is_result_of(path: Path, identity: str, settings: BoxSettings, calibration: Calibration | None) -> bool:
+def is_result_of(path: Path, fingerprint: str, settings: BoxSettings, calibration: Calibration | None) -> bool:
     """For one rank. Whether the file says that it is the result for this input, these settings and this calibration."""
     if not path.exists() or not h5py.is_hdf5(path):
         return False
     with parsing(path), open_hdf5(path) as file:
         stored_calibration = unless_shipped(_stored_calibration(file.attrs, path))
         stored = (file.attrs.get("fingerprint"), file.attrs.get("settings"), _name_of(stored_calibration))
-    return stored == (identity, json.dumps(settings.flat()), _name_of(calibration))
+    return stored == (fingerprint, json.dumps(settings.flat()), _name_of(calibration))
 
 
 def _read_without_mesh(file: h5py.File, path: Path, comm: Comm) -> Reconstruction:

@@ -25,7 +25,7 @@ from mak_mpi.parallel.report import Timings
 from mak_mpi.transport.solver import Problem, Transport
 
 
-def choose_weights(
+def choose_estimator(
     tracers: Particles, box: np.ndarray, settings: BoxSettings, calibration: Calibration | None, comm: Comm
 ) -> CalibratedEstimator:
     """Collective. The calibration, or else the shipped weights. They are refused unless they suit the tracers."""

@@ -14,7 +14,7 @@ from mak_mpi.parallel.report import log
 from mak_mpi.survey.catalogs.columns import COORDINATES, DEGREES_IN, RADIAL, ColumnChoices
 from mak_mpi.survey.catalogs.file import SkyReadOptions
 from mak_mpi.survey.catalogs.weights import RULES
-from mak_mpi.survey.geometry import BoxOptions
+from mak_mpi.survey.geometry import SurveyBoxOptions
 from mak_mpi.survey.selection.function import redshift_range
 
 
@@ -80,8 +80,8 @@ def catalog_formats() -> str:
     return f"{format_names()}; or a folder of Parquet files"
 
 
-def box_options(arguments: argparse.Namespace, boxpad: float | None = None) -> BoxOptions:
-    return BoxOptions(arguments.cellsize, arguments.nmesh, arguments.box, arguments.boxcenter, boxpad)
+def box_options(arguments: argparse.Namespace, boxpad: float | None = None) -> SurveyBoxOptions:
+    return SurveyBoxOptions(arguments.cellsize, arguments.nmesh, arguments.box, arguments.boxcenter, boxpad)
 
 
 def omega_m_of(arguments: argparse.Namespace) -> float:

@@ -23,7 +23,7 @@ from mak_mpi.mesh.painting import RESAMPLERS
 from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together
 from mak_mpi.parallel.report import Timings, warn_caller
 from mak_mpi.points.layouts import ArrayLayout
-from mak_mpi.survey.geometry import Bounds, BoxOptions, bounds_of, choose_box
+from mak_mpi.survey.geometry import Bounds, SurveyBoxOptions, bounds_of, choose_box
 from mak_mpi.survey.recon.claims import Claims, claim_volumes
 from mak_mpi.survey.recon.contrast import Contrast, require_weight, smoothed_contrast
 from mak_mpi.survey.recon.linear_flow import solve_linear_flow
@@ -31,7 +31,7 @@ from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.pipeline import transport_matter
 from mak_mpi.survey.recon.settings import DEFAULT_ITERATIONS, DEFAULT_RAN_MIN, FlowSettings, TransportSettings
 from mak_mpi.survey.recon.shifts import FIELDS, LinearShifts, Shifts
-from mak_mpi.survey.recon.tracers import OfDistance, Tracers, require_tracer_model, sight_vector
+from mak_mpi.survey.recon.tracers import OfDistance, TracerModel, require_tracer_model, sight_vector
 from mak_mpi.survey.selection.census import Census
 from mak_mpi.survey.selection.mismatch import empty_slab_mismatch, mismatches
 from mak_mpi.transport.solver import DEFAULT_TOLERANCE
@@ -115,7 +115,7 @@ class _SurveyReconstruction(ABC):
             raise InputError(f"{culprit} is unknown, or needs data_positions.")
 
         bounds = bounds_of([rows for rows in (outline, galaxies, randoms) if rows is not None], self.mpicomm)
-        self._box = choose_box(bounds, BoxOptions(cellsize, nmesh, boxsize, boxcenter, boxpad))
+        self._box = choose_box(bounds, SurveyBoxOptions(cellsize, nmesh, boxsize, boxcenter, boxpad))
         self._require_inside(bounds)
 
         self._checks_catalogs = check_catalogs
@@ -343,7 +343,7 @@ class _SurveyReconstruction(ABC):
         require_weight(self._painted)
         with fail_together(self.mpicomm):
             f, bias = self._growth_rate_and_bias()
-            tracers = Tracers.tabulated(f, bias, self.los, self._painted.reach)
+            tracers = TracerModel.tabulated(f, bias, self.los, self._painted.reach)
         if self._checks_catalogs:
             self._warn_of_mismatches()
         self._contrast = smoothed_contrast(self._painted, tracers, settings)

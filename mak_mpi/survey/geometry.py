@@ -21,7 +21,7 @@ BOXPAD = 1.2  # for a box that the user sets in part
 
 
 @dataclass(frozen=True)
-class BoxOptions:
+class SurveyBoxOptions:
     """What the user has said of the box, under pyrecon's names. Lengths are Mpc/h, and None leaves a choice open."""
 
     cellsize: ArrayLike | None = None
@@ -107,7 +107,7 @@ def _middle_of(bounds: Bounds | None) -> np.ndarray:
     return (low + high) / 2
 
 
-def choose_box(bounds: Bounds | None, options: BoxOptions) -> SurveyBox:
+def choose_box(bounds: Bounds | None, options: SurveyBoxOptions) -> SurveyBox:
     """pyrecon's box. What is not set follows from the points' `bounds`; without `nmesh` it grows to an even mesh."""
     require_number("boxpad", options.boxpad, least=1)
     assert options.boxpad is not None
@@ -152,7 +152,7 @@ def padded_box(bounds: Bounds, cellsize: float) -> SurveyBox:
     return SurveyBox(shape, np.multiply(shape, float(cellsize)), _middle_of(bounds))
 
 
-def box_around(bounds: Bounds, options: BoxOptions, default_cell: float, remedy: str) -> SurveyBox:
+def box_around(bounds: Bounds, options: SurveyBoxOptions, default_cell: float, remedy: str) -> SurveyBox:
     """The padded box, unless the user shapes it. One that leaves points out is refused with the `remedy`."""
     if options.cellsize is None and options.nmesh is None:
         options = replace(options, cellsize=default_cell)

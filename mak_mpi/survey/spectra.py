@@ -26,7 +26,7 @@ from mak_mpi.mesh.spectra import PowerSpectrum, cross_power, wavenumber_shells
 from mak_mpi.parallel.collective import Comm, comm_or_world, reduce_number
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.points.layouts import ArrayLayout
-from mak_mpi.survey.geometry import Bounds, BoxOptions, SurveyBox, bounds_of, box_around
+from mak_mpi.survey.geometry import Bounds, SurveyBox, SurveyBoxOptions, bounds_of, box_around
 
 ORDERS = (0, 2, 4)
 BYTES_PER_VOXEL = 170
@@ -63,7 +63,7 @@ class InterlacedPainting:
         self.squared_weight += reduce_number(comm, weights @ weights)
 
 
-def power_box(bounds: Bounds, options: BoxOptions) -> SurveyBox:
+def power_box(bounds: Bounds, options: SurveyBoxOptions) -> SurveyBox:
     return box_around(bounds, options, DEFAULT_CELL, "Enlarge it, or leave it to the default")
 
 
@@ -231,7 +231,7 @@ def survey_power_spectrum(
     bounds = bounds_of([positions for positions, _ in weighted_sets], comm)
     if bounds is None:
         raise InputError("there are no points. Pass galaxies and randoms.")
-    box = power_box(bounds, BoxOptions(cellsize, nmesh, boxsize, boxcenter))
+    box = power_box(bounds, SurveyBoxOptions(cellsize, nmesh, boxsize, boxcenter))
     grid = power_grid(box, comm)
 
     paintings = [InterlacedPainting.of(grid, positions, weights) for positions, weights in weighted_sets]

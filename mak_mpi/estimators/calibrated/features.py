@@ -81,7 +81,7 @@ class Cells:
         The box's three sides, in Mpc/h.
     distortion
         What redshift space multiplies displacements by, along each axis.
-    window
+    survey_window
         In a survey, the field that the features are multiplied by.
     """
 
@@ -92,7 +92,7 @@ class Cells:
     box: np.ndarray
     distortion: np.ndarray
     comm: Comm
-    window: Field | None = None
+    survey_window: Field | None = None
 
 
 class _InterlacedStencils(NamedTuple):
@@ -131,8 +131,8 @@ class Features:
         # Undoes the painting's window, and removes the mean.
         self._sharpening = (self.mesh.k_squared() > 0) / self.mesh.window(WINDOW).astype(np.float32)
         self._survey_window = None
-        if cells.window is not None:
-            self._survey_window = self.mesh.backward(modes_on(self.mesh, cells.window))
+        if cells.survey_window is not None:
+            self._survey_window = self.mesh.backward(modes_on(self.mesh, cells.survey_window))
 
         self._centroids = cells.position - cells.displacement
         self._at_centroids = self._interlaced(self._centroids)

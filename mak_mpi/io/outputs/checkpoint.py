@@ -1,7 +1,7 @@
 """Checkpoints: the cells' weights psi after the last Newton step.
 
 They are stored in the sites' global order, so that any number of ranks can read them. A checkpoint also holds the
-*identity* of its problem, and resumes no other. Stored checkpoints depend on every bit of how that is computed.
+*fingerprint* of its problem, and resumes no other. Stored checkpoints depend on every bit of how that is computed.
 """
 
 import json
@@ -36,7 +36,7 @@ def row_hashes(state: np.ndarray, columns: Iterable[np.ndarray]) -> np.ndarray:
     return state
 
 
-def fingerprint(positions: np.ndarray, masses: np.ndarray | None, settings: Any, comm: Comm) -> str:
+def box_fingerprint(positions: np.ndarray, masses: np.ndarray | None, settings: Any, comm: Comm) -> str:
     """Collective. A hash of the rows, in order, and of the settings that shape the problem."""
     offset, total = offset_and_total(len(positions), comm)
     row_numbers = np.arange(offset, offset + len(positions), dtype=np.uint64)
@@ -55,9 +55,11 @@ class Checkpoint:
     Once `stop()` is true on any rank, the next `save` ends a run that is not yet solved.
     """
 
-    def __init__(self, path: Path, identity: str, stop: Callable[[], bool] | None, comm: Comm, clock: Timings) -> None:
+    def __init__(
+        self, path: Path, fingerprint: str, stop: Callable[[], bool] | None, comm: Comm, clock: Timings
+    ) -> None:
         self._path = path
-        self._identity = identity
+        self._fingerprint = fingerprint
         self._stop = stop
         self._comm = comm
         self._clock = clock
@@ -78,7 +80,7 @@ class Checkpoint:
         rank = self._comm.rank
         site_count = starts[-1]
         with fail_together(self._comm), open_stored(self._path, _KIND) as file:
-            if file.attrs["fingerprint"] != self._identity or len(file["psi"]) != site_count:
+            if file.attrs["fingerprint"] != self._fingerprint or len(file["psi"]) != site_count:
                 raise InputError(
                     f"{self._path} is from a different input or different settings. "
                     "Repeat the command that wrote it, or remove it to start afresh."
@@ -97,7 +99,7 @@ class Checkpoint:
 
     def save(self, psi: np.ndarray, counts: dict[str, int], solved: bool) -> None:
         with self._clock.phase("checkpoints"):
-            attributes = {"fingerprint": self._identity, "counts": json.dumps(counts)}
+            attributes = {"fingerprint": self._fingerprint, "counts": json.dumps(counts)}
             write_hdf5(self._path, _KIND, self._comm, overwrite=True, attributes=attributes, rows={"psi": [psi]})
         self._solved = solved
         if not solved and self._is_asked_to_stop():

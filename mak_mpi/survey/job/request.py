@@ -9,7 +9,7 @@ from mak_mpi.cosmology.redshift_space import CONVENTIONS
 from mak_mpi.errors import InputError
 from mak_mpi.mesh.fft import require_backend
 from mak_mpi.survey.catalogs.file import SkyReadOptions
-from mak_mpi.survey.geometry import BoxOptions
+from mak_mpi.survey.geometry import SurveyBoxOptions
 from mak_mpi.survey.recon.settings import METHODS
 from mak_mpi.survey.recon.tracers import require_tracer_model
 from mak_mpi.transport.solver import require_tolerance
@@ -50,7 +50,7 @@ class SurveyRequest:
     iterations: int
     tol: float
     dust_spacing: float | None
-    box: BoxOptions
+    box: SurveyBoxOptions
     fft: str
     randoms_factor: float
     seed: int

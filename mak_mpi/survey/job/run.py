@@ -25,7 +25,7 @@ from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.pipeline import reconstruct_survey
 from mak_mpi.survey.recon.settings import FlowSettings, TransportSettings
 from mak_mpi.survey.recon.sizing import default_cell, survey_bytes
-from mak_mpi.survey.recon.tracers import Tracers
+from mak_mpi.survey.recon.tracers import TracerModel
 
 BOX_REMEDY = "Enlarge --box, or leave it and --boxcenter to their defaults"
 
@@ -93,7 +93,7 @@ def run_survey_job(
             growth_rate = _growth_rate(request, inputs, comm)
             painted = _paint(request, inputs, box, comm, clock)
 
-        tracers = Tracers.constant(growth_rate, request.bias)
+        tracers = TracerModel.constant(growth_rate, request.bias)
         result = reconstruct_survey(painted, tracers, flow, transport, clock)
         if result.checkpoint is not None:
             after_solve.enter_context(result.checkpoint.guarding())

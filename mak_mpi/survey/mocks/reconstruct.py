@@ -9,7 +9,7 @@ from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.pipeline import SurveyResult, reconstruct_survey
 from mak_mpi.survey.recon.settings import FlowSettings, TransportSettings
 from mak_mpi.survey.recon.sizing import SurveySize
-from mak_mpi.survey.recon.tracers import Tracers
+from mak_mpi.survey.recon.tracers import TracerModel
 from mak_mpi.survey.selection.census import Census
 
 
@@ -37,7 +37,7 @@ def reconstruct_mock(
     fft: str = DEFAULT_BACKEND,
 ) -> SurveyResult:
     """Collective. By MAK, or by the standard method if `transport` is None. A checkpoint is removed at the end."""
-    tracers = Tracers.constant(mock.growth_rate, bias)
+    tracers = TracerModel.constant(mock.growth_rate, bias)
     painted = PaintedSurvey(box, comm, keep_galaxies=transport is not None, fft=fft)
     painted.add_galaxies(mock.data_positions, mock.data_weights)
     painted.add_randoms(mock.randoms_positions, mock.randoms_weights)

@@ -55,9 +55,9 @@ def claim_volumes(painted: PaintedSurvey, bias: RadialProfile, settings: FlowSet
     )
 
 
-def in_real_space(claims: Claims, linear: LinearShifts) -> Claims:
+def in_real_space(claims: Claims, linear_shifts: LinearShifts) -> Claims:
     """Collective. The same claims, with the redshift-space distortion taken out of the galaxies' positions."""
-    distortion = linear.at(claims.positions, "rsd")
+    distortion = linear_shifts.at(claims.positions, "rsd")
     return replace(claims, positions=claims.positions - distortion)
 
 

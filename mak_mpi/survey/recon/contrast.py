@@ -16,7 +16,7 @@ from mak_mpi.mesh.grid import Grid
 from mak_mpi.parallel.collective import reduce_number
 from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.settings import FlowSettings
-from mak_mpi.survey.recon.tracers import RadialProfile, Tracers
+from mak_mpi.survey.recon.tracers import RadialProfile, TracerModel
 
 ROUNDING_MARGIN = 1e3  # a transform's error stays below this many times the precision of its numbers
 
@@ -27,7 +27,7 @@ class Contrast:
 
     grid: Grid
     values: np.ndarray
-    tracers: Tracers
+    tracers: TracerModel
 
 
 def require_weight(painted: PaintedSurvey) -> None:
@@ -58,7 +58,7 @@ def volume_per_weight(painted: PaintedSurvey, bias: RadialProfile, smoothing: fl
     return np.divide(1, smoothed, out=grid.mesh.zeros(), where=is_surveyed)
 
 
-def smoothed_contrast(painted: PaintedSurvey, tracers: Tracers, settings: FlowSettings) -> Contrast:
+def smoothed_contrast(painted: PaintedSurvey, tracers: TracerModel, settings: FlowSettings) -> Contrast:
     """Collective. The paintings are left as they are."""
     require_weight(painted)
     grid = painted.grid

@@ -20,12 +20,12 @@ _OCTANTS = np.indices((2, 2, 2)).reshape(3, -1).T
 class _Level:
     """The blocks of one size. Those at the lattice's far faces may be cut short."""
 
-    lattice: Mesh
+    mesh: Mesh
     size: int
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple((nodes + self.size - 1) // self.size for nodes in self.lattice.shape)
+        return tuple((nodes + self.size - 1) // self.size for nodes in self.mesh.shape)
 
     @property
     def count(self) -> int:
@@ -33,11 +33,11 @@ class _Level:
 
     @property
     def coarser(self) -> "_Level":
-        return _Level(self.lattice, 2 * self.size)
+        return _Level(self.mesh, 2 * self.size)
 
     @property
     def finer(self) -> "_Level":
-        return _Level(self.lattice, self.size // 2)
+        return _Level(self.mesh, self.size // 2)
 
     def places(self, indices: np.ndarray) -> np.ndarray:
         return np.column_stack(np.unravel_index(indices, self.shape))
@@ -63,8 +63,8 @@ class _Level:
 
     def sent_to_owners(self, indices: np.ndarray) -> np.ndarray:
         """Collective. The blocks that any rank names, each once, on the rank that keeps it."""
-        comm = self.lattice.comm
-        largest = _Level(self.lattice, LARGEST_BLOCK)
+        comm = self.mesh.comm
+        largest = _Level(self.mesh, LARGEST_BLOCK)
         around = largest.indices(self.places(indices) * self.size // LARGEST_BLOCK)
         _, stop = even_share(largest.count, comm)
         owners = np.searchsorted(comm.allgather(stop), around, side="right")
@@ -73,7 +73,7 @@ class _Level:
     def centres_and_counts(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where each block is centred, and how many nodes it stands for."""
         first_nodes = self.places(indices) * self.size
-        sides = np.minimum(self.size, self.lattice.shape - first_nodes)
+        sides = np.minimum(self.size, self.mesh.shape - first_nodes)
         return first_nodes + (sides - 1) / 2, sides.prod(axis=1).astype(np.float64)
 
 
@@ -86,7 +86,7 @@ class DustPoints:
     nodes
         The flat indices of the single nodes.
     centres, node_counts
-        For every point, its position in cells of the lattice, and the number of nodes that it stands for.
+        For every point, its position in cells of the mesh, and the number of nodes that it stands for.
     """
 
     nodes: np.ndarray
@@ -94,10 +94,10 @@ class DustPoints:
     node_counts: np.ndarray
 
 
-def _blocks_to_divide(lattice: Mesh, stays_single: np.ndarray) -> dict[int, np.ndarray]:
+def _blocks_to_divide(mesh: Mesh, stays_single: np.ndarray) -> dict[int, np.ndarray]:
     """By size, the blocks that hold something finer, and their neighbours, so that sizes change gradually."""
-    level = _Level(lattice, 1)
-    indices = lattice.flat_indices()[stays_single]
+    level = _Level(mesh, 1)
+    indices = mesh.flat_indices()[stays_single]
     divided = {}
     while level.size < LARGEST_BLOCK:
         parents = level.parents(indices)
@@ -107,11 +107,11 @@ def _blocks_to_divide(lattice: Mesh, stays_single: np.ndarray) -> dict[int, np.n
     return divided
 
 
-def merged_dust(lattice: Mesh, stays_single: np.ndarray) -> DustPoints:
+def merged_dust(mesh: Mesh, stays_single: np.ndarray) -> DustPoints:
     """Collective. `stays_single` marks the nodes of this rank's part of the lattice that must not be merged."""
-    divided = _blocks_to_divide(lattice, stays_single)
-    level = _Level(lattice, LARGEST_BLOCK)
-    indices = np.arange(*even_share(level.count, lattice.comm))
+    divided = _blocks_to_divide(mesh, stays_single)
+    level = _Level(mesh, LARGEST_BLOCK)
+    indices = np.arange(*even_share(level.count, mesh.comm))
     blocks = []
     while level.size > 1:
         whole = np.setdiff1d(indices, divided[level.size])

@@ -8,13 +8,13 @@ from mak_mpi.mesh.field import Field
 from mak_mpi.parallel.collective import reduce_number
 from mak_mpi.survey.recon.claims import Claims, galaxy_spacing
 from mak_mpi.survey.recon.dust import Target
-from mak_mpi.survey.recon.tracers import Tracers
+from mak_mpi.survey.recon.tracers import TracerModel
 from mak_mpi.transport.solver import Transport
 
 WINDOW_SMOOTHING = 0.6  # in the dust's spacings, against the randoms' noise
 
 
-def survey_conditions(claims: Claims, target: Target, tracers: Tracers, smoothing: float) -> Conditions:
+def survey_conditions(claims: Claims, target: Target, tracers: TracerModel, smoothing: float) -> Conditions:
     """Collective."""
     return Conditions(
         spacing=float(galaxy_spacing(claims, tracers.bias)),
@@ -47,5 +47,5 @@ def survey_cells(claims: Claims, target: Target, transport: Transport) -> Cells:
         box=lattice.boxsize,
         distortion=np.ones(3),  # the galaxies are in real space already
         comm=lattice.comm,
-        window=_survey_window(claims, target.dust_spacing),
+        survey_window=_survey_window(claims, target.dust_spacing),
     )

@@ -12,13 +12,13 @@ from mak_mpi.parallel.report import Timings
 from mak_mpi.survey.recon.claims import Claims, claim_volumes, in_real_space
 from mak_mpi.survey.recon.contrast import smoothed_contrast
 from mak_mpi.survey.recon.dust import add_dust
-from mak_mpi.survey.recon.identity import survey_identity
+from mak_mpi.survey.recon.fingerprint import survey_fingerprint
 from mak_mpi.survey.recon.linear_field import survey_cells, survey_conditions
 from mak_mpi.survey.recon.linear_flow import solve_linear_flow
 from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.settings import FlowSettings, TransportSettings
 from mak_mpi.survey.recon.shifts import LinearShifts, Shifts, TransportShifts
-from mak_mpi.survey.recon.tracers import Tracers
+from mak_mpi.survey.recon.tracers import TracerModel
 from mak_mpi.survey.recon.transport import solve_target, transport_flow
 
 
@@ -52,21 +52,21 @@ class SurveyResult:
 def transport_matter(
     painted: PaintedSurvey,
     claims: Claims,
-    linear: LinearShifts,
+    linear_shifts: LinearShifts,
     flow: FlowSettings,
     settings: TransportSettings,
     clock: Timings,
 ) -> SurveyResult:
     """Collective. MAK's stages after the linear flow. They change no argument, so a failure can be tried again."""
     mesh = painted.grid.mesh
-    tracers = linear.tracers
+    tracers = linear_shifts.tracers
     checkpoint = None
     if settings.checkpoint is not None:
-        identity = survey_identity(painted, tracers, flow, settings.dust_spacing)
-        checkpoint = Checkpoint(settings.checkpoint, identity, settings.stop, mesh.comm, clock)
+        fingerprint = survey_fingerprint(painted, tracers, flow, settings.dust_spacing)
+        checkpoint = Checkpoint(settings.checkpoint, fingerprint, settings.stop, mesh.comm, clock)
 
     with clock.phase("dust"):
-        target = add_dust(in_real_space(claims, linear), tracers.bias, settings.dust_spacing)
+        target = add_dust(in_real_space(claims, linear_shifts), tracers.bias, settings.dust_spacing)
 
     # Weights that do not suit this survey are refused before the solve, so that no time is lost.
     conditions = survey_conditions(claims, target, tracers, flow.smoothing)
@@ -82,10 +82,10 @@ def transport_matter(
         with clock.phase("calibrated mesh"):
             cells = survey_cells(claims, target, transport)
             linear_field, _ = estimator.field(cells, mesh, growth=1.0)
-            window = cells.window
+            window = cells.survey_window
 
     with clock.phase("flow"):
-        shifts = TransportShifts(linear, transport_flow(target, transport, flow.smoothing), flow.smoothing)
+        shifts = TransportShifts(linear_shifts, transport_flow(target, transport, flow.smoothing), flow.smoothing)
 
     result = SurveyResult(shifts, transport.statistics, checkpoint, conditions, linear_field, window)
     if settings.keep_cells:
@@ -94,7 +94,11 @@ def transport_matter(
 
 
 def reconstruct_survey(
-    painted: PaintedSurvey, tracers: Tracers, flow: FlowSettings, transport: TransportSettings | None, clock: Timings
+    painted: PaintedSurvey,
+    tracers: TracerModel,
+    flow: FlowSettings,
+    transport: TransportSettings | None,
+    clock: Timings,
 ) -> SurveyResult:
     """Collective. Every stage after the painting, whose memory is released on the way.
 
@@ -107,9 +111,9 @@ def reconstruct_survey(
         painted.release()
 
     with clock.phase("iterative FFT"):
-        linear = solve_linear_flow(contrast, flow.iterations)
+        linear_shifts = solve_linear_flow(contrast, flow.iterations)
     del contrast
 
     if transport is None:
-        return SurveyResult(linear)
-    return transport_matter(painted, claims, linear, flow, transport, clock)
+        return SurveyResult(linear_shifts)
+    return transport_matter(painted, claims, linear_shifts, flow, transport, clock)

@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from mak_mpi.mesh.flow import Flow
-from mak_mpi.survey.recon.tracers import Tracers
+from mak_mpi.survey.recon.tracers import TracerModel
 
 FIELDS = ("disp", "rsd", "disp+rsd")
 GALAXIES_FIELD = "disp+rsd"
@@ -34,7 +34,7 @@ class LinearShifts:
     """The standard method's shifts, which follow the linear flow of the smoothed contrast."""
 
     flow: Flow
-    tracers: Tracers
+    tracers: TracerModel
 
     def at(self, positions: np.ndarray, field: str) -> np.ndarray:
         displacement = self.flow.at(positions)

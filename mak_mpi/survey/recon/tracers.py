@@ -101,7 +101,7 @@ def _tabulated(given: OfDistance, reach: tuple[float, float], require: Callable[
 
 
 @dataclass(frozen=True)
-class Tracers:
+class TracerModel:
     """The linear model of the galaxies. `los` is a unit vector, or None for a radial line of sight."""
 
     growth_rate: RadialProfile
@@ -109,14 +109,14 @@ class Tracers:
     los: np.ndarray | None
 
     @classmethod
-    def constant(cls, growth_rate: float, bias: float) -> "Tracers":
+    def constant(cls, growth_rate: float, bias: float) -> "TracerModel":
         """Galaxies that are the same at every distance, seen along a radial line of sight."""
         return cls.tabulated(growth_rate, bias, None, (0, np.inf))
 
     @classmethod
     def tabulated(
         cls, growth_rate: OfDistance, bias: OfDistance, los: np.ndarray | None, reach: tuple[float, float]
-    ) -> "Tracers":
+    ) -> "TracerModel":
         """Functions are called only within `reach`, the least and the greatest distance of any point."""
         require_tracer_model(growth_rate, bias)
         return cls(

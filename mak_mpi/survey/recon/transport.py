@@ -15,20 +15,20 @@ FLOW_BLUR = 3.5
 LEAST_BLUR = 0.5  # in the lattice's spacings, which hides where its nodes happen to fall among the galaxies
 
 
-def solve_target(target: Target, settings: TransportSettings, progress: Progress | None, clock: Timings) -> Transport:
+def solve_target(target: Target, settings: TransportSettings, checkpoint: Progress | None, clock: Timings) -> Transport:
     """Collective. Give each of the target's points its cell. The result's statistics describe the dust too."""
-    lattice = target.grid.mesh
-    comm = lattice.comm
+    mesh = target.grid.mesh
+    comm = mesh.comm
     cell_count = comm.allreduce(len(target.volumes))
     dust_count = comm.allreduce(len(target.dust.centres))
     galaxy_count = cell_count - dust_count
-    log(comm, f"{galaxy_count} galaxies and {dust_count} points of dust, {lattice.cell.mean():.3g} Mpc/h apart")
+    log(comm, f"{galaxy_count} galaxies and {dust_count} points of dust, {mesh.cell.mean():.3g} Mpc/h apart")
     require_memory(reconstruction_bytes(cell_count, comm.size), comm, "a wider --dust-spacing")
 
-    problem = Problem(target.positions, target.volumes, lattice.boxsize, settings.tol, comm, clock)
-    transport = problem.solve(settings.petsc_options, progress)
+    problem = Problem(target.positions, target.volumes, mesh.boxsize, settings.tol, comm, clock)
+    transport = problem.solve(settings.petsc_options, checkpoint)
     transport.statistics["dust_points"] = dust_count
-    transport.statistics["dust_lattice"] = list(lattice.shape)
+    transport.statistics["dust_lattice"] = list(mesh.shape)
     transport.statistics["max_volume_error"] = transport.max_volume_error
     return transport
 
@@ -38,15 +38,15 @@ def _flow_at_nodes(target: Target, transport: Transport) -> Flow:
 
     Blocks are too coarse to read, so there the linear flow of the whole contrast stands in.
     """
-    lattice = target.grid.mesh
+    mesh = target.grid.mesh
     nodes = target.dust.nodes
-    is_single = lattice.zeros()
-    lattice.add_at(is_single, nodes, np.ones(len(nodes)))
+    is_single = mesh.zeros()
+    mesh.add_at(is_single, nodes, np.ones(len(nodes)))
     flow = linear_flow(target.grid, target.contrast)
     solved = linear_flow(target.grid, target.remainder)
     for axis in range(3):
         dust_displacement = transport.displacement[: len(nodes), axis].copy()
-        lattice.add_at(solved.components[axis], nodes, dust_displacement)
+        mesh.add_at(solved.components[axis], nodes, dust_displacement)
         np.copyto(flow.components[axis], solved.components[axis], where=is_single > 0)
     return flow
 

@@ -1,4 +1,4 @@
-"""The identity of a survey's transport problem, by which a checkpoint is known to belong to it."""
+"""The fingerprint of a survey's transport problem, by which a checkpoint is known to belong to it."""
 
 import json
 import zlib
@@ -7,10 +7,12 @@ import numpy as np
 
 from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.settings import FlowSettings
-from mak_mpi.survey.recon.tracers import Tracers
+from mak_mpi.survey.recon.tracers import TracerModel
 
 
-def survey_identity(painted: PaintedSurvey, tracers: Tracers, flow: FlowSettings, dust_spacing: float | None) -> str:
+def survey_fingerprint(
+    painted: PaintedSurvey, tracers: TracerModel, flow: FlowSettings, dust_spacing: float | None
+) -> str:
     """A hash of the points, and of the settings that the solution depends on.
 
     Released checkpoints hold this text, so neither the values nor their order and types may change.
