@@ -11,6 +11,7 @@ import numpy as np
 
 from mak_mpi.checks import axis_of, require_axis, require_choice, require_count, require_number
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
+from mak_mpi.cosmology.redshift_space import LARGEST_GROWTH_RATE
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.analytic import ANALYTIC_ESTIMATORS
 from mak_mpi.mesh.fft import DEFAULT_BACKEND, require_backend
@@ -23,7 +24,6 @@ DEFAULT_ESTIMATOR = "zeldovich"
 DEFAULT_REDSHIFT_OUT = 9.0
 CELLS_PER_SPACING = 1.5  # keeps the mesh's aliases away from the scales that the points resolve
 DUST_MODELS = ("uniform", "smoothed")
-LARGEST_GROWTH_RATE = 10
 
 
 def _use_python_scalars(settings: Any) -> None:

@@ -17,9 +17,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mak_mpi.box.settings import LARGEST_GROWTH_RATE
 from mak_mpi.checks import axis_of, require_axis, require_choice, require_number
-from mak_mpi.cosmology.redshift_space import CONVENTIONS
+from mak_mpi.cosmology.redshift_space import CONVENTIONS, LARGEST_GROWTH_RATE
 from mak_mpi.io.outputs.hdf5_output import write_hdf5
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.field import Field, compensated_modes, mesh_of

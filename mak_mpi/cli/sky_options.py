@@ -7,6 +7,7 @@ from pathlib import Path
 from mak_mpi.checks import require_number
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
+from mak_mpi.io.facts import LARGEST_H
 from mak_mpi.io.tables.registry import format_names
 from mak_mpi.io.text.functions import read_function
 from mak_mpi.parallel.collective import Comm, on_root
@@ -105,7 +106,7 @@ def read_options(arguments: argparse.Namespace, comm: Comm) -> tuple[SkyReadOpti
     """Collective. How to read the galaxies, and how to read the randoms."""
     distances = _distances(arguments, comm)
     if arguments.hubble is not None:
-        require_number("h", arguments.hubble, above=0, most=10)
+        require_number("h", arguments.hubble, above=0, most=LARGEST_H)
     choices = ColumnChoices(
         columns=arguments.columns,
         coordinates=arguments.coordinates,

@@ -13,6 +13,7 @@ from mak_mpi.points.sky import direction_of
 
 # A reconstruction shifts the randoms as it shifts the galaxies (RecSym), or by the displacement alone (RecIso).
 CONVENTIONS = ("recsym", "reciso")
+LARGEST_GROWTH_RATE = 10
 RADIAL = "radial"  # a line of sight that points away from an observer at the origin
 
 

@@ -7,7 +7,6 @@ import numpy as np
 
 CM_PER_MPC = 3.085678e24
 CM_PER_KM = 1e5
-KPC_PER_MPC = 1e3
 GRAMS_PER_SUN = 1.989e33
 H0_OVER_H = 100  # km/s/Mpc
 CRITICAL_DENSITY = 2.77536627e11  # (Msun/h) / (Mpc/h)^3

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mak_mpi.parallel.collective import Comm, column_ranges, reduce_array
+from mak_mpi.points.quantities import KPC_PER_MPC
 
 # Gaps, in shares of the box's side.
 BINS = 256
@@ -27,7 +28,6 @@ WIDEST_SPAN = 2  # in boxes
 # A guessed unit fits if the points then span this much of the box.
 LEAST_FITTING_SPAN = 0.9
 MOST_FITTING_SPAN = 1.05
-KPC_PER_MPC = 1e3
 
 
 def _as_product(lengths: np.ndarray) -> str:

@@ -21,6 +21,7 @@ class LengthUnit:
 
 
 MPC = LengthUnit("Mpc", mpc=1.0, per_h=False)
+KPC_PER_MPC = 1e3
 MPC_PER_H = LengthUnit("Mpc/h", mpc=1.0, per_h=True)
 
 

@@ -3,17 +3,9 @@
 import math
 
 from mak_mpi.bao.fit import ERRORS, GREATEST_ALPHA
-from mak_mpi.bao.study.config import (
-    DEFAULT_ESTIMATOR,
-    FitConfig,
-    MakConfig,
-    SimulationConfig,
-    StudyConfig,
-    SurveyConfig,
-    given_keys,
-)
+from mak_mpi.bao.study.config import FitConfig, MakConfig, SimulationConfig, StudyConfig, SurveyConfig, given_keys
 from mak_mpi.box.resources import reconstruction_bytes
-from mak_mpi.box.settings import BoxSettings
+from mak_mpi.box.settings import DEFAULT_ESTIMATOR, BoxSettings
 from mak_mpi.box.standard import standard_bytes
 from mak_mpi.checks import require_choice, require_count, require_number
 from mak_mpi.cosmology.redshift_space import CONVENTIONS

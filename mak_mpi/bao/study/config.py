@@ -10,13 +10,13 @@ from typing import Any
 
 from mak_mpi.bao.fit import KMAX, KMIN
 from mak_mpi.bao.study.methods import FINAL, INITIAL, MAK, mak_method, standard_method
+from mak_mpi.box.settings import DEFAULT_ESTIMATOR
 
 WIGGLE = "wiggle"
 NO_WIGGLE = "no_wiggle"
 MEMBERS = (WIGGLE, NO_WIGGLE)
 
 DEFAULT_FIRST_SEED = 1
-DEFAULT_ESTIMATOR = "zeldovich"
 LINE_OF_SIGHT = "z"  # of a box in redshift space
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.facts import Fact, inferred
+from mak_mpi.io.facts import LARGEST_H, Fact, inferred
 from mak_mpi.io.parsing import parsing
 from mak_mpi.io.simulations.file_sets import existing, first_file, redshift_in_name
 from mak_mpi.io.simulations.probe import Probe
@@ -44,7 +44,6 @@ ALWAYS_HONOURED = {"equal_masses", "velocities", "force"}
 SMALLEST_SIDE = 1e-30
 LARGEST_SIDE = 1e30
 LARGEST_REDSHIFT = 1e6
-LARGEST_H = 10
 
 
 def _describe(path: Path, options: ReadOptions) -> Source:

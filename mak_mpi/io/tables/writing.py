@@ -7,21 +7,19 @@ from typing import Any
 
 from mak_mpi.io.outputs.hdf5_output import reporting_write_faults
 from mak_mpi.io.tables.table import Append
-from mak_mpi.parallel.channel import channel_of
+from mak_mpi.parallel.channel import TABLE_BATCH_TAG, channel_of
 from mak_mpi.parallel.collective import Comm
-
-_BATCH_TAG = 4
 
 
 def _arrivals(encoded: Any, comm: Comm) -> Iterator[Any]:
     """On rank 0, every rank's batch in turn; on the others, nothing."""
     own_comm = channel_of(comm).comm
     if comm.rank > 0:
-        own_comm.send(encoded, 0, _BATCH_TAG)
+        own_comm.send(encoded, 0, TABLE_BATCH_TAG)
         return
     yield encoded
     for rank in range(1, comm.size):
-        yield own_comm.recv(source=rank, tag=_BATCH_TAG)
+        yield own_comm.recv(source=rank, tag=TABLE_BATCH_TAG)
 
 
 def _append_round(encoded: Any, append: Append | None, comm: Comm) -> None:

@@ -3,11 +3,12 @@
 import re
 from typing import NamedTuple
 
+from mak_mpi.io.facts import LARGEST_H
+
 _ITEM_STARTS = r"(?:^|[#;,{(])[ \t\"']*"  # at a line's start, or in a list
 _IS = r"[ \t\"']*[=:][ \t]*"
 _ITEM_ENDS = r"(?=[ \t\"']*(?:$|[,;#})\t]|\.\s|\.$|\w+[ \t]*[=:]))"  # so that "z = 0 to 100" is no redshift
 _STARTS_NO_RANGE = r"(?![\d.]*[ \t]*(?:-|to)[ \t]*\d)"
-LARGEST_H = 10  # a larger number is H0, in km/s/Mpc
 LARGEST_SCALE_FACTOR = 1.5  # a larger "a" is something else
 
 

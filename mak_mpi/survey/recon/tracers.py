@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mak_mpi.checks import axis_of, require_number
-from mak_mpi.cosmology.redshift_space import component_along
+from mak_mpi.cosmology.redshift_space import LARGEST_GROWTH_RATE, component_along
 from mak_mpi.errors import InputError
 from mak_mpi.mesh.grid import Grid
 from mak_mpi.points.sky import direction_of, distance_of
@@ -36,7 +36,7 @@ def sight_vector(los: Any) -> np.ndarray | None:
 
 
 def _require_growth_rate(value: Any) -> None:
-    require_number("the growth rate f", value, least=0, most=10)
+    require_number("the growth rate f", value, least=0, most=LARGEST_GROWTH_RATE)
 
 
 def _require_bias(value: Any) -> None:

@@ -22,7 +22,8 @@ from mak_mpi.io.simulations.conventions.gadget import COUNT_MODULUS, DARK_MATTER
 from mak_mpi.io.simulations.conventions.tipsy_parameters import find_parameter_file
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import Chunk, Piece, ReadOptions, Source, as_sides, chosen_types
-from mak_mpi.io.units import CRITICAL_DENSITY, H0_OVER_H, KPC_PER_MPC, UNITS, Unit
+from mak_mpi.io.units import CRITICAL_DENSITY, H0_OVER_H, UNITS, Unit
+from mak_mpi.points.quantities import KPC_PER_MPC
 
 HEADER_BYTES = 28
 PADDED_HEADER_BYTES = 32

@@ -21,7 +21,8 @@ from mak_mpi.io.simulations.hdf5_arrays import open_arrays
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import ReadOptions, Source, as_sides
 from mak_mpi.io.simulations.tables import table_source
-from mak_mpi.io.units import KM_PER_S, KPC_PER_MPC, Unit
+from mak_mpi.io.units import KM_PER_S, Unit
+from mak_mpi.points.quantities import KPC_PER_MPC
 
 _TEXT_OPENING = re.compile(r"\d+ \d+\s+\d+ \d+\s+ID\(1\).*hostHaloID")
 _NAMES = {
