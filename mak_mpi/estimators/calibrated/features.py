@@ -257,6 +257,7 @@ class Features:
 
     def __iter__(self) -> NamedModes:
         for name, modes in self._without_window():
+            assert name in FEATURES, f"add {name} to FEATURES, or files with its weights will not open"
             yield name, self.under_window(modes)
 
     def wavenumbers(self) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,6 @@ from mak_mpi.errors import InputError
 from mak_mpi.io.labels import find_column, first_present, names_of
 from mak_mpi.io.tables.table import ColumnValues, Table
 
-RULES = ("desi", "boss", "none")
 _PLAIN_NAMES = ("weights", "w")
 _LOOKALIKE_STARTS = ("weight", "w_")
 _FORMULA_SIGNS = set("*+/()")
@@ -23,10 +22,21 @@ class _Formula(NamedTuple):
     neighbours: Sequence[str] = ()
 
 
+class _Rule(NamedTuple):
+    galaxies: _Formula
+    randoms: _Formula
+
+
 _DESI = _Formula(("weight", "weight_fkp"))
 # BOSS gives a galaxy the weight of a neighbour that lost its fibre (cp) or its redshift (noz). Each counts from 1.
 _BOSS_GALAXIES = _Formula(("weight_systot", "weight_fkp"), ("weight_cp", "weight_noz"))
 _BOSS_RANDOMS = _Formula(("weight_fkp",))
+# The rules that --weights takes by name. `_by_names` recognises some of them from a file's columns.
+RULES = {
+    "desi": _Rule(galaxies=_DESI, randoms=_DESI),
+    "boss": _Rule(galaxies=_BOSS_GALAXIES, randoms=_BOSS_RANDOMS),
+    "none": _Rule(galaxies=_Formula(), randoms=_Formula()),
+}
 
 
 @dataclass(frozen=True)
@@ -49,14 +59,6 @@ class Weights:
         if self.neighbours:
             weights *= sum(values[number] for number in self.neighbours) - 1
         return weights
-
-
-def _by_rule(rule: str, is_randoms: bool) -> _Formula:
-    if rule == "boss":
-        return _BOSS_RANDOMS if is_randoms else _BOSS_GALAXIES
-    if rule == "desi":
-        return _DESI
-    return _Formula()
 
 
 def _by_names(names: list[str]) -> _Formula:
@@ -94,7 +96,7 @@ def choose_weights(table: Table, wanted: Sequence[str] | None, is_randoms: bool)
         reason = "by their names"
     elif len(wanted) == 1 and wanted[0].lower() in RULES:
         rule = wanted[0].lower()
-        formula = _by_rule(rule, is_randoms)
+        formula = RULES[rule].randoms if is_randoms else RULES[rule].galaxies
         reason = f"the rule {rule}"
     else:
         _refuse_formulas(table, wanted)

@@ -74,12 +74,13 @@ class SurveyRequest:
             "--smoothing": self.smoothing,
             "--dust-spacing": self.dust_spacing,
             "--cellsize": self.box.cellsize,
-            "--boxpad": self.box.boxpad,
             "--randoms-factor": self.randoms_factor,
         }
         for flag, value in must_be_positive.items():
             if value is not None:
                 require_number(flag, value, above=0)
+        if self.box.boxpad is not None:
+            require_number("--boxpad", self.box.boxpad, least=1)
 
     @property
     def is_mak(self) -> bool:
