@@ -2,6 +2,11 @@
 
 `reconstruct` documents them. A result's `settings`, and its file, hold the same choices in one flat table, whose keys
 are the names of the fields here, in this order.
+
+A new setting is a field of one of the classes below, an argument of `reconstruct` in api.py, and an option in
+cli/reconstruct.py. Released files do not have it, so it needs a default. If it changes the solution, it must enter
+`problem`, but only where it differs from that default: released checkpoints hold the hash of that list, which has every
+field of DustSettings.
 """
 
 from dataclasses import asdict, dataclass, field, fields

@@ -64,7 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _settings_before_reading(arguments: argparse.Namespace) -> BoxSettings:
-    """So that a mistake need not wait for the input. They lack its epoch, and so the mesh, whose check needs that."""
+    """The settings that can be checked before the input is read: all but its epoch, and the mesh, which needs that."""
     space = RedshiftSpace(los=options.line_of_sight(arguments), **options.given(arguments, "growth_rate"))
     dust = DustSettings(
         dust=arguments.dust,

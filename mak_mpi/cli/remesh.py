@@ -13,7 +13,7 @@ from mak_mpi.parallel.report import log
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("result", type=Path, help="a file that reconstruct wrote")
     options.add_output(parser, "the HDF5 file to write")
-    add_mesh_arguments(parser.add_argument_group("mesh (what is not given stays as in the result)"))
+    add_mesh_arguments(parser.add_argument_group("mesh (but for --fft, what is not given stays as in the result)"))
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> None:

@@ -5,7 +5,7 @@ They hold no physics. They convert the caller's arrays, remember how far the cal
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -518,6 +518,15 @@ class IterativeFFTReconstruction(_SurveyReconstruction):
         self._shifts = self._linear_flow(settings)
 
 
+@dataclass(frozen=True)
+class _BeforeTransport:
+    """What MAK's first stages give. It is kept until the transport succeeds, so that a run can be tried again."""
+
+    claims: Claims
+    linear_shifts: LinearShifts
+    flow: FlowSettings
+
+
 class MAKReconstruction(_SurveyReconstruction):
     """Reconstruction of a survey by optimal transport.
 
@@ -535,7 +544,7 @@ class MAKReconstruction(_SurveyReconstruction):
     """
 
     _keeps_galaxies = True
-    _prepared: tuple[Claims, LinearShifts, FlowSettings] | None = None  # kept while a run can be tried again
+    _before_transport: _BeforeTransport | None = None
     linear: Field | None = None
     window: Field | None = None
 
@@ -559,7 +568,7 @@ class MAKReconstruction(_SurveyReconstruction):
         Parameters
         ----------
         niterations : int, default 3
-            How often the estimate of the distortion is improved.
+            How often the estimate of the distortion is improved. A second try keeps the first one's estimate.
         tol : float, default 1e-3
             The largest relative error in a cell's volume to accept.
         dust_spacing : float, optional
@@ -571,6 +580,7 @@ class MAKReconstruction(_SurveyReconstruction):
             A file that is written after each step, resumed from if it exists, and removed at the end.
         calibration : Calibration, str or path, optional
             Weights that `calibrate` fitted to mocks of this survey, or their file. They give `linear` and `window`.
+            Set the `smoothing_radius` that they were fitted with: the default of `calibrate` is 10, and not 15.
         """
         flow = self._settings_for_run(niterations)
         settings = TransportSettings(
@@ -580,12 +590,14 @@ class MAKReconstruction(_SurveyReconstruction):
             petsc_options=petsc_options,
             checkpoint=None if checkpoint is None else Path(checkpoint),
         )
-        if self._prepared is None:
+        if self._before_transport is None:
             assert self._contrast is not None
             claims = claim_volumes(self._painted, self._contrast.tracers.bias, flow)
-            self._prepared = claims, self._linear_flow(flow), flow
-        result = transport_matter(self._painted, *self._prepared, settings, Timings())
-        self._prepared = None
+            linear_shifts = self._linear_flow(flow)
+            self._before_transport = _BeforeTransport(claims, linear_shifts, flow)
+        before = self._before_transport
+        result = transport_matter(self._painted, before.claims, before.linear_shifts, before.flow, settings, Timings())
+        self._before_transport = None
         self._shifts = result.shifts
         self.statistics = result.statistics
         self.linear = result.linear

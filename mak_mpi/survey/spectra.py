@@ -7,6 +7,8 @@ F = D - alpha R (Feldman, Kaiser & Peacock 1994). Its multipoles about the radia
 
 (Yamamoto et al. 2006), where L_l is a Legendre polynomial and A is the integral of alpha D R. L_l is a sum of products
 of spherical harmonics of x and of k, so F_l takes one FFT for each harmonic (Hand et al. 2017).
+
+The monopole loses the shot noise, (sum of the galaxies' w^2 + alpha^2 sum of the randoms' w^2) / A.
 """
 
 import math
@@ -49,13 +51,13 @@ class InterlacedPainting:
 
     @classmethod
     def of(cls, grid: Grid, positions: np.ndarray, weights: np.ndarray) -> "InterlacedPainting":
-        """Collective."""
+        """Collective. The painting of these points alone."""
         painting = cls.empty(grid)
         painting.add(positions, weights)
         return painting
 
     def add(self, positions: np.ndarray, weights: np.ndarray) -> None:
-        """Collective."""
+        """Collective. Paint more points."""
         comm = self.grid.mesh.comm
         self.grid.paint(positions, weights, self.plain)
         self.grid.paint(positions, weights, self.offset, shift=INTERLACING_SHIFT)
@@ -68,7 +70,7 @@ def power_box(bounds: Bounds, options: SurveyBoxOptions) -> SurveyBox:
 
 
 def power_grid(box: SurveyBox, comm: Comm, fft: str = DEFAULT_BACKEND) -> Grid:
-    """Collective."""
+    """Collective. The mesh to measure on, if there is memory for it."""
     require_memory(BYTES_PER_VOXEL * local_voxels(box.nmesh, comm, fft), comm, "larger cells")
     return Grid(Mesh(box.nmesh, box.size, comm, fft), box.offset, "tsc")
 

@@ -2,7 +2,8 @@
 
 None means that the key was left out, and leaves the choice to the function that it would be passed to. A study's folder
 stores the other fields in the order that they have here, and compares them when it resumes. So a new key must default
-to None, or else older folders are refused.
+to None, or else older folders are refused. A key of [simulation] reaches `simulate` only through `simulate_options`.
+read.py lists the keys that name files or take lists, and checks.py has the refusals.
 """
 
 from dataclasses import asdict, dataclass, field

@@ -15,5 +15,6 @@ recognises(path, head)     whether a file is in this format; `head` is its first
 table_in(path, query)      its table: a subclass of `ArrayTable`, with the two methods `open_file` and `writer`
 files_in(folder)           only if a folder of such files is one table: those files, in their order
 
-tests/toy_format.py is a whole example.
+tests/toy_format.py is a whole example. A library that the format needs is loaded with `optional_module`, and is named
+as an extra in pyproject.toml and in doctor/libraries.py.
 """

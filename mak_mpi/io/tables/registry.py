@@ -64,5 +64,5 @@ def open_table(path: Path, query: TableQuery) -> Table:
         if module is not None:
             return module.table_in(path, query)
         with open_content(path) as stream:
-            fault = "in no format for surveys" if stream.read(1) else "empty"
+            fault = "in no known format of tables" if stream.read(1) else "empty"
     raise InputError(f"{path} is {fault}. Give {format_names()}.")

@@ -107,7 +107,7 @@ def _table_and_spans(path: Path, options: SkyReadOptions, ranks: int) -> tuple[T
 
 
 class SkyCatalog:
-    """Making one is collective, like all its public methods.
+    """One catalogue of a survey, read as positions and weights. Making one is collective, like its public methods.
 
     Attributes
     ----------

@@ -16,7 +16,7 @@ class RowProgress:
     done: int = 0
 
     def advance(self, rows_here: int) -> None:
-        """Collective."""
+        """Collective. Count the rows that each rank has just finished."""
         tenths_before = 10 * self.done // self.total
         self.done += self.comm.allreduce(rows_here)
         if 10 * self.done // self.total > tenths_before:

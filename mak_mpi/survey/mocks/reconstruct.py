@@ -14,14 +14,14 @@ from mak_mpi.survey.selection.census import Census
 
 
 def mock_size(mock: MockSurvey, comm: Comm) -> SurveySize:
-    """Collective."""
+    """Collective. Its galaxies and its volume, from which the default cell follows."""
     census = Census()
     census.add(mock.randoms_positions, mock.randoms_weights)
     return SurveySize(galaxies=comm.allreduce(len(mock.ids)), volume=census.total(comm).volume())
 
 
 def mock_box(mock: MockSurvey, cellsize: float, comm: Comm) -> SurveyBox:
-    """Collective."""
+    """Collective. The padded box around its galaxies and randoms."""
     bounds = bounds_of([mock.data_positions, mock.randoms_positions], comm)
     assert bounds is not None  # a mock always has galaxies
     return padded_box(bounds, cellsize)

@@ -1,4 +1,4 @@
-"""The stages of a survey's reconstruction, which pipeline.py runs in their order.
+"""The stages of a survey's reconstruction.
 
     painting.py      galaxies and randoms   ->  PaintedSurvey   their weights on a mesh
     contrast.py      PaintedSurvey          ->  Contrast        the matter's smoothed density contrast
@@ -10,4 +10,14 @@ The standard method ends there. MAK uses that flow only to take the galaxies to 
     dust.py          Claims                 ->  Target          galaxies, and dust that holds the rest of the matter
     transport.py     Target                 ->  Flow            the displacement that optimal transport gives
     linear_field.py  Target and transport   ->  Cells           what the calibrated estimator needs
+
+Callers paint their points a batch at a time, and pipeline.py then runs the other stages. The public classes call the
+contrast and the linear flow themselves, since pyrecon's interface makes those separate calls. The stages share:
+
+    settings.py      the user's choices
+    tracers.py       the bias, the growth rate and the line of sight
+    sizing.py        the mesh's default cell, and the memory that is needed
+    shifts.py        each method's result, which can be read at any point
+    dust_blocks.py   merging the dust far from the survey
+    fingerprint.py   how a checkpoint is known to belong to a survey
 """

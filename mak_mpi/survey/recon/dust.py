@@ -8,6 +8,14 @@ The galaxies are points with the volumes that they claim. The rest, uniform - ra
 each of which holds its voxel less what the randoms would claim there. That is 1 - 1 / b of the matter inside the
 survey, and all of it outside and in holes. So randoms never become cells, and the dust's displacements are a field that
 can be read anywhere.
+
+At a bias near 1 or below, that would leave no dust. With G and R the claims of galaxies and randoms per voxel, only a
+share g = min(1, 0.85 b) of them is then granted, and the dust's density is d = 1 - g R, but for a floor. The points
+carry d + g G. What is still missing from the target,
+
+    remainder = (1 + G - R) - (d + g G),
+
+is moved by linear theory.
 """
 
 from dataclasses import dataclass
@@ -27,7 +35,8 @@ SPACING_IN_GALAXY_SPACINGS = 0.6  # a coarser lattice loses correlation with the
 FINEST_RESAMPLING = 0.8  # of the mesh's nodes along a side
 LARGEST_SHARE = 0.85  # of the matter, that galaxies may claim: 1 / b of it would leave no dust at b <= 1
 BORROWING_REACH = 2.0  # in the lattice's spacings
-SMALLEST_LOAN = 3e-3  # in the lattice's voxels
+LEAST_SPARE = 3e-3  # of a voxel, which keeps the share that is lent finite
+LEAST_LENT_SHARE = 3e-3  # below it a node lends nothing, so that far dust stays uniform and can be merged
 SMALLEST_VOLUME = 1e-6  # in the lattice's voxels; a galaxy with less changes nothing
 
 
@@ -101,9 +110,9 @@ def _with_floor(lattice: Grid, unclaimed: np.ndarray) -> np.ndarray:
     debt = np.maximum(THINNEST - unclaimed, 0)
     reach = BORROWING_REACH * lattice.mesh.cell.max()
     lent_share = lattice.smoothed(debt, reach)
-    lent_share /= np.maximum(lattice.smoothed(spare, reach), SMALLEST_LOAN)
+    lent_share /= np.maximum(lattice.smoothed(spare, reach), LEAST_SPARE)
     lent_share = np.clip(lent_share, 0, 1)
-    loan = spare * np.where(lent_share > SMALLEST_LOAN, lent_share, 0)
+    loan = spare * np.where(lent_share > LEAST_LENT_SHARE, lent_share, 0)
     return unclaimed + debt - loan
 
 

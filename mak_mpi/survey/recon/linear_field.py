@@ -15,7 +15,7 @@ WINDOW_SMOOTHING = 0.6  # in the dust's spacings, against the randoms' noise
 
 
 def survey_conditions(claims: Claims, target: Target, tracers: TracerModel, smoothing: float) -> Conditions:
-    """Collective."""
+    """Collective. What a calibration must have been fitted for, to suit this survey."""
     return Conditions(
         spacing=float(galaxy_spacing(claims, tracers.bias)),
         is_survey=True,
@@ -37,7 +37,7 @@ def _survey_window(claims: Claims, dust_spacing: float) -> Field:
 
 
 def survey_cells(claims: Claims, target: Target, transport: Transport) -> Cells:
-    """Collective."""
+    """Collective. The solved cells of the galaxies and the dust, with the survey's window."""
     lattice = target.grid.mesh
     return Cells(
         position=target.positions,

@@ -5,7 +5,9 @@ and beta = f / b, redshift space adds the flow's compression along n to what is 
 
     observed = delta + beta C(delta),    C(delta) = n_i n_j FFT^-1 [k_i k_j delta(k) / k^2].
 
-For a radial n no single transform inverts this, so delta = observed - beta C(delta) is iterated.
+For a radial n no single transform inverts this, so delta = observed - beta C(delta) is iterated, in steps of length s:
+
+    delta <- (1 - s) delta + s (observed - beta C(delta)).
 """
 
 from collections.abc import Iterator

@@ -50,7 +50,7 @@ class Painting:
         self.values = self.grid.mesh.zeros()
 
     def add(self, positions: np.ndarray, weights: np.ndarray) -> None:
-        """Collective."""
+        """Collective. Paint more points, and bring the totals up to date."""
         comm = self.grid.mesh.comm
         self.grid.paint(positions, weights, self.values)
         self.count += comm.allreduce(int(np.count_nonzero(weights)))

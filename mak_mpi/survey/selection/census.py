@@ -49,7 +49,7 @@ class Census:
         self.radial += np.bincount(_shells(distance), weights, len(self.radial))
 
     def total(self, comm: Comm) -> "Census":
-        """Collective."""
+        """Collective. The census of all ranks' points."""
         whole = Census()
         whole.sky = reduce_array(comm, self.sky)
         whole.radial = reduce_array(comm, self.radial)
@@ -68,7 +68,8 @@ class Census:
         side = 1
         while side < SKY_SHAPE[0]:
             counts = self.coarse_sky(side)
-            neighbours = (counts * (counts - 1)).sum() / counts.sum()  # in the pixel of an average point
+            # Each of a pixel's n points has n - 1 others beside it, and this is their mean over the points.
+            neighbours = (counts * (counts - 1)).sum() / counts.sum()
             if thinning * neighbours >= POINTS_PER_PIXEL:
                 break
             side *= 2

@@ -89,7 +89,10 @@ def _sky_without_galaxies(galaxies: Census, randoms: Census) -> list[Mismatch]:
 
 
 def _unlike_distances(galaxies: Census, randoms: Census) -> list[Mismatch]:
-    """Kolmogorov and Smirnov's statistic, less what shot noise explains."""
+    """Kolmogorov and Smirnov's statistic, less what shot noise explains.
+
+    Two samples of n and m equal points differ by more than 2 sqrt(1 / n + 1 / m) once in some 1500 trials.
+    """
     galaxies_within = galaxies.share_within()
     randoms_within = randoms.share_within()
     gaps = np.abs(galaxies_within - randoms_within)
