@@ -86,7 +86,7 @@ class DustPoints:
     nodes
         The flat indices of the single nodes.
     centres, node_counts
-        For every point, its position in cells of the mesh, and the number of nodes that it stands for.
+        For every point, its position in cells of the lattice, and the number of nodes that it stands for.
     """
 
     nodes: np.ndarray
