@@ -112,5 +112,5 @@ def test_the_manual_lists_every_command_and_one_version():
     listed = re.findall(r"^\| `([a-z]+)", (ROOT / "docs/cli.md").read_text(), re.MULTILINE)
     assert sorted(listed) == sorted(SUBCOMMANDS)
     assert f"\nversion: {mak_mpi.__version__}\n" in (ROOT / "CITATION.cff").read_text()
-    newest_release = re.search(r"^## (\S+)", (ROOT / "CHANGELOG.md").read_text(), re.MULTILINE)[1]
+    newest_release = re.search(r"^## (\d\S+)", (ROOT / "CHANGELOG.md").read_text(), re.MULTILINE)[1]
     assert newest_release == mak_mpi.__version__
