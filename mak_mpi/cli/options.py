@@ -84,8 +84,8 @@ def add_box(parser: Any, what: str, required: bool = False) -> None:
     parser.add_argument("--box", type=float, nargs="+", metavar="L", required=required, help=meaning)
 
 
-def add_mesh(parser: Any, default: str = "about one cell per point") -> None:
-    meaning = f"the mesh's cells per side: one number, or three (default: {default})"
+def add_mesh(parser: Any, default: str = "about one voxel per point") -> None:
+    meaning = f"the mesh's voxels per side: one number, or three (default: {default})"
     parser.add_argument("--nmesh", type=int, nargs="+", metavar="N", help=meaning)
     add_fft(parser)
 

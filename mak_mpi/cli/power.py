@@ -50,12 +50,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--kmax", type=float, help="the upper edge of the last bin, in h/Mpc (default: the mesh's Nyquist frequency)")
     add("--dk", type=float, help="the width of a bin, in h/Mpc (default: 2 pi over the box's shortest side)")
     add("--rmax", type=float, help="with --xi, the largest separation in Mpc/h (default: half the shortest side)")
-    add("--dr", type=float, help="with --xi, the width of a bin in Mpc/h (default: one cell of the mesh)")
+    add("--dr", type=float, help="with --xi, the width of a bin in Mpc/h (default: one voxel)")
 
     group = parser.add_argument_group("painting particles on a mesh")
     options.add_mesh(group)
     add = group.add_argument
-    add("--resampler", choices=RESAMPLERS, default="tsc", help="how a point is spread over cells (default: tsc)")
+    add("--resampler", choices=RESAMPLERS, default="tsc", help="how a point is spread over voxels (default: tsc)")
     add("--no-interlacing", action="store_true", help="paint once instead of twice, which is faster but aliases more")
     add("--keep-shotnoise", action="store_true", help="do not subtract the points' Poisson noise from the monopole")
 

@@ -27,7 +27,7 @@ from mak_mpi.parallel.report import Timings, log
 
 
 def add_mesh_arguments(group: Any) -> None:
-    options.add_mesh(group, "1.5 cells per mean spacing")
+    options.add_mesh(group, "1.5 voxels per mean spacing")
     add = group.add_argument
     add("--redshift-out", type=float, metavar="Z", help="of the mesh (default: 9)")
     add("--estimator", choices=ESTIMATORS, help="how cells become a density (default: zeldovich)")

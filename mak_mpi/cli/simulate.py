@@ -44,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--force-mesh-factor",
         type=int,
         metavar="B",
-        help=f"cells of the force's mesh per spacing of the particles (default: {FORCE_MESH_FACTOR})",
+        help=f"voxels of the force's mesh per spacing of the particles (default: {FORCE_MESH_FACTOR})",
     )
     add("--to-redshift-space", choices=options.AXES, help="move the particles along this axis by their velocities")
     options.add_fft(parser)

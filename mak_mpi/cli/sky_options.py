@@ -64,8 +64,10 @@ def add_read_options(parser: argparse.ArgumentParser) -> None:
 
 def add_box_options(parser: argparse.ArgumentParser, default_cell: str) -> None:
     add = parser.add_argument_group("box and mesh (default: around the catalogues)").add_argument
-    add("--cellsize", type=float, metavar="L", help=f"the side of a mesh cell, in Mpc/h (default: {default_cell})")
-    add("--nmesh", type=int, nargs="+", metavar="N", help="the number of cells per side: N or Nx Ny Nz")
+    add(
+        "--cellsize", type=float, metavar="L", help=f"the side of the mesh's voxels, in Mpc/h (default: {default_cell})"
+    )
+    add("--nmesh", type=int, nargs="+", metavar="N", help="the number of voxels per side: N or Nx Ny Nz")
     add("--box", "--boxsize", type=float, nargs="+", metavar="L", help="the sides of the box: L or Lx Ly Lz, in Mpc/h")
     add(
         "--boxcenter",

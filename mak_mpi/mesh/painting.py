@@ -20,14 +20,14 @@ from mak_mpi.parallel.route import Route
 from mak_mpi.points.boxed import boxed_points
 
 RESAMPLERS = [name for name, order in WINDOW_ORDER.items() if order > 0]
-INTERLACING_SHIFT = 0.5  # in cells
+INTERLACING_SHIFT = 0.5  # in voxels
 # Measured, for painting and then a spectrum.
 BYTES_PER_POINT = 56
 BYTES_PER_VOXEL = 40
 
 
 class Stencil:
-    """Points moved by `shift` cells, with copies on every rank that their windows touch. All methods are collective.
+    """Points moved by `shift` voxels, with copies on every rank that their windows touch. All methods are collective.
 
     A rank *lends* those copies of its own points, and *borrows* those of the others'.
     """
@@ -76,9 +76,9 @@ class Stencil:
 
 
 def interlaced(mesh: Mesh, paint_moved: Callable[[float], np.ndarray]) -> np.ndarray:
-    """Collective. The mean modes of two paintings half a cell apart, in which the odd aliases cancel.
+    """Collective. The mean modes of two paintings half a voxel apart, in which the odd aliases cancel.
 
-    `paint_moved(shift)` paints the points as if they lay `shift` cells further along every axis. The method is from
+    `paint_moved(shift)` paints the points as if they lay `shift` voxels further along every axis. The method is from
     Sefusatti et al. (2016).
     """
     modes = mesh.forward(paint_moved(INTERLACING_SHIFT))
@@ -143,14 +143,14 @@ def paint(
     boxsize : float or array_like of shape (3,)
         The box's side, or its three sides, in Mpc/h or with an astropy unit.
     nmesh : int or array_like of shape (3,)
-        The number of cells along each side, at least 2.
+        The number of voxels along each side, at least 2.
     masses : array_like of shape (N,), optional
         Positive masses in any unit, since only their ratios count. By default all are equal.
     resampler : {"ngp", "cic", "tsc", "pcs"}, default "tsc"
         The window that shares a point among 1, 2, 3 or 4 nodes along each axis: the nearest grid point, the cloud in
         cell, the triangular-shaped cloud or the piecewise cubic spline.
     interlacing : bool, default True
-        Whether to average two paintings half a cell apart. That takes twice as long, and removes most of the aliasing.
+        Whether to average two paintings half a voxel apart. That takes twice as long, and removes most of the aliasing.
     fft : {"mpi4py-fft", "pfft"}, default "mpi4py-fft"
         The library for this field's Fourier transforms.
     check_box : bool, default True

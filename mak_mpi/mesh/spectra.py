@@ -211,7 +211,7 @@ def power_spectrum(
         The lower edge of the first bin, in h/Mpc. By default it is half a bin.
     kmax : float, optional
         Where the bins end, in h/Mpc; a last one that does not fit is left out. By default, and at most, it is the
-        Nyquist frequency, pi over the longest side of a cell of either mesh.
+        Nyquist frequency, pi over the longest side of a voxel of either mesh.
     dk : float, optional
         The bins' width, in h/Mpc. By default it is 2 pi over the box's shortest side.
     los : {"x", "y", "z"}, default "z"
@@ -274,7 +274,7 @@ def correlation_function(
         Where the bins end, in Mpc/h; a last one that does not fit is left out. By default it is half the box's
         shortest side.
     dr : float, optional
-        The bins' width, in Mpc/h. By default it is the longest side of a cell. The bins are centred on its multiples.
+        The bins' width, in Mpc/h. By default it is the longest side of a voxel. The bins are centred on its multiples.
     los : {"x", "y", "z"}, default "z"
         The line of sight, about which the quadrupole and the hexadecapole are taken.
 

@@ -43,7 +43,7 @@ def _as_expected(error: Exception) -> MakError | None:
     if isinstance(error, MakError):
         return error
     if isinstance(error, MemoryError):
-        return MakError(f"out of memory ({error}). Use more nodes, or fewer particles or mesh cells.")
+        return MakError(f"out of memory ({error}). Use more nodes, or fewer particles or voxels.")
     if isinstance(error, OSError):
         return MakError(f"{error}. Check the path and its file system.")
     return None

@@ -164,7 +164,7 @@ def simulate(
     steps : int, default 10
         The number of time steps, which are even in the scale factor.
     force_mesh_factor : int, default 2
-        The number of the force mesh's cells per spacing of the lattice.
+        The number of the force mesh's voxels per spacing of the lattice.
     subsample : float, default 1
         The share of the particles to return, above 0 and at most 1. They are drawn at random, and all are evolved.
     tracer_bias : float, default 1

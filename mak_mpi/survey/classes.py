@@ -45,7 +45,7 @@ class _AsConstructed:
     """The default of a method's `mpiroot`, for which None has a meaning of its own."""
 
     def __repr__(self) -> str:
-        return "AS_CONSTRUCTED"
+        return "<the constructor's>"
 
 
 _AS_CONSTRUCTED: Any = _AsConstructed()
@@ -157,7 +157,7 @@ class _SurveyReconstruction(ABC):
 
     @property
     def cellsize(self) -> np.ndarray:
-        """The three sides of one of the mesh's cells, in Mpc/h."""
+        """The three sides of one of the mesh's voxels, in Mpc/h."""
         return self._box.cell
 
     @property
@@ -324,15 +324,15 @@ class _SurveyReconstruction(ABC):
     ) -> None:
         """Smooth the galaxies and the randoms, and form the matter's density contrast from them.
 
-        With D and R their smoothed weights, a the ratio of their totals and b the bias, the contrast is
-        (D - a R) / (b a R). No points can be assigned afterwards.
+        With n_g and n_r their smoothed weights, alpha the ratio of their totals and b the bias, the contrast is
+        (n_g - alpha n_r) / (b alpha n_r). No points can be assigned afterwards.
 
         Parameters
         ----------
         ran_min : float, default 0.01
-            The contrast is 0 wherever the smoothed randoms in a cell weigh less than this share of one random.
+            The contrast is 0 wherever the smoothed randoms in a voxel weigh less than this share of one random.
         smoothing_radius : float, default 15
-            The radius r of the Gaussian exp(-k^2 r^2 / 2), in Mpc/h.
+            The radius R of the Gaussian exp(-k^2 R^2 / 2), in Mpc/h.
         check : bool, default False
             It is accepted for pyrecon's sake, and changes nothing. The constructor's `check_catalogs` has its role.
         """
@@ -435,7 +435,8 @@ class _SurveyReconstruction(ABC):
         Returns
         -------
         numpy.ndarray, list of three arrays, or None
-            The shifted positions, in the layout that they came in. With `mpiroot`, the other ranks get None.
+            The shifted positions, with the shape and the units that `position_type` gives them. With `mpiroot`, the
+            other ranks get None.
         """
         layout = self._layout(position_type, mpiroot)
         rows, shifts = self._positions_and_shifts(positions, field, layout)
@@ -469,7 +470,7 @@ class IterativeFFTReconstruction(_SurveyReconstruction):
     boxcenter : float or array_like of shape (3,), optional
         The box's centre in Mpc/h. By default it is the middle of those positions.
     cellsize : float or array_like of shape (3,), optional
-        The sides of the mesh's cells in Mpc/h. Without `nmesh`, the box grows to an even number of them.
+        The sides of the mesh's voxels in Mpc/h. Without `nmesh`, the box grows to an even number of them.
     boxpad : float, default 2
         The box's sides over the extent of the positions. It is at least 1.
     wrap : bool, default False
@@ -488,7 +489,7 @@ class IterativeFFTReconstruction(_SurveyReconstruction):
         The layout of positions. "pos" is one (N, 3) array, and "xyz" is three arrays of N coordinates. "rdd" is three
         arrays of right ascension and declination in degrees, and distance in Mpc/h.
     resampler : {"ngp", "cic", "tsc", "pcs"}, default "cic"
-        How points are painted on the mesh and read from it: over one, two, three or four cells a side.
+        How points are painted on the mesh and read from it: over one, two, three or four voxels per side.
     dtype : {"f8", "f4"}, default "f8"
         The precision of the mesh, and of the arrays that are returned.
     fft : {"mpi4py-fft", "pfft"}, default "mpi4py-fft"
@@ -550,7 +551,10 @@ class MAKReconstruction(_SurveyReconstruction):
 
     @cached_property
     def statistics(self) -> dict[str, Any]:
-        """After `run`, a dictionary of the solve's steps, its points of dust and its largest error in a volume."""
+        """After `run`, a dictionary with the keys of `Transport.statistics`, and three more.
+
+        They are "dust_points", "dust_lattice", which is the lattice's shape, and "max_volume_error".
+        """
         return {}
 
     def run(
@@ -573,9 +577,9 @@ class MAKReconstruction(_SurveyReconstruction):
             The largest relative error in a cell's volume to accept.
         dust_spacing : float, optional
             The spacing in Mpc/h of the dust, which is a lattice of points that hold the matter between the galaxies.
-            By default it is 0.6 of the galaxies' mean spacing. It is never less than one of the mesh's cells.
+            By default it is 0.6 of the galaxies' mean spacing. It is never less than one of the mesh's voxels.
         petsc_options : dict, optional
-            PETSc's options for the linear solves, such as ``{"pc_type": "gamg"}``. By default there are none.
+            PETSc's options for the linear solves, such as ``{"-mak_pc_type": "gamg"}``. By default there are none.
         checkpoint : str or path, optional
             A file that is written after each step, resumed from if it exists, and removed at the end.
         calibration : Calibration, str or path, optional

@@ -1,12 +1,12 @@
 """A survey's power spectrum, with the survey's window left in.
 
-With D and R the weighted densities of galaxies and randoms, and alpha the ratio of their total weights, the field is
-F = D - alpha R (Feldman, Kaiser & Peacock 1994). Its multipoles about the radial line of sight are
+With n_g and n_r the weighted densities of galaxies and randoms, and alpha the ratio of their total weights, the field
+is F = n_g - alpha n_r (Feldman, Kaiser & Peacock 1994). Its multipoles about the radial line of sight are
 
     P_l(k) = (2 l + 1) < F_0(k) F_l(k)* > / A,    F_l(k) = integral of F(x) L_l(k . x / |k| |x|) exp(-i k . x)
 
-(Yamamoto et al. 2006), where L_l is a Legendre polynomial and A is the integral of alpha D R. L_l is a sum of products
-of spherical harmonics of x and of k, so F_l takes one FFT for each harmonic (Hand et al. 2017).
+(Yamamoto et al. 2006), where L_l is a Legendre polynomial and A is the integral of alpha n_g n_r. L_l is a sum of
+products of spherical harmonics of x and of k, so F_l takes one FFT for each harmonic (Hand et al. 2017).
 
 The monopole loses the shot noise, (sum of the galaxies' w^2 + alpha^2 sum of the randoms' w^2) / A.
 """
@@ -37,7 +37,7 @@ DEFAULT_CELL = 8.0  # Mpc/h, which reaches k = 0.39 h/Mpc
 
 @dataclass
 class InterlacedPainting:
-    """Points painted twice, half a cell apart, with the sums of their weights and of their squared weights."""
+    """Points painted twice, half a voxel apart, with the sums of their weights and of their squared weights."""
 
     grid: Grid
     plain: np.ndarray
@@ -71,7 +71,7 @@ def power_box(bounds: Bounds, options: SurveyBoxOptions) -> SurveyBox:
 
 def power_grid(box: SurveyBox, comm: Comm, fft: str = DEFAULT_BACKEND) -> Grid:
     """Collective. The mesh to measure on, if there is memory for it."""
-    require_memory(BYTES_PER_VOXEL * local_voxels(box.nmesh, comm, fft), comm, "larger cells")
+    require_memory(BYTES_PER_VOXEL * local_voxels(box.nmesh, comm, fft), comm, "larger voxels")
     return Grid(Mesh(box.nmesh, box.size, comm, fft), box.offset, "tsc")
 
 
@@ -190,7 +190,8 @@ def survey_power_spectrum(
     randoms_weights : array_like of shape (M,), optional
         The weights of the randoms, and of the shifted randoms. By default all are 1.
     shifted_positions : array_like of shape (M, 3) or (3, M), optional
-        The randoms after a reconstruction, in Mpc/h. By default the original randoms are subtracted instead.
+        The shifted randoms after a reconstruction, in Mpc/h; never the galaxies. By default the original randoms are
+        subtracted instead.
     position_type : {"pos", "xyz", "rdd"}, default "pos"
         "pos" is one (N, 3) array, and "xyz" is three arrays of N coordinates. "rdd" is three arrays of right ascension
         and declination in degrees, and distance in Mpc/h.
@@ -203,9 +204,9 @@ def survey_power_spectrum(
     dk : float, optional
         The width of a bin, in h/Mpc. By default it is the box's fundamental frequency.
     cellsize : float, optional
-        The side of the mesh's cells, in Mpc/h. By default it is 8, unless `nmesh` is given.
+        The side of the mesh's voxels, in Mpc/h. By default it is 8, unless `nmesh` is given.
     nmesh : int or array_like of shape (3,), optional
-        The number of the mesh's nodes along each axis. By default it follows from the box and the cells.
+        The number of the mesh's nodes along each axis. By default it follows from the box and the voxels.
     boxsize : float or array_like of shape (3,), optional
         The box's sides, in Mpc/h. By default they are at least 1.2 times the extent of the points.
     boxcenter : float or array_like of shape (3,), optional

@@ -99,7 +99,7 @@ class SpectraConfig:
 
 @dataclass(frozen=True, kw_only=True)
 class SurveyConfig:
-    """[survey]: the arguments of `mock_survey`, and then the mesh's cell and MAK's smoothing radius in Mpc/h."""
+    """[survey]: the arguments of `mock_survey`, and then the voxels' side and MAK's smoothing radius in Mpc/h."""
 
     zrange: list[float]
     density: float | None = None

@@ -1,6 +1,6 @@
 """MAK's first own stage: the volume of matter that each galaxy stands for, which we say that it claims.
 
-A galaxy of weight w claims w / (b a R), where b is the bias and a R is the weight that unclustered galaxies would put
+A galaxy of weight w claims w / (b n), where b is the bias and n is the weight that unclustered galaxies would put
 in a voxel. Weights that vary with the selection therefore cancel: they are not masses.
 """
 

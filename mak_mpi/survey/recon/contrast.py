@@ -1,8 +1,8 @@
 """The second stage: the density contrast of the matter that the galaxies trace, still in redshift space.
 
-With D and R the smoothed weights of the galaxies and the randoms, a the ratio of their totals, and b the bias,
+With n_g and n_r the smoothed weights of galaxies and randoms, alpha the ratio of their totals, and b the bias,
 
-    contrast = (D - a R) / (b a R)
+    contrast = (n_g - alpha n_r) / (b alpha n_r)
 
 inside the survey, and 0 outside it. This is pyrecon's definition.
 """
@@ -37,7 +37,7 @@ def require_weight(painted: PaintedSurvey) -> None:
 
 
 def expected_weight(painted: PaintedSurvey) -> np.ndarray:
-    """a R before any smoothing: the weight that galaxies would put at each node if they were not clustered."""
+    """alpha n_r before any smoothing: the weight that galaxies would put at each node if they were not clustered."""
     mesh = painted.grid.mesh
     if painted.randoms is None:
         return mesh.zeros() + painted.galaxies.weight / mesh.size
@@ -45,7 +45,7 @@ def expected_weight(painted: PaintedSurvey) -> np.ndarray:
 
 
 def volume_per_weight(painted: PaintedSurvey, bias: RadialProfile, smoothing: float, ran_min: float) -> np.ndarray:
-    """Collective. 1 / (b a R): the voxels of matter that a unit of weight stands for, and 0 outside the survey."""
+    """Collective. 1 / (b alpha n_r): the voxels of matter that a unit of weight stands for, or 0 outside."""
     grid = painted.grid
     randoms = painted.randoms
     if randoms is None:
@@ -67,7 +67,7 @@ def smoothed_contrast(painted: PaintedSurvey, tracers: TracerModel, settings: Fl
     if not surveyed_volume:
         raise InputError(
             "no galaxy lies where the smoothed randoms exceed ran_min. Give more randoms, over the same "
-            "volume, or use larger cells."
+            "volume, or use larger voxels."
         )
     excess = painted.galaxies.values - expected_weight(painted)
     values = grid.smoothed(excess, settings.smoothing)

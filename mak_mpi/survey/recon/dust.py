@@ -9,11 +9,11 @@ each of which holds its voxel less what the randoms would claim there. That is 1
 survey, and all of it outside and in holes. So randoms never become cells, and the dust's displacements are a field that
 can be read anywhere.
 
-At a bias near 1 or below, that would leave no dust. With G and R the claims of galaxies and randoms per voxel, only a
-share g = min(1, 0.85 b) of them is then granted, and the dust's density is d = 1 - g R, but for a floor. The points
-carry d + g G. What is still missing from the target,
+At a bias near 1 or below, that would leave no dust. With c_g and c_r the claims of galaxies and randoms per voxel,
+only a share s = min(1, 0.85 b) of them is then granted, and the dust's density is d = 1 - s c_r, but for a floor. The
+points carry d + s c_g. What is still missing from the target,
 
-    remainder = (1 + G - R) - (d + g G),
+    remainder = (1 + c_g - c_r) - (d + s c_g),
 
 is moved by linear theory.
 """

@@ -90,7 +90,7 @@ class PaintedSurvey:
         dtype: DTypeLike = "f8",
         resampler: str = "cic",
     ) -> None:
-        require_memory(mesh_bytes(box, dtype, comm, fft), comm, "larger cells or a smaller box")
+        require_memory(mesh_bytes(box, dtype, comm, fft), comm, "larger voxels or a smaller box")
         self.box = box
         self.grid = Grid(Mesh(box.nmesh, box.size, comm, fft, dtype), box.offset, resampler)
         self.galaxies = Painting(self.grid)

@@ -33,7 +33,7 @@ def _expected_dust_spacing(size: SurveySize, transport: TransportSettings) -> fl
 
 
 def default_cell(size: SurveySize, flow: FlowSettings, transport: TransportSettings | None) -> float:
-    """The side of the mesh's cells in Mpc/h. `transport` is None for the standard method.
+    """The side of the mesh's voxels in Mpc/h. `transport` is None for the standard method.
 
     That method's answer lies on the mesh. MAK needs the mesh only for the distortion, and for the dust's volumes.
     """
