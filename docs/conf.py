@@ -22,6 +22,7 @@ html_title = f"mak_mpi {release}"
 html_show_sourcelink = False
 
 default_role = "literal"
+autodoc_default_options = {"members": True, "inherited-members": "BaseException, UserWarning"}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # NumPy's aliases expand to several lines each
 napoleon_google_docstring = False

@@ -4,6 +4,7 @@ import inspect
 import re
 
 from interface import BUILT_BY_USERS
+from support import ROOT
 
 import mak_mpi
 
@@ -30,3 +31,8 @@ def test_every_public_argument_is_documented():
         arguments = set(inspect.signature(function).parameters) - {"self"}
         missing += [f"{name}({argument})" for argument in sorted(arguments - documented)]
     assert missing == []
+
+
+def test_the_reference_lists_every_public_name_once():
+    listed = re.findall(r"^\.\. auto\w+:: (\w+)$", (ROOT / "docs/reference.md").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(set(mak_mpi.__all__) - {"__version__"})
