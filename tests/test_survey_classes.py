@@ -1,5 +1,6 @@
 """MAKReconstruction and IterativeFFTReconstruction, on analytic flows and through pyrecon's calls."""
 
+import copy
 import re
 import sys
 from functools import cache
@@ -204,9 +205,23 @@ def test_a_run_that_fails_can_be_called_again(tmp_path):
     assert reconstruction.statistics["max_volume_error"] < 1e-3
 
 
-def test_released_programs_may_take_mak_for_the_standard_class():
-    assert isinstance(plain(MAKReconstruction), IterativeFFTReconstruction)
-    assert not isinstance(plain(IterativeFFTReconstruction), MAKReconstruction)
+def test_a_user_s_extension_of_the_standard_class_can_be_combined_with_mak():
+    class Extended(IterativeFFTReconstruction):
+        def galaxies_shifts(self):
+            return self.read_shifts(DATA)
+
+    class ExtendedMak(Extended, MAKReconstruction):
+        pass
+
+    np.testing.assert_allclose(finished(ExtendedMak).galaxies_shifts(), shifts_of(MAKReconstruction), atol=1e-10)
+
+
+@both
+def test_an_object_and_its_copy_both_run(kind):
+    original = stepwise(kind, lambda _: None, f=0.7, bias=2)
+    for reconstruction in (copy.copy(original), original):
+        reconstruction.run()
+        np.testing.assert_allclose(reconstruction.read_shifts(DATA), shifts_of(kind), atol=1e-10)
 
 
 @pytest.mark.parametrize("layout", ["pos", "xyz", "rdd"])

@@ -1,15 +1,16 @@
 """The public classes, which offer the stages of recon/ through pyrecon's interface.
 
 They hold no physics. They convert the caller's arrays, remember how far the calls have come, and call the stages.
+MAKReconstruction replaces `run` alone. It has to stay a subclass, since released programs may rely on that.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -62,10 +63,66 @@ def _value_at(given: OfDistance, distance: np.ndarray) -> np.ndarray | float:
     return given(distance) if callable(given) else given
 
 
-class _SurveyReconstruction(ABC):
-    """Everything but `run`, in which alone the methods differ."""
+class IterativeFFTReconstruction:
+    """Standard reconstruction (Burden, Percival & Howlett 2015) of a survey or, without randoms, of a periodic box.
 
-    _keeps_galaxies: ClassVar[bool]
+    Call `assign_data` and `assign_randoms` as often as needed. Then call `set_density_contrast` and `run`, and take
+    the result from `read_shifts` or `read_shifted_positions`. Every rank must make every call. Lengths are comoving
+    Mpc/h, and the observer is at the origin.
+
+    Parameters
+    ----------
+    f : float or callable, optional
+        The growth rate, or a function that gives it for an array of distances. 0 means real space. It must be set,
+        here or with `set_cosmo`, before `set_density_contrast`.
+    bias : float or callable, optional
+        The galaxies' linear bias, or such a function. It too must be set before `set_density_contrast`.
+    los : str or array_like of shape (3,), optional
+        The line of sight: the axis "x", "y" or "z", or a vector. By default, or with "local", it is radial.
+    nmesh : int or array_like of shape (3,), optional
+        The number of the mesh's nodes along each axis. Either this or `cellsize` is needed.
+    boxsize : float or array_like of shape (3,), optional
+        The box's sides in Mpc/h. By default they are `nmesh` times `cellsize` if both are given, and otherwise
+        `boxpad` times the extent of all the positions that the constructor is given.
+    boxcenter : float or array_like of shape (3,), optional
+        The box's centre in Mpc/h. By default it is the middle of those positions.
+    cellsize : float or array_like of shape (3,), optional
+        The sides of the mesh's voxels in Mpc/h. Without `nmesh`, the box grows to an even number of them.
+    boxpad : float, default 2
+        The box's sides over the extent of the positions. It is at least 1.
+    wrap : bool, default False
+        Whether points outside the box are wrapped into it. Otherwise they are refused.
+    data_positions : array_like of shape (N, 3) or (3, N), optional
+        The galaxies, in Mpc/h. If they are given, the constructor runs every step up to and including `run`.
+    randoms_positions : array_like of shape (M, 3) or (3, M), optional
+        The randoms that go with `data_positions`, in Mpc/h. By default there are none.
+    data_weights : array_like of shape (N,), optional
+        The weights of `data_positions`. By default all are 1.
+    randoms_weights : array_like of shape (M,), optional
+        The weights of `randoms_positions`. By default all are 1.
+    positions : array_like of shape (K, 3) or (3, K), optional
+        Points in Mpc/h that serve only to place the box, such as the randoms.
+    position_type : {"pos", "xyz", "rdd"}, default "pos"
+        The layout of positions. "pos" is one (N, 3) array, and "xyz" is three arrays of N coordinates. "rdd" is three
+        arrays of right ascension and declination in degrees, and distance in Mpc/h.
+    resampler : {"ngp", "cic", "tsc", "pcs"}, default "cic"
+        How points are painted on the mesh and read from it: over one, two, three or four voxels per side.
+    dtype : {"f8", "f4"}, default "f8"
+        The precision of the mesh, and of the arrays that are returned.
+    fft : {"mpi4py-fft", "pfft"}, default "mpi4py-fft"
+        The library that makes the Fourier transforms.
+    check_catalogs : bool, default True
+        Whether galaxies that do not match their randoms, or do not fill their box, give an `InputWarning`.
+    mpiroot : int, optional
+        The rank that passes and gets all rows. By default each rank passes and gets its own.
+    mpicomm : mpi4py.MPI.Intracomm, optional
+        The ranks that work together. By default these are all ranks.
+    **options
+        With `data_positions`, the arguments of `set_density_contrast` and `run`. pyrecon's options for threads and
+        FFT plans are accepted and ignored.
+    """
+
+    _keeps_galaxies = False  # the standard method only paints them
 
     def __init__(
         self,
@@ -362,13 +419,22 @@ class _SurveyReconstruction(ABC):
     def _linear_flow(self, settings: FlowSettings) -> LinearShifts:
         """The paintings and the contrast are freed, since nothing after this needs them."""
         assert self._contrast is not None
+        self._painted = copy(self._painted)  # a copy of this object may share them, and still have to run
         self._painted.release()
         linear = solve_linear_flow(self._contrast, settings.iterations)
         self._contrast = None
         return linear
 
-    @abstractmethod
-    def run(self, niterations: int = DEFAULT_ITERATIONS) -> None: ...
+    def run(self, niterations: int = DEFAULT_ITERATIONS) -> None:
+        """Take the redshift-space distortion out of the contrast, and find its linear displacements.
+
+        Parameters
+        ----------
+        niterations : int, default 3
+            How often the estimate of the distortion is improved.
+        """
+        settings = self._settings_for_run(niterations)
+        self._shifts = self._linear_flow(settings)
 
     def _positions_and_shifts(self, positions: Any, field: str, layout: ArrayLayout) -> tuple[np.ndarray, np.ndarray]:
         if isinstance(field, str):
@@ -446,79 +512,6 @@ class _SurveyReconstruction(ABC):
         return layout.returned_positions(shifted, self.dtype)
 
 
-class IterativeFFTReconstruction(_SurveyReconstruction):
-    """Standard reconstruction (Burden, Percival & Howlett 2015) of a survey or, without randoms, of a periodic box.
-
-    Call `assign_data` and `assign_randoms` as often as needed. Then call `set_density_contrast` and `run`, and take
-    the result from `read_shifts` or `read_shifted_positions`. Every rank must make every call. Lengths are comoving
-    Mpc/h, and the observer is at the origin.
-
-    Parameters
-    ----------
-    f : float or callable, optional
-        The growth rate, or a function that gives it for an array of distances. 0 means real space. It must be set,
-        here or with `set_cosmo`, before `set_density_contrast`.
-    bias : float or callable, optional
-        The galaxies' linear bias, or such a function. It too must be set before `set_density_contrast`.
-    los : str or array_like of shape (3,), optional
-        The line of sight: the axis "x", "y" or "z", or a vector. By default, or with "local", it is radial.
-    nmesh : int or array_like of shape (3,), optional
-        The number of the mesh's nodes along each axis. Either this or `cellsize` is needed.
-    boxsize : float or array_like of shape (3,), optional
-        The box's sides in Mpc/h. By default they are `nmesh` times `cellsize` if both are given, and otherwise
-        `boxpad` times the extent of all the positions that the constructor is given.
-    boxcenter : float or array_like of shape (3,), optional
-        The box's centre in Mpc/h. By default it is the middle of those positions.
-    cellsize : float or array_like of shape (3,), optional
-        The sides of the mesh's voxels in Mpc/h. Without `nmesh`, the box grows to an even number of them.
-    boxpad : float, default 2
-        The box's sides over the extent of the positions. It is at least 1.
-    wrap : bool, default False
-        Whether points outside the box are wrapped into it. Otherwise they are refused.
-    data_positions : array_like of shape (N, 3) or (3, N), optional
-        The galaxies, in Mpc/h. If they are given, the constructor runs every step up to and including `run`.
-    randoms_positions : array_like of shape (M, 3) or (3, M), optional
-        The randoms that go with `data_positions`, in Mpc/h. By default there are none.
-    data_weights : array_like of shape (N,), optional
-        The weights of `data_positions`. By default all are 1.
-    randoms_weights : array_like of shape (M,), optional
-        The weights of `randoms_positions`. By default all are 1.
-    positions : array_like of shape (K, 3) or (3, K), optional
-        Points in Mpc/h that serve only to place the box, such as the randoms.
-    position_type : {"pos", "xyz", "rdd"}, default "pos"
-        The layout of positions. "pos" is one (N, 3) array, and "xyz" is three arrays of N coordinates. "rdd" is three
-        arrays of right ascension and declination in degrees, and distance in Mpc/h.
-    resampler : {"ngp", "cic", "tsc", "pcs"}, default "cic"
-        How points are painted on the mesh and read from it: over one, two, three or four voxels per side.
-    dtype : {"f8", "f4"}, default "f8"
-        The precision of the mesh, and of the arrays that are returned.
-    fft : {"mpi4py-fft", "pfft"}, default "mpi4py-fft"
-        The library that makes the Fourier transforms.
-    check_catalogs : bool, default True
-        Whether galaxies that do not match their randoms, or do not fill their box, give an `InputWarning`.
-    mpiroot : int, optional
-        The rank that passes and gets all rows. By default each rank passes and gets its own.
-    mpicomm : mpi4py.MPI.Intracomm, optional
-        The ranks that work together. By default these are all ranks.
-    **options
-        With `data_positions`, the arguments of `set_density_contrast` and `run`. pyrecon's options for threads and
-        FFT plans are accepted and ignored.
-    """
-
-    _keeps_galaxies = False
-
-    def run(self, niterations: int = DEFAULT_ITERATIONS) -> None:
-        """Take the redshift-space distortion out of the contrast, and find its linear displacements.
-
-        Parameters
-        ----------
-        niterations : int, default 3
-            How often the estimate of the distortion is improved.
-        """
-        settings = self._settings_for_run(niterations)
-        self._shifts = self._linear_flow(settings)
-
-
 @dataclass(frozen=True)
 class _BeforeTransport:
     """What MAK's first stages give. It is kept until the transport succeeds, so that a run can be tried again."""
@@ -528,7 +521,7 @@ class _BeforeTransport:
     flow: FlowSettings
 
 
-class MAKReconstruction(_SurveyReconstruction):
+class MAKReconstruction(IterativeFFTReconstruction):
     """Reconstruction of a survey by optimal transport.
 
     It takes the arguments and the calls of `IterativeFFTReconstruction`, and `run` takes some more. The standard
@@ -608,7 +601,3 @@ class MAKReconstruction(_SurveyReconstruction):
         self.window = result.window
         if result.checkpoint is not None:
             result.checkpoint.remove()
-
-
-# Released programs may test for either method with isinstance(..., IterativeFFTReconstruction).
-IterativeFFTReconstruction.register(MAKReconstruction)

@@ -3,6 +3,7 @@
 Points are added a batch at a time. Randoms are not kept, so their number costs no memory.
 """
 
+from copy import copy
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -60,6 +61,11 @@ class Painting:
         self.farthest = max(self.farthest, reduce_number(comm, distance.max(initial=0), MPI.MAX))
         self.digest += comm.allreduce(_digest(positions, weights))
         self.digest %= 2**64
+
+    def without_values(self) -> "Painting":
+        totals = copy(self)
+        totals.values = np.empty(0)
+        return totals
 
     def empty_slab(self) -> tuple[str, float] | None:
         """Collective. The first axis along which the points leave more of the box empty than chance, and how much."""
@@ -131,7 +137,8 @@ class PaintedSurvey:
 
     def release(self) -> None:
         """Free the meshes and the galaxies, so that later stages have their memory. The totals stay."""
-        for painting in self.paintings.values():
-            painting.values = np.empty(0)
-        self._kept_positions.clear()
-        self._kept_weights.clear()
+        self.galaxies = self.galaxies.without_values()
+        if self.randoms is not None:
+            self.randoms = self.randoms.without_values()
+        self._kept_positions = []
+        self._kept_weights = []
