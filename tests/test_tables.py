@@ -331,6 +331,8 @@ def test_a_folder_s_copy_is_resumed_and_replaced_whole(folders, capsys, monkeypa
     (folders / "r/part.5.parquet").rename(folders / "r/part.7.parquet")
     assert call(*job, "--resume") == 2
     (folders / "out/.r.0123456789abcdef.partial/part").mkdir(parents=True)
+    assert call(*job, "--overwrite") == 2 and "holds part.5.parquet" in capsys.readouterr().err
+    (folders / "out/r/part.5.parquet").unlink()
     assert call(*job, "--overwrite") == 0
     assert sorted(os.listdir(folders / "out")) == ["displacements.h5", "g", "r", "survey.json", "survey.png"]
     assert sorted(os.listdir(folders / "out/r")) == sorted(os.listdir(folders / "r"))
@@ -353,6 +355,34 @@ def test_no_folder_is_lost_or_left_half_written(folders, capsys, monkeypatch):
     assert refused("the disk is full") and not os.listdir(folders / "out")
     pyarrow.parquet.write_table(pyarrow.table({"ra": [1.0]}), folders / "r/part.6.parquet")
     assert refused("part.6.parquet lacks the column dec")
+
+
+@pytest.mark.parametrize("name", ["cap=S/part.0.parquet", "part.6.parq"])
+def test_no_part_of_a_survey_s_folder_is_left_out_in_silence(name, folders, capsys):
+    (folders / "g" / name).parent.mkdir(exist_ok=True)
+    shutil.copy(folders / "g/part.1.parquet", folders / "g" / name)
+    assert survey(folders) == 2 and f"also holds {name}" in capsys.readouterr().err
+
+
+def test_a_column_that_the_first_part_lacks_is_not_lost_in_silence(folders, capsys):
+    first = folders / "g/part.0.parquet"
+    pyarrow.parquet.write_table(pyarrow.parquet.read_table(first).drop(["weight"]), first)
+    assert survey(folders) == 2 and "has the column weight" in capsys.readouterr().err
+
+
+def test_a_folder_has_the_rows_that_pyarrow_finds_in_it(folders):
+    shutil.copy(folders / "g/part.1.parquet", folders / "g/_old.parquet")
+    (folders / "g/._part.1.parquet").write_text("what macOS leaves")
+    assert survey(folders) == 0
+    assert len(read_parquet_folder(folders / "out/g")["id"]) == len(pyarrow.parquet.read_table(folders / "g"))
+
+
+def test_no_output_spoils_an_input_folder(folders, capsys):
+    assert survey(folders, "-o", folders / "g/out") == 2 and "lies within" in capsys.readouterr().err
+    assert not (folders / "g/out").exists()
+    for command in ("reconstruct", "standard"):
+        assert call(command, folders / "g", "--box", 100, "-o", folders / "g/part.1.parquet", "--overwrite") == 2
+        assert "also an input" in capsys.readouterr().err
 
 
 def test_info_and_multipoles_take_a_folder(folders, capsys):

@@ -9,6 +9,7 @@ from mak_mpi.io.outputs.atomic import require_writable
 from mak_mpi.io.outputs.hdf5_output import require_shared_space
 from mak_mpi.io.outputs.reservation import reserved
 from mak_mpi.io.simulations.read import Catalog, read_catalog
+from mak_mpi.io.tables.registry import files_of
 from mak_mpi.io.text.linear import K_UNITS, TableFacts
 from mak_mpi.io.units import UNITS
 from mak_mpi.mesh.fft import BACKENDS, DEFAULT_BACKEND
@@ -65,6 +66,12 @@ def reserve_output(
     arguments.cleanup.push(withdraw_on_failure)
 
 
+def with_parts(inputs: Iterable[Any]) -> list[Path]:
+    """For one rank. The inputs that are given and, for a table that is a folder, its files."""
+    paths = [Path(name) for name in inputs if name]
+    return paths + [part for path in paths if path.is_dir() for part in files_of(path)]
+
+
 def check_output(arguments: argparse.Namespace, comm: Comm, inputs: Iterable[Any] = (), shared: bool = False) -> None:
     """Collective. Refuse an output that cannot be written before the work, not after it, and reserve it.
 
@@ -72,7 +79,7 @@ def check_output(arguments: argparse.Namespace, comm: Comm, inputs: Iterable[Any
     """
     if arguments.output is None:
         return
-    on_root(comm, lambda: require_writable(arguments.output, arguments.overwrite, inputs))
+    on_root(comm, lambda: require_writable(arguments.output, arguments.overwrite, with_parts(inputs)))
     reserve_output(arguments, comm)
     if shared:
         require_shared_space(arguments.output, 0, comm)

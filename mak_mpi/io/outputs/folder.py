@@ -34,15 +34,6 @@ def _create(folder: Path, inputs: Sequence[Path]) -> None:
         raise cannot_write(folder, error) from error
 
 
-def _could_be_copied(member: Path, original: Path) -> bool:
-    """Whether a copy of that folder, as it is now or with other parts, could hold this."""
-    if not member.is_file():
-        return False
-    if member.suffix:
-        return any(name.endswith(member.suffix) for name in os.listdir(original))
-    return (original / member.name).is_file()
-
-
 def _require_replaceable_folder(path: Path, original: Path, overwrite: bool, inputs: Sequence[Path]) -> None:
     """Replacing a folder removes all that is in it, so it must look like an earlier copy of `original`."""
     if not path.exists():
@@ -53,8 +44,8 @@ def _require_replaceable_folder(path: Path, original: Path, overwrite: bool, inp
     if any(each.resolve().is_relative_to(path.resolve()) for each in inputs):
         raise InputError(f"{path} is also an input, or holds one. Write to another folder.")
     for member in sorted(path.iterdir()):
-        if not _could_be_copied(member, original):
-            raise InputError(f"{path} holds {member.name}, which is no part of a table. Move it, or write elsewhere.")
+        if not (member.is_file() and (original / member.name).is_file()):
+            raise InputError(f"{path} holds {member.name}, which {original} does not. Move it, or write elsewhere.")
     if not overwrite:
         raise InputError(f"{path} exists. Choose another name, or replace it with --overwrite.")
 
@@ -124,6 +115,9 @@ class OutputFolder:
 
     def _prepare(self, names: Sequence[str], inputs: Sequence[Path]) -> None:
         _require_distinct(self.path, names)
+        for original in self._copied_folders.values():
+            if original.resolve() in self.path.resolve().parents:
+                raise InputError(f"{self.path} lies within the table {original}, and would spoil it. Write elsewhere.")
         _create(self.path, inputs)
         for overwrite in (True, self._overwrite):  # an output that is an input is the graver fault, so it comes first
             for name in names:

@@ -28,6 +28,7 @@ LONGEST_LIST = 16
 PANDAS_INDEX = "__index_level"
 # Spark and Dask leave these beside the parts. Their _metadata is not copied, since it indexes the old row groups.
 COMPANION_FILES = ("_SUCCESS", "_common_metadata")
+IGNORED_STARTS = (".", "_")  # as in pyarrow, names that start so are no parts of a folder's table
 _WRITER_CODECS = {"UNCOMPRESSED": "NONE", "LZ4_RAW": "LZ4"}  # where pyarrow's writer has other names than its reader
 
 
@@ -38,6 +39,9 @@ def recognises(path: Path, head: bytes) -> bool:
 def files_in(folder: Path) -> list[Path]:
     """Shorter names come first, so that part.2 is before part.10."""
     files = [path for path in folder.glob("*.parquet") if path.is_file()]
+    parts = [path for path in files if not path.name.startswith(IGNORED_STARTS)]
+    if parts:
+        files = parts
     return sorted(files, key=lambda path: (len(path.name), path))
 
 
@@ -183,18 +187,49 @@ def _file_writer(original: Path, path: Path) -> Iterator[Append]:
         yield writer.write_table
 
 
+def _is_parquet_file(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with open(path, "rb") as file:
+        return file.read(len(MAGIC)) == MAGIC
+
+
+def _require_no_other_parts(folder: Path, parts: Sequence[Path]) -> None:
+    """pyarrow also reads subfolders, and files of any ending. Their rows must not be left out in silence."""
+    for path in sorted(set(folder.rglob("*")) - set(parts)):
+        relative = path.relative_to(folder)
+        is_ignored = any(name.startswith(IGNORED_STARTS) for name in relative.parts)
+        if not is_ignored and _is_parquet_file(path):
+            raise InputError(
+                f"{folder} also holds {relative}, but only the files *.parquet directly within it are read. "
+                "Move or rename that file, or give the files one by one."
+            )
+
+
+def _require_no_further_columns(names_by_part: Mapping[Path, Sequence[str]]) -> None:
+    """The first part decides what is read, so a weight that only later ones have would be lost."""
+    first, *others = names_by_part
+    for part in others:
+        further = [name for name in names_by_part[part] if name not in names_by_part[first]]
+        if further:
+            raise InputError(f"{part} has the column {further[0]}, which {first} lacks. Give all parts the same ones.")
+
+
 class ParquetTable(ArrayTable):
     widest_survey_vector = LONGEST_LIST
 
     def __init__(self, path: Path, query: TableQuery) -> None:
         self._is_folder = path.is_dir()
         self._all_files = files_in(path) if self._is_folder else [path]
-        with_rows = []
+        names_by_part = {}  # of the parts that have rows
         for file in self._all_files:
             with _open_parquet(file) as opened:
                 if opened.metadata.num_rows:
-                    with_rows.append(file)
-        super().__init__(path, NAME, query, with_rows or self._all_files[:1])
+                    names_by_part[file] = opened.schema_arrow.names
+        if self._is_folder and query.is_survey and names_by_part:
+            _require_no_other_parts(path, self._all_files)
+            _require_no_further_columns(names_by_part)
+        super().__init__(path, NAME, query, list(names_by_part) or self._all_files[:1])
 
     def attributes(self) -> Mapping[str, Any]:
         """The metadata that are numbers or lists of them, with those of a pandas frame's `attrs`."""

@@ -51,7 +51,7 @@ def require_table_path(path: Path) -> None:
     if not path.exists():
         raise InputError(f"{path} does not exist. Check the path.")
     if path.is_dir() and not files_of(path):
-        raise InputError(f"{path} is not a file, nor a folder of Parquet files. Check the path.")
+        raise InputError(f"{path} is not a file, nor a folder that directly holds Parquet files. Check the path.")
     if not path.is_dir() and not path.is_file():
         raise InputError(f"{path} is not a regular file. Check the path.")
 
