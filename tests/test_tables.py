@@ -392,6 +392,18 @@ def test_info_and_multipoles_take_a_folder(folders, capsys):
     assert call(*job, folders / "power.txt") == 0
 
 
+def test_an_archive_s_arrays_of_another_length_are_named_and_not_read(tmp_path, capsys):
+    """They outnumber the galaxies' own, and one of them is a weight that has lost a row."""
+    randoms = {f"random_{name}": values for name, values in RANDOMS.items()}
+    np.savez(tmp_path / "g.npz", **GALAXIES | {"weight": GALAXIES["weight"][1:]}, **randoms)
+    np.savez(tmp_path / "r.npz", **RANDOMS)
+    assert survey(tmp_path, galaxies="g.npz", randoms="r.npz") == 0
+    assert "reading those of 600 rows, and not weight, random_id" in capsys.readouterr().err
+    with np.load(tmp_path / "out/g.npz") as shifted:
+        assert 0 < np.abs(shifted["z"] - GALAXIES["z"]).max() < 0.02
+        np.testing.assert_array_equal(shifted["random_z"], RANDOMS["z"])
+
+
 def several_in_fits(path, tables):
     extensions = [fits.BinTableHDU(records, name=name) for name, records in tables.items()]
     fits.HDUList([fits.PrimaryHDU(), *extensions]).writeto(path)

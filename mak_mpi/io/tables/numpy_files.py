@@ -5,7 +5,7 @@ import shutil
 import tempfile
 import zipfile
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from pathlib import Path
@@ -24,7 +24,7 @@ from mak_mpi.io.tables.arrays import (
     read_once,
     replace_column,
 )
-from mak_mpi.io.tables.choice import choose_table
+from mak_mpi.io.tables.choice import choose_table, listed
 from mak_mpi.io.tables.npy_arrays import NPY_MAGIC, NpyHeader, NpyWriter, npy_rows, read_npy_header
 from mak_mpi.io.tables.table import Append, CopyPlan, Table, TableQuery
 
@@ -91,6 +91,11 @@ def _header_of(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) ->
         return read_npy_header(path, stream, member.file_size)
 
 
+def _without_rows(header: NpyHeader) -> Array:
+    """Enough of an array to list its columns."""
+    return Array(header.shape, header.dtype, lambda *_: np.empty(0))
+
+
 class NpzTable(ArrayTable):
     """Without --dataset, the arrays of the file are the columns of one table.
 
@@ -100,6 +105,7 @@ class NpzTable(ArrayTable):
     takes_dataset = True
 
     def __init__(self, path: Path, query: TableQuery) -> None:
+        self.path = path
         with zipfile.ZipFile(path) as archive:
             self._headers = {name: _header_of(path, archive, member) for name, member in _members_of(archive).items()}
         if query.dataset is not None and query.dataset not in self._headers:
@@ -117,7 +123,7 @@ class NpzTable(ArrayTable):
             main_member = choice.name
             self.choice_note = choice.note
         if query.is_survey:
-            self._row_members = self._members_in_step(main_member, serving)
+            self._row_members = self._members_in_step(main_member, serving, query)
             self._read_members = [name for name in self._read_members if name in self._row_members]
         super().__init__(path, "npz", query)
 
@@ -126,21 +132,39 @@ class NpzTable(ArrayTable):
         serving = {}
         for name, header in reversed(self._headers.items()):
             if header.dtype.names:
-                no_rows = Array(header.shape, header.dtype, lambda *_: np.empty(0))
-                labels = labels_of(fields_of("", no_rows), query)
+                labels = labels_of(fields_of("", _without_rows(header)), query)
                 if query.is_served_by(labels):
                     serving[name] = labels
         return serving
 
-    def _members_in_step(self, main_member: str | None, serving: Mapping[str, Any]) -> list[str]:
-        """The arrays with as many rows as the main one, or else as most, but no rival table of that length."""
+    def _has_coordinates(self, members: Sequence[str], query: TableQuery) -> bool:
+        arrays: dict[str, Array] = {}
+        for name in members:
+            arrays |= fields_of(name, _without_rows(self._headers[name]))
+        return query.is_served_by(labels_of(arrays, query))
+
+    def _survey_rows(self, lengths: Mapping[str, int], query: TableQuery) -> int | None:
+        """The length of the arrays that have the coordinates, or else the commonest."""
+        beyond_attributes = [length for length in lengths.values() if length > LARGEST_ATTRIBUTE]
+        candidates = [rows for rows, _ in Counter(beyond_attributes or lengths.values()).most_common()]
+        for rows in candidates:
+            if self._has_coordinates([name for name, length in lengths.items() if length == rows], query):
+                return rows
+        return next(iter(candidates), None)
+
+    def _members_in_step(self, main_member: str | None, serving: Mapping[str, Any], query: TableQuery) -> list[str]:
+        """The arrays with as many rows as the survey, but no rival table of that length."""
         lengths = {name: header.shape[0] for name, header in self._headers.items() if header.shape}
         if main_member is not None:
             rows = lengths.get(main_member)
         else:
-            beyond_attributes = [length for length in lengths.values() if length > LARGEST_ATTRIBUTE]
-            counts = Counter(beyond_attributes or lengths.values())
-            rows = max(counts, key=counts.__getitem__, default=None)
+            rows = self._survey_rows(lengths, query)
+            others = [name for name, length in lengths.items() if length != rows and length > LARGEST_ATTRIBUTE]
+            if others:
+                self.choice_note = (
+                    f"{self.path} has arrays of several lengths: reading those of {rows} rows, and not "
+                    f"{listed(others)}. Give any of these that is a column of the table that length too."
+                )
         rivals = serving.keys() - {main_member}
         return [name for name, length in lengths.items() if length == rows and name not in rivals]
 
