@@ -57,6 +57,13 @@ class _Claim(NamedTuple):
 _NO_CLAIM = _Claim(np.inf, 0, [])
 
 
+def _not_finite(what: str) -> ConvergenceError:
+    return ConvergenceError(
+        f"{what} is not a finite number, so the diagram cannot be verified. Check for masses or lengths that are "
+        "extremely large or small. If there are none, run python -m mak_mpi doctor."
+    )
+
+
 class Diagram:
     """This rank's cells. All methods are collective.
 
@@ -134,8 +141,10 @@ class Diagram:
         by more, the diagram is made exact.
         """
         self._build(psi, floors, revivals, roughness)
-        if roughness > 0 and self._valid and abs(self._excess_volume()) > roughness:
-            self._build(self.psi.copy(), floors, revivals, roughness=0.0)
+        if roughness > 0 and self._valid:
+            fits_box = abs(self._excess_volume()) <= roughness  # which a NaN does not
+            if not fits_box:
+                self._build(self.psi.copy(), floors, revivals, roughness=0.0)
         if self.roughness == 0:
             self._prove(floors)
         return self._valid
@@ -161,9 +170,10 @@ class Diagram:
         may_rebuild = True
         while self._valid:
             excess = self._excess_volume()
-            misses_box = abs(excess) > COVERAGE_TOLERANCE
-            if not misses_box:
+            if abs(excess) <= COVERAGE_TOLERANCE:
                 return
+            if not np.isfinite(excess):
+                raise _not_finite("a cell's volume")
             if not self._has_stale_ghosts() and self._join_groups():
                 self._valid = self._close(None)
             elif may_rebuild:
@@ -179,6 +189,22 @@ class Diagram:
     def _excess_volume(self) -> float:
         """By what share of the box the cells' volumes exceed it."""
         return reduce_number(self.comm, self.volume.sum()) / self.boxsize.prod() - 1
+
+    def worst_error(self, target: np.ndarray) -> float:
+        """The largest |V / m - 1| of any cell with the volume V and the `target` m. It is always finite."""
+        with np.errstate(all="ignore"):
+            worst_here = np.abs(self.volume / target - 1).max(initial=0)
+        if np.isnan(worst_here):  # MPI's maximum may drop a NaN
+            worst_here = np.inf
+        worst = reduce_number(self.comm, worst_here, MPI.MAX)
+        if not np.isfinite(worst):
+            raise _not_finite("a cell's volume over its share of the mass")
+        return worst
+
+    def require_finite_centroids(self) -> None:
+        """The proof sees only the volumes."""
+        if not np.isfinite(reduce_number(self.comm, self.centroid.sum())):
+            raise _not_finite("a cell's centroid")
 
     def _has_stale_ghosts(self) -> bool:
         """A revived cell tells only its neighbours' ranks. Two that were both revived can thus miss each other."""

@@ -126,12 +126,9 @@ class Newton:
     def _min(self, values: np.ndarray) -> float:
         return reduce_number(self._comm, values.min(initial=np.inf), MPI.MIN)
 
-    def _max(self, values: np.ndarray) -> float:
-        return reduce_number(self._comm, values.max(initial=-np.inf), MPI.MAX)
-
     def worst_error(self) -> float:
         """The largest |V / m - 1|, which is what the tolerance bounds."""
-        return self._max(np.abs(self._diagram.volume / self._target - 1))
+        return self._diagram.worst_error(self._target)
 
     def _log_error(self) -> np.ndarray:
         return np.log(self._target / self._diagram.volume)
@@ -340,8 +337,7 @@ class Newton:
         stalls = 0
         while True:
             worst_before = self.worst_error()
-            misses_tolerance = worst_before > tol
-            if not misses_tolerance and not self._is_rough:
+            if worst_before <= tol and not self._is_rough:
                 return
             is_stuck = idle_steps >= PATIENCE or self._length < SHORTEST_LOG_STEP
             if self._is_rough and (is_stuck or worst_before <= tol):

@@ -5,7 +5,6 @@ from dataclasses import asdict, dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from mak_mpi.checks import require_number
@@ -118,13 +117,18 @@ class Problem:
 
     def restore(self, psi: np.ndarray) -> None:
         """Rebuild the cells from a solution's psi, given for each row."""
+        if self._comm.allreduce(np.count_nonzero(~np.isfinite(psi))):
+            raise InputError("the stored psi has values that are not finite. Solve afresh.")
         with self._timings.phase("first diagram"):
             if not self.diagram.update(self._decomposition.to_sites(psi)):
                 raise InputError("the stored psi leaves a cell empty: it is not from these points. Solve afresh.")
-        error_here = np.abs(self.diagram.volume / self._target - 1).max(initial=0)
-        error = self._comm.allreduce(error_here, MPI.MAX)
+        error = self.diagram.worst_error(self._target)
         if error > RESTORED_SLACK * self._tol:
-            raise InputError(f"the stored psi misses the volumes by {error:.1e}: the result is damaged. Solve afresh.")
+            raise InputError(
+                f"the stored psi misses the volumes by {error:.1e}: it is not from these points and masses. "
+                "Solve afresh."
+            )
+        self.diagram.require_finite_centroids()
 
     def _resumed(self, progress: Progress | None) -> tuple[np.ndarray | None, Counts]:
         """The psi that an earlier run has saved, if any, and the work that it took."""
@@ -172,6 +176,7 @@ class Problem:
 
         with self._timings.phase("Newton vectors"):
             newton.run(self._tol, after_step=save)
+        diagram.require_finite_centroids()
         save(solved=True)
         statistics = self._statistics(counts, hessian.iterations)
         with self._timings.phase("decomposition"):
