@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.atomic import replacing, require_writable
+from mak_mpi.plots.labels import show_verbatim
 
 FORMATS = ("png", "pdf", "svg", "jpg")
 DOTS_PER_INCH = 110
@@ -50,5 +51,6 @@ def show_plane(axes: Any, plane: np.ndarray, sides: np.ndarray, title: str, limi
     right, top = sides - half_cell
     extent = (left, right, bottom, top)
     image = axes.imshow(plane.T, origin="lower", extent=extent, cmap="RdBu_r", vmin=-limit, vmax=limit)
-    axes.set(title=title, xlabel="Mpc/h")
+    axes.set(xlabel="Mpc/h")
+    show_verbatim(axes.set_title(""), title)
     axes.figure.colorbar(image, ax=axes, shrink=0.7)

@@ -8,6 +8,7 @@ import numpy as np
 
 from mak_mpi.mesh.spectra import CorrelationFunction, PowerSpectrum
 from mak_mpi.plots.canvas import panels
+from mak_mpi.plots.labels import add_legend
 
 K_LABEL = "k [h/Mpc]"
 POWER_LABEL = "P(k) [(Mpc/h)$^3$]"
@@ -15,12 +16,13 @@ POWER_LABEL = "P(k) [(Mpc/h)$^3$]"
 
 def draw_correlations(axes: Any, spectra: Mapping[str, PowerSpectrum]) -> None:
     """r(k) of those spectra that were measured against a reference, each under its label."""
-    for label, spectrum in spectra.items():
-        if spectrum.correlation is not None:
-            axes.plot(spectrum.k, spectrum.correlation, label=label)
+    compared = {label: spectrum for label, spectrum in spectra.items() if spectrum.correlation is not None}
+    lines = []
+    for label, spectrum in compared.items():
+        lines += axes.plot(spectrum.k, spectrum.correlation, label=label)
     axes.set(xlabel=K_LABEL, ylabel="r(k)", ylim=(0, 1.02), title="correlation with the reference")
     axes.grid(alpha=0.3)
-    axes.legend()
+    add_legend(axes, lines, list(compared))
 
 
 def plot_spectra(spectra: Mapping[str, PowerSpectrum], path: Path) -> None:
@@ -29,11 +31,12 @@ def plot_spectra(spectra: Mapping[str, PowerSpectrum], path: Path) -> None:
     count = 3 if has_reference else 2
     with panels(path, 1, count, (4.6 * count, 3.8)) as all_axes:
         monopole, quadrupole = all_axes[:2]
-        for label, spectrum in spectra.items():
-            monopole.loglog(spectrum.k, spectrum.power, label=label)
+        lines = []
+        for spectrum in spectra.values():
+            lines += monopole.loglog(spectrum.k, spectrum.power)
             quadrupole.plot(spectrum.k, spectrum.quadrupole / (spectrum.power + spectrum.shotnoise))
         monopole.set(xlabel=K_LABEL, ylabel=POWER_LABEL, title="monopole")
-        monopole.legend()
+        add_legend(monopole, lines, list(spectra))
         quadrupole.set(xlabel=K_LABEL, ylabel="$P_2 / P_0$", ylim=(-1.5, 1.5), title="quadrupole")
         quadrupole.axhline(0, color="grey", linewidth=0.5)
         if has_reference:
