@@ -54,7 +54,7 @@ def _report_inverse(covariance: Covariance, comm: Comm) -> None:
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
     options.check_output(arguments, comm, arguments.inputs)
     if arguments.plot:
-        on_root(comm, lambda: require_picture(arguments.plot, arguments.overwrite))
+        on_root(comm, lambda: require_picture(arguments.plot, arguments.overwrite, arguments.inputs, arguments.output))
 
     spectra = [_spectrum(path, arguments.dk, comm) for path in arguments.inputs]
     covariance = power_covariance(spectra, **options.given(arguments, "kmin", "kmax"))

@@ -100,5 +100,8 @@ def _fit(arguments: argparse.Namespace) -> None:
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
-    options.check_output(arguments, comm, [*arguments.wiggle, *arguments.no_wiggle, arguments.covariance])
+    inputs = [*arguments.wiggle, *arguments.no_wiggle, arguments.covariance, arguments.pk, arguments.pk_no_wiggle]
+    inputs += arguments.initial_wiggle or []
+    inputs += arguments.initial_no_wiggle or []
+    options.check_output(arguments, comm, inputs)
     on_root(comm, lambda: _fit(arguments))

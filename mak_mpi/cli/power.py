@@ -125,9 +125,10 @@ def _report_spectrum(spectrum: PowerSpectrum, arguments: argparse.Namespace) -> 
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
-    options.check_output(arguments, comm, [arguments.input, arguments.cross, arguments.masses])
+    inputs = [arguments.input, arguments.cross, arguments.masses]
+    options.check_output(arguments, comm, inputs)
     if arguments.plot:
-        on_root(comm, lambda: require_picture(arguments.plot, arguments.overwrite))
+        on_root(comm, lambda: require_picture(arguments.plot, arguments.overwrite, inputs, arguments.output))
     if arguments.xi and arguments.cross:
         raise InputError("--xi gives a field's own correlation function. Leave out --cross.")
 

@@ -1,6 +1,6 @@
 """Figures that need no display and leave pyplot's state alone."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -21,13 +21,18 @@ def _format_of(path: Path) -> str:
     return path.suffix.removeprefix(".").lower()
 
 
-def require_picture(path: Path, overwrite: bool) -> None:
-    """For one rank. Refuse a file that cannot be written, or whose name gives no known format."""
+def require_picture(path: Path, overwrite: bool, inputs: Iterable[Path | None] = (), table: Path | None = None) -> None:
+    """For one rank. Refuse a file that cannot be written, or whose name gives no known format.
+
+    It must be none of the job's `inputs`, nor the `table` that the job writes too.
+    """
     if _format_of(path) not in FORMATS:
         raise InputError(
             f"cannot tell what kind of picture {path} should be. End its name in one of {', '.join(FORMATS)}."
         )
-    require_writable(path, overwrite)
+    require_writable(path, overwrite, inputs)
+    if table is not None and table.parent.resolve() / table.name == path.parent.resolve() / path.name:
+        raise InputError(f"{path} is to hold both the table and the picture. Give each its own file.")
 
 
 @contextmanager

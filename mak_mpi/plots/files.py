@@ -83,7 +83,7 @@ def plot(
     boxsize : float or array_like of shape (3,), optional
         For "slice", the box's sides in Mpc/h. NumPy files need it, and by default it is read from each file.
     overwrite : bool, default False
-        Whether to replace a picture that exists.
+        Whether to replace a picture that exists. One of the `files` is never replaced.
     """
     require_choice("the kind of plot", kind, KINDS)
     if at is not None:
@@ -92,7 +92,7 @@ def plot(
         require_number("the width", width, above=0)
     paths = [Path(file) for file in files]
     picture = Path(output)
-    require_picture(picture, overwrite)
+    require_picture(picture, overwrite, paths)
     suits_cells = len(paths) == 1 and axis == "z"
     if not paths or (kind == "cells" and not suits_cells):
         raise InputError("give at least one file; for cells, exactly one, and leave the axis at z.")
