@@ -14,7 +14,7 @@ from mak_mpi.parallel.report import log
 from mak_mpi.survey.catalogs.sets import CatalogSet, open_catalogs, scan_catalogs
 from mak_mpi.survey.geometry import joined_bounds
 from mak_mpi.survey.selection.mismatch import mismatches, refuse_or_warn
-from mak_mpi.survey.spectra import DEFAULT_CELL, InterlacedPainting, fkp_spectrum, power_box, power_grid
+from mak_mpi.survey.spectra.fkp import DEFAULT_CELL, InterlacedPainting, fkp_spectrum, power_box, power_grid
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -18,7 +18,7 @@ from mak_mpi.survey.mocks.observe import MockSurvey, mock_survey
 from mak_mpi.survey.mocks.reconstruct import mock_box, reconstruct_mock
 from mak_mpi.survey.recon.settings import FlowSettings, TransportSettings
 from mak_mpi.survey.recon.shifts import GALAXIES_FIELD, RANDOMS_FIELD
-from mak_mpi.survey.spectra import InterlacedPainting, fkp_spectrum, power_grid
+from mak_mpi.survey.spectra.fkp import InterlacedPainting, fkp_spectrum, power_grid
 from mak_mpi.transport.solver import DEFAULT_TOLERANCE
 
 MONOPOLE = (0,)
