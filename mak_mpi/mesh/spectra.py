@@ -130,14 +130,17 @@ def _shells_between(low: float, high: float, width: float) -> Shells:
 def wavenumber_shells(
     box: np.ndarray, nyquist: float, kmin: float | None, kmax: float | None, dk: float | None
 ) -> Shells:
-    """By default they are one fundamental wide, centred on its multiples, and reach the Nyquist frequency."""
+    """By default they are one fundamental wide, centred on its multiples, and end at the Nyquist frequency."""
     width = 2 * np.pi / box.min() if dk is None else dk
     low = width / 2 if kmin is None else kmin
     high = max(nyquist, low + width) if kmax is None else kmax
     shells = _shells_between(low, high, width)
-    if kmax is not None and kmax > nyquist * (1 + LIMIT_SLACK):
-        raise InputError(f"kmax is {kmax:g}, beyond the Nyquist frequency {nyquist:.4g}. Lower it or use a finer mesh.")
-    return shells
+    if high <= nyquist * (1 + LIMIT_SLACK):
+        return shells
+    beyond = f"beyond the Nyquist frequency {nyquist:.4g}"
+    if kmax is not None:
+        raise InputError(f"kmax is {kmax:g}, {beyond}. Lower it or use a finer mesh.")
+    raise InputError(f"the first bin ends at k = {high:.4g}, {beyond}. Lower kmin or dk, or use a finer mesh.")
 
 
 def _shell_averages(
