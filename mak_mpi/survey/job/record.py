@@ -16,6 +16,7 @@ from mak_mpi.parallel.collective import Comm
 from mak_mpi.survey.catalogs.file import SkyReadOptions
 from mak_mpi.survey.catalogs.sets import CatalogSet
 from mak_mpi.survey.geometry import SurveyBox
+from mak_mpi.survey.job.identities import input_identities
 from mak_mpi.survey.job.inputs import SurveyInputs
 from mak_mpi.survey.job.request import RECORD, SurveyRequest
 from mak_mpi.survey.recon.shifts import GALAXIES_FIELD, RANDOMS_FIELD
@@ -39,6 +40,11 @@ def _folder_stamp(folder: Path) -> Stamp:
     stamps = {file.name: _file_stamp(file) for file in files_of(folder)}
     sizes, times = zip(*stamps.values(), strict=True)
     return [sum(sizes), max(times), zlib.crc32(json.dumps(stamps).encode())]
+
+
+def stamp_of(path: Path) -> Stamp:
+    """For one rank. Of a file, or of a table that is a folder."""
+    return _folder_stamp(path) if path.is_dir() else _file_stamp(path)
 
 
 def input_stamps(request: SurveyRequest) -> list[Stamp]:
@@ -141,6 +147,7 @@ def write_record(
         "statistics": statistics,
         "timings": timings,
         "input_stamps": stamps,
+        "input_identities": input_identities(request.inputs, folder.path, comm),
     }
     with reporting_write_faults(folder.path / RECORD, comm):
         if comm.rank == 0:
