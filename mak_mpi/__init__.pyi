@@ -42,7 +42,7 @@ from .survey.classes import IterativeFFTReconstruction as IterativeFFTReconstruc
 from .survey.classes import MAKReconstruction as MAKReconstruction
 from .survey.mocks.observe import MockSurvey as MockSurvey
 from .survey.mocks.observe import mock_survey as mock_survey
-from .survey.spectra.fkp import survey_power_spectrum as survey_power_spectrum
+from .survey.spectra.api import survey_power_spectrum as survey_power_spectrum
 from .transport.solver import Transport as Transport
 from .transport.solver import solve_transport as solve_transport
 from .version import __version__ as __version__

@@ -14,7 +14,7 @@ PACKAGE = ROOT / "mak_mpi"
 LAYERS = {
     "": "version errors checks _kernels parallel points cosmology transport mesh io simulation estimators box survey "
     "calibration plots bao doctor cli __main__",
-    "survey": "geometry selection catalogs recon spectra mocks classes job",
+    "survey": "geometry selection catalogs recon spectra mocks classes job measure",
     "bao": "covariance fit study",
 }
 # A folder of the package, NamedTuple's methods, and mpi4py's functions for those who call MPI through ctypes.

@@ -9,7 +9,8 @@ from support import ROOT
 
 def losses(released, current, path=""):
     if not isinstance(released, dict):
-        return [] if released == current else [f"{path} was {released}, and is {current}"]
+        became_optional = path.endswith("/required") and not current
+        return [] if released == current or became_optional else [f"{path} was {released}, and is {current}"]
     found = []
     for key, value in released.items():
         found += losses(value, current[key], f"{path}/{key}") if key in current else [f"{path}/{key} is gone"]

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from mak_mpi import read_power_spectrum, run_study
-from mak_mpi.bao.study import surveys
 from mak_mpi.bao.study.read import SHIPPED
+from mak_mpi.survey.spectra.fkp import FkpField
 
 # A ball of 95 Mpc/h around the middle of the box, with some 3,500 galaxies.
 SMALL_STUDY = """
@@ -39,15 +39,15 @@ class MeasuredFields:
 
     def __init__(self, monkeypatch):
         self.measured = []
-        self.measure = surveys.fkp_spectrum
-        monkeypatch.setattr(surveys, "fkp_spectrum", self.record)
+        measure = FkpField.spectrum
 
-    def record(self, galaxies, randoms, shifted_randoms, **options):
-        spectrum = self.measure(galaxies, randoms, shifted_randoms, **options)
-        subtracted = shifted_randoms or randoms
-        field = galaxies.plain - subtracted.plain * galaxies.weight / subtracted.weight
-        self.measured.append((spectrum, field, galaxies.grid.mesh.cell))
-        return spectrum
+        def record(field, *arguments):
+            spectrum = measure(field, *arguments)
+            mesh = field.grid.mesh
+            self.measured.append((spectrum, mesh.backward(field.modes), mesh.cell))
+            return spectrum
+
+        monkeypatch.setattr(FkpField, "spectrum", record)
 
     def modes(self, file, kmin, kmax):
         """Of the field whose spectrum the file holds."""

@@ -80,8 +80,8 @@ def test_multipoles_match_direct_sums(comm):
 
 
 def test_the_normalisation_makes_the_shot_noise_one_over_the_density():
-    spectrum = mak_mpi.survey_power_spectrum(in_ball(20000, 150, 1), in_ball(200_000, 150, 2), cellsize=4, ells=[0])
-    assert spectrum.shotnoise == pytest.approx(1.1 * 4 / 3 * np.pi * 150**3 / 20000, rel=0.03)
+    spectrum = mak_mpi.survey_power_spectrum(in_ball(20000, 400, 1), in_ball(200_000, 400, 2), cellsize=12, ells=[0])
+    assert spectrum.shotnoise == pytest.approx(1.1 * 4 / 3 * np.pi * 400**3 / 20000, rel=0.03)
     assert abs(np.average(spectrum.power, weights=spectrum.modes)) < 0.03 * spectrum.shotnoise
 
 

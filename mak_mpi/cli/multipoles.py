@@ -1,86 +1,84 @@
 """The multipoles command: a survey's power spectrum, before or after a reconstruction."""
 
 import argparse
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 
 from mak_mpi.cli import options, sky_options
 from mak_mpi.io.outputs.atomic import write_text
 from mak_mpi.io.outputs.spectra import table_text
-from mak_mpi.io.tables.registry import files_of
-from mak_mpi.mesh.grid import Grid
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
-from mak_mpi.survey.catalogs.sets import CatalogSet, open_catalogs, scan_catalogs
-from mak_mpi.survey.geometry import joined_bounds
-from mak_mpi.survey.selection.mismatch import mismatches, refuse_or_warn
-from mak_mpi.survey.spectra.fkp import DEFAULT_CELL, InterlacedPainting, fkp_spectrum, power_box, power_grid
+from mak_mpi.survey.measure.folder import names_runs, open_runs, request_of_runs
+from mak_mpi.survey.measure.request import Cosmology, SampleRequest
+from mak_mpi.survey.measure.spectrum import measure_sample
+from mak_mpi.survey.spectra.box import DEFAULT_CELL, BinOptions
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    galaxies_help = f"the catalogues: {sky_options.catalog_formats()}. After a reconstruction, the shifted ones"
-    add("data", type=Path, nargs="+", metavar="GALAXIES", help=galaxies_help)
-    add("--randoms", type=Path, nargs="+", required=True, metavar="FILE", help="the randoms, never shifted")
+    add(
+        "data",
+        type=Path,
+        nargs="+",
+        metavar="GALAXIES",
+        help="a folder that survey wrote, which knows its files, cuts, cosmology, columns and weights; or the "
+        f"catalogues, which after a reconstruction are the shifted ones: {sky_options.catalog_formats()}",
+    )
+    add(
+        "--randoms",
+        type=Path,
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="FILE",
+        help="the randoms, never shifted. A folder that survey wrote needs them only if they have moved",
+    )
     add(
         "--shifted-randoms",
         type=Path,
         nargs="+",
+        action="extend",
         default=[],
         metavar="FILE",
         help="the randoms that the reconstruction shifted",
     )
+    add("--before", action="store_true", help="measure a folder's sample as it was before the reconstruction")
     options.add_output(parser, "the table to write")
     add("--kmin", type=float, help="the lowest wavenumber, in h/Mpc (default: half a bin)")
-    add("--kmax", type=float, help="the highest wavenumber, in h/Mpc (default: Nyquist)")
+    add("--kmax", type=float, help="the highest wavenumber, in h/Mpc (default, and at most: Nyquist)")
     add("--dk", type=float, help="the width of a bin, in h/Mpc (default: the fundamental)")
     options.add_fft(parser)
     sky_options.add_read_options(parser)
     sky_options.add_box_options(parser, f"{DEFAULT_CELL:g}")
 
 
-def _read(arguments: argparse.Namespace, comm: Comm) -> tuple[CatalogSet, CatalogSet, CatalogSet | None]:
-    """The galaxies, the randoms, and the shifted randoms if there are any."""
-    galaxy_options, random_options = sky_options.read_options(arguments, comm)
-    # A reconstruction has cut what it shifted already, by the original redshifts.
-    shifted_options = replace(random_options, zrange=None)
-    if arguments.shifted_randoms:
-        galaxy_options = replace(galaxy_options, zrange=None)
-
-    galaxies = scan_catalogs(open_catalogs(arguments.data, galaxy_options, None, comm), "galaxies", comm)
-    randoms = scan_catalogs(open_catalogs(arguments.randoms, random_options, galaxies.frame, comm), "randoms", comm)
-    if not arguments.shifted_randoms:
-        return galaxies, randoms, None
-    shifted_catalogs = open_catalogs(arguments.shifted_randoms, shifted_options, galaxies.frame, comm)
-    return galaxies, randoms, scan_catalogs(shifted_catalogs, "shifted randoms", comm)
-
-
-def _painted(catalogs: CatalogSet, grid: Grid) -> InterlacedPainting:
-    painting = InterlacedPainting.empty(grid)
-    for batch in catalogs.batches():
-        painting.add(batch.positions, batch.weights)
-    return painting
+def _given(arguments: argparse.Namespace, cosmology: Cosmology, comm: Comm) -> SampleRequest:
+    in_cosmology = vars(arguments) | {"omega_m": cosmology.omega_m, "distances": cosmology.distance_table}
+    galaxy_options, random_options = sky_options.read_options(argparse.Namespace(**in_cosmology), comm)
+    return SampleRequest(
+        galaxy_files=arguments.data,
+        random_files=arguments.randoms,
+        shifted_random_files=arguments.shifted_randoms,
+        galaxy_options=galaxy_options,
+        random_options=random_options,
+        cosmology=cosmology,
+        force=arguments.force,
+    )
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
-    inputs = [*arguments.data, *arguments.randoms, *arguments.shifted_randoms]
-    input_files = on_root(comm, lambda: [file for path in inputs for file in files_of(path)])
-    options.check_output(arguments, comm, input_files)
-    galaxies, randoms, shifted = _read(arguments, comm)
-    subtracted = shifted or randoms
-    refuse_or_warn(mismatches(galaxies.census, subtracted.census), arguments.force, comm)
+    cosmology = Cosmology(arguments.omega_m, arguments.distances)
+    if on_root(comm, lambda: names_runs(arguments.data, bool(arguments.randoms), arguments.before)):
+        folders = on_root(comm, lambda: open_runs(arguments.data, cosmology))
+        given = _given(arguments, folders.cosmology, comm)
+        request = request_of_runs(folders.runs, given, arguments.before, comm)
+    else:
+        request = _given(arguments, cosmology, comm)
+    options.check_output(arguments, comm, on_root(comm, request.files_to_keep))
 
-    bounds = joined_bounds([galaxies.bounds, randoms.bounds, subtracted.bounds])
-    box = power_box(bounds, sky_options.box_options(arguments))
-    grid = power_grid(box, comm, arguments.fft)
-    spectrum = fkp_spectrum(
-        _painted(galaxies, grid),
-        _painted(randoms, grid),
-        None if shifted is None else _painted(shifted, grid),
-        kmin=arguments.kmin,
-        kmax=arguments.kmax,
-        dk=arguments.dk,
-    )
+    bins = BinOptions(arguments.kmin, arguments.kmax, arguments.dk)
+    spectrum = measure_sample(request, sky_options.box_options(arguments), bins, arguments.fft, comm)
     text = table_text("power spectrum", asdict(spectrum))
     on_root(comm, lambda: write_text(arguments.output, text, arguments.overwrite))
     log(comm, f"wrote {arguments.output}")

@@ -8,4 +8,5 @@ spectra/      the power spectrum's multipoles
 mocks/        mock surveys, cut out of simulations
 classes.py    the stages behind pyrecon's interface
 job/          the stages from files to files, for the survey command
+measure/      the spectrum from files, or from the folder of a job, for the multipoles command
 """

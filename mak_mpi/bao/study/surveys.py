@@ -1,6 +1,6 @@
 """One mock survey of a study: cut it from a simulation, reconstruct it by every method, and keep the monopoles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from mak_mpi.bao.study.methods import FINAL, INITIAL, MAK, standard_method
 from mak_mpi.bao.study.particles import simulate_box
 from mak_mpi.mesh.field import Field, mesh_of
 from mak_mpi.mesh.grid import Grid
-from mak_mpi.mesh.spectra import PowerSpectrum
+from mak_mpi.mesh.spectra import PowerSpectrum, Shells
 from mak_mpi.parallel.collective import Comm, reduce_number
 from mak_mpi.parallel.report import log
 from mak_mpi.survey.geometry import SurveyBox
@@ -18,7 +18,10 @@ from mak_mpi.survey.mocks.observe import MockSurvey, mock_survey
 from mak_mpi.survey.mocks.reconstruct import mock_box, reconstruct_mock
 from mak_mpi.survey.recon.settings import FlowSettings, TransportSettings
 from mak_mpi.survey.recon.shifts import GALAXIES_FIELD, RANDOMS_FIELD
-from mak_mpi.survey.spectra.fkp import InterlacedPainting, fkp_spectrum, power_grid
+from mak_mpi.survey.spectra.box import BinOptions, power_grid
+from mak_mpi.survey.spectra.fkp import FkpField, InterlacedPainting
+from mak_mpi.survey.spectra.normalisation import normalisation_of
+from mak_mpi.survey.spectra.points import PointSet
 from mak_mpi.transport.solver import DEFAULT_TOLERANCE
 
 MONOPOLE = (0,)
@@ -26,20 +29,32 @@ MONOPOLE = (0,)
 
 @dataclass(frozen=True)
 class _Observation:
-    """What all methods share: the mock, the box around it, its unshifted randoms, and the width of the bins."""
+    """What all methods share: the mock, the box around it, its unshifted randoms, and the bins."""
 
     mock: MockSurvey
     box: SurveyBox
     grid: Grid
     randoms: InterlacedPainting
-    dk: float | None
+    shells: Shells
+
+    def normalisation(self, galaxy_positions: np.ndarray) -> float:
+        """Collective. That of the mock's galaxies, at their own positions or at shifted ones."""
+        comm = self.grid.mesh.comm
+        galaxies = PointSet.of(galaxy_positions, self.mock.data_weights, comm)
+        randoms = PointSet.of(self.mock.randoms_positions, self.mock.randoms_weights, comm)
+        return normalisation_of(galaxies, randoms, comm)
+
+    def monopole(self, galaxy_positions: np.ndarray, subtracted: InterlacedPainting) -> PowerSpectrum:
+        """Collective. That of the mock's galaxies at these positions, less the `subtracted` randoms."""
+        field = FkpField.of(InterlacedPainting.of(self.grid, galaxy_positions, self.mock.data_weights), subtracted)
+        return field.spectrum(self.normalisation(galaxy_positions), self.shells, MONOPOLE)
 
 
 def _observation(mock: MockSurvey, cellsize: float, dk: float | None, comm: Comm) -> _Observation:
     box = mock_box(mock, cellsize, comm)
-    grid = power_grid(box, comm)
+    grid = power_grid(box, comm.allreduce(len(mock.ids)), comm)
     randoms = InterlacedPainting.of(grid, mock.randoms_positions, mock.randoms_weights)
-    return _Observation(mock, box, grid, randoms, dk)
+    return _Observation(mock, box, grid, randoms, BinOptions(dk=dk).shells_in(box))
 
 
 def _linear_contrast_at_randoms(linear: Field, mock: MockSurvey) -> np.ndarray:
@@ -53,21 +68,19 @@ def _initial_spectrum(observation: _Observation, contrast: np.ndarray) -> PowerS
     """Of the linear field, as seen through the survey's window.
 
     The randoms stand in for galaxies, with their weights w raised to w (1 + contrast). Subtracting the plain randoms
-    leaves w contrast at each, so the shot noise comes from the sum of (w contrast)^2 alone.
+    leaves w contrast at each, so the shot noise comes from the sum of (w contrast)^2 alone. The normalisation is the
+    true galaxies', scaled to the randoms' weight: in the stand-ins' own, each random would meet itself.
     """
     mock = observation.mock
     randoms = observation.randoms
     galaxies = InterlacedPainting.of(observation.grid, mock.randoms_positions, mock.randoms_weights * (1 + contrast))
     galaxies.weight = randoms.weight  # so that the randoms are subtracted unscaled
-    noise = reduce_number(observation.grid.mesh.comm, np.sum((mock.randoms_weights * contrast) ** 2))
-    galaxies.squared_weight = noise - randoms.squared_weight  # fkp_spectrum adds the randoms' back
-    return fkp_spectrum(galaxies, randoms, None, ells=MONOPOLE, dk=observation.dk)
-
-
-def _final_spectrum(observation: _Observation) -> PowerSpectrum:
-    mock = observation.mock
-    galaxies = InterlacedPainting.of(observation.grid, mock.data_positions, mock.data_weights)
-    return fkp_spectrum(galaxies, observation.randoms, None, ells=MONOPOLE, dk=observation.dk)
+    comm = observation.grid.mesh.comm
+    noise = reduce_number(comm, np.sum((mock.randoms_weights * contrast) ** 2))
+    field = replace(FkpField.of(galaxies, randoms), squared_weight=noise)
+    weight_ratio = randoms.weight / reduce_number(comm, mock.data_weights.sum())
+    normalisation = observation.normalisation(mock.data_positions) * weight_ratio**2
+    return field.spectrum(normalisation, observation.shells, MONOPOLE)
 
 
 def _reconstructed_spectrum(
@@ -82,9 +95,8 @@ def _reconstructed_spectrum(
     random_positions = mock.randoms_positions - shifts.at(mock.randoms_positions, RANDOMS_FIELD[standard.convention])
     del shifts  # its meshes are freed before those of the spectrum are made
 
-    galaxies = InterlacedPainting.of(grid, galaxy_positions, mock.data_weights)
     shifted_randoms = InterlacedPainting.of(grid, random_positions, mock.randoms_weights)
-    return fkp_spectrum(galaxies, observation.randoms, shifted_randoms, ells=MONOPOLE, dk=observation.dk)
+    return observation.monopole(galaxy_positions, shifted_randoms)
 
 
 def measure_survey(config: StudyConfig, box: StudyBox, missing: list[str], comm: Comm) -> None:
@@ -101,7 +113,7 @@ def measure_survey(config: StudyConfig, box: StudyBox, missing: list[str], comm:
     del snapshot
 
     box.write_spectrum(INITIAL, _initial_spectrum(observation, contrast), comm)
-    box.write_spectrum(FINAL, _final_spectrum(observation), comm)
+    box.write_spectrum(FINAL, observation.monopole(mock.data_positions, observation.randoms), comm)
 
     for smoothing in config.standard.smoothing:
         method = standard_method(smoothing)

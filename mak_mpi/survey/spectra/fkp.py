@@ -5,7 +5,7 @@ is F = n_g - alpha n_r (Feldman, Kaiser & Peacock 1994). Its multipoles about th
 
     P_l(k) = (2 l + 1) < F_0(k) F_l(k)* > / A,    F_l(k) = integral of F(x) L_l(k . x / |k| |x|) exp(-i k . x)
 
-(Yamamoto et al. 2006), where L_l is a Legendre polynomial and A is the integral of alpha n_g n_r. L_l is a sum of
+(Yamamoto et al. 2006), where L_l is a Legendre polynomial and A is the normalisation. L_l is a sum of
 products of spherical harmonics of x and of k, so F_l takes one FFT for each harmonic (Hand et al. 2017).
 
 The monopole loses the shot noise, (sum of the galaxies' w^2 + alpha^2 sum of the randoms' w^2) / A.
@@ -17,22 +17,19 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import legendre, polynomial
-from numpy.typing import ArrayLike
 
 from mak_mpi.errors import InputError
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.grid import Grid
-from mak_mpi.mesh.mesh import Mesh, local_voxels
 from mak_mpi.mesh.painting import INTERLACING_SHIFT, interlaced
-from mak_mpi.mesh.spectra import PowerSpectrum, cross_power, wavenumber_shells
-from mak_mpi.parallel.collective import Comm, comm_or_world, reduce_number
-from mak_mpi.parallel.memory import require_memory
-from mak_mpi.points.layouts import ArrayLayout
-from mak_mpi.survey.geometry import Bounds, SurveyBox, SurveyBoxOptions, bounds_of, box_around
+from mak_mpi.mesh.spectra import PowerSpectrum, Shells, cross_power
+from mak_mpi.parallel.collective import Comm, reduce_number
+from mak_mpi.survey.geometry import SurveyBoxOptions
+from mak_mpi.survey.spectra.box import BinOptions, power_box, power_grid
+from mak_mpi.survey.spectra.normalisation import Normalisation
+from mak_mpi.survey.spectra.points import SurveyPoints
 
 ORDERS = (0, 2, 4)
-BYTES_PER_VOXEL = 170
-DEFAULT_CELL = 8.0  # Mpc/h, which reaches k = 0.39 h/Mpc
 
 
 @dataclass
@@ -63,16 +60,6 @@ class InterlacedPainting:
         self.grid.paint(positions, weights, self.offset, shift=INTERLACING_SHIFT)
         self.weight += reduce_number(comm, weights.sum())
         self.squared_weight += reduce_number(comm, weights @ weights)
-
-
-def power_box(bounds: Bounds, options: SurveyBoxOptions) -> SurveyBox:
-    return box_around(bounds, options, DEFAULT_CELL, "Enlarge it, or leave it to the default")
-
-
-def power_grid(box: SurveyBox, comm: Comm, fft: str = DEFAULT_BACKEND) -> Grid:
-    """Collective. The mesh to measure on, if there is memory for it."""
-    require_memory(BYTES_PER_VOXEL * local_voxels(box.nmesh, comm, fft), comm, "larger voxels")
-    return Grid(Mesh(box.nmesh, box.size, comm, fft), box.offset, "tsc")
 
 
 def _harmonics(order: int, vector: list[np.ndarray]) -> Iterator[np.ndarray]:
@@ -111,132 +98,80 @@ def _multipole_modes(grid: Grid, field: np.ndarray, order: int) -> np.ndarray:
     return total
 
 
-def fkp_spectrum(
-    galaxies: InterlacedPainting,
-    randoms: InterlacedPainting,
-    shifted_randoms: InterlacedPainting | None,
+@dataclass(frozen=True)
+class FkpField:
+    """The modes of F, with the painting's window undone, and the sum of the squares of the weights that make it."""
+
+    grid: Grid
+    modes: np.ndarray
+    squared_weight: float
+
+    @classmethod
+    def of(cls, galaxies: InterlacedPainting, subtracted: InterlacedPainting) -> "FkpField":
+        """Collective. The galaxies less the randoms, which after a reconstruction are the shifted ones."""
+        grid = galaxies.grid
+        if subtracted.weight <= 0:
+            raise InputError("the randoms have no weight. Check their weights.")
+        alpha = galaxies.weight / subtracted.weight
+
+        def painted_field(shift: float) -> np.ndarray:
+            if shift:
+                return galaxies.offset - alpha * subtracted.offset
+            return galaxies.plain - alpha * subtracted.plain
+
+        modes = interlaced(grid.mesh, painted_field)
+        modes *= grid.mesh.size / grid.mesh.window(grid.window)
+        return cls(grid, modes, galaxies.squared_weight + alpha**2 * subtracted.squared_weight)
+
+    def spectrum(self, normalisation: float, shells: Shells, ells: Sequence[int] = ORDERS) -> PowerSpectrum:
+        """Collective. The monopole and the other multipoles of `ells`. The rest are NaN."""
+        mesh = self.grid.mesh
+        scale = 1 / (normalisation * mesh.boxsize.prod())  # cross_power multiplies by the volume
+        any_axis = 0  # only the averages over all directions are used
+        own = cross_power(mesh, self.modes, self.modes, shells, any_axis)
+
+        def multipole(order: int) -> np.ndarray:
+            if order not in ells:
+                return np.full(len(own.radius), np.nan)
+            weighted = _multipole_modes(self.grid, mesh.backward(self.modes), order)
+            return (2 * order + 1) * scale * cross_power(mesh, self.modes, weighted, shells, any_axis).monopole
+
+        shotnoise = self.squared_weight / normalisation
+        monopole = scale * own.monopole - shotnoise
+        return PowerSpectrum(own.radius, own.elements, monopole, multipole(2), multipole(4), shotnoise)
+
+
+def _field_and_normalisation(points: SurveyPoints, grid: Grid) -> tuple[FkpField, float]:
+    """Collective. The randoms are many, so each set of them is gone through once."""
+    normalisation = Normalisation(points.galaxies, points.randoms.bounds, grid.mesh.comm)
+    galaxies = InterlacedPainting.empty(grid)
+    subtracted = InterlacedPainting.empty(grid)
+    for batch in points.galaxies.batches():
+        galaxies.add(*batch)
+    for batch in points.randoms.batches():
+        normalisation.add_randoms(batch)
+        if points.shifted_randoms is None:
+            subtracted.add(*batch)
+    total = normalisation.total()
+    if points.shifted_randoms is not None:
+        for batch in points.shifted_randoms.batches():
+            subtracted.add(*batch)
+    return FkpField.of(galaxies, subtracted), total
+
+
+def survey_spectrum(
+    points: SurveyPoints,
+    box_options: SurveyBoxOptions,
+    bins: BinOptions,
+    comm: Comm,
     ells: Sequence[int] = ORDERS,
-    kmin: float | None = None,
-    kmax: float | None = None,
-    dk: float | None = None,
+    fft: str = DEFAULT_BACKEND,
 ) -> PowerSpectrum:
-    """Collective. The shifted randoms, if any, are subtracted; the original ones always give the normalisation."""
+    """Collective. Choose the box and the bins, paint the points, and measure."""
     if not set(ells) <= set(ORDERS):
         raise InputError(f"ells is {list(ells)}. Choose among 0, 2 and 4.")
-    grid = galaxies.grid
-    mesh = grid.mesh
-    subtracted = shifted_randoms or randoms
-    nyquist = np.pi / mesh.cell.max()
-    shells = wavenumber_shells(mesh.boxsize, nyquist, kmin, kmax, dk)
-
-    overlap = reduce_number(mesh.comm, np.vdot(galaxies.plain, randoms.plain))
-    if overlap <= 0 or subtracted.weight <= 0:
-        raise InputError("the galaxies and the randoms have no weight in common places. Check both catalogues.")
-    normalisation = overlap * galaxies.weight / randoms.weight / mesh.cell.prod()
-    alpha = galaxies.weight / subtracted.weight
-
-    def painted_field(shift: float) -> np.ndarray:
-        if shift:
-            return galaxies.offset - alpha * subtracted.offset
-        return galaxies.plain - alpha * subtracted.plain
-
-    modes = interlaced(mesh, painted_field)
-    modes *= mesh.size / np.sqrt(normalisation * mesh.boxsize.prod()) / mesh.window(grid.window)
-    any_axis = 0  # only the averages over all directions are used
-    own = cross_power(mesh, modes, modes, shells, any_axis)
-
-    def multipole(order: int) -> np.ndarray:
-        if order not in ells:
-            return np.full(len(own.radius), np.nan)
-        weighted = _multipole_modes(grid, mesh.backward(modes), order)
-        return (2 * order + 1) * cross_power(mesh, modes, weighted, shells, any_axis).monopole
-
-    shotnoise = (galaxies.squared_weight + alpha**2 * subtracted.squared_weight) / normalisation
-    return PowerSpectrum(own.radius, own.elements, own.monopole - shotnoise, multipole(2), multipole(4), shotnoise)
-
-
-def survey_power_spectrum(
-    data_positions: ArrayLike | None,
-    randoms_positions: ArrayLike | None,
-    *,
-    data_weights: ArrayLike | None = None,
-    randoms_weights: ArrayLike | None = None,
-    shifted_positions: ArrayLike | None = None,
-    position_type: str = "pos",
-    ells: Sequence[int] = ORDERS,
-    kmin: float | None = None,
-    kmax: float | None = None,
-    dk: float | None = None,
-    cellsize: float | None = None,
-    nmesh: ArrayLike | None = None,
-    boxsize: ArrayLike | None = None,
-    boxcenter: ArrayLike | None = None,
-    mpicomm: Comm | None = None,
-    mpiroot: int | None = None,
-) -> PowerSpectrum:
-    """Measure the multipoles of a survey's power spectrum about the radial line of sight. Every rank must call it.
-
-    The shot noise is subtracted, and the survey's window is left in. After a reconstruction, pass the shifted
-    galaxies, the original randoms, and the shifted randoms as `shifted_positions`.
-
-    Parameters
-    ----------
-    data_positions : array_like of shape (N, 3) or (3, N)
-        The galaxies, in Mpc/h from the observer, laid out as `position_type` says.
-    randoms_positions : array_like of shape (M, 3) or (3, M)
-        The randoms, in Mpc/h, never shifted. They set the normalisation.
-    data_weights : array_like of shape (N,), optional
-        The galaxies' weights. By default all are 1.
-    randoms_weights : array_like of shape (M,), optional
-        The weights of the randoms, and of the shifted randoms. By default all are 1.
-    shifted_positions : array_like of shape (M, 3) or (3, M), optional
-        The shifted randoms after a reconstruction, in Mpc/h; never the galaxies. By default the original randoms are
-        subtracted instead.
-    position_type : {"pos", "xyz", "rdd"}, default "pos"
-        "pos" is one (N, 3) array, and "xyz" is three arrays of N coordinates. "rdd" is three arrays of right ascension
-        and declination in degrees, and distance in Mpc/h.
-    ells : sequence of int, default (0, 2, 4)
-        The multipoles to measure. The monopole always is, and the others are NaN if they are left out.
-    kmin : float, optional
-        The lower edge of the first bin, in h/Mpc. By default it is half a bin.
-    kmax : float, optional
-        The upper edge of the last bin, in h/Mpc. By default it is the mesh's Nyquist frequency.
-    dk : float, optional
-        The width of a bin, in h/Mpc. By default it is the box's fundamental frequency.
-    cellsize : float, optional
-        The side of the mesh's voxels, in Mpc/h. By default it is 8, unless `nmesh` is given.
-    nmesh : int or array_like of shape (3,), optional
-        The number of the mesh's nodes along each axis. By default it follows from the box and the voxels.
-    boxsize : float or array_like of shape (3,), optional
-        The box's sides, in Mpc/h. By default they are at least 1.2 times the extent of the points.
-    boxcenter : float or array_like of shape (3,), optional
-        The box's centre, in Mpc/h. By default it is the middle of the points.
-    mpicomm : mpi4py.MPI.Intracomm, optional
-        The ranks that work together. By default these are all ranks.
-    mpiroot : int, optional
-        The rank that passes all rows. By default each rank passes its own.
-
-    Returns
-    -------
-    PowerSpectrum
-        The multipoles in (Mpc/h)^3, the same on every rank.
-    """
-    comm = comm_or_world(mpicomm)
-    layout = ArrayLayout(position_type, comm, mpiroot)
-    galaxies = layout.positions(data_positions)
-    randoms = layout.positions(randoms_positions)
-    shifted = layout.positions_if_given(shifted_positions)
-    point_sets = [(galaxies, data_weights), (randoms, randoms_weights)]
-    if shifted is not None:
-        point_sets.append((shifted, randoms_weights))
-    weighted_sets = [(positions, layout.weights(weights, len(positions))) for positions, weights in point_sets]
-
-    bounds = bounds_of([positions for positions, _ in weighted_sets], comm)
-    if bounds is None:
-        raise InputError("there are no points. Pass galaxies and randoms.")
-    box = power_box(bounds, SurveyBoxOptions(cellsize, nmesh, boxsize, boxcenter))
-    grid = power_grid(box, comm)
-
-    paintings = [InterlacedPainting.of(grid, positions, weights) for positions, weights in weighted_sets]
-    painted_shifted = None if shifted is None else paintings[2]
-    return fkp_spectrum(paintings[0], paintings[1], painted_shifted, ells, kmin, kmax, dk)
+    box = power_box(points, box_options)
+    shells = bins.shells_in(box)
+    grid = power_grid(box, points.galaxies.count, comm, fft)
+    field, normalisation = _field_and_normalisation(points, grid)
+    return field.spectrum(normalisation, shells, ells)

@@ -1,0 +1,201 @@
+"""What the record of a finished reconstruction says, and which run wrote a file. All is for one rank to call."""
+
+import json
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mak_mpi.errors import InputError
+from mak_mpi.io.outputs.format_version import require_readable_version
+from mak_mpi.io.parsing import parsing
+from mak_mpi.survey.catalogs.columns import ColumnChoices
+from mak_mpi.survey.job.record import Stamp
+from mak_mpi.survey.job.request import CHECKPOINT, DISPLACEMENTS, DRAWN, RECORD
+
+GALAXIES = "galaxies"
+RANDOMS = "randoms"
+# With the galaxies themselves, these settings decide the shifts.
+SHIFT_SETTINGS = ("method", "bias", "growth_rate", "smoothing", "omega_m")
+
+
+@dataclass(frozen=True)
+class RunInput:
+    """A file that a run read. The records of 0.2.0 have no `places` and no `checksum`."""
+
+    as_typed: Path
+    stamp: Stamp
+    places: list[Path]  # from the run's folder, and from the root
+    checksum: int | None
+
+
+@dataclass(frozen=True)
+class RunCatalog:
+    """A catalogue that a run shifted. Its `source` is None if the run drew it from a mask."""
+
+    kind: str  # GALAXIES or RANDOMS
+    number: int  # among those of its kind
+    source: RunInput | None
+    shifted: Path
+    rows: int
+    rows_used: int
+    weights: str  # as the run described them
+
+
+@dataclass(frozen=True)
+class RunReading:
+    """What the user told a run of how to read one kind of catalogue."""
+
+    choices: ColumnChoices
+    weights: list[str] | None
+    dataset: str | None
+
+
+@dataclass(frozen=True)
+class SurveyRun:
+    folder: Path
+    galaxies: list[RunCatalog]
+    randoms: list[RunCatalog]
+    galaxy_reading: RunReading
+    random_reading: RunReading
+    zrange: tuple[float, float] | None
+    omega_m: float
+    distance_table: RunInput | None
+    shift_settings: str
+
+    @property
+    def catalogs(self) -> list[RunCatalog]:
+        return [*self.galaxies, *self.randoms]
+
+    @property
+    def has_mask(self) -> bool:
+        return self.randoms[0].source is None
+
+    @property
+    def drawn_randoms(self) -> Path:
+        return self.folder / DRAWN
+
+    @property
+    def files(self) -> list[Path]:
+        """Those in its folder that a measurement may read."""
+        shifted = [catalog.shifted for catalog in self.catalogs]
+        return [self.folder / RECORD, self.displacements, self.drawn_randoms, *shifted]
+
+    @property
+    def displacements(self) -> Path:
+        return self.folder / DISPLACEMENTS
+
+
+class Origin(NamedTuple):
+    """The run that wrote a shifted catalogue, and what it says of that."""
+
+    run: SurveyRun
+    catalog: RunCatalog
+
+
+def _reading(stored: dict[str, Any]) -> RunReading:
+    choices = {field.name: stored[field.name] for field in fields(ColumnChoices) if field.name in stored}
+    return RunReading(ColumnChoices(**choices), stored["weights"], stored["dataset"])
+
+
+def _inputs(folder: Path, record: dict[str, Any]) -> dict[str, RunInput]:
+    """By their paths as they were typed."""
+    settings = record["settings"]
+    others = [settings[name] for name in ("mask", "distance_table", "calibration") if settings[name] is not None]
+    paths = [*settings["data"], *settings["randoms"], *others]
+    identities = record.get("input_identities", {})
+    inputs = {}
+    for path, stamp in zip(paths, record["input_stamps"], strict=True):
+        identity = identities.get(path)
+        if identity is None:
+            inputs[path] = RunInput(Path(path), stamp, [], None)
+        else:
+            places = [folder / identity["from_folder"], Path(identity["absolute"])]
+            inputs[path] = RunInput(Path(path), stamp, places, identity["checksum"])
+    return inputs
+
+
+def _run_of(folder: Path, record: dict[str, Any]) -> SurveyRun:
+    settings = record["settings"]
+    inputs = _inputs(folder, record)
+
+    def catalogs(kind: str, sources: list[str]) -> list[RunCatalog]:
+        return [
+            RunCatalog(
+                kind=kind,
+                number=number,
+                source=inputs[sources[number]] if sources else None,
+                shifted=folder / Path(entry["output"]).name,
+                rows=int(entry["rows"]),
+                rows_used=int(entry["rows_used"]),
+                weights=str(entry["weights"]),
+            )
+            for number, entry in enumerate(record[kind])
+        ]
+
+    zrange = settings["data_reading"]["zrange"]
+    galaxies = catalogs(GALAXIES, settings["data"])
+    shift_settings = [f"{name} {settings[name]}" for name in SHIFT_SETTINGS if settings[name] is not None]
+    galaxy_count = sum(catalog.rows_used for catalog in galaxies)
+    return SurveyRun(
+        folder=folder,
+        galaxies=galaxies,
+        randoms=catalogs(RANDOMS, settings["randoms"]),
+        galaxy_reading=_reading(settings["data_reading"]),
+        random_reading=_reading(settings["randoms_reading"]),
+        zrange=None if zrange is None else (float(zrange[0]), float(zrange[1])),
+        omega_m=float(settings["omega_m"]),
+        distance_table=inputs.get(settings["distance_table"]),
+        shift_settings=", ".join([*shift_settings, f"{galaxy_count} galaxies"]),
+    )
+
+
+def read_run(folder: Path) -> SurveyRun:
+    """From the folder's record alone."""
+    path = folder / RECORD
+    with parsing(path):
+        record = json.loads(path.read_text())
+        if not isinstance(record, dict) or record.get("kind") != "survey":
+            raise InputError(f"{path} is not a record that survey wrote. Give a folder that it filled.")
+        require_readable_version(path, record["format_version"])
+        return _run_of(folder, record)
+
+
+def is_run_folder(path: Path) -> bool:
+    """Whether survey has written there, to the end or not."""
+    return path.is_dir() and any((path / name).exists() for name in (RECORD, DISPLACEMENTS, CHECKPOINT))
+
+
+def finished_run(folder: Path) -> SurveyRun:
+    """The run that the folder holds, which must be whole."""
+    remedy = "Finish the reconstruction with survey --resume, or run it again."
+    record = folder / RECORD
+    if not record.is_file():
+        raise InputError(
+            f"{folder} has no {RECORD}, so it holds no finished reconstruction. {remedy} "
+            "If it is a table of galaxies, give --randoms."
+        )
+    checkpoint = folder / CHECKPOINT
+    if checkpoint.exists() and checkpoint.stat().st_mtime_ns > record.stat().st_mtime_ns:
+        raise InputError(f"{folder} is unfinished: its checkpoint is later than its {RECORD}. {remedy}")
+    run = read_run(folder)
+    needed = [catalog.shifted for catalog in run.catalogs]
+    if run.has_mask:
+        needed.append(run.drawn_randoms)
+    for path in needed:
+        if not path.exists():
+            raise InputError(f"{folder} is unfinished, or has lost {path.name}. Restore that, or run survey again.")
+    return run
+
+
+def origin_of(path: Path) -> Origin | None:
+    """What the record beside a file, or beside the file that it links to, says of it. A stray one says nothing."""
+    target = path.resolve()
+    for place in (path, target):
+        try:
+            run = read_run(place.parent)
+        except InputError:
+            continue
+        for catalog in run.catalogs:
+            if catalog.shifted.name == place.name:
+                return Origin(run, catalog)
+    return None
