@@ -10,6 +10,8 @@ C is unbiased, but its inverse is not. For p bins and n > p + 2, the unbiased in
 (n - p - 2) / (n - 1) (Hartlap, Simon & Schneider 2007).
 """
 
+import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
@@ -17,22 +19,21 @@ from pathlib import Path
 
 import numpy as np
 
-from mak_mpi.errors import InputError
+from mak_mpi.errors import InputError, InputWarning
 from mak_mpi.io.outputs.atomic import write_text
-from mak_mpi.io.outputs.spectra import read_table, table_text
-from mak_mpi.io.parsing import parsing
+from mak_mpi.io.outputs.spectra import StoredTable, table_text
 from mak_mpi.mesh.spectra import PowerSpectrum
+from mak_mpi.mesh.spectrum_checks import (
+    NamedSpectrum,
+    first_repeat,
+    named_by_place,
+    require_finite,
+    require_same_bins,
+)
 
-BIN_TOLERANCE = 1e-6  # the relative difference in k up to which two bins are the same
-
-
-def require_same_bins(bins: Sequence[np.ndarray]) -> None:
-    if not bins:
-        raise InputError("there are no spectra. Give at least one.")
-    first = bins[0]
-    for k in bins:
-        if k.shape != first.shape or not np.allclose(k, first, rtol=BIN_TOLERANCE):
-            raise InputError("the spectra have different bins in k. Measure them all with the same box, mesh and bins.")
+ROUNDING = 1e-4  # of a correlation, in a table that a spreadsheet has saved
+_COLUMNS = ("k", "mean", "gaussian_variance")
+_MATRIX_COLUMN = re.compile(r"covariance_(\d+)")
 
 
 def realisations_to_invert(bins: int) -> int:
@@ -40,11 +41,23 @@ def realisations_to_invert(bins: int) -> int:
     return bins + 3
 
 
-def _is_singular(matrix: np.ndarray) -> bool:
-    # P(k) spans decades, so the rank is taken of the matrix scaled to a diagonal of 1.
+def _require_invertible(matrix: np.ndarray, k: np.ndarray) -> None:
     variance = np.diag(matrix)
-    scaled = np.diag(variance**-0.5) @ matrix / np.sqrt(variance)
-    return bool(np.linalg.matrix_rank(scaled) < len(matrix))
+    bad_bins = np.flatnonzero(~(np.isfinite(matrix).all(axis=1) & (variance > 0)))
+    if len(bad_bins):
+        raise InputError(
+            f"at k = {k[bad_bins[0]]:.4g}, the covariance is not finite or its variance is not positive. "
+            "Measure it again."
+        )
+    # P(k) spans decades, so the rank is taken of the matrix scaled to a diagonal of 1.
+    scaled = matrix / np.sqrt(variance) / np.sqrt(variance)[:, None]
+    if np.linalg.matrix_rank(scaled) < len(matrix):
+        raise InputError("the covariance is singular. Check that no realisation is given twice.")
+    if np.linalg.eigvalsh(scaled).min() <= 0:
+        raise InputError(
+            "the covariance is not positive definite, as happens if its numbers are rounded or edited. "
+            "Measure it again, and keep all its digits."
+        )
 
 
 @dataclass
@@ -109,7 +122,7 @@ class Covariance:
         Raises
         ------
         InputError
-            If there are fewer than C + 3 realisations, or the matrix is singular.
+            If there are fewer than C + 3 realisations, or the matrix is not finite and positive definite.
         """
         matrix = self.matrix if chosen is None else self.matrix[np.ix_(chosen, chosen)]
         bins = len(matrix)
@@ -119,8 +132,7 @@ class Covariance:
                 f"{self.realisations} realisations are too few to invert the covariance of {bins} bins. "
                 f"Use at least {realisations_to_invert(bins)}, or fewer bins (a wider --dk or a narrower range)."
             )
-        if _is_singular(matrix):
-            raise InputError("the covariance is singular. Check that no realisation is given twice.")
+        _require_invertible(matrix, self.k if chosen is None else self.k[chosen])
         return factor * np.linalg.inv(matrix)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
@@ -147,6 +159,36 @@ class Covariance:
         write_text(Path(path), table_text("covariance", values), overwrite)
 
 
+def _is_symmetric(matrix: np.ndarray) -> bool:
+    """Values that are not finite are passed over: they matter only if their bins are used."""
+    sigma = np.sqrt(np.abs(np.diag(matrix)))
+    with np.errstate(invalid="ignore"):
+        return not np.any(np.abs(matrix - matrix.T) > ROUNDING * np.outer(sigma, sigma))
+
+
+def _matrix_in(path: Path, columns: dict[str, np.ndarray]) -> np.ndarray:
+    """Only its place says which column a row belongs to. So rows may be cut from the end, but from nowhere else."""
+    found = [match for match in map(_MATRIX_COLUMN.fullmatch, columns) if match]
+    names = [match[0] for match in sorted(found, key=lambda match: int(match[1]))]
+    rows = len(columns["k"])
+    remedy = "Restore the table, and choose the bins with --kmin and --kmax."
+    not_square = f"the matrix of {path} is not square: it has {rows} rows and {len(names)} columns"
+    if len(names) < rows:
+        raise InputError(f"{not_square}. {remedy}")
+    matrix = np.column_stack([columns[name] for name in names[:rows]])
+    if len(names) == rows:
+        if not _is_symmetric(matrix):
+            raise InputError(f"the matrix of {path} is not symmetric, as if rows were moved or edited. {remedy}")
+        return matrix
+    keeps_diagonal = "variance" in columns and np.allclose(np.diag(matrix), columns["variance"], ROUNDING, atol=0)
+    if not keeps_diagonal or not _is_symmetric(matrix):
+        raise InputError(f"{not_square}. {remedy}")
+    warnings.warn(
+        f"{not_square}. Its last rows are missing, so their columns are left out.", InputWarning, stacklevel=3
+    )
+    return matrix
+
+
 def read_covariance(path: str | PathLike[str]) -> Covariance:
     """Read a covariance from its text table. Any rank may call it alone.
 
@@ -159,17 +201,64 @@ def read_covariance(path: str | PathLike[str]) -> Covariance:
     -------
     Covariance
         What was saved, to 12 digits.
+
+    Raises
+    ------
+    InputError
+        If rows were removed or moved, so that they no longer match the matrix's columns.
+
+    Warns
+    -----
+    InputWarning
+        If only the last rows are missing. The matrix of the other bins is then returned.
     """
-    values = read_table(Path(path), "covariance")
-    with parsing(Path(path)):
-        columns = [values[f"covariance_{number}"] for number in range(len(values["k"]))]
-        return Covariance(
-            k=values["k"],
-            mean=values["mean"],
-            matrix=np.column_stack(columns),
-            gaussian_variance=values["gaussian_variance"],
-            realisations=int(values["realisations"]),
+    table = StoredTable(Path(path), "covariance", _COLUMNS)
+    realisations = table.number("realisations")
+    if realisations is None or not realisations.is_integer() or realisations < 2:
+        raise InputError(f'{path} does not count its realisations. Restore its line "# realisations = NUMBER".')
+    return Covariance(
+        k=table.columns["k"],
+        mean=table.columns["mean"],
+        matrix=_matrix_in(Path(path), table.columns),
+        gaussian_variance=table.columns["gaussian_variance"],
+        realisations=int(realisations),
+    )
+
+
+def repetition_in(spectra: Sequence[NamedSpectrum]) -> str | None:
+    """What to say if a realisation is there twice."""
+    repeat = first_repeat(spectra)
+    if repeat is None:
+        return None
+    first, second = repeat
+    return (
+        f"{first} and {second} have the same spectrum, so they are not independent, and the covariance would claim "
+        "more realisations than it has. Give each realisation once, and each simulation its own seed."
+    )
+
+
+def sample_covariance(spectra: Sequence[NamedSpectrum], kmin: float = 0.0, kmax: float = np.inf) -> Covariance:
+    """As `power_covariance`, without looking for repeats."""
+    require_same_bins(spectra)
+    first = spectra[0].spectrum
+    chosen = (first.k >= kmin) & (first.k <= kmax)
+    if len(spectra) < 2 or not chosen.any():
+        raise InputError(f"there are {len(spectra)} spectra and {chosen.sum()} bins in range. Give at least 2 and 1.")
+    require_finite(spectra, ["power"], chosen)
+
+    k = first.k[chosen]
+    powers = np.array([spectrum.power[chosen] for _, spectrum in spectra])
+    is_constant = np.ptp(powers, axis=0) == 0
+    if is_constant.any():
+        raise InputError(
+            f"{spectra[0].name} and all the other spectra have the same power at k = {k[is_constant][0]:.4g}. "
+            "Give independent realisations."
         )
+    matrix = np.atleast_2d(np.cov(powers, rowvar=False))
+    mean = powers.mean(axis=0)
+    shotnoise = np.mean([spectrum.shotnoise for _, spectrum in spectra])
+    gaussian_variance = 2 * (mean + shotnoise) ** 2 / first.modes[chosen]
+    return Covariance(k, mean, matrix, gaussian_variance, len(spectra))
 
 
 def power_covariance(spectra: Sequence[PowerSpectrum], *, kmin: float = 0.0, kmax: float = np.inf) -> Covariance:
@@ -188,18 +277,15 @@ def power_covariance(spectra: Sequence[PowerSpectrum], *, kmin: float = 0.0, kma
     -------
     Covariance
         The mean, the sample covariance and the Gaussian variance of the bins in that range.
-    """
-    require_same_bins([spectrum.k for spectrum in spectra])
-    first = spectra[0]
-    chosen = (first.k >= kmin) & (first.k <= kmax)
-    if len(spectra) < 2 or not chosen.any():
-        raise InputError(f"there are {len(spectra)} spectra and {chosen.sum()} bins in range. Give at least 2 and 1.")
 
-    powers = np.array([spectrum.power[chosen] for spectrum in spectra])
-    matrix = np.atleast_2d(np.cov(powers, rowvar=False))
-    if not np.all(np.diag(matrix) > 0):
-        raise InputError("the spectra do not differ in every bin. Give independent realisations.")
-    mean = powers.mean(axis=0)
-    shotnoise = np.mean([spectrum.shotnoise for spectrum in spectra])
-    gaussian_variance = 2 * (mean + shotnoise) ** 2 / first.modes[chosen]
-    return Covariance(first.k[chosen], mean, matrix, gaussian_variance, len(spectra))
+    Warns
+    -----
+    InputWarning
+        If two spectra are the same. Unless you resample on purpose, `Covariance.realisations` is then too large.
+    """
+    named = named_by_place("spectra", spectra)
+    covariance = sample_covariance(named, kmin, kmax)
+    repetition = repetition_in(named)
+    if repetition:
+        warnings.warn(repetition, InputWarning, stacklevel=2)
+    return covariance

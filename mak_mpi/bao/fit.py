@@ -22,13 +22,22 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import OptimizeResult, least_squares
 from scipy.special import eval_legendre
 
-from mak_mpi.bao.covariance import BIN_TOLERANCE, Covariance, require_same_bins
+from mak_mpi.bao.covariance import Covariance
 from mak_mpi.checks import require_choice, require_number
 from mak_mpi.cosmology.linear import LinearSpectrum
 from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.atomic import write_text
 from mak_mpi.io.outputs.format_version import FORMAT_VERSION
 from mak_mpi.mesh.spectra import PowerSpectrum
+from mak_mpi.mesh.spectrum_checks import (
+    BIN_TOLERANCE,
+    NamedSpectrum,
+    difference_in_bins,
+    named_by_place,
+    require_finite,
+    require_modes,
+    require_same_bins,
+)
 
 KMIN = 0.02  # h/Mpc
 KMAX = 0.4  # h/Mpc
@@ -100,7 +109,8 @@ def write_fits(path: Path, tables: Sequence[Path], fits: Sequence[BaoFit], overw
     write_text(path, json.dumps(document, indent=1, default=np.ndarray.tolist), overwrite)
 
 
-def _mean_spectrum(spectra: Sequence[PowerSpectrum], bins_of: PowerSpectrum) -> PowerSpectrum:
+def _mean_spectrum(named: Sequence[NamedSpectrum], bins_of: PowerSpectrum) -> PowerSpectrum:
+    spectra = [spectrum for _, spectrum in named]
     return PowerSpectrum(
         k=bins_of.k,
         modes=bins_of.modes,
@@ -111,11 +121,23 @@ def _mean_spectrum(spectra: Sequence[PowerSpectrum], bins_of: PowerSpectrum) -> 
     )
 
 
+def template_of_spectra(wiggle: Sequence[NamedSpectrum], no_wiggle: Sequence[NamedSpectrum]) -> Template:
+    """As `measured_template`, for spectra that have names."""
+    spectra = [*wiggle, *no_wiggle]
+    require_same_bins(spectra)
+    name, first = wiggle[0]
+    require_finite(spectra, ["power"], chosen=np.ones(len(first.k), bool))
+    if not np.all(np.diff(first.k) > 0):
+        raise InputError(f"k does not rise from each row of {name} to the next. Sort its rows, and remove repeats.")
+    smooth_power = _mean_spectrum(no_wiggle, first).power
+    if not smooth_power.all():
+        raise InputError(f"{no_wiggle[0].name} has a bin without power, so it gives no template. Leave that bin out.")
+    return first.k, _mean_spectrum(wiggle, first).power / smooth_power - 1
+
+
 def measured_template(wiggle: Sequence[PowerSpectrum], no_wiggle: Sequence[PowerSpectrum]) -> Template:
     """The paper's template: the ratio of the initial fields' mean spectra."""
-    require_same_bins([spectrum.k for spectrum in (*wiggle, *no_wiggle)])
-    first = wiggle[0]
-    return first.k, _mean_spectrum(wiggle, first).power / _mean_spectrum(no_wiggle, first).power - 1
+    return template_of_spectra(named_by_place("initial wiggle", wiggle), named_by_place("initial no_wiggle", no_wiggle))
 
 
 def theory_template(spectrum: LinearSpectrum, smooth: LinearSpectrum | None = None) -> Template:
@@ -131,7 +153,7 @@ def theory_template(spectrum: LinearSpectrum, smooth: LinearSpectrum | None = No
 def _require_room_to_stretch(template_k: np.ndarray, k: np.ndarray) -> None:
     lowest = template_k[0]
     highest = template_k[-1]
-    if lowest > k[0] * LEAST_ALPHA or highest < k[-1] * GREATEST_ALPHA:
+    if lowest > k.min() * LEAST_ALPHA or highest < k.max() * GREATEST_ALPHA:
         raise InputError(
             f"the template covers k = {lowest:.3g} to {highest:.3g}, too little to stretch over the fit's range. "
             f"Keep kmin above {lowest / LEAST_ALPHA:.3g} and kmax below {highest / GREATEST_ALPHA:.3g}."
@@ -176,8 +198,13 @@ def _anisotropic_model(k: np.ndarray, wiggles: CubicSpline, smooth_poles: np.nda
 
 def _covariance_whitening(covariance: Covariance, k: np.ndarray, smooth_power: np.ndarray) -> np.ndarray:
     """d is P / <P_nw> - 1, so its inverse covariance is that of P, times <P_nw> for the row and for the column."""
-    inside = (covariance.k >= k[0] * (1 - BIN_TOLERANCE)) & (covariance.k <= k[-1] * (1 + BIN_TOLERANCE))
-    require_same_bins([k, covariance.k[inside]])
+    inside = (covariance.k >= k.min() * (1 - BIN_TOLERANCE)) & (covariance.k <= k.max() * (1 + BIN_TOLERANCE))
+    difference = difference_in_bins(covariance.k[inside], k)
+    if difference:
+        raise InputError(
+            f"the covariance and the spectra have different bins in the fit's range: {difference}. "
+            "Measure both with the same box, mesh and bins, and keep --kmin and --kmax within the covariance."
+        )
     precision = covariance.precision(inside) * np.outer(smooth_power, smooth_power)
     return np.linalg.cholesky(precision).T
 
@@ -269,16 +296,61 @@ def _fit_one(model: Model, data: np.ndarray, whitening: np.ndarray, alphas: int)
 
 
 def _wiggle_data(
-    wiggle: Sequence[PowerSpectrum], smooth_poles: np.ndarray, chosen: np.ndarray, poles: int
+    wiggle: Sequence[NamedSpectrum], smooth_poles: np.ndarray, chosen: np.ndarray, poles: int
 ) -> np.ndarray:
     """A row per spectrum, which holds d_l = (P_wig,l - <P_nw,l>) / <P_nw,0> for each fitted multipole in turn."""
-    measured = np.array([[spectrum.power[chosen], spectrum.quadrupole[chosen]] for spectrum in wiggle])
+    measured = np.array([[spectrum.power[chosen], spectrum.quadrupole[chosen]] for _, spectrum in wiggle])
     smooth_monopole = smooth_poles[0]
     ratios = (measured - smooth_poles[:2]) / smooth_monopole
-    data = ratios[:, :poles].reshape(len(wiggle), -1)
-    if not np.isfinite(data).all():
-        raise InputError("the spectra have values that are not finite. Measure them again.")
-    return data
+    return ratios[:, :poles].reshape(len(wiggle), -1)
+
+
+def _require_usable_values(
+    wiggle: Sequence[NamedSpectrum], no_wiggle: Sequence[NamedSpectrum], chosen: np.ndarray, anisotropic: bool
+) -> None:
+    require_finite([*wiggle, *no_wiggle], ["power"], chosen)
+    if anisotropic:
+        require_finite([*wiggle, *no_wiggle], ["quadrupole"], chosen)
+        require_finite(no_wiggle, ["hexadecapole"], chosen)
+
+
+def fit_spectra(
+    wiggle: Sequence[NamedSpectrum],
+    no_wiggle: Sequence[NamedSpectrum],
+    template: Template | None,
+    kmin: float = KMIN,
+    kmax: float = KMAX,
+    errors: str | Covariance = "paper",
+    anisotropic: bool = False,
+) -> list[BaoFit]:
+    """As `fit_bao`, for spectra that have names."""
+    require_number("kmin", kmin, least=0)
+    require_number("kmax", kmax, above=kmin)
+    for spectra in (wiggle, no_wiggle, [*wiggle, *no_wiggle]):
+        require_same_bins(spectra)
+
+    smooth = _mean_spectrum(no_wiggle, bins_of=wiggle[0].spectrum)
+    chosen = (smooth.k >= kmin) & (smooth.k <= kmax)
+    k = smooth.k[chosen]
+    if len(k) < FEWEST_BINS:
+        raise InputError(f"only {len(k)} bins lie in k = {kmin:g} to {kmax:g}. Widen the range, or use narrower bins.")
+    _require_usable_values(wiggle, no_wiggle, chosen, anisotropic)
+    if not isinstance(errors, Covariance):
+        require_modes(wiggle[0], chosen)
+    if not np.all(smooth.power[chosen] > 0):
+        raise InputError("the no-wiggle power is not positive in every bin. Lower kmax, or keep the shot noise in.")
+    smooth_poles = np.array([smooth.power, smooth.quadrupole, smooth.hexadecapole])[:, chosen]
+
+    template_k, template_ratio = template or theory_template(LinearSpectrum.planck15())
+    _require_room_to_stretch(template_k, k)
+    wiggles = CubicSpline(template_k, template_ratio)
+
+    # Each multipole that is fitted constrains one more alpha.
+    poles = 2 if anisotropic else 1
+    data = _wiggle_data(wiggle, smooth_poles, chosen, poles)
+    whitening = _whitening(data, smooth, chosen, poles, errors)
+    model = _anisotropic_model(k, wiggles, smooth_poles) if anisotropic else _isotropic_model(k, wiggles)
+    return [_fit_one(model, row, whitening, alphas=poles) for row in data]
 
 
 def fit_bao(
@@ -322,27 +394,6 @@ def fit_bao(
     list of BaoFit
         One fit for each of the `wiggle` spectra, in their order.
     """
-    require_number("kmin", kmin, least=0)
-    require_number("kmax", kmax, above=kmin)
-    for spectra in (wiggle, no_wiggle, [*wiggle, *no_wiggle]):
-        require_same_bins([spectrum.k for spectrum in spectra])
-
-    smooth = _mean_spectrum(no_wiggle, bins_of=wiggle[0])
-    chosen = (smooth.k >= kmin) & (smooth.k <= kmax)
-    k = smooth.k[chosen]
-    if len(k) < FEWEST_BINS:
-        raise InputError(f"only {len(k)} bins lie in k = {kmin:g} to {kmax:g}. Widen the range, or use narrower bins.")
-    if not np.all(smooth.power[chosen] > 0):
-        raise InputError("the no-wiggle power is not positive in every bin. Lower kmax, or keep the shot noise in.")
-    smooth_poles = np.array([smooth.power, smooth.quadrupole, smooth.hexadecapole])[:, chosen]
-
-    template_k, template_ratio = template or theory_template(LinearSpectrum.planck15())
-    _require_room_to_stretch(template_k, k)
-    wiggles = CubicSpline(template_k, template_ratio)
-
-    # Each multipole that is fitted constrains one more alpha.
-    poles = 2 if anisotropic else 1
-    data = _wiggle_data(wiggle, smooth_poles, chosen, poles)
-    whitening = _whitening(data, smooth, chosen, poles, errors)
-    model = _anisotropic_model(k, wiggles, smooth_poles) if anisotropic else _isotropic_model(k, wiggles)
-    return [_fit_one(model, row, whitening, alphas=poles) for row in data]
+    named_wiggle = named_by_place("wiggle", wiggle)
+    named_no_wiggle = named_by_place("no_wiggle", no_wiggle)
+    return fit_spectra(named_wiggle, named_no_wiggle, template, kmin, kmax, errors, anisotropic)

@@ -1,17 +1,19 @@
 """The covariance command: how P(k) scatters over independent realisations."""
 
 import argparse
+import os
 from pathlib import Path
 
 import h5py
 import numpy as np
 
-from mak_mpi.bao.covariance import Covariance, power_covariance, realisations_to_invert
+from mak_mpi.bao.covariance import Covariance, realisations_to_invert, repetition_in, sample_covariance
 from mak_mpi.cli import options
 from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.reading import read_field
 from mak_mpi.io.outputs.spectra import read_power_spectrum
 from mak_mpi.mesh.spectra import PowerSpectrum, power_spectrum
+from mak_mpi.mesh.spectrum_checks import NamedSpectrum
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log, warn
 from mak_mpi.plots.canvas import require_picture
@@ -33,12 +35,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--dk", type=float, help="the width of a bin in h/Mpc, for meshes only (default: 2 pi over the shortest side)")
 
 
+def _require_distinct_files(paths: list[Path]) -> None:
+    """Before any is measured. Copies show only afterwards, by their numbers."""
+    seen: dict[Path, Path] = {}
+    for path in paths:
+        target = Path(os.path.realpath(path))
+        if target in seen:
+            also = "" if seen[target] == path else f", once as {path}"
+            raise InputError(f"{seen[target]} is given twice{also}. Give each realisation once.")
+        seen[target] = path
+
+
 def _spectrum(path: Path, dk: float | None, comm: Comm) -> PowerSpectrum:
     if on_root(comm, lambda: h5py.is_hdf5(path)):
         return power_spectrum(read_field(path, mpicomm=comm), dk=dk)
     if dk is not None:
         raise InputError(f"{path} is already binned. Leave out --dk, or give the results themselves.")
     return on_root(comm, lambda: read_power_spectrum(path))
+
+
+def _covariance_of(spectra: list[NamedSpectrum], arguments: argparse.Namespace) -> Covariance:
+    covariance = sample_covariance(spectra, **options.given(arguments, "kmin", "kmax"))
+    repetition = repetition_in(spectra)
+    if repetition:
+        raise InputError(repetition)
+    return covariance
 
 
 def _report_inverse(covariance: Covariance, comm: Comm) -> None:
@@ -56,8 +77,9 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
     if arguments.plot:
         on_root(comm, lambda: require_picture(arguments.plot, arguments.overwrite, arguments.inputs, arguments.output))
 
-    spectra = [_spectrum(path, arguments.dk, comm) for path in arguments.inputs]
-    covariance = power_covariance(spectra, **options.given(arguments, "kmin", "kmax"))
+    on_root(comm, lambda: _require_distinct_files(arguments.inputs))
+    spectra = [NamedSpectrum(str(path), _spectrum(path, arguments.dk, comm)) for path in arguments.inputs]
+    covariance = on_root(comm, lambda: _covariance_of(spectra, arguments))
     on_root(comm, lambda: covariance.save(arguments.output, overwrite=arguments.overwrite))
 
     k = covariance.k

@@ -11,8 +11,8 @@ from mak_mpi.bao.fit import (
     KMIN,
     BaoFit,
     Template,
-    fit_bao,
-    measured_template,
+    fit_spectra,
+    template_of_spectra,
     theory_template,
     write_fits,
 )
@@ -20,7 +20,7 @@ from mak_mpi.cli import options
 from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.spectra import read_power_spectrum
 from mak_mpi.io.text.linear import linear_spectrum
-from mak_mpi.mesh.spectra import PowerSpectrum
+from mak_mpi.mesh.spectrum_checks import NamedSpectrum
 from mak_mpi.parallel.collective import Comm, on_root
 
 
@@ -57,8 +57,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_table_facts(template)
 
 
-def _read_spectra(tables: list[Path]) -> list[PowerSpectrum]:
-    return [read_power_spectrum(table) for table in tables]
+def _read_spectra(tables: list[Path]) -> list[NamedSpectrum]:
+    return [NamedSpectrum(str(table), read_power_spectrum(table)) for table in tables]
 
 
 def _template(arguments: argparse.Namespace) -> Template:
@@ -66,7 +66,7 @@ def _template(arguments: argparse.Namespace) -> Template:
         has_both = arguments.initial_wiggle and arguments.initial_no_wiggle
         if not has_both or arguments.pk or arguments.pk_no_wiggle:
             raise InputError("give both --initial-wiggle and --initial-no-wiggle, without --pk.")
-        return measured_template(_read_spectra(arguments.initial_wiggle), _read_spectra(arguments.initial_no_wiggle))
+        return template_of_spectra(_read_spectra(arguments.initial_wiggle), _read_spectra(arguments.initial_no_wiggle))
 
     # The template is a ratio of the two spectra, from which their amplitude cancels.
     facts = options.table_facts(arguments)
@@ -92,7 +92,7 @@ def _fit(arguments: argparse.Namespace) -> None:
     choices = options.given(arguments, "kmin", "kmax", "errors", "anisotropic")
     if arguments.covariance:
         choices["errors"] = read_covariance(arguments.covariance)
-    fits = fit_bao(wiggle, no_wiggle, template=_template(arguments), **choices)
+    fits = fit_spectra(wiggle, no_wiggle, _template(arguments), **choices)
     for table, fit in zip(arguments.wiggle, fits, strict=True):
         _print_fit(table, fit, arguments.anisotropic)
     if arguments.output:

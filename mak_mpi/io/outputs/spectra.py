@@ -4,11 +4,14 @@
 # shotnoise = 30.5
 # k modes power quadrupole hexadecapole
 0.04 18 12000 -350 210
+
+People add notes and columns to them, so a reader takes what it knows by name and passes over the rest.
 """
 
 import io
 import re
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
@@ -16,15 +19,22 @@ from typing import Any
 
 import numpy as np
 
-from mak_mpi.errors import InputError
+from mak_mpi.errors import InputError, InputWarning
 from mak_mpi.io.outputs.atomic import write_text
 from mak_mpi.io.outputs.format_version import FORMAT_VERSION, require_readable_version
-from mak_mpi.io.parsing import parsing
 from mak_mpi.io.text.functions import read_numbers
 from mak_mpi.mesh.spectra import PowerSpectrum
 
 _POWER_SPECTRUM = "power spectrum"
-_NUMBER_LINE = re.compile(r"(?m)^# (\w+) = ([^\s,;]+)")
+_SPECTRUM_COLUMNS = ("k", "modes", "power", "quadrupole", "hexadecapole")
+_REFERENCE_COLUMNS = ("cross", "reference", "correlation", "propagator")
+MOST_MODES = 2.0**63
+
+# A spreadsheet may put each word of a line into a cell of its own, and quote it.
+_GAP = r"[ \t,;|\"]"
+_TITLE = re.compile(rf"mak_mpi{_GAP}+(?P<kind>[^\n=]+?){_GAP}+format_version{_GAP}*={_GAP}*(?P<version>\d+)")
+_NUMBER = re.compile(r"[-+]?(?:(?:\d+[.,]\d+|\d+\.?|\.\d+)(?:[ed][-+]?\d+)?|nan|inf)(?![\w.])", re.IGNORECASE)
+_UNIT = re.compile(r"\[[^\]]*\]")
 
 
 def table_text(kind: str, values: Mapping[str, Any]) -> str:
@@ -42,21 +52,48 @@ def table_text(kind: str, values: Mapping[str, Any]) -> str:
     return text.getvalue()
 
 
-def read_table(path: Path, kind: str) -> dict[str, Any]:
-    """The numbers and the columns that `table_text` was given, by name."""
-    columns, header = read_numbers(path)
-    refusal = f"{path} is not a {kind} that mak_mpi wrote. Give one that is, with its header."
-    title = re.search(rf"mak_mpi {kind}, format_version = (?P<version>\d+)", header.text)
-    if not title:
-        raise InputError(refusal)
-    last_line = header.text.splitlines()[-1]
-    names = re.findall(r"\w+", last_line.lower())
-    if len(names) != len(columns):
-        raise InputError(refusal)
-    require_readable_version(path, int(title["version"]))
-    with parsing(path):
-        numbers = {name: float(value) for name, value in _NUMBER_LINE.findall(header.text)}
-    return numbers | dict(zip(names, columns, strict=True))
+class StoredTable:
+    """A file that `table_text` made, of this `kind`. Its `columns` are by name, and must include those `required`."""
+
+    def __init__(self, path: Path, kind: str, required: Sequence[str]) -> None:
+        self._path = path
+        columns, header = read_numbers(path)
+        title = _TITLE.search(header.text)
+        if not title:
+            raise InputError(f"{path} is not a {kind} that mak_mpi wrote. Give one that is, with its header.")
+        stated_kind = re.sub(f"{_GAP}+", " ", title["kind"])
+        if stated_kind != kind:
+            raise InputError(f"{path} is not a {kind} that mak_mpi wrote, but a {stated_kind}. Give a {kind}.")
+        require_readable_version(path, int(title["version"]))
+        self._header = header.text
+        self.columns = dict(zip(self._names(len(columns), required), columns, strict=True))
+        if not np.isfinite(self.columns["k"]).all():
+            raise InputError(f"the column k of {path} has a value that is not finite. Correct or remove that row.")
+
+    def _names(self, count: int, required: Sequence[str]) -> list[str]:
+        """From the last of the lines that have the most of the required names."""
+        lines = [re.findall(r"\w+", _UNIT.sub("", line.lower())) for line in reversed(self._header.splitlines())]
+        names = max(lines, key=lambda words: (len(set(required) & set(words)), len(words) == count))
+        missing = [name for name in required if name not in names]
+        if missing:
+            raise InputError(f"the header of {self._path} names no column {missing[0]}. Restore that column or name.")
+        if len(names) != count:
+            raise InputError(
+                f"{self._path} has {count} columns, but its header names {len(names)}. Give each one word as its name."
+            )
+        repeated = [name for name in required if names.count(name) > 1]
+        if repeated:
+            raise InputError(f"{self._path} has several columns named {repeated[0]}. Rename all but one.")
+        return names
+
+    def number(self, name: str) -> float | None:
+        """That of the header's line "name = number". A line that says anything else is a note."""
+        texts = re.findall(rf"(?im)^(?:#|{_GAP})*{name}{_GAP}*={_GAP}*(.*)", self._header.replace("\u2212", "-"))
+        spelled = [found[0] for found in map(_NUMBER.match, texts) if found]
+        numbers = np.unique([float(text.lower().replace(",", ".").replace("d", "e")) for text in spelled])
+        if len(numbers) > 1:
+            raise InputError(f"the header of {self._path} gives {name} as {' and as '.join(spelled)}. Keep only one.")
+        return float(numbers[0]) if spelled else None
 
 
 def write_power_spectrum(path: str | PathLike[str], spectrum: PowerSpectrum, *, overwrite: bool = False) -> None:
@@ -83,13 +120,27 @@ def read_power_spectrum(path: str | PathLike[str]) -> PowerSpectrum:
     ----------
     path : str or path-like
         A text table from `write_power_spectrum`, or from the command ``power`` or ``multipoles``, with its header.
+        Notes in the header and added columns are ignored.
 
     Returns
     -------
     PowerSpectrum
         The spectrum, with k in h/Mpc and the power in (Mpc/h)^3.
+
+    Warns
+    -----
+    InputWarning
+        If the header has lost its line that gives the shot noise, which is then taken to be 0.
     """
-    values = read_table(Path(path), _POWER_SPECTRUM)
-    with parsing(Path(path)):
-        values["modes"] = values["modes"].astype(np.int64)
-        return PowerSpectrum(**values)
+    table = StoredTable(Path(path), _POWER_SPECTRUM, _SPECTRUM_COLUMNS)
+    known = (*_SPECTRUM_COLUMNS, *_REFERENCE_COLUMNS)
+    columns = {name: values for name, values in table.columns.items() if name in known}
+    if not np.all(np.abs(columns["modes"]) < MOST_MODES):
+        raise InputError(f"the column modes of {path} has a value that is no count. Correct or remove that row.")
+    columns["modes"] = columns["modes"].astype(np.int64)
+    shotnoise = table.number("shotnoise")
+    if shotnoise is None:
+        message = f'{path} gives no shot noise, so it is taken to be 0. Restore its line "# shotnoise = NUMBER".'
+        warnings.warn(message, InputWarning, stacklevel=2)
+        shotnoise = 0.0
+    return PowerSpectrum(**columns, shotnoise=shotnoise)
