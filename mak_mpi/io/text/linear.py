@@ -14,6 +14,7 @@ from mak_mpi.errors import InputError, InputWarning
 from mak_mpi.io.facts import ASSUMED, FROM_FILE, GIVEN, LARGEST_H, Fact, assumed, given, redshift_at, stated
 from mak_mpi.io.text.functions import read_numbers
 from mak_mpi.io.text.header import TextHeader
+from mak_mpi.io.text.spectrum_columns import USUAL_COLUMNS, spectrum_columns
 from mak_mpi.parallel.report import logger
 
 K_UNITS = ("h/Mpc", "1/Mpc")
@@ -121,9 +122,9 @@ def _redshift_of(path: Path, header: TextHeader, user: TableFacts) -> Fact[float
 
 def _read(path: Path, user: TableFacts) -> _ConvertedTable:
     columns, header = read_numbers(path)
-    if len(columns) != 2:
-        raise InputError(f"{path} has {len(columns)} columns. Give the matter power table, with only k and P(k).")
-    k, power = columns
+    chosen = spectrum_columns(path, columns, header)
+    k = columns[chosen.k]
+    power = columns[chosen.power]
     is_rising = k[0] <= k[-1]
     if not is_rising:
         k = k[::-1].copy()
@@ -131,6 +132,8 @@ def _read(path: Path, user: TableFacts) -> _ConvertedTable:
 
     units = _units_of(header, user)
     account = f"{path}: {units}"
+    if chosen != USUAL_COLUMNS or len(columns) > 2:
+        account += f", from the columns {chosen.k} and {chosen.power} (counted from 0)"
     if units.k_lacks_h or units.power_lacks_h:
         h = _hubble_of(path, header, user, units)
         account += f", h = {h.shown_as(f'{h.value:g}')}"
@@ -176,7 +179,8 @@ def read_linear_spectrum(
     Parameters
     ----------
     path : str or path-like
-        A text file with two columns: the wavenumber k, rising or falling, and the power P(k).
+        A text file with two columns: the wavenumber k, rising or falling, and the power P(k). If its header names
+        the columns, they may be in any order, and there may be others.
     redshift : float, optional
         The redshift that the table is for. The default is the header's, or else 0.
     units : {"h/Mpc", "1/Mpc"}, optional
