@@ -13,7 +13,7 @@ from mak_mpi.io.text.functions import read_function
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
 from mak_mpi.survey.catalogs.columns import COORDINATES, DEGREES_IN, RADIAL, ColumnChoices
-from mak_mpi.survey.catalogs.file import SkyReadOptions
+from mak_mpi.survey.catalogs.file import PartnerFiles, SkyReadOptions
 from mak_mpi.survey.catalogs.weights import RULES
 from mak_mpi.survey.geometry import SurveyBoxOptions
 from mak_mpi.survey.selection.function import redshift_range
@@ -118,11 +118,14 @@ def read_options(arguments: argparse.Namespace, comm: Comm) -> tuple[SkyReadOpti
         hubble=arguments.hubble,
     )
     zrange = None if arguments.zrange is None else redshift_range(arguments.zrange)
-    galaxies = SkyReadOptions(distances, choices, arguments.weights, arguments.dataset, zrange)
+    randoms_columns = arguments.randoms_columns or arguments.columns
+    random_files = PartnerFiles(getattr(arguments, "randoms", None) or (), randoms_columns)
+    galaxies = SkyReadOptions(distances, choices, arguments.weights, arguments.dataset, zrange, partners=random_files)
     randoms = replace(
         galaxies,
-        choices=replace(choices, columns=arguments.randoms_columns or arguments.columns),
+        choices=replace(choices, columns=randoms_columns),
         weights=arguments.randoms_weights or arguments.weights,
         is_randoms=True,
+        partners=PartnerFiles(getattr(arguments, "data", ()), arguments.columns),
     )
     return galaxies, randoms

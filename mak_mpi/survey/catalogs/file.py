@@ -1,8 +1,9 @@
 """A survey's catalogue file as checked positions and weights, one batch per rank at a time, and its shifted copy."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +18,6 @@ from mak_mpi.io.tables.registry import open_table
 from mak_mpi.io.tables.table import Batch, ColumnValues, CopyPlan, Span, Table, TableQuery
 from mak_mpi.io.tables.writing import write_in_turn
 from mak_mpi.parallel.collective import Comm, fail_together, offset_and_total, on_root, reduce_array
-from mak_mpi.parallel.report import warn
 from mak_mpi.points.sky import rotated
 from mak_mpi.survey.catalogs.columns import ColumnChoices, choose_coordinates, has_usual_columns
 from mak_mpi.survey.catalogs.weights import choose_weights
@@ -28,9 +28,16 @@ ANGLE_ROUNDING = 1e-5  # by which an angle in single precision may pass its limi
 HOURS = 24
 
 
+class PartnerFiles(NamedTuple):
+    """The randoms that go with some galaxies, or the galaxies that go with some randoms, and their --columns."""
+
+    paths: Sequence[Path] = ()
+    columns: Sequence[str] | None = None
+
+
 @dataclass(frozen=True)
 class SkyReadOptions:
-    """How to read a file."""
+    """How to read a file. Its `partners` help to tell one survey's rule for weights from another's."""
 
     distances: Distances
     choices: ColumnChoices = field(default_factory=ColumnChoices)
@@ -38,6 +45,7 @@ class SkyReadOptions:
     dataset: str | None = None
     zrange: tuple[float, float] | None = None
     is_randoms: bool = False
+    partners: PartnerFiles = field(default_factory=PartnerFiles)
 
 
 @dataclass
@@ -99,6 +107,12 @@ def open_sky_table(path: Path, dataset: str | None, columns: Sequence[str] | Non
     return open_table(path, query)
 
 
+def _partner_tables(options: SkyReadOptions) -> Iterator[Table]:
+    for path in options.partners.paths:
+        with suppress(InputError):  # it is reported when that file's own turn comes
+            yield open_sky_table(path, options.dataset, options.partners.columns)
+
+
 def _table_and_spans(path: Path, options: SkyReadOptions, ranks: int) -> tuple[Table, list[Span]]:
     table = open_sky_table(path, options.dataset, options.choices.columns)
     announce_choice(table)
@@ -115,6 +129,8 @@ class SkyCatalog:
         What messages and the record call the file.
     frame
         That of the positions which it gives. It starts as the file's own.
+    warnings
+        Doubts about how the file is understood, for the caller to show. `scan` may add to them.
     """
 
     def __init__(self, path: Path, options: SkyReadOptions, comm: Comm) -> None:
@@ -124,7 +140,9 @@ class SkyCatalog:
         self._comm = comm
         self.table, self._spans = on_root(comm, lambda: _table_and_spans(path, options, comm.size))
         self.coordinates = choose_coordinates(self.table, options.choices)
-        self.weights = choose_weights(self.table, options.weights, options.is_randoms)
+        partners = partial(_partner_tables, options)
+        self.weights = on_root(comm, lambda: choose_weights(self.table, options.weights, options.is_randoms, partners))
+        self.warnings = list(self.weights.warnings)
         self._column_numbers = self.coordinates.numbers + self.weights.numbers
         self._own_frame = "galactic" if self.coordinates.kind == "galactic" else "equatorial"
         self.frame = self._own_frame
@@ -212,7 +230,8 @@ class SkyCatalog:
             fills_the_day = longitude.least < 1 and longitude.greatest > HOURS - 1
             if is_narrow_in_degrees or fills_the_day:
                 raise InputError(message)
-            warn(self._comm, message)
+            if message not in self.warnings:
+                self.warnings.append(message)
 
     def scan(self, census: Census) -> CatalogSummary:
         """Check every row, and add the kept ones to the census."""

@@ -33,6 +33,11 @@ class CatalogSet:
     def bounds(self) -> Bounds:
         return joined_bounds([summary.bounds for summary in self.summaries])
 
+    @property
+    def warnings(self) -> list[str]:
+        """The doubts about columns and weights, which `scan_catalogs` has shown already."""
+        return [message for catalog in self.catalogs for message in catalog.warnings]
+
     def with_summaries(self) -> Iterator[tuple[SkyCatalog, CatalogSummary]]:
         return zip(self.catalogs, self.summaries, strict=True)
 
@@ -57,10 +62,9 @@ def scan_catalogs(catalogs: Sequence[SkyCatalog], kind: str, comm: Comm) -> Cata
     for catalog in catalogs:
         log(comm, f"{kind} {catalog.label}: {catalog.table.format}; {catalog.coordinates.description}")
         log(comm, f"  weights: {catalog.weights.description}")
-        if catalog.weights.unused:
-            unused = ", ".join(catalog.weights.unused)
-            warn(comm, f"{catalog.label} has {unused}, which are not used. Name them with --weights.")
         summary = catalog.scan(census)
+        for message in catalog.warnings:
+            warn(comm, message)
         log(comm, f"  {summary.kept} of its {summary.rows} rows are used")
         summaries.append(summary)
     total = census.total(comm)

@@ -74,4 +74,5 @@ def read_inputs(request: SurveyRequest, folder: OutputFolder, comm: Comm) -> Sur
             catalog.require_rewritable(summary)
     found += mismatches(galaxies.census, randoms.census)
     refuse_or_warn(found, request.force, comm)
-    return SurveyInputs(galaxies, randoms, found)
+    shown_already = [Mismatch(message, is_grave=False) for message in galaxies.warnings + randoms.warnings]
+    return SurveyInputs(galaxies, randoms, found + shown_already)
