@@ -42,7 +42,7 @@ class _Observation:
         comm = self.grid.mesh.comm
         galaxies = PointSet.of(galaxy_positions, self.mock.data_weights, comm)
         randoms = PointSet.of(self.mock.randoms_positions, self.mock.randoms_weights, comm)
-        return normalisation_of(galaxies, randoms, comm)
+        return normalisation_of(galaxies, randoms, self.grid.mesh)
 
     def monopole(self, galaxy_positions: np.ndarray, subtracted: InterlacedPainting) -> PowerSpectrum:
         """Collective. That of the mock's galaxies at these positions, less the `subtracted` randoms."""
@@ -52,7 +52,7 @@ class _Observation:
 
 def _observation(mock: MockSurvey, cellsize: float, dk: float | None, comm: Comm) -> _Observation:
     box = mock_box(mock, cellsize, comm)
-    grid = power_grid(box, comm.allreduce(len(mock.ids)), comm)
+    grid = power_grid(box, comm)
     randoms = InterlacedPainting.of(grid, mock.randoms_positions, mock.randoms_weights)
     return _Observation(mock, box, grid, randoms, BinOptions(dk=dk).shells_in(box))
 

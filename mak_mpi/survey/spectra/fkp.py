@@ -16,7 +16,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import legendre, polynomial
+from numpy.polynomial import legendre
 
 from mak_mpi.errors import InputError
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
@@ -26,7 +26,7 @@ from mak_mpi.mesh.spectra import PowerSpectrum, Shells, cross_power
 from mak_mpi.parallel.collective import Comm, reduce_number
 from mak_mpi.survey.geometry import SurveyBoxOptions
 from mak_mpi.survey.spectra.box import BinOptions, power_box, power_grid
-from mak_mpi.survey.spectra.normalisation import Normalisation
+from mak_mpi.survey.spectra.normalisation import normalisation_of
 from mak_mpi.survey.spectra.points import SurveyPoints
 
 ORDERS = (0, 2, 4)
@@ -62,6 +62,16 @@ class InterlacedPainting:
         self.squared_weight += reduce_number(comm, weights @ weights)
 
 
+def _polynomial(values: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """By Horner's rule, for coefficients from the lowest power up. NumPy's own makes two new arrays for each."""
+    result = np.full_like(values, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        result *= values
+        if coefficient:
+            result += coefficient
+    return result
+
+
 def _harmonics(order: int, vector: list[np.ndarray]) -> Iterator[np.ndarray]:
     """Schmidt's real harmonics of a vector's direction. Their products at two directions add up to L_order.
 
@@ -69,15 +79,17 @@ def _harmonics(order: int, vector: list[np.ndarray]) -> Iterator[np.ndarray]:
     derivative of L_order and N^2 = (2 - [m = 0]) (order - m)! / (order + m)!.
     """
     x, y, z = vector
-    length = np.sqrt(x**2 + y**2 + z**2)
-    length[length == 0] = np.inf
-    cosine = z / length
+    inverse_length = np.sqrt(x**2 + y**2 + z**2)
+    np.divide(1, inverse_length, out=inverse_length, where=inverse_length > 0)
+    cosine = z * inverse_length
     legendre_series = np.eye(order + 1)[order]
     for m in range(order + 1):
         derivative = legendre.leg2poly(legendre.legder(legendre_series, m))
         parts = 1 if m == 0 else 2
         norm = math.sqrt(parts * math.factorial(order - m) / math.factorial(order + m))
-        polar = polynomial.polyval(cosine, norm * derivative) / length**m
+        polar = _polynomial(cosine, norm * derivative)
+        for _ in range(m):
+            polar *= inverse_length
         azimuthal = (x + 1j * y) ** m
         yield polar * azimuthal.real
         if m > 0:
@@ -143,20 +155,17 @@ class FkpField:
 
 def _field_and_normalisation(points: SurveyPoints, grid: Grid) -> tuple[FkpField, float]:
     """Collective. The randoms are many, so each set of them is gone through once."""
-    normalisation = Normalisation(points.galaxies, points.randoms.bounds, grid.mesh.comm)
-    galaxies = InterlacedPainting.empty(grid)
     subtracted = InterlacedPainting.empty(grid)
-    for batch in points.galaxies.batches():
-        galaxies.add(*batch)
-    for batch in points.randoms.batches():
-        normalisation.add_randoms(batch)
-        if points.shifted_randoms is None:
-            subtracted.add(*batch)
-    total = normalisation.total()
-    if points.shifted_randoms is not None:
+    if points.shifted_randoms is None:
+        normalisation = normalisation_of(points.galaxies, points.randoms, grid.mesh, subtracted.add)
+    else:
+        normalisation = normalisation_of(points.galaxies, points.randoms, grid.mesh)
         for batch in points.shifted_randoms.batches():
             subtracted.add(*batch)
-    return FkpField.of(galaxies, subtracted), total
+    galaxies = InterlacedPainting.empty(grid)
+    for batch in points.galaxies.batches():
+        galaxies.add(*batch)
+    return FkpField.of(galaxies, subtracted), normalisation
 
 
 def survey_spectrum(
@@ -170,8 +179,8 @@ def survey_spectrum(
     """Collective. Choose the box and the bins, paint the points, and measure."""
     if not set(ells) <= set(ORDERS):
         raise InputError(f"ells is {list(ells)}. Choose among 0, 2 and 4.")
-    box = power_box(points, box_options)
+    box = power_box(points, box_options, bins)
     shells = bins.shells_in(box)
-    grid = power_grid(box, points.galaxies.count, comm, fft)
+    grid = power_grid(box, comm, fft)
     field, normalisation = _field_and_normalisation(points, grid)
     return field.spectrum(normalisation, shells, ells)
