@@ -8,8 +8,8 @@ from pathlib import Path
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.errors import InputError
 from mak_mpi.parallel.collective import Comm, on_root
-from mak_mpi.parallel.report import warn
-from mak_mpi.survey.catalogs.file import SkyReadOptions
+from mak_mpi.parallel.report import log, warn
+from mak_mpi.survey.catalogs.file import PartnerFiles, SkyReadOptions
 from mak_mpi.survey.catalogs.sets import open_catalogs, scan_catalogs
 from mak_mpi.survey.measure.displacements import is_where_the_run_found_it
 from mak_mpi.survey.measure.request import Cosmology, SampleRequest
@@ -107,10 +107,20 @@ def open_runs(folders: Sequence[Path], given: Cosmology) -> FolderRuns:
     return FolderRuns(runs, cosmologies[0])
 
 
-def _as_recorded(reading: RunReading, run: SurveyRun, distances: Distances, is_randoms: bool) -> SkyReadOptions:
-    if is_randoms and run.has_mask:
-        return SkyReadOptions(distances, zrange=run.zrange, is_randoms=True)
-    return SkyReadOptions(distances, reading.choices, reading.weights, reading.dataset, run.zrange, is_randoms)
+def _as_recorded(runs: Sequence[SurveyRun], distances: Distances) -> tuple[SkyReadOptions, SkyReadOptions]:
+    """How the runs read the galaxies and the randoms. Shifted copies serve as partners, having the same columns."""
+    first = runs[0]
+
+    def options(reading: RunReading) -> SkyReadOptions:
+        return SkyReadOptions(distances, reading.choices, reading.weights, reading.dataset, first.zrange)
+
+    galaxies = options(first.galaxy_reading)
+    if first.has_mask:
+        return galaxies, SkyReadOptions(distances, zrange=first.zrange, is_randoms=True)
+    randoms = options(first.random_reading)
+    galaxy_files = PartnerFiles([entry.shifted for run in runs for entry in run.galaxies], galaxies.choices.columns)
+    random_files = PartnerFiles([entry.shifted for run in runs for entry in run.randoms], randoms.choices.columns)
+    return replace(galaxies, partners=random_files), replace(randoms, is_randoms=True, partners=galaxy_files)
 
 
 def _with_given(recorded: SkyReadOptions, given: SkyReadOptions) -> SkyReadOptions:
@@ -189,9 +199,10 @@ def request_of_runs(runs: Sequence[SurveyRun], given: SampleRequest, before: boo
     if given.shifted_random_files:
         raise InputError(f"{runs[0].folder} has its own shifted randoms. Leave out --shifted-randoms, or {BY_NAME}.")
     first = runs[0]
-    distances = given.galaxy_options.distances
-    galaxy_options = _with_given(_as_recorded(first.galaxy_reading, first, distances, False), given.galaxy_options)
-    random_options = _as_recorded(first.random_reading, first, distances, True)
+    folders = ", ".join(str(run.folder) for run in runs)
+    log(comm, f"the cosmology, files, cuts, columns and weights are those of {folders}")
+    galaxy_options, random_options = _as_recorded(runs, given.galaxy_options.distances)
+    galaxy_options = _with_given(galaxy_options, given.galaxy_options)
     if not first.has_mask:
         random_options = _with_given(random_options, given.random_options)
 

@@ -54,6 +54,7 @@ class _ChosenRows(SkyCatalog):
 
     def __init__(self, whole: SkyCatalog, choice: RowChoice) -> None:
         vars(self).update(vars(whole))  # opening it again might choose other columns or weights
+        self.warnings = []  # the whole catalogue's have been shown
         self._choice = choice
 
     def batches(self) -> Iterator[SkyRows]:

@@ -1,6 +1,7 @@
 """What the record of a finished reconstruction says, and which run wrote a file. All is for one rank to call."""
 
 import json
+import os
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -109,7 +110,8 @@ def _inputs(folder: Path, record: dict[str, Any]) -> dict[str, RunInput]:
         if identity is None:
             inputs[path] = RunInput(Path(path), stamp, [], None)
         else:
-            places = [folder / identity["from_folder"], Path(identity["absolute"])]
+            beside_folder = os.path.normpath(folder.resolve() / identity["from_folder"])
+            places = [Path(beside_folder), Path(identity["absolute"])]
             inputs[path] = RunInput(Path(path), stamp, places, identity["checksum"])
     return inputs
 
@@ -175,7 +177,7 @@ def finished_run(folder: Path) -> SurveyRun:
             "If it is a table of galaxies, give --randoms."
         )
     checkpoint = folder / CHECKPOINT
-    if checkpoint.exists() and checkpoint.stat().st_mtime_ns > record.stat().st_mtime_ns:
+    if checkpoint.exists() and checkpoint.stat().st_mtime_ns >= record.stat().st_mtime_ns:
         raise InputError(f"{folder} is unfinished: its checkpoint is later than its {RECORD}. {remedy}")
     run = read_run(folder)
     needed = [catalog.shifted for catalog in run.catalogs]

@@ -77,7 +77,8 @@ def _read_reconstruction(request: SampleRequest, comm: Comm) -> _Reconstruction:
     options = request.random_options
     if _is_range_on_record(shifted_origins):
         run = runs_of(shifted_origins)[0]
-        options = replace(options, zrange=run.zrange)
+        widest = None if request.zrange is None else options.distances.redshift_range
+        options = replace(options, zrange=run.zrange or widest)
         if run.zrange is not None:
             log(comm, f"the original randoms are cut to z = {run.zrange[0]:g} to {run.zrange[1]:g}, as in {run.folder}")
     originals = scan_catalogs(open_catalogs(request.random_files, options, frame, comm), "randoms", comm)
@@ -122,6 +123,24 @@ def _random_mismatches(recon: _Reconstruction, matches: list[Match] | None, comm
     if found or recon.is_on_record:
         return found
     return edge_mismatches(SurveyPoints(points_of_files(recon.galaxies), originals, shifted), comm)
+
+
+def _if_cut_beforehand(
+    request: SampleRequest, recon: _Reconstruction, comm: Comm
+) -> tuple[_Reconstruction, list[Match] | None]:
+    """The run's inputs may have been cut to --zrange by hand. If so, that cut gives the shifted rows' originals."""
+    if request.zrange is None:
+        return recon, None
+    distances = request.random_options.distances
+    choices = [rows_in_range(catalog, request.zrange, distances) for catalog in recon.originals.catalogs]
+    if sum(chosen_count(choice, comm) for choice in choices) in (0, recon.originals.kept):
+        return recon, None
+    catalogs = open_catalogs(request.random_files, request.random_options, recon.galaxies.frame, comm)
+    cut = replace(recon, originals=scan_catalogs(catalogs, "within --zrange, randoms", comm))
+    matches = match_originals(cut.shifted, cut.originals, comm)
+    if matches is None and any(mismatch.is_grave for mismatch in _random_mismatches(cut, None, comm)):
+        return recon, None
+    return cut, matches
 
 
 def _range_beyond_run(request: SampleRequest, recon: _Reconstruction, comm: Comm) -> list[Mismatch]:
@@ -189,6 +208,8 @@ def _shifted_sample(request: SampleRequest, comm: Comm) -> Sample:
     matches = match_originals(recon.shifted, recon.originals, comm)
     if request.is_from_records:
         _require_as_recorded(recon, matches, comm)
+    if matches is None and is_range_on_record:
+        recon, matches = _if_cut_beforehand(request, recon, comm)
     found = _random_mismatches(recon, matches, comm)
     found += provenance.forgotten_weights(recon.galaxies, recon.galaxy_origins, request.galaxy_options)
     found += provenance.forgotten_weights(recon.shifted, recon.shifted_origins, request.random_options)

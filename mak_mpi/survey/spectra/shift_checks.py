@@ -24,7 +24,8 @@ COHERENT_SHIFT = 20.0  # Mpc/h, by which a reconstruction may move a whole layer
 SHARE_SLACK = 0.01  # of the weight, for the few points that move farther
 UNEVENNESS_SLACK = 0.02
 CHANCE = 3  # times the scatter that the number of points implies
-SURELY_SOME = 30  # galaxies, of which there are never none by chance
+SURELY_SOME = 20  # expected galaxies, of which there are never none by chance
+NO_ACCIDENT = 8  # galaxies beyond the ends of randoms that have their selection
 
 
 @dataclass(frozen=True)
@@ -149,7 +150,7 @@ def edge_mismatches(points: SurveyPoints, comm: Comm) -> list[Mismatch]:
     beyond_originals = galaxies.count_beyond(originals)
     beyond_shifted = galaxies.count_beyond(shifted)
     expected = galaxies_per_random * shifted.count_beyond(originals)
-    if beyond_shifted >= SURELY_SOME * max(1, beyond_originals) and not expected:
+    if beyond_shifted >= NO_ACCIDENT * max(1, beyond_originals) and not expected:
         message = (
             f"the shifted and the original randoms seem to be swapped: {beyond_shifted:.0f} galaxies lie beyond the "
             "distances of the shifted ones, but within those of the original ones. Check which is which."
