@@ -12,8 +12,9 @@ from mak_mpi.io.tables.registry import format_names
 from mak_mpi.io.text.functions import read_function
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
-from mak_mpi.survey.catalogs.columns import COORDINATES, DEGREES_IN, RADIAL, ColumnChoices
+from mak_mpi.survey.catalogs.columns import COORDINATES, DEGREES_IN, ColumnChoices
 from mak_mpi.survey.catalogs.file import PartnerFiles, SkyReadOptions
+from mak_mpi.survey.catalogs.radial import RADIAL
 from mak_mpi.survey.catalogs.weights import RULES
 from mak_mpi.survey.geometry import SurveyBoxOptions
 from mak_mpi.survey.selection.function import redshift_range
@@ -120,7 +121,15 @@ def read_options(arguments: argparse.Namespace, comm: Comm) -> tuple[SkyReadOpti
     zrange = None if arguments.zrange is None else redshift_range(arguments.zrange)
     randoms_columns = arguments.randoms_columns or arguments.columns
     random_files = PartnerFiles(getattr(arguments, "randoms", None) or (), randoms_columns)
-    galaxies = SkyReadOptions(distances, choices, arguments.weights, arguments.dataset, zrange, partners=random_files)
+    galaxies = SkyReadOptions(
+        distances,
+        choices,
+        arguments.weights,
+        arguments.dataset,
+        zrange,
+        partners=random_files,
+        asks_for_radial=not getattr(arguments, "shifted_randoms", None),
+    )
     randoms = replace(
         galaxies,
         choices=replace(choices, columns=randoms_columns),

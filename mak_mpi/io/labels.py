@@ -104,6 +104,23 @@ def stated_unit(label: str, beside: str) -> str:
     return found["unit"].strip() if found else ""
 
 
+class NamedColumn(NamedTuple):
+    number: int
+    label: str  # for messages, so never empty
+    name: str
+    unit: str  # as the file states it
+
+    @property
+    def argument(self) -> str:
+        """What to type for it on a command line."""
+        return self.label if re.fullmatch(r"[\w.-]+", self.label) else str(self.number)
+
+
+def named_column(labels: Sequence[str], units: Sequence[str], number: int) -> NamedColumn:
+    label = labels[number] or f"column {number}"
+    return NamedColumn(number, label, _name_of(label), stated_unit(labels[number], units[number]))
+
+
 def logarithm_base(label: str, unit: str) -> float | None:
     """Of a column such as logM, log10(Mvir), mass_log10 or "Mvir [log Msun]"."""
     found = _LOGARITHM.search(f"{label} {unit}".lower())

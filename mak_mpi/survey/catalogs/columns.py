@@ -9,30 +9,38 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mak_mpi.cosmology.distances import LIGHT_SPEED, Distances
+from mak_mpi.cosmology.distances import Distances
 from mak_mpi.errors import InputError
 from mak_mpi.io.labels import (
     ANGLES,
     POSITIONS,
+    NamedColumn,
+    find_column,
     find_triple,
     first_present,
+    has_positions,
     listing,
+    named_column,
     names_of,
     position_names,
-    stated_unit,
+    sky_names,
 )
 from mak_mpi.io.tables.table import ColumnValues, Table
-from mak_mpi.io.units import UNITS, unit_from_text
+from mak_mpi.io.units import UNITS, speed_unit_from_text, unit_from_text
 from mak_mpi.points.sky import FRAMES, distance_of, to_cartesian, to_sky
+from mak_mpi.survey.catalogs.radial import (
+    RadialChoice,
+    RadialContext,
+    RadialQuery,
+    choose_radial,
+    given_radial,
+    has_usual_radial,
+    radial_numbers,
+    redshift_per_unit,
+)
 
 COORDINATES = (*FRAMES, "cartesian")
 DEGREES_IN = {"deg": 1.0, "rad": 180 / np.pi, "hour": 15.0}
-# The usual names of each kind of radial coordinate, in order of preference.
-RADIAL = {
-    "z": ["z", "redshift", "z_obs", "zobs", "z_spec", "zspec", "z_cmb", "zcmb", "observed_redshift", "z_not4clus"],
-    "cz": ["cz", "cz_cmb", "czcmb", "vcmb", "v_cmb"],
-    "distance": ["distance", "dist", "comoving_distance", "chi", "d_c", "dc", "r"],
-}
 
 
 @dataclass(frozen=True)
@@ -47,23 +55,9 @@ class ColumnChoices:
     hubble: float | None = None
 
 
-def usual_columns(labels: Sequence[str], choices: ColumnChoices = ColumnChoices()) -> list[str] | None:
-    """The names of the coordinates, if they have usual ones. Angles are preferred to Cartesian positions."""
-    names = names_of(labels)
-    cartesian = position_names(names)
-    other_names = [name for name in names if name not in (cartesian or ())]  # beside x and y, z is no redshift
-    radial_kinds = list(RADIAL) if choices.radial is None else [choices.radial]
-    radial = first_present([name for kind in radial_kinds for name in RADIAL[kind]], other_names)
-    for frame, usual in ANGLES.items():
-        longitude = first_present(usual.longitudes, names)
-        latitude = first_present(usual.latitudes, names)
-        if longitude and latitude and radial and choices.coordinates in (None, frame):
-            return [longitude, latitude, radial]
-    return cartesian if choices.coordinates in (None, "cartesian") else None
-
-
 def has_usual_columns(labels: Sequence[str]) -> bool:
-    return usual_columns(labels) is not None
+    has_sky_coordinates = bool(sky_names(names_of(labels)) and radial_numbers(labels))
+    return has_sky_coordinates or has_positions(labels)
 
 
 @dataclass(frozen=True)
@@ -76,6 +70,7 @@ class Coordinates:
     factors: np.ndarray
     has_angle_unit: bool
     description: str
+    warnings: Sequence[str] = ()
 
     def plain(self, values: ColumnValues) -> np.ndarray:
         return np.column_stack([values[number] for number in self.numbers]) * self.factors
@@ -108,13 +103,6 @@ class Coordinates:
         return {number: plain / factor for number, plain, factor in columns}
 
 
-class _ChosenColumn(NamedTuple):
-    number: int
-    label: str
-    name: str
-    unit: str  # as the file states it
-
-
 class _Kind(NamedTuple):
     """What some columns are taken to be."""
 
@@ -132,23 +120,50 @@ class _Scale(NamedTuple):
     unit: str
 
 
-def _chosen_columns(table: Table, choices: ColumnChoices) -> list[_ChosenColumn]:
-    wanted = choices.columns or usual_columns(table.labels, choices)
-    if wanted is None:
+def _usual_angles(names: list[str], choices: ColumnChoices) -> list[str] | None:
+    for frame, usual in ANGLES.items():
+        longitude = first_present(usual.longitudes, names)
+        latitude = first_present(usual.latitudes, names)
+        if longitude and latitude and choices.coordinates in (None, frame):
+            return [longitude, latitude]
+    return None
+
+
+def _without_radial(table: Table, angles: list[str], is_randoms: bool) -> InputError:
+    lack = f"has angles on the sky, but no redshift or distance under a usual name: {listing(table.labels)}"
+    if is_randoms:
+        return InputError(
+            f"{table.path} {lack}. Randoms need redshifts of their own. Name them with --randoms-columns "
+            f"{' '.join(angles)} COLUMN, draw them from the galaxies', or give survey a --mask in place of randoms."
+        )
+    return InputError(
+        f"{table.path} {lack}. If it has one, give --columns {' '.join(angles)} COLUMN. If not, add the redshifts."
+    )
+
+
+def _first_columns(table: Table, choices: ColumnChoices, context: RadialContext) -> list[int]:
+    """All three, or else the two angles, if the values are to choose the third. Angles are preferred to positions."""
+    if choices.columns:
+        return find_triple(table.path, table.labels, choices.columns)
+    names = names_of(table.labels)
+    angles = _usual_angles(names, choices)
+    cartesian = position_names(names) if choices.coordinates in (None, "cartesian") else None
+    if cartesian and not (angles and has_usual_radial(table.labels, choices.radial)):
+        return find_triple(table.path, table.labels, cartesian)
+    flag = context.columns_flag
+    if angles is None:
         raise InputError(
             f"cannot tell which columns of {table.path} are RA, Dec and redshift: {listing(table.labels)}. "
-            "Give --columns, by name or by number from 0."
+            f"Give {flag}, by name or by number from 0."
         )
-    columns = []
-    for number in find_triple(table.path, table.labels, wanted):
-        label = table.labels[number] or f"column {number}"
-        (name,) = names_of([label])
-        columns.append(_ChosenColumn(number, label, name, stated_unit(table.labels[number], table.units[number])))
-    return columns
+    numbers = [find_column(table.path, table.labels, name, flag) for name in angles]
+    if not radial_numbers(table.labels):
+        raise _without_radial(table, angles, context.is_randoms)
+    return numbers
 
 
 def _coordinate_kind(table: Table, names: list[str], choices: ColumnChoices) -> _Kind:
-    first, second, _ = names
+    first, second, *_ = names
     for frame, usual in ANGLES.items():
         if first in usual.latitudes and second in usual.longitudes:
             raise InputError(f"--columns has {first} and {second} of {table.path} swapped. Give the longitude first.")
@@ -161,20 +176,7 @@ def _coordinate_kind(table: Table, names: list[str], choices: ColumnChoices) -> 
     return _Kind("equatorial", is_assumed=True)
 
 
-def _radial_kind(column: _ChosenColumn, choices: ColumnChoices) -> _Kind:
-    if choices.radial is not None:
-        return _Kind(choices.radial)
-    if unit_from_text(column.unit):
-        return _Kind("distance")
-    if column.unit.lower().startswith("km") or column.name.startswith("cz"):
-        return _Kind("cz")
-    for kind, usual in RADIAL.items():
-        if column.name in usual:
-            return _Kind(kind)
-    return _Kind("z", is_assumed=True)
-
-
-def _angle_unit(column: _ChosenColumn, choices: ColumnChoices) -> str | None:
+def _angle_unit(column: NamedColumn, choices: ColumnChoices) -> str | None:
     if choices.angle_unit:
         return choices.angle_unit
     text = column.unit.lower()
@@ -183,13 +185,13 @@ def _angle_unit(column: _ChosenColumn, choices: ColumnChoices) -> str | None:
     return next((unit for unit in DEGREES_IN if text.startswith(unit)), None)
 
 
-def _latitude_unit(column: _ChosenColumn, longitude_unit: str | None, choices: ColumnChoices) -> str:
+def _latitude_unit(column: NamedColumn, longitude_unit: str | None, choices: ColumnChoices) -> str:
     """A latitude is never in hours. It is in radians if the longitude is, unless it states otherwise."""
     unit = _angle_unit(column, choices) or longitude_unit
     return "rad" if unit == "rad" else "deg"
 
 
-def _length_scale(table: Table, column: _ChosenColumn, choices: ColumnChoices) -> _Scale:
+def _length_scale(table: Table, column: NamedColumn, choices: ColumnChoices) -> _Scale:
     unit = UNITS[choices.length_unit] if choices.length_unit else unit_from_text(column.unit or "Mpc/h")
     unit_name = choices.length_unit or column.unit or "Mpc/h (assumed)"
     if unit is None or unit.a_power:
@@ -199,15 +201,15 @@ def _length_scale(table: Table, column: _ChosenColumn, choices: ColumnChoices) -
     return _Scale(unit.size * (choices.hubble or 1) ** unit.h_power, unit_name)
 
 
-def _radial_scale(table: Table, column: _ChosenColumn, kind: str, choices: ColumnChoices) -> _Scale:
+def _radial_scale(table: Table, column: NamedColumn, kind: str, choices: ColumnChoices) -> _Scale:
     if kind == "distance":
         return _length_scale(table, column, choices)
     if kind == "cz":
-        return _Scale(1 / LIGHT_SPEED, "km/s")
+        return _Scale(redshift_per_unit(column), column.unit if speed_unit_from_text(column.unit) else "km/s")
     return _Scale(1.0, "")
 
 
-def _cartesian_coordinates(table: Table, columns: list[_ChosenColumn], choices: ColumnChoices) -> Coordinates:
+def _cartesian_coordinates(table: Table, columns: list[NamedColumn], choices: ColumnChoices) -> Coordinates:
     scales = [_length_scale(table, column, choices) for column in columns]
     labels = ", ".join(column.label for column in columns)
     return Coordinates(
@@ -220,11 +222,14 @@ def _cartesian_coordinates(table: Table, columns: list[_ChosenColumn], choices: 
     )
 
 
-def _sky_coordinates(table: Table, columns: list[_ChosenColumn], frame: _Kind, choices: ColumnChoices) -> Coordinates:
-    longitude, latitude, radial = columns
+def _sky_coordinates(
+    table: Table, angles: list[NamedColumn], choice: RadialChoice, frame: _Kind, choices: ColumnChoices
+) -> Coordinates:
+    longitude, latitude = angles
+    radial = choice.radial.column
     longitude_unit = _angle_unit(longitude, choices)
     latitude_unit = _latitude_unit(latitude, longitude_unit, choices)
-    radial_kind = _radial_kind(radial, choices)
+    radial_kind = _Kind(choice.radial.kind, choice.radial.is_assumed)
     radial_scale = _radial_scale(table, radial, radial_kind.name, choices)
     description = (
         f"{frame} angles from {longitude.label} and {latitude.label}, in {longitude_unit or 'deg (assumed)'}; "
@@ -233,18 +238,24 @@ def _sky_coordinates(table: Table, columns: list[_ChosenColumn], frame: _Kind, c
     if radial_scale.unit:
         description += f", in {radial_scale.unit}"
     return Coordinates(
-        numbers=[column.number for column in columns],
+        numbers=[longitude.number, latitude.number, radial.number],
         kind=frame.name,
         radial=radial_kind.name,
         factors=np.array([DEGREES_IN[longitude_unit or "deg"], DEGREES_IN[latitude_unit], radial_scale.factor]),
         has_angle_unit=longitude_unit is not None,
         description=description,
+        warnings=choice.warnings,
     )
 
 
-def choose_coordinates(table: Table, choices: ColumnChoices) -> Coordinates:
-    columns = _chosen_columns(table, choices)
+def choose_coordinates(table: Table, choices: ColumnChoices, context: RadialContext) -> Coordinates:
+    """For one rank. It reads a sample of the rows."""
+    columns = [named_column(table.labels, table.units, number) for number in _first_columns(table, choices, context)]
     kind = _coordinate_kind(table, [column.name for column in columns], choices)
     if kind.name == "cartesian":
         return _cartesian_coordinates(table, columns, choices)
-    return _sky_coordinates(table, columns, kind, choices)
+    longitude, latitude, *given = columns
+    angles = (longitude.argument, latitude.argument)
+    query = RadialQuery(context, choices.radial, choices.length_unit, angles)
+    radial = given_radial(table, given[0], query) if given else choose_radial(table, query)
+    return _sky_coordinates(table, [longitude, latitude], radial, kind, choices)

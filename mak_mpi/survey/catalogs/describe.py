@@ -9,6 +9,7 @@ from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
 from mak_mpi.errors import MakError
 from mak_mpi.io.labels import has_positions
 from mak_mpi.parallel.collective import Comm, on_root
+from mak_mpi.parallel.report import warn
 from mak_mpi.survey.catalogs.columns import ColumnChoices, has_usual_columns
 from mak_mpi.survey.catalogs.file import SkyCatalog, SkyReadOptions, ValueRange, open_sky_table
 from mak_mpi.survey.selection.census import Census
@@ -44,10 +45,14 @@ def describe_survey(
     """Collective. Read the whole catalogue, and give the lines to show by their headings."""
     distances = Distances.flat(Background(omega_m))
     choices = ColumnChoices(hubble=hubble, length_unit=None if length_unit == "box" else length_unit)
-    catalog = SkyCatalog(path, SkyReadOptions(distances, choices, dataset=dataset, zrange=(0, np.inf)), comm)
+    catalog = SkyCatalog(
+        path, SkyReadOptions(distances, choices, dataset=dataset, zrange=(0, np.inf), asks_for_radial=True), comm
+    )
     census = Census()
     summary = catalog.scan(census)
     total = census.total(comm)
+    for message in catalog.warnings:
+        warn(comm, message)
 
     facts = {
         "format": f"{catalog.table.format}: a survey, for the survey command",

@@ -19,7 +19,8 @@ from mak_mpi.io.tables.table import Batch, ColumnValues, CopyPlan, Span, Table, 
 from mak_mpi.io.tables.writing import write_in_turn
 from mak_mpi.parallel.collective import Comm, fail_together, offset_and_total, on_root, reduce_array
 from mak_mpi.points.sky import rotated
-from mak_mpi.survey.catalogs.columns import ColumnChoices, choose_coordinates, has_usual_columns
+from mak_mpi.survey.catalogs.columns import ColumnChoices, Coordinates, choose_coordinates, has_usual_columns
+from mak_mpi.survey.catalogs.radial import RadialContext
 from mak_mpi.survey.catalogs.weights import choose_weights
 from mak_mpi.survey.geometry import Bounds
 from mak_mpi.survey.selection.census import Census
@@ -37,7 +38,15 @@ class PartnerFiles(NamedTuple):
 
 @dataclass(frozen=True)
 class SkyReadOptions:
-    """How to read a file. Its `partners` help to tell one survey's rule for weights from another's."""
+    """How to read a file.
+
+    Attributes
+    ----------
+    partners
+        They help to tell one survey's rule for weights from another's.
+    asks_for_radial
+        Whether to refuse a file with two plausible radial columns. This is for files that no run has read yet.
+    """
 
     distances: Distances
     choices: ColumnChoices = field(default_factory=ColumnChoices)
@@ -46,6 +55,7 @@ class SkyReadOptions:
     zrange: tuple[float, float] | None = None
     is_randoms: bool = False
     partners: PartnerFiles = field(default_factory=PartnerFiles)
+    asks_for_radial: bool = False
 
 
 @dataclass
@@ -120,6 +130,11 @@ def _table_and_spans(path: Path, options: SkyReadOptions, ranks: int) -> tuple[T
         return table, table.spans(ranks)
 
 
+def _coordinates_of(table: Table, options: SkyReadOptions) -> Coordinates:
+    context = RadialContext(options.distances, options.zrange, options.is_randoms, options.asks_for_radial)
+    return choose_coordinates(table, options.choices, context)
+
+
 class SkyCatalog:
     """One catalogue of a survey, read as positions and weights. Making one is collective, like its public methods.
 
@@ -139,10 +154,10 @@ class SkyCatalog:
         self._options = options
         self._comm = comm
         self.table, self._spans = on_root(comm, lambda: _table_and_spans(path, options, comm.size))
-        self.coordinates = choose_coordinates(self.table, options.choices)
+        self.coordinates = on_root(comm, lambda: _coordinates_of(self.table, options))
         partners = partial(_partner_tables, options)
         self.weights = on_root(comm, lambda: choose_weights(self.table, options.weights, options.is_randoms, partners))
-        self.warnings = list(self.weights.warnings)
+        self.warnings = [*self.coordinates.warnings, *self.weights.warnings]
         self._column_numbers = self.coordinates.numbers + self.weights.numbers
         self._own_frame = "galactic" if self.coordinates.kind == "galactic" else "equatorial"
         self.frame = self._own_frame

@@ -12,6 +12,7 @@ from mak_mpi.survey.catalogs.sets import CatalogSet, open_catalogs, scan_catalog
 from mak_mpi.survey.geometry import Bounds, joined_bounds
 from mak_mpi.survey.job.request import DRAWN, SurveyRequest
 from mak_mpi.survey.recon.sizing import SurveySize
+from mak_mpi.survey.selection.extent import size_mismatch
 from mak_mpi.survey.selection.mask import HealpixMask
 from mak_mpi.survey.selection.mismatch import Mismatch, mask_mismatch, mismatches, refuse_grave, refuse_or_warn
 
@@ -64,9 +65,11 @@ def read_inputs(request: SurveyRequest, folder: OutputFolder, comm: Comm) -> Sur
     galaxy_catalogs = open_catalogs(request.galaxy_files, request.galaxy_options, None, comm)
     random_catalogs = open_catalogs(request.random_files, request.random_options, galaxy_catalogs[0].frame, comm)
     galaxies = scan_catalogs(galaxy_catalogs, "galaxies", comm)
-    found: list[Mismatch] = []
+    found = size_mismatch(galaxies.bounds, request.smoothing)
+    refuse_grave(found, request.force)
     if request.mask is not None:
-        drawn, found = _draw_randoms(request, galaxies, folder, comm)
+        drawn, of_mask = _draw_randoms(request, galaxies, folder, comm)
+        found += of_mask
         random_catalogs = [drawn]
     randoms = scan_catalogs(random_catalogs, "randoms", comm)
     for catalogs in (galaxies, randoms):
