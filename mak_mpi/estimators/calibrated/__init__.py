@@ -7,6 +7,7 @@ It estimates the linear field as a sum over *features* F_f, which are fields mad
 features.py      makes the F_f
 weights.py       holds the w_f
 calibration.py   wraps them in the public class, and reads and writes its file
+soundness.py     checks that a file's weights are whole
 conditions.py    says which points a set of weights suits
 shipped.py       gives the weights that come with mak_mpi
 weighted_sum.py  forms the sum
