@@ -32,11 +32,10 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from mak_mpi.calibration.spectra import BinnedSpectra
-from mak_mpi.estimators.calibrated.weights import smoothstep
+from mak_mpi.estimators.calibrated.weights import ANGLE_NODES, smoothstep
 
 # Where the weights are tabulated.
 K_NODES = np.concatenate([np.geomspace(0.03, 1, 24)[:-1], np.linspace(1, 4.75, 26)])
-ANGLE_NODES = 5
 
 DEGREE = 3
 KNOT_STEP = 0.6  # about; in _spline_coordinate

@@ -1,7 +1,6 @@
 """The public Calibration, which wraps a set of weights, and its file."""
 
 import json
-import zlib
 from dataclasses import asdict, dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -11,7 +10,7 @@ import numpy as np
 
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.conditions import Conditions
-from mak_mpi.estimators.calibrated.soundness import require_sound
+from mak_mpi.estimators.calibrated.soundness import checksums_of, require_sound, weights_checksum
 from mak_mpi.estimators.calibrated.weights import FeatureWeights
 from mak_mpi.io.outputs.atomic import write_text
 from mak_mpi.io.outputs.format_version import FORMAT_VERSION, require_readable_version
@@ -46,11 +45,7 @@ class Calibration:
     @property
     def name(self) -> str:
         """A line of text that says where the weights came from, and ends in their checksum."""
-        weights = self._weights
-        tables = [table.ravel() for table in weights.tables.values()]
-        numbers = np.concatenate([weights.k, *tables])
-        checksum = zlib.crc32(numbers.astype("<f8").tobytes())
-        return f"{weights.origin} ({checksum:08x})"
+        return f"{self._weights.origin} ({weights_checksum(self._weights)})"
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False, mpicomm: Comm | None = None) -> None:
         """Write the JSON file that `read_calibration` and the option ``--calibration`` take. Every rank must call it.
@@ -79,7 +74,7 @@ def feature_spacing(calibration: Calibration) -> float:
 def as_document(calibration: Calibration) -> dict[str, Any]:
     """The content of its JSON file."""
     weights = weights_of(calibration)
-    return {
+    document = {
         "format_version": FORMAT_VERSION,
         "kind": KIND,
         "mak_mpi_version": __version__,
@@ -92,6 +87,7 @@ def as_document(calibration: Calibration) -> dict[str, Any]:
         "weights": {name: table.tolist() for name, table in weights.tables.items()},
         "report": {name: values.tolist() for name, values in calibration.report.items()},
     }
+    return document | {"checksum": checksums_of(document, weights)}
 
 
 def as_text(calibration: Calibration) -> str:
@@ -116,7 +112,7 @@ def from_document(document: Any, path: Path) -> Calibration:
     )
     report = {name: np.array(values) for name, values in document["report"].items()}
     try:
-        require_sound(weights)
+        require_sound(document, weights)
     except InputError as error:
         raise InputError(f"{path} is damaged: {error} Copy it again, or run calibrate again.") from None
     return Calibration(weights, report)
@@ -151,6 +147,11 @@ def read_calibration(path: str | PathLike[str], *, mpicomm: Comm | None = None) 
     -------
     Calibration
         The weights and their report, on every rank.
+
+    Raises
+    ------
+    InputError
+        If the file lacks a feature's weights, or does not match its checksums.
     """
     return on_root(comm_or_world(mpicomm), lambda: _load(Path(path)))
 

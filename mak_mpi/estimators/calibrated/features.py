@@ -20,7 +20,8 @@ through its *convergence*, which is minus its divergence. With rho for today's d
 They are made on a mesh of their own, so they do not depend on the mesh that the user wants. Their radii, and the
 lengths that they square, are in mean spacings.
 
-Calibration files hold weights for these definitions. To change one, add a feature under a new name.
+Calibration files hold weights for these definitions. To change one, add a feature under a new name, which
+soundness.py must not require of older files.
 """
 
 from collections.abc import Iterator
@@ -35,6 +36,7 @@ from mak_mpi.mesh.painting import INTERLACING_SHIFT, Stencil, interlaced
 from mak_mpi.mesh.tides import second_invariant
 from mak_mpi.parallel.collective import Comm, reduce_array
 
+TRACERS = "tracers"  # the one feature that needs dust
 FEATURES = (
     "divergence",
     "shape",
@@ -45,7 +47,7 @@ FEATURES = (
     "stream",
     "stream squared",
     "dispersion",
-    "tracers",
+    TRACERS,
 )
 VOXELS_PER_SPACING = 1.5
 WINDOW = "tsc"
@@ -247,7 +249,7 @@ class Features:
         yield from self._stream_features(density)
         dust_count = self.mesh.comm.allreduce(int(self._cells.is_dust.sum()))
         if dust_count > 0:
-            yield "tracers", self._painted(~self._cells.is_dust)
+            yield TRACERS, self._painted(~self._cells.is_dust)
 
     def under_window(self, modes: np.ndarray) -> np.ndarray:
         """Collective. The modes of a field times the survey's window. In a box they stay as they are."""

@@ -1,16 +1,75 @@
-"""Whether the weights that a file holds are whole."""
+"""Whether the weights that a file holds are whole, and as they were written."""
 
-from dataclasses import asdict
+import json
+import zlib
+from collections.abc import Mapping
+from dataclasses import asdict, fields
+from typing import Any
 
 import numpy as np
 
 from mak_mpi.checks import require_choice, require_number
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.conditions import Conditions
-from mak_mpi.estimators.calibrated.features import FEATURES
-from mak_mpi.estimators.calibrated.weights import FeatureWeights
+from mak_mpi.estimators.calibrated.features import FEATURES, TRACERS
+from mak_mpi.estimators.calibrated.weights import ANGLE_NODES, FeatureWeights
 
 LOWEST_REDSHIFT = -0.5
+# The entries of a file that each checksum covers, besides that of the weights.
+_COVERED_ENTRIES = {
+    "conditions": ("origin", "conditions", "spacing", "clustering", "irregularity"),
+    "report": ("report",),
+}
+
+
+def weights_checksum(weights: FeatureWeights) -> str:
+    """Of the wavenumbers and the tables. It ends a calibration's name, so it must stay as released."""
+    tables = [weights.tables[name].ravel() for name in FEATURES if name in weights.tables]
+    numbers = np.concatenate([weights.k, *tables])
+    return f"{zlib.crc32(numbers.astype('<f8').tobytes()):08x}"
+
+
+def _content_checksum(content: Any) -> str:
+    """The same however the JSON is laid out: other programs sort its keys, and write 10.0 as 10."""
+    with_floats = json.loads(json.dumps(content), parse_int=float)
+    return f"{zlib.crc32(json.dumps(with_floats, sort_keys=True).encode()):08x}"
+
+
+def checksums_of(document: Mapping[str, Any], weights: FeatureWeights) -> dict[str, str]:
+    """The entry "checksum" of the file that holds this document, and these weights in it."""
+    checksums = {"weights": weights_checksum(weights)}
+    for part, keys in _COVERED_ENTRIES.items():
+        checksums[part] = _content_checksum([document.get(key) for key in keys])
+    return checksums
+
+
+def _require_unchanged(document: Mapping[str, Any], weights: FeatureWeights) -> None:
+    if "checksum" not in document:  # as in the files of version 0.2.0
+        return
+    stored = document["checksum"]
+    for part, checksum in checksums_of(document, weights).items():
+        if not isinstance(stored, dict) or stored.get(part) != checksum:
+            raise InputError(f"the checksum of its {part} does not match, so it has changed since it was written.")
+
+
+def _require_all_features(weights: FeatureWeights) -> None:
+    """The features' terms largely cancel, so a sum that lacks one is far from the linear field."""
+    conditions = weights.conditions
+    has_dust = conditions.is_survey or conditions.dust is not None
+    for name in FEATURES:
+        if name not in weights.tables and (has_dust or name != TRACERS):
+            raise InputError(f"it lacks the weights of the feature {name!r}.")
+    depends_on_angle = conditions.growth_rate > 0 and not conditions.is_survey
+    expected_rows = ANGLE_NODES if depends_on_angle else 1
+    for table in weights.tables.values():
+        if len(table) != expected_rows:
+            raise InputError(f"its weights have {len(table)} row(s), where its conditions call for {expected_rows}.")
+
+
+def _require_all_conditions(stated: Mapping[str, Any]) -> None:
+    for each in fields(Conditions):
+        if each.name not in stated:
+            raise InputError(f"its conditions lack {each.name}.")
 
 
 def _require_sound_tables(k: np.ndarray, tables: dict[str, np.ndarray]) -> None:
@@ -37,7 +96,12 @@ def _require_sound_conditions(conditions: Conditions, spacing: float) -> None:
     require_number("the features' spacing", spacing / conditions.spacing, least=0.01, most=100)
 
 
-def require_sound(weights: FeatureWeights) -> None:
-    """The message continues a sentence about the file."""
+def require_sound(document: Mapping[str, Any], weights: FeatureWeights) -> None:
+    """`weights` are those of the document. The message continues a sentence about its file."""
     _require_sound_tables(weights.k, weights.tables)
+    _require_all_conditions(document["conditions"])
     _require_sound_conditions(weights.conditions, weights.spacing)
+    require_number("its clustering", weights.clustering, least=0)
+    require_number("its irregularity", weights.irregularity)
+    _require_all_features(weights)
+    _require_unchanged(document, weights)

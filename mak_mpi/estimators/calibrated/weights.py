@@ -9,6 +9,7 @@ import numpy as np
 from mak_mpi.estimators.calibrated.conditions import Conditions
 
 DIGITS = 5
+ANGLE_NODES = 5  # the rows of a table in redshift space
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +46,7 @@ class FeatureWeights:
 def rounded(values: Any) -> np.ndarray:
     """To the digits that a file keeps, so that a calibration acts the same before and after it is saved."""
     as_written = np.char.mod(f"%.{DIGITS}g", np.asarray(values, np.float64))
-    return as_written.astype(np.float64)
+    return as_written.astype(np.float64) + 0.0  # no -0, whose sign other programs drop from JSON
 
 
 def smoothstep(value: np.ndarray | float, low: float, high: float) -> np.ndarray:
