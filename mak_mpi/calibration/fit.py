@@ -32,7 +32,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from mak_mpi.calibration.spectra import BinnedSpectra
-from mak_mpi.estimators.calibrated.weights import ANGLE_NODES, smoothstep
+from mak_mpi.estimators.calibrated.weights import ANGLE_NODES, TAPER, smoothstep
 
 # Where the weights are tabulated.
 K_NODES = np.concatenate([np.geomspace(0.03, 1, 24)[:-1], np.linspace(1, 4.75, 26)])
@@ -45,7 +45,6 @@ STIFFNESS = 10.0  # a step in a spline costs as much as the same error in this m
 MODES_BELOW_SPLINES = 30  # the weights are level below the k that has this many
 ROUNDS = 2  # the first finds the noise, and so how much each bin should count in the second
 FADE = (0.1, 0.3)  # the correlations between which the field fades
-TAPER = 1.18  # beyond the true field's last mode, the weights fall to 0 over this factor
 
 # Floors, which keep one bin from counting without limit and a division from being by 0.
 LEAST_UNEXPLAINED = 1e-3  # for 1 - r^2 in the noise

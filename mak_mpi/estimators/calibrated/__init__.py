@@ -9,6 +9,9 @@ weights.py       holds the w_f
 calibration.py   wraps them in the public class, and reads and writes its file
 soundness.py     checks that a file's weights are whole
 conditions.py    says which points a set of weights suits
+anisotropy.py    tells from the points whether they are in redshift space
+verdict.py       judges weights by how they did on the simulation that was left out
+doubts.py        warns the user
 shipped.py       gives the weights that come with mak_mpi
 weighted_sum.py  forms the sum
 estimator.py     chooses weights for a job, and gives its field

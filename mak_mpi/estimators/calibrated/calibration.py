@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mak_mpi.errors import InputError
+from mak_mpi.estimators.calibrated.anisotropy import Quadrupole
 from mak_mpi.estimators.calibrated.conditions import Conditions
 from mak_mpi.estimators.calibrated.soundness import checksums_of, require_sound, weights_checksum
 from mak_mpi.estimators.calibrated.weights import FeatureWeights
@@ -83,6 +84,8 @@ def as_document(calibration: Calibration) -> dict[str, Any]:
         "spacing": weights.spacing,
         "clustering": weights.clustering,
         "irregularity": weights.irregularity,
+        "tracer_bias": weights.tracer_bias,
+        "quadrupole": weights.quadrupole,
         "k": weights.k.tolist(),
         "weights": {name: table.tolist() for name, table in weights.tables.items()},
         "report": {name: values.tolist() for name, values in calibration.report.items()},
@@ -101,6 +104,7 @@ def from_document(document: Any, path: Path) -> Calibration:
     if not isinstance(document, dict) or document.get("kind") != KIND:
         raise InputError(f"{path} is not a calibration. Make one with the calibrate command.")
     require_readable_version(path, document["format_version"])
+    quadrupole = document.get("quadrupole")  # files of version 0.2.0 have neither this nor the tracers' bias
     weights = FeatureWeights(
         origin=" ".join(str(document["origin"]).split()),
         conditions=Conditions(**document["conditions"]),
@@ -109,6 +113,8 @@ def from_document(document: Any, path: Path) -> Calibration:
         tables={name: np.array(table, np.float64) for name, table in document["weights"].items()},
         clustering=float(document["clustering"]),
         irregularity=float(document["irregularity"]),
+        tracer_bias=document.get("tracer_bias"),
+        quadrupole=None if quadrupole is None else Quadrupole(*map(float, quadrupole)),
     )
     report = {name: np.array(values) for name, values in document["report"].items()}
     try:

@@ -12,13 +12,14 @@ from mak_mpi.mesh.painting import density_contrast
 from mak_mpi.mesh.spectra import power_spectrum
 from mak_mpi.parallel.collective import Comm, on_root
 
+BIAS_TOLERANCE = 0.15
 # For each number, the share by which it may differ from the calibration's, and its wording in messages.
 _TOLERANCES = {
     "spacing": (0.15, "a mean spacing of {:.3g} Mpc/h"),
     "growth_rate": (0.15, "a growth rate of {:.3g}"),
     "mass_fraction": (0.15, "a mass fraction of {:.3g}"),
     "dust_spacing": (0.3, "dust {:.3g} Mpc/h apart"),
-    "bias": (0.15, "a bias of {:.3g}"),
+    "bias": (BIAS_TOLERANCE, "a bias of {:.3g}"),
     "smoothing": (0.35, "a smoothing of {:.3g} Mpc/h"),
 }
 GROWTH_TOLERANCE = 0.1

@@ -5,10 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from mak_mpi.errors import InputError
+from mak_mpi.estimators.calibrated.anisotropy import anisotropy_of
 from mak_mpi.estimators.calibrated.calibration import Calibration, weights_of
 from mak_mpi.estimators.calibrated.conditions import Conditions, clustering_of
+from mak_mpi.estimators.calibrated.doubts import warn_user
 from mak_mpi.estimators.calibrated.features import Cells, Features
 from mak_mpi.estimators.calibrated.shipped import REMEDY, shipped_weights
+from mak_mpi.estimators.calibrated.verdict import shortcoming_of
 from mak_mpi.estimators.calibrated.weighted_sum import calibrated_modes
 from mak_mpi.estimators.calibrated.weights import FeatureWeights, blended, smoothstep
 from mak_mpi.mesh.field import Field
@@ -17,9 +20,11 @@ from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
 
 SHIPPED = "shipped weights"  # how their origin begins, in stored results too
+SPACE_REMEDY = "Give points in real space, or fit weights with calibrate --to-redshift-space and give --growth-rate"
 # Points may cluster more or less strongly than the weights expect by this factor, and by this many errors more.
 CLUSTERING_FACTOR = 1.3
 CLUSTERING_ERRORS = 3
+QUIET_SMOOTHING = 0.1  # the share by which a survey's smoothing may differ from the weights' without a warning
 # Where the blend of the shipped weights begins and ends, on the way from a lattice's irregularity to a random
 # sample's. Stronger clustering moves both of those a little.
 BLENDING_RANGE = (0.25, 0.75)
@@ -31,6 +36,33 @@ def _sampling_in_words(random_share: float) -> str:
     if random_share == 1:
         return "a random sample"
     return f"a sample that is {random_share:.0%} random"
+
+
+def unsuitable(mismatch: str) -> InputError:
+    """The refusal of a calibration that is "for this, not that"."""
+    return InputError(f"the calibration is {mismatch}. Match its options, or run calibrate for these points.")
+
+
+def _require_like_conditions(fitted: Conditions, found: Conditions, comm: Comm) -> None:
+    """Collective. A survey's smoothing is easily left at another default: that of the classes is not calibrate's."""
+    mismatch = fitted.mismatch(found)
+    if mismatch:
+        raise unsuitable(mismatch)
+    if found.is_survey and abs(found.smoothing - fitted.smoothing) > QUIET_SMOOTHING * fitted.smoothing:
+        warn_user(
+            comm,
+            f"the calibration is for a smoothing of {fitted.smoothing:.3g} Mpc/h, not {found.smoothing:.3g}, which "
+            f"changes the linear field's amplitude. Set --smoothing, or smoothing_radius, to {fitted.smoothing:.3g}.",
+        )
+
+
+def _warn_if_failed(calibration: Calibration, comm: Comm) -> None:
+    """Collective. Version 0.2.0 wrote weights that had failed their test."""
+    if not calibration.report:
+        return
+    shortcoming = shortcoming_of(weights_of(calibration), calibration.report)
+    if shortcoming is not None and shortcoming.is_failure:
+        warn_user(comm, f"on the simulation that the calibration left out, {shortcoming.text}. Run calibrate again.")
 
 
 class CalibratedEstimator:
@@ -48,11 +80,8 @@ class CalibratedEstimator:
             self._candidates = on_root(comm, lambda: shipped_weights(found))
         else:
             weights = weights_of(given)
-            mismatch = weights.conditions.mismatch(found)
-            if mismatch:
-                raise InputError(
-                    f"the calibration is {mismatch}. Match its options, or run calibrate for these points."
-                )
+            _require_like_conditions(weights.conditions, found, comm)
+            _warn_if_failed(given, comm)
             self._candidates = [weights]
         self._feature_spacing = self._candidates[0].spacing
 
@@ -71,6 +100,29 @@ class CalibratedEstimator:
                 f"these points cluster {ratio:.2f} times as strongly as those that the weights are for, at redshift "
                 f"{self._found.redshift:.3g}. Check --redshift. If it is right, they are other tracers or of another "
                 f"universe. {REMEDY}."
+            )
+
+    def require_space(self, positions: np.ndarray, masses: np.ndarray | None, box: np.ndarray, los: str) -> None:
+        """Refuse points in a box that are not in the space, real or along `los`, that they are said to be in."""
+        anisotropy = anisotropy_of(positions, masses, box, self._found.spacing, self._comm)
+        in_redshift_space = self._found.growth_rate > 0
+        stretch = anisotropy.unexpected_stretch(los if in_redshift_space else None)
+        if stretch is not None:
+            if in_redshift_space:
+                problem = f"the line of sight is {los}, but these points seem to be in {stretch}. Check --los."
+            else:
+                problem = f"the weights are for real space, but these points seem to be in {stretch}. {SPACE_REMEDY}."
+            if stretch.is_certain:
+                raise InputError(problem)
+            warn_user(self._comm, problem)
+
+        expected = self._candidates[0].quadrupole
+        measured = anisotropy.about(los)
+        if expected is not None and measured.differs_from(expected):
+            raise InputError(
+                f"the calibration is for redshift space, where its points' power had a quadrupole of "
+                f"{expected.value:.2f}, but these have {measured.value:.2f} about {los}. Check that they have been "
+                "moved to redshift space just once, or run calibrate for these points."
             )
 
     def _shipped_blend(self, irregularity: float) -> Calibration:

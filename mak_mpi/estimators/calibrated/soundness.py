@@ -12,12 +12,13 @@ from mak_mpi.checks import require_choice, require_number
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.conditions import Conditions
 from mak_mpi.estimators.calibrated.features import FEATURES, TRACERS
+from mak_mpi.estimators.calibrated.verdict import REPORT_COLUMNS
 from mak_mpi.estimators.calibrated.weights import ANGLE_NODES, FeatureWeights
 
 LOWEST_REDSHIFT = -0.5
 # The entries of a file that each checksum covers, besides that of the weights.
 _COVERED_ENTRIES = {
-    "conditions": ("origin", "conditions", "spacing", "clustering", "irregularity"),
+    "conditions": ("origin", "conditions", "spacing", "clustering", "irregularity", "tracer_bias", "quadrupole"),
     "report": ("report",),
 }
 
@@ -39,7 +40,7 @@ def checksums_of(document: Mapping[str, Any], weights: FeatureWeights) -> dict[s
     """The entry "checksum" of the file that holds this document, and these weights in it."""
     checksums = {"weights": weights_checksum(weights)}
     for part, keys in _COVERED_ENTRIES.items():
-        checksums[part] = _content_checksum([document.get(key) for key in keys])
+        checksums[part] = _content_checksum({key: document[key] for key in keys if key in document})
     return checksums
 
 
@@ -64,6 +65,13 @@ def _require_all_features(weights: FeatureWeights) -> None:
     for table in weights.tables.values():
         if len(table) != expected_rows:
             raise InputError(f"its weights have {len(table)} row(s), where its conditions call for {expected_rows}.")
+
+
+def _require_whole_report(report: Mapping[str, Any]) -> None:
+    """The shipped weights have none."""
+    shapes = {np.shape(report.get(name, 0)) for name in REPORT_COLUMNS}
+    if report and (len(shapes) > 1 or len(shapes.pop()) != 1):
+        raise InputError("its report lacks a column, or its columns differ in length.")
 
 
 def _require_all_conditions(stated: Mapping[str, Any]) -> None:
@@ -103,5 +111,8 @@ def require_sound(document: Mapping[str, Any], weights: FeatureWeights) -> None:
     _require_sound_conditions(weights.conditions, weights.spacing)
     require_number("its clustering", weights.clustering, least=0)
     require_number("its irregularity", weights.irregularity)
+    if weights.tracer_bias is not None:
+        require_number("its tracers' bias", weights.tracer_bias, above=0)
     _require_all_features(weights)
+    _require_whole_report(document["report"])
     _require_unchanged(document, weights)

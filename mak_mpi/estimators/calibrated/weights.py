@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from mak_mpi.estimators.calibrated.anisotropy import Quadrupole
 from mak_mpi.estimators.calibrated.conditions import Conditions
 
 DIGITS = 5
 ANGLE_NODES = 5  # the rows of a table in redshift space
+TAPER = 1.18  # beyond the true field's last mode, the weights fall to 0 over this factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,10 @@ class FeatureWeights:
         The amplitude that `clustering_of` gave for the points of the fit, or 0 for a survey.
     irregularity
         That of the `Features` of the fit.
+    tracer_bias
+        The bias that the fit was told its points have, or None if that is not known.
+    quadrupole
+        That of the points of the fit, if they were in a box in redshift space and it is known.
     """
 
     origin: str
@@ -41,6 +47,8 @@ class FeatureWeights:
     tables: dict[str, np.ndarray]
     clustering: float
     irregularity: float
+    tracer_bias: float | None = None
+    quadrupole: Quadrupole | None = None
 
 
 def rounded(values: Any) -> np.ndarray:
