@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mak_mpi.box.conditions import dust_beside, implied_estimator
 from mak_mpi.box.job import BoxJob, remesh_result, run_job
 from mak_mpi.box.particles import Particles
 from mak_mpi.box.result import ROW_ARRAYS, Reconstruction, comm_of, read_reconstruction
@@ -16,7 +17,6 @@ from mak_mpi.box.settings import (
     DEFAULT_ESTIMATOR,
     DEFAULT_REDSHIFT_OUT,
     BoxSettings,
-    DustSettings,
     Epoch,
     MeshSettings,
     RedshiftSpace,
@@ -31,6 +31,13 @@ from mak_mpi.parallel.rows import return_to_root, spread_evenly
 from mak_mpi.points.boxed import boxed_points
 from mak_mpi.points.checks import require_unmasked
 from mak_mpi.transport.solver import DEFAULT_TOLERANCE
+
+
+class _Default(str):
+    """A default that can be told from the same word when the caller gives it."""
+
+
+_UNNAMED_ESTIMATOR = _Default(DEFAULT_ESTIMATOR)
 
 
 def _checked_ids(ids: ArrayLike | None, count: int, comm: Comm, mpiroot: int | None) -> np.ndarray:
@@ -78,7 +85,7 @@ def reconstruct(
     redshift: float = 0.0,
     redshift_out: float = DEFAULT_REDSHIFT_OUT,
     omega_m: float = PLANCK15_OMEGA_M,
-    estimator: str = DEFAULT_ESTIMATOR,
+    estimator: str = _UNNAMED_ESTIMATOR,
     calibration: Calibration | str | PathLike[str] | None = None,
     growth_rate: float = 0.0,
     los: str = "z",
@@ -128,8 +135,9 @@ def reconstruct(
         of the displacement, and "2lpt" takes its second-order part out. "hybrid" adds a term from the cells' shapes to
         that. "calibrated" applies weights that were fitted to simulations, and follows the linear field best.
     calibration : Calibration, str or path, optional
-        The weights for the estimator "calibrated", or their file. Their dust becomes the default dust. By default the
-        weights that come with mak_mpi are used, which are for matter of equal masses in real space.
+        The weights for the estimator "calibrated", or their file. That becomes the default estimator, and their dust
+        the default dust. By default the weights that come with mak_mpi are used, which are for matter of equal masses
+        in real space.
     growth_rate : float, default 0
         The growth rate f. A value above 0 says that the positions are in redshift space along `los`.
     los : {"x", "y", "z"}, default "z"
@@ -138,7 +146,8 @@ def reconstruct(
         For tracers, such as halos, that hold only part of the matter: add points on a lattice that hold the rest.
         Uniform dust has equal masses, and smoothed dust follows the smoothed tracers. By default there is no dust.
     bias : float, optional
-        The linear bias of the mass-weighted tracers. Smoothed dust needs it.
+        The linear bias of the mass-weighted tracers. Smoothed dust needs it. It is compared with that of a
+        `calibration`.
     mass_fraction : float, optional
         With dust, the tracers' share of the matter, above 0 and at most 1. By default it follows from their `masses`.
     dust_points : int, optional
@@ -173,14 +182,26 @@ def reconstruct(
     ConvergenceError
         If the solver cannot reach `tol`.
     """
+    comm = comm_or_world(mpicomm)
+    weights = as_calibration(calibration, comm)
+    if estimator is _UNNAMED_ESTIMATOR:
+        estimator = implied_estimator(None, weights) or DEFAULT_ESTIMATOR
+    dust_settings = dust_beside(
+        weights,
+        comm,
+        dust=dust,
+        bias=bias,
+        mass_fraction=mass_fraction,
+        dust_points=dust_points,
+        dust_smoothing=dust_smoothing,
+    )
     settings = BoxSettings(
         tol=tol,
         epoch=Epoch(redshift, omega_m),
         space=RedshiftSpace(growth_rate, los),
-        dust=DustSettings(dust, bias, mass_fraction, dust_points, dust_smoothing),
+        dust=dust_settings,
         mesh=MeshSettings(mesh, nmesh, redshift_out, estimator, fft),
     )
-    comm = comm_or_world(mpicomm)
     points, point_masses, box = boxed_points(positions, masses, boxsize, comm, mpiroot, check_box)
     point_ids = _checked_ids(ids, len(points), comm, mpiroot)
 
@@ -192,7 +213,7 @@ def reconstruct(
     job = BoxJob(
         box,
         settings,
-        calibration=as_calibration(calibration, comm),
+        calibration=weights,
         petsc_options=petsc_options,
         checkpoint=None if checkpoint is None else Path(checkpoint),
     )
@@ -223,7 +244,8 @@ def remesh(
     redshift_out : float, optional
         The redshift of the field. By default it is as in the result.
     estimator : {"zeldovich", "linear", "2lpt", "hybrid", "calibrated"}, optional
-        How the cells become a field; see `reconstruct`. By default it is as in the result.
+        How the cells become a field; see `reconstruct`. By default it is "calibrated" if a `calibration` is given, and
+        otherwise as in the result.
     calibration : Calibration, str or path, optional
         The weights for the estimator "calibrated", or their file. By default they are those that the result was given,
         or else those that come with mak_mpi.
@@ -243,6 +265,7 @@ def remesh(
     if fft is not None:
         table["fft"] = fft  # before the table is checked: the library that made the result may not be installed here
     stored = BoxSettings.from_flat(**table)
+    estimator = implied_estimator(estimator, calibration)
     mesh = replace(
         stored.mesh,
         mesh=True,

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mak_mpi._kernels import instruction_set
-from mak_mpi.box.conditions import with_dust_of
+from mak_mpi.box.conditions import MOVED_ALONG, require_move_declared, with_dust_of
 from mak_mpi.box.dust import dust_count
 from mak_mpi.box.particles import Particles
 from mak_mpi.box.resources import file_bytes, reconstruction_bytes
@@ -21,6 +21,7 @@ from mak_mpi.box.settings import BoxSettings
 from mak_mpi.box.stages import add_dust, analytic_field, choose_estimator, output_mesh, pose_transport, solve_posed
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.calibration import Calibration
+from mak_mpi.estimators.calibrated.doubts import warn_user
 from mak_mpi.estimators.calibrated.estimator import unless_shipped
 from mak_mpi.io.outputs.atomic import require_writable
 from mak_mpi.io.outputs.checkpoint import Checkpoint, box_fingerprint
@@ -147,6 +148,14 @@ def _statistics(transport: Transport, cell_count: int, comm: Comm) -> dict[str, 
     }
 
 
+def _warn_unless_shipped_weights_suit(tracers: Particles, box: np.ndarray, settings: BoxSettings, comm: Comm) -> None:
+    """Collective. Without a mesh no weights are applied and the cells are right, so this is no refusal."""
+    try:
+        choose_estimator(tracers, box, settings, None, comm)
+    except InputError as error:
+        warn_user(comm, f"remesh will refuse the estimator calibrated for these cells: {error}")
+
+
 def _run_stages(
     job: BoxJob, tracers: Particles, fingerprint: str, checkpoint: Checkpoint | None, comm: Comm, clock: Timings
 ) -> Reconstruction:
@@ -159,6 +168,9 @@ def _run_stages(
     if wants_calibrated_field or job.calibration is not None:
         with clock.phase("checks"):
             estimator = choose_estimator(tracers, box, settings, job.calibration, comm)
+    elif settings.mesh.is_calibrated:
+        with clock.phase("checks"):
+            _warn_unless_shipped_weights_suit(tracers, box, settings, comm)
 
     particles = tracers
     if settings.dust:
@@ -237,6 +249,7 @@ def remesh_result(result: Reconstruction, settings: BoxSettings, calibration: Ca
     if settings.mesh.is_calibrated:
         if calibration is None:
             calibration = unless_shipped(result.calibration)
+        require_move_declared(result.input.get(MOVED_ALONG), settings, calibration)
         with clock.phase("mesh"):
             estimator = choose_estimator(tracers_of(result), box, settings, calibration, comm)
             mesh = output_mesh(cell_count, box, settings.mesh, comm)

@@ -31,6 +31,7 @@ def choose_estimator(
     """Collective. The calibration, or else the shipped weights. They are refused unless they suit the tracers."""
     conditions = box_conditions(tracers, box, settings, comm)
     estimator = CalibratedEstimator(calibration, conditions, comm)
+    estimator.require_space(tracers.positions, tracers.masses, box, settings.space.los)
     estimator.require_clustering(tracers.positions, tracers.masses, box)
     return estimator
 

@@ -5,21 +5,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from mak_mpi.box.conditions import MOVED_ALONG, dust_beside, implied_estimator, require_move_declared
 from mak_mpi.box.job import AlreadyFinished, BoxJob, ResultFile, run_job
 from mak_mpi.box.particles import Particles
 from mak_mpi.box.settings import (
-    CALIBRATED,
     DEFAULT_ESTIMATOR,
     DUST_MODELS,
     ESTIMATORS,
     BoxSettings,
-    DustSettings,
     Epoch,
     MeshSettings,
     RedshiftSpace,
 )
 from mak_mpi.cli import options, solving
-from mak_mpi.estimators.calibrated.calibration import as_calibration
+from mak_mpi.errors import InputError
+from mak_mpi.estimators.calibrated.calibration import Calibration, as_calibration
 from mak_mpi.io.outputs.atomic import require_writable
 from mak_mpi.io.outputs.checkpoint import checkpoint_beside
 from mak_mpi.parallel.collective import Comm, on_root
@@ -32,13 +32,6 @@ def add_mesh_arguments(group: Any) -> None:
     add("--redshift-out", type=float, metavar="Z", help="of the mesh (default: 9)")
     add("--estimator", choices=ESTIMATORS, help="how cells become a density (default: zeldovich)")
     add("--calibration", type=Path, metavar="FILE", help="from calibrate; implies --estimator calibrated")
-
-
-def chosen_estimator(arguments: argparse.Namespace) -> str | None:
-    """The one that the user named or implied, if any."""
-    if arguments.estimator is None and arguments.calibration is not None:
-        return CALIBRATED
-    return arguments.estimator
 
 
 def add_dust_arguments(group: Any, bias_help: str, default_fraction: str) -> None:
@@ -63,10 +56,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_dust_arguments(tracers, "of the mass-weighted tracers, for smoothed dust", "from their masses")
 
 
-def _settings_before_reading(arguments: argparse.Namespace) -> BoxSettings:
-    """The settings that can be checked before the input is read: all but its epoch, and the mesh, which needs that."""
+def _redshift_space(arguments: argparse.Namespace) -> RedshiftSpace:
     space = RedshiftSpace(los=options.line_of_sight(arguments), **options.given(arguments, "growth_rate"))
-    dust = DustSettings(
+    if space.growth_rate and arguments.to_redshift_space not in (None, space.los):
+        raise InputError(
+            f"--to-redshift-space moves the points along {arguments.to_redshift_space}, but --los is {space.los}. "
+            "Leave out --los."
+        )
+    return space
+
+
+def _settings_before_reading(arguments: argparse.Namespace, calibration: Calibration | None, comm: Comm) -> BoxSettings:
+    """Collective. What can be checked before the input is read: all but its epoch, and the mesh, which needs that."""
+    space = _redshift_space(arguments)
+    dust = dust_beside(
+        calibration,
+        comm,
         dust=arguments.dust,
         bias=arguments.bias,
         mass_fraction=arguments.mass_fraction,
@@ -76,7 +81,7 @@ def _settings_before_reading(arguments: argparse.Namespace) -> BoxSettings:
     mesh = MeshSettings(
         mesh=False,
         nmesh=arguments.nmesh,
-        estimator=chosen_estimator(arguments) or DEFAULT_ESTIMATOR,
+        estimator=implied_estimator(arguments.estimator, calibration) or DEFAULT_ESTIMATOR,
         **options.given(arguments, "redshift_out", "fft"),
     )
     return BoxSettings(space=space, dust=dust, mesh=mesh, **options.given(arguments, "tol"))
@@ -122,8 +127,10 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
     clock = Timings()
     stop = solving.stop_condition(arguments.max_time)
     petsc_options = solving.parse_petsc_options(arguments.petsc_options)
-    settings = _settings_before_reading(arguments)
     calibration = as_calibration(arguments.calibration, comm)
+    settings = _settings_before_reading(arguments, calibration, comm)
+    if settings.mesh.is_calibrated and not arguments.no_mesh:
+        require_move_declared(arguments.to_redshift_space, settings, calibration)
     checkpoint = checkpoint_beside(arguments.output)
     _reserve_files(arguments, checkpoint, comm)
 
@@ -132,6 +139,9 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
     catalog.velocities = None  # frees their memory
     epoch = Epoch(catalog.redshift, catalog.omega_m)
     mesh = replace(settings.mesh, mesh=not arguments.no_mesh)
+    description = dict(catalog.description)
+    if arguments.to_redshift_space:
+        description[MOVED_ALONG] = arguments.to_redshift_space
 
     job = BoxJob(
         box=catalog.boxsize,
@@ -141,7 +151,7 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
         checkpoint=checkpoint,
         resume=arguments.resume,
         stop=stop,
-        output=ResultFile(arguments.output, arguments.overwrite, catalog.description),
+        output=ResultFile(arguments.output, arguments.overwrite, description),
         memory_remedy="--subsample or a smaller --nmesh",
     )
     try:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from mak_mpi.box.api import remesh
 from mak_mpi.cli import options
-from mak_mpi.cli.reconstruct import add_mesh_arguments, chosen_estimator
+from mak_mpi.cli.reconstruct import add_mesh_arguments
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.report import log
 
@@ -22,7 +22,7 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
         arguments.result,
         nmesh=arguments.nmesh,
         redshift_out=arguments.redshift_out,
-        estimator=chosen_estimator(arguments),
+        estimator=arguments.estimator,
         calibration=arguments.calibration,
         fft=arguments.fft,
         mpicomm=comm,
