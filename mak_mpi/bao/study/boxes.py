@@ -8,7 +8,7 @@ from mak_mpi.bao.study.folder import StudyBox
 from mak_mpi.bao.study.methods import FINAL, INITIAL, is_mak, mak_method, standard_method
 from mak_mpi.bao.study.particles import particles_and_linear_field
 from mak_mpi.box.api import reconstruct, remesh
-from mak_mpi.box.conditions import with_dust_of
+from mak_mpi.box.conditions import dust_beside, with_dust_of
 from mak_mpi.box.result import Reconstruction, read_reconstruction
 from mak_mpi.box.settings import BoxSettings
 from mak_mpi.box.standard import standard_reconstruction
@@ -62,6 +62,7 @@ def _solve_options(mak: MakConfig, catalog: Catalog, comm: Comm) -> dict[str, An
     options = mak.shared_options() | {"redshift": catalog.redshift, "omega_m": catalog.omega_m}
     calibration = as_calibration(mak.calibration, comm)
     if calibration is not None:
+        options |= asdict(dust_beside(calibration, comm, **mak.dust_options()))
         settings = with_dust_of(calibration, BoxSettings.from_flat(**options), catalog.boxsize, comm)
         options |= asdict(settings.dust)
     return options

@@ -1,18 +1,22 @@
 """What can be refused in a study's configuration before any work is done. The stages check the rest themselves."""
 
 import math
+from pathlib import Path
 
 from mak_mpi.bao.fit import ERRORS, GREATEST_ALPHA
 from mak_mpi.bao.study.config import FitConfig, MakConfig, SimulationConfig, StudyConfig, SurveyConfig, given_keys
+from mak_mpi.bao.study.folder import recorded_calibrations
+from mak_mpi.box.conditions import dust_beside
 from mak_mpi.box.resources import reconstruction_bytes
-from mak_mpi.box.settings import DEFAULT_ESTIMATOR, BoxSettings
+from mak_mpi.box.settings import CALIBRATED, DEFAULT_ESTIMATOR, BoxSettings
 from mak_mpi.box.standard import standard_bytes
 from mak_mpi.checks import require_choice, require_count, require_number
 from mak_mpi.cosmology.redshift_space import CONVENTIONS
 from mak_mpi.errors import InputError
+from mak_mpi.estimators.calibrated.calibration import as_calibration, weights_of
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.mesh import as_nmesh, local_voxels
-from mak_mpi.parallel.collective import Comm
+from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.points.periodic import as_boxsize
 from mak_mpi.simulation.run import FORCE_MESH_FACTOR, simulation_bytes
@@ -65,8 +69,11 @@ def _check_mak(mak: MakConfig) -> None:
         raise InputError("estimators is empty. Give at least one.")
     if mak.calibration is not None and "calibrated" not in mak.estimators:
         raise InputError("a calibration is for the estimator calibrated. Add that to estimators.")
+    options = mak.shared_options()
+    if mak.calibration is not None:  # it completes the dust, which `require_fitting_calibration` checks
+        options = {key: value for key, value in options.items() if key not in mak.dust_options()}
     for estimator in mak.estimators:
-        BoxSettings.from_flat(estimator=estimator, **mak.shared_options())
+        BoxSettings.from_flat(estimator=estimator, **options)
 
 
 def _check_standard_and_bins(config: StudyConfig) -> None:
@@ -120,6 +127,32 @@ def check_config(config: StudyConfig) -> None:
         _check_box_mesh(config)
     if config.simulation is not None:  # the box of given pairs is not known until they are read
         _check_resolution(config.simulation, config)
+
+
+def require_fitting_calibration(config: StudyConfig, folder: Path, comm: Comm) -> None:
+    """Collective. Refuse weights that are damaged, are for another space or dust, or have changed since the last run.
+
+    What depends on the points is checked with each box.
+    """
+    if CALIBRATED not in config.mak.estimators:
+        return
+    calibration = as_calibration(config.mak.calibration, comm)
+    dust_beside(calibration, comm, **config.mak.dust_options())
+    for_redshift_space = calibration is not None and weights_of(calibration).conditions.growth_rate > 0
+    if for_redshift_space != bool(config.spectra.redshift_space):
+        space = "redshift space" if for_redshift_space else "real space"
+        raise InputError(
+            f"the weights of the estimator calibrated are for {space}, and the study is not. "
+            "Change redshift_space in [spectra], or name a calibration for the study's space in [mak]."
+        )
+    if calibration is None:
+        return
+    other_names = on_root(comm, lambda: recorded_calibrations(folder)) - {calibration.name}
+    if other_names:
+        raise InputError(
+            f"{folder} holds spectra from the calibration {min(other_names)!r}, and {config.mak.calibration} is now "
+            f"{calibration.name!r}. Restore that file, or choose another folder."
+        )
 
 
 def require_room(config: StudyConfig, comm: Comm) -> None:

@@ -134,6 +134,10 @@ class MakConfig:
         """The given arguments of `reconstruct` that are the same for every estimator."""
         return given_keys(self, without=("estimators", "calibration"))
 
+    def dust_options(self) -> dict[str, Any]:
+        """Those of them that describe the dust."""
+        return given_keys(self, without=("estimators", "calibration", "tol", "redshift_out"))
+
     def calibration_for(self, estimator: str) -> str | None:
         return self.calibration if estimator == "calibrated" else None
 

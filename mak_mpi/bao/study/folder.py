@@ -97,10 +97,18 @@ def tie_folder_to_settings(folder: Path, config: StudyConfig) -> None:
             raise InputError(f"{folder} holds a study with another [{name}]. Restore that, or choose another folder.")
 
 
+def _box_records(folder: Path) -> list[dict[str, Any]]:
+    return [_read_json(path) for path in folder.glob(f"*/*/{BOX_RECORD}")]
+
+
 def count_aliased_boxes(folder: Path) -> int:
     """Version 0.1.0 averaged the cells over voxels, and recorded no window."""
-    records = [_read_json(path) for path in folder.glob(f"*/*/{BOX_RECORD}")]
-    return sum(record.get("window") != CELL_WINDOW for record in records)
+    return sum(record.get("window") != CELL_WINDOW for record in _box_records(folder))
+
+
+def recorded_calibrations(folder: Path) -> set[str]:
+    """The names of the weights that its boxes were measured with."""
+    return {record["calibration"] for record in _box_records(folder) if "calibration" in record}
 
 
 @dataclass(frozen=True)

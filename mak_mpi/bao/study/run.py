@@ -9,7 +9,7 @@ from typing import Any
 
 from mak_mpi.bao.fit import fit_bao, measured_template
 from mak_mpi.bao.study.boxes import measure_box
-from mak_mpi.bao.study.checks import require_room
+from mak_mpi.bao.study.checks import require_fitting_calibration, require_room
 from mak_mpi.bao.study.config import MEMBERS, Pair, StudyConfig
 from mak_mpi.bao.study.figures import plot_bao_signal
 from mak_mpi.bao.study.folder import (
@@ -133,6 +133,7 @@ def run_study(
     finished = on_root(comm, lambda: [box.is_finished(study.methods()) for box in boxes])
     if not all(finished):
         require_room(study, comm)  # before the folder is tied to settings that cannot run
+        require_fitting_calibration(study, output, comm)
     on_root(comm, lambda: tie_folder_to_settings(output, study))
     _warn_of_aliased_boxes(output, comm)
 
