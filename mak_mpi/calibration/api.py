@@ -90,7 +90,7 @@ def calibrate(
         The number of particles along each side. By default it follows from `boxsize` and the density. Without either,
         a box has about 60,000 points, or 56^3 as a whole lattice.
     boxes : int, default 4
-        How many simulations to make, at least 2.
+        How many simulations to make, at least 2. With your own it has no effect, and gives a warning.
     seed : int, default 1000000
         The seed of the first simulation that is made, and of the first mock survey. Each later one adds 1.
     to_redshift_space : {"x", "y", "z"}, optional
@@ -127,13 +127,20 @@ def calibrate(
     -------
     Calibration
         The weights, with a report of how well they do on the last simulation. It is the same on every rank.
+
+    Raises
+    ------
+    InputError
+        If a linear field has the wrong sign, orientation or amplitude for its catalogue or belongs to another, if the
+        points are not in the space that the arguments say, if the weights fail on the last simulation, or if the job
+        does not fit in memory.
     """
     job = CalibrationJob(
         for_boxes=BoxChoices(dust, mass_fraction, dust_points, dust_smoothing, growth_rate, to_redshift_space),
         to_make=SimulationChoices(density, redshift, omega_m, spectrum, bool(lattice), boxsize, ngrid),
         survey=None if survey is None else _mock_settings(survey),
         bias=bias,
-        los=los,
+        los=None if los == "z" else los,  # the default contradicts no other axis
         boxes=boxes,
         seed=seed,
         tol=tol,

@@ -1,24 +1,30 @@
 """A calibration's job, which `calibrate` and its command both run.
 
-Each simulation is solved and becomes a sample. The weights are fitted to all samples but the last, and tried on that.
+Each simulation is checked and solved, and becomes a sample. The weights are fitted to all samples but the last, and
+tried on that.
 """
 
 from collections.abc import Iterable, Iterator, Sized
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mak_mpi.box.settings import DustSettings
 from mak_mpi.calibration.boxes import BoxSampler
+from mak_mpi.calibration.field_checks import require_own_field
 from mak_mpi.calibration.sample import SampleSummary, TrainingSample, fit_to_samples
-from mak_mpi.calibration.simulations import SimulationPlan, planned_simulations
+from mak_mpi.calibration.simulations import SMALLER_BOXES, SimulationPlan, planned_simulations, planned_size
+from mak_mpi.calibration.sizing import SimulationSize
 from mak_mpi.calibration.surveys import MockSettings, SurveySampler
 from mak_mpi.checks import require_count, require_number
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
 from mak_mpi.cosmology.linear import LinearSpectrum
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.calibration import Calibration
+from mak_mpi.estimators.calibrated.doubts import warn_user
+from mak_mpi.estimators.calibrated.verdict import shortcoming_of
+from mak_mpi.estimators.calibrated.weights import FeatureWeights
 from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.field import Field
@@ -35,6 +41,7 @@ DEFAULT_SEED = 1_000_000  # far from the seeds of the boxes that users will reco
 FEWEST_SIMULATIONS = 2
 TOO_FEW = "one simulation is left out to test the fit, so at least two are needed. Give more."
 BOX_TOLERANCE = 1e-4  # the share by which the boxes of a catalogue and of its field may differ
+SMALLER_FILES = "fewer points (--subsample) or coarser linear fields"
 
 
 @dataclass(frozen=True)
@@ -64,17 +71,21 @@ class SimulationChoices:
 
 @dataclass(frozen=True)
 class CalibrationJob:
-    """The user's choices, which `calibrate` documents. Without a `survey`, the weights are for periodic boxes."""
+    """The user's choices, which `calibrate` documents. Without a `survey`, the weights are for periodic boxes.
+
+    `names` are those of the simulations' files, for messages.
+    """
 
     for_boxes: BoxChoices
     to_make: SimulationChoices
     survey: MockSettings | None = None
     bias: float | None = None
-    los: str = "z"
+    los: str | None = None
     boxes: int = DEFAULT_BOXES
     seed: int = DEFAULT_SEED
     tol: float = DEFAULT_TOLERANCE
     fft: str = DEFAULT_BACKEND
+    names: tuple[str, ...] = ()
 
 
 def _require_none_given(choices: BoxChoices | SimulationChoices, reason: str) -> None:
@@ -109,7 +120,7 @@ def _box_sampler(job: CalibrationJob, makes_simulations: bool) -> BoxSampler:
     is_move_implied = makes_simulations and bool(choices.growth_rate)
     return BoxSampler(
         dust=_dust_settings(choices, job.bias),
-        los=choices.to_redshift_space or job.los,
+        los=choices.to_redshift_space or job.los or "z",
         moves_points=bool(choices.to_redshift_space) or is_move_implied,
         growth_rate=choices.growth_rate,
         tol=job.tol,
@@ -123,10 +134,11 @@ def _sampler(job: CalibrationJob, makes_simulations: bool) -> Sampler:
     _require_none_given(job.for_boxes, "applies to boxes, not to a survey")
     if job.bias is None:
         raise InputError("a survey's reconstruction needs the galaxies' bias. Give --bias.")
+    require_number("the bias", job.bias, above=0)
     return SurveySampler(job.survey, job.bias, job.seed, job.tol, job.fft)
 
 
-def _made_simulations(job: CalibrationJob, comm: Comm) -> Iterator[Snapshot]:
+def _made_simulations(job: CalibrationJob, sampler: Sampler, comm: Comm) -> Iterator[tuple[Catalog, Field]]:
     """Collective. A survey suggests the density and the redshift, if the user has not chosen them."""
     require_count("the number of boxes", job.boxes, least=FEWEST_SIMULATIONS)
     choices = job.to_make
@@ -149,7 +161,8 @@ def _made_simulations(job: CalibrationJob, comm: Comm) -> Iterator[Snapshot]:
         boxsize=choices.boxsize,
         ngrid=choices.ngrid,
     )
-    return planned_simulations(plan, job.boxes, job.seed, job.fft, comm)
+    sampler.require_room(planned_size(plan, job.fft, comm), SMALLER_BOXES, comm)
+    return map(_points_and_field, planned_simulations(plan, job.boxes, job.seed, job.fft, comm))
 
 
 def _points_and_field(simulation: Simulation) -> tuple[Catalog, Field]:
@@ -163,42 +176,92 @@ def _points_and_field(simulation: Simulation) -> tuple[Catalog, Field]:
     return points, linear
 
 
-def _sample_like(first: SampleSummary | None, simulation: Simulation, sampler: Sampler, comm: Comm) -> TrainingSample:
-    """Collective. The features of all samples have the spacing of the first one's."""
-    points, linear = _points_and_field(simulation)
-    spacing = None if first is None else first.spacing
-    return sampler.sample(points, linear, spacing, comm)
-
-
-def _fit_and_test(simulations: Iterable[Simulation], sampler: Sampler, comm: Comm) -> Calibration:
-    """Collective. Only one sample is held at a time. The last one stays, to test the fit."""
-    summaries: list[SampleSummary] = []
-    sample = None
+def _checked_simulations(
+    simulations: Iterable[Simulation], job: CalibrationJob, sampler: Sampler, comm: Comm
+) -> Iterator[tuple[Catalog, Field]]:
+    """Collective. The user's own, each of which must fit in memory and have its own linear field."""
+    numbers_by_content: dict[tuple[float, float], int] = {}
     for number, simulation in enumerate(simulations, start=1):
+        points, linear = _points_and_field(simulation)
+        size = SimulationSize(comm.allreduce(len(points.positions)), points.boxsize, linear.nmesh, points.omega_m)
+        sampler.require_room(size, SMALLER_FILES, comm)
+        title = f"simulation {number}"
+        if job.names:
+            title += f" ({job.names[number - 1]})"
+        agreement = require_own_field(points, linear, sampler.expectation(points, job.bias), title, comm)
+
+        content = (agreement.strength.value, agreement.correlation.value)
+        first_number = numbers_by_content.setdefault(content, number)
+        if first_number != number and job.survey is None:  # a survey cuts another mock from it
+            warn_user(comm, f"{title} repeats simulation {first_number}, so it adds nothing to the fit or its test.")
+        yield points, linear
+
+
+def _require_success(weights: FeatureWeights, report: dict[str, np.ndarray], comm: Comm) -> None:
+    """Collective. Weights that fail on the simulation that was left out are never given back."""
+    shortcoming = shortcoming_of(weights, report)
+    if shortcoming is None:
+        return
+    message = (
+        f"on the simulation that was left out, {shortcoming.text}. Fit to more simulations, larger ones or denser "
+        "points, and check that all are of one kind."
+    )
+    if shortcoming.is_failure:
+        raise InputError(message)
+    warn_user(comm, message)
+
+
+def _fit_and_test(
+    simulations: Iterable[tuple[Catalog, Field]], count: int | None, sampler: Sampler, bias: float | None, comm: Comm
+) -> Calibration:
+    """Collective. Only one sample is held at a time. The last one stays, to test the fit.
+
+    If their `count` is known, each other sample is dropped before the next simulation is made or read.
+    """
+    summaries: list[SampleSummary] = []
+    sample: TrainingSample | None = None
+    for number, (points, linear) in enumerate(simulations, start=1):
         if sample is not None:
             summaries.append(sample.summary())
             sample = None  # frees its memory for the next solve
-        log(comm, f"simulation {number}")
+        log(comm, f"solving simulation {number}")
         first = summaries[0] if summaries else None
-        sample = _sample_like(first, simulation, sampler, comm)
+        spacing = None if first is None else first.spacing  # all features have the first one's
+        sample = sampler.sample(points, linear, spacing, comm)
         mismatch = None if first is None else first.conditions.mismatch(sample.conditions)
         if mismatch:
             raise InputError(f"simulation {number} is unlike the first, which is {mismatch}. Give like ones.")
+        if count is not None and number < count:
+            summaries.append(sample.summary())
+            sample = None
     if not summaries or sample is None:
         raise InputError(TOO_FEW)
 
     origin = f"weights fitted to {len(summaries)} simulation(s)"
     weights = on_root(comm, lambda: fit_to_samples(summaries, origin))
-    return Calibration(weights, sample.report_on(weights))
+    weights = replace(weights, tracer_bias=None if bias is None else float(bias))
+    report = sample.report_on(weights)
+    _require_success(weights, report, comm)
+    return Calibration(weights, report)
+
+
+def _warn_of_unused_options(job: CalibrationJob, makes_simulations: bool, comm: Comm) -> None:
+    """Collective. They do not change the weights, so they are not refused."""
+    moved_along = job.for_boxes.to_redshift_space
+    if moved_along and job.los not in (None, moved_along):
+        warn_user(comm, f"the points are moved along {moved_along}, so the line of sight is not {job.los}.")
+    if not makes_simulations and job.boxes != DEFAULT_BOXES:
+        warn_user(comm, "boxes counts the simulations to make, but some were given. All of those are used.")
 
 
 def run_calibration(job: CalibrationJob, simulations: Iterable[Simulation] | None, comm: Comm) -> Calibration:
     """Collective. Fit weights to these simulations, or to ones that are made for the job if they are None."""
     sampler = _sampler(job, makes_simulations=simulations is None)
+    _warn_of_unused_options(job, simulations is None, comm)
     if simulations is None:
-        simulations = _made_simulations(job, comm)
-    else:
-        _require_none_given(job.to_make, "describes simulations to make, but some were given")
-        if isinstance(simulations, Sized) and len(simulations) < FEWEST_SIMULATIONS:
-            raise InputError(TOO_FEW)
-    return _fit_and_test(simulations, sampler, comm)
+        return _fit_and_test(_made_simulations(job, sampler, comm), job.boxes, sampler, job.bias or 1.0, comm)
+    _require_none_given(job.to_make, "describes simulations to make, but some were given")
+    count = len(simulations) if isinstance(simulations, Sized) else len(job.names) or None
+    if count is not None and count < FEWEST_SIMULATIONS:
+        raise InputError(TOO_FEW)
+    return _fit_and_test(_checked_simulations(simulations, job, sampler, comm), count, sampler, job.bias, comm)

@@ -10,6 +10,7 @@ import numpy as np
 from mak_mpi.calibration.fit import K_NODES, fit_weights
 from mak_mpi.calibration.spectra import FARTHEST_K, BinnedSpectra, measure_spectra
 from mak_mpi.errors import InputError
+from mak_mpi.estimators.calibrated.anisotropy import Quadrupole
 from mak_mpi.estimators.calibrated.conditions import Conditions
 from mak_mpi.estimators.calibrated.features import Features
 from mak_mpi.estimators.calibrated.weighted_sum import calibrated_modes
@@ -19,7 +20,6 @@ from mak_mpi.mesh.spectra import cross_power
 
 REPORTED_SHELLS = 20
 FEWEST_MODES = 500
-LEAST_CORRELATION = 0.5  # on the scales where it is best
 LEAST_POWER = 1e-100  # so that it can be divided by
 
 
@@ -37,6 +37,7 @@ class SampleSummary:
     spacing: float
     clustering: float
     irregularity: float
+    quadrupole: Quadrupole | None = None
 
 
 @dataclass
@@ -51,6 +52,8 @@ class TrainingSample:
         The wavenumber up to which that field is known, in h/Mpc.
     clustering
         The amplitude from `clustering_of`, or 0 for a survey.
+    quadrupole
+        That of the points about the line of sight, for a box in redshift space.
     """
 
     features: Features
@@ -58,12 +61,15 @@ class TrainingSample:
     nyquist: float
     conditions: Conditions
     clustering: float = 0.0
+    quadrupole: Quadrupole | None = None
 
     def summary(self) -> SampleSummary:
         """Collective. Measure the spectra to fit to."""
         features = self.features
         spectra = measure_spectra(features, self.truth, self.nyquist)
-        return SampleSummary(spectra, self.conditions, features.spacing, self.clustering, features.irregularity)
+        return SampleSummary(
+            spectra, self.conditions, features.spacing, self.clustering, features.irregularity, self.quadrupole
+        )
 
     def _report_shells(self) -> tuple[float, float, int]:
         """The first edge, the width and the count."""
@@ -84,12 +90,6 @@ class TrainingSample:
 
         linear = np.maximum(true.monopole, LEAST_POWER)
         correlation = cross / np.sqrt(linear * np.maximum(power, LEAST_POWER))
-        if not correlation.max() > LEAST_CORRELATION:
-            raise InputError(
-                f"on the simulation that was left out, the fit follows the linear field with r = "
-                f"{correlation.max():.2f} at best. Check that each field is its simulation's own, with the same axes "
-                "and origin."
-            )
         return {
             "k": rounded(true.radius),
             "modes": true.elements,
@@ -98,6 +98,14 @@ class TrainingSample:
             "amplitude": rounded(cross / linear),
             "noise": rounded(power - cross**2 / linear),
         }
+
+
+def _mean_quadrupole(samples: Sequence[SampleSummary]) -> Quadrupole | None:
+    if samples[0].quadrupole is None:
+        return None
+    values, errors = np.array([sample.quadrupole for sample in samples]).T
+    mean, total_weight = np.average(values, weights=errors**-2, returned=True)
+    return Quadrupole(*rounded([mean, total_weight**-0.5]).tolist())
 
 
 def fit_to_samples(samples: Sequence[SampleSummary], origin: str) -> FeatureWeights:
@@ -121,4 +129,5 @@ def fit_to_samples(samples: Sequence[SampleSummary], origin: str) -> FeatureWeig
         tables={name: rounded(table) for name, table in fit_weights(spectra).items()},
         clustering=mean([sample.clustering for sample in samples]),
         irregularity=mean([sample.irregularity for sample in samples]),
+        quadrupole=_mean_quadrupole(samples),
     )

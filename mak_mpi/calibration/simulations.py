@@ -7,15 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mak_mpi.calibration.sizing import SimulationSize
 from mak_mpi.checks import require_count, require_number
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.cosmology.linear import LinearSpectrum
 from mak_mpi.errors import InputError
 from mak_mpi.mesh.mesh import as_nmesh
 from mak_mpi.parallel.collective import Comm
+from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.report import log
 from mak_mpi.points.periodic import as_boxsize
-from mak_mpi.simulation.run import START_REDSHIFT, Snapshot, simulate
+from mak_mpi.simulation.run import FORCE_MESH_FACTOR, START_REDSHIFT, Snapshot, simulate, simulation_bytes
 
 # Points per box, by default.
 SAMPLE_POINTS = 60_000
@@ -25,6 +27,7 @@ FEWEST_PARTICLES = 4  # along a side
 LARGEST_SHARE = 1 / 12  # of the particles: a sample of more has less than Poisson's noise
 TRACER_SIGMA = 0.8  # the rms of the field that `simulate` draws tracers by, over sigma8
 DENSITY_TOLERANCE = 0.2  # the share by which all of a lattice's particles may miss the density
+SMALLER_BOXES = "a smaller --box or --ngrid"
 
 
 @dataclass(frozen=True)
@@ -100,6 +103,14 @@ def _kept_share(plan: SimulationPlan, ngrid: tuple[int, ...], box: np.ndarray) -
             f"{plan.density:.3g}. Leave out --ngrid or --box."
         )
     return 1.0 if plan.lattice else min(share, 1.0)
+
+
+def planned_size(plan: SimulationPlan, fft: str, comm: Comm) -> SimulationSize:
+    """Collective. That of each box. It is refused if simulating it does not fit in memory."""
+    ngrid, box = _ngrid_and_box(plan)
+    points = math.ceil(_kept_share(plan, ngrid, box) * math.prod(ngrid))
+    require_memory(simulation_bytes(ngrid, FORCE_MESH_FACTOR, comm, fft), comm, SMALLER_BOXES)
+    return SimulationSize(points, box, ngrid, plan.omega_m)
 
 
 def planned_simulations(plan: SimulationPlan, count: int, first_seed: int, fft: str, comm: Comm) -> Iterator[Snapshot]:

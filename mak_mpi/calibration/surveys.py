@@ -1,34 +1,50 @@
 """A mock survey as a sample for the fit. It is reconstructed as the `survey` command would."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mak_mpi.calibration.field_checks import Expectation
 from mak_mpi.calibration.sample import TrainingSample, nyquist_of
+from mak_mpi.calibration.sizing import SimulationSize
 from mak_mpi.checks import require_number
-from mak_mpi.estimators.calibrated.features import Features
+from mak_mpi.cosmology.distances import HIGHEST_REDSHIFT, Distances
+from mak_mpi.cosmology.growth import Background
+from mak_mpi.estimators.calibrated.features import Features, feature_nmesh
 from mak_mpi.estimators.calibrated.weights import rounded
 from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.mesh.field import Field, compensated_modes, mesh_of
 from mak_mpi.mesh.grid import Grid
-from mak_mpi.mesh.mesh import Mesh, resized_modes
-from mak_mpi.parallel.collective import Comm
+from mak_mpi.mesh.mesh import Mesh, local_voxels, resized_modes
+from mak_mpi.parallel.collective import Comm, fail_together
+from mak_mpi.parallel.memory import require_memory
+from mak_mpi.points.checks import as_pair
 from mak_mpi.simulation.initial import lattice_positions
+from mak_mpi.survey.geometry import padded_box
 from mak_mpi.survey.mocks.observe import DEFAULT_RANDOMS_FACTOR, MockSurvey, mock_survey, read_nz
 from mak_mpi.survey.mocks.reconstruct import mock_box, mock_size, reconstruct_mock
 from mak_mpi.survey.recon.settings import DEFAULT_SMOOTHING, FlowSettings, TransportSettings
-from mak_mpi.survey.recon.sizing import default_cell
-from mak_mpi.survey.selection.function import redshift_range
+from mak_mpi.survey.recon.sizing import DUST_WITH_MARGINS, SurveySize, default_cell, survey_bytes
+from mak_mpi.survey.selection.footprint import Footprint, SkyRectangle
+from mak_mpi.survey.selection.function import SelectionFunction, redshift_range
+from mak_mpi.survey.selection.mask import HealpixMask
 from mak_mpi.transport.solver import require_tolerance
 
 SURPLUS = 1.05  # a mock is drawn from a box that is a little denser than its densest part
 PROBED_REDSHIFTS = 1000  # at which that part is looked for
 REFINEMENT = 1.5  # of the true field's mesh, so that reading it between the nodes does not alias
 WINDOW = "tsc"  # with which it is read
+OUTLINE_PROBES = 10_000
+# Measured.
+BYTES_PER_RANDOM = 150
+BYTES_PER_REFINED_VOXEL = 60
+BYTES_PER_SOLVED_CELL = 200
+BYTES_PER_WINDOWED_VOXEL = 145  # of the features' mesh, at whose nodes the true field is read
 
 
 @dataclass(frozen=True)
@@ -66,6 +82,31 @@ class MockSettings:
             densest = float(np.interp(redshifts, table_redshifts, table_densities).max())
         return SURPLUS * densest if densest else None
 
+    def _footprint(self, comm: Comm) -> Footprint:
+        if self.mask is not None:
+            with fail_together(comm):
+                mask = HealpixMask(Path(self.mask))
+            return mask
+        whole_sky = SkyRectangle()
+        longitudes = whole_sky.longitudes if self.ra_range is None else as_pair(self.ra_range, "the range of RA")
+        latitudes = whole_sky.latitudes if self.dec_range is None else as_pair(self.dec_range, "the range of Dec")
+        return SkyRectangle(longitudes, latitudes)
+
+    def selection(self, size: SimulationSize, comm: Comm) -> SelectionFunction:
+        """Collective. Roughly that of the mocks from a simulation of this size, which need not exist yet."""
+        limits = redshift_range(self.zrange)
+        require_number("the highest redshift", limits[1], most=HIGHEST_REDSHIFT)
+        distances = Distances.flat(Background(size.omega_m))
+        nearest, farthest = distances.distance(np.array(limits))
+        edges = np.linspace(nearest, farthest, PROBED_REDSHIFTS + 1)
+        available = size.points / size.box.prod()
+        densities = np.full(PROBED_REDSHIFTS, self.density or available)
+        if self.nz is not None:
+            redshifts = distances.redshift((edges[1:] + edges[:-1]) / 2)
+            densities = np.interp(redshifts, *read_nz(Path(self.nz), comm), left=0, right=0)
+        densities = np.clip(densities, 0, available)  # the mock refuses the rest
+        return SelectionFunction(self._footprint(comm), edges, densities, np.ones(PROBED_REDSHIFTS))
+
 
 SURVEY_KEYS = tuple(each.name for each in fields(MockSettings))
 
@@ -76,6 +117,7 @@ def _truth_on(mesh: Mesh, corner: np.ndarray, linear: Field) -> np.ndarray:
     modes = compensated_modes(linear) / linear.growth
     nyquist = np.pi / mesh.cell.max()
     modes *= source.k_squared() < nyquist**2  # finer modes would alias on that mesh
+    modes *= source.k_squared() > 0  # a field of 1 + delta would leave the window's own shape in the truth
 
     fine_shape = np.ceil(REFINEMENT * np.array(source.shape)).astype(int)
     fine = Mesh(fine_shape, source.boxsize, mesh.comm, mesh.fft)
@@ -98,6 +140,44 @@ class SurveySampler:
     def __post_init__(self) -> None:
         require_tolerance(self.tol)
 
+    def expectation(self, points: Catalog, bias: float | None) -> Expectation:
+        """Of a box's points. They must be in real space, since the mock moves them."""
+        return Expectation(bias, are_tracers=True)
+
+    def _flow_and_transport(self) -> tuple[FlowSettings, TransportSettings]:
+        transport = TransportSettings(self.tol, self.settings.dust_spacing, keep_cells=True)
+        return FlowSettings(self.settings.smoothing), transport
+
+    def _cellsize(self, size: SurveySize) -> float:
+        return self.settings.cellsize or default_cell(size, *self._flow_and_transport())
+
+    def require_room(self, size: SimulationSize, remedy: str, comm: Comm) -> None:
+        """Collective. Refuse a survey that does not fit in memory, by the remedy for its largest part."""
+        selection = self.settings.selection(size, comm)
+        galaxies = math.ceil(selection.expected_count)
+        if not galaxies:  # the mock says why
+            return
+        shell_volumes = selection.footprint.solid_angle * np.diff(selection.edges**3) / 3
+        survey = SurveySize(galaxies, float(shell_volumes[selection.density > 0].sum()))
+        outline = selection.draw(0, 0, OUTLINE_PROBES)
+        box = padded_box((outline.min(axis=0), outline.max(axis=0)), self._cellsize(survey))
+
+        flow, transport = self._flow_and_transport()
+        # Without a cellsize or a smoothing to limit it, the default cell is the dust's spacing.
+        dust_spacing = max(default_cell(survey, replace(flow, smoothing=box.size.max()), transport), box.cell.max())
+        cell_count = galaxies + round(DUST_WITH_MARGINS * survey.volume / dust_spacing**3)
+        feature_voxels = local_voxels(feature_nmesh(box.size, dust_spacing), comm, self.fft)
+        for_features = BYTES_PER_SOLVED_CELL * cell_count / comm.size + BYTES_PER_WINDOWED_VOXEL * feature_voxels
+        for_truth = BYTES_PER_REFINED_VOXEL * REFINEMENT**3 * local_voxels(size.linear_nmesh, comm, self.fft)
+        for_survey = max(survey_bytes(survey, box, transport, comm, self.fft), for_features)
+        for_randoms = BYTES_PER_RANDOM * galaxies * (1 + self.settings.randoms_factor) / comm.size
+        parts = {
+            remedy: size.bytes_held(comm, self.fft) + for_truth,
+            "a narrower --zrange or footprint, or a larger --cellsize and --dust-spacing": for_survey,
+            "a smaller --randoms-factor, or a narrower --zrange or footprint": for_randoms,
+        }
+        require_memory(sum(parts.values()), comm, max(parts, key=parts.__getitem__))
+
     def _next_mock(self, points: Catalog, comm: Comm) -> MockSurvey:
         settings = self.settings
         mock = mock_survey(
@@ -119,12 +199,8 @@ class SurveySampler:
     def sample(self, points: Catalog, linear: Field, spacing: float | None, comm: Comm) -> TrainingSample:
         """Collective. Solve a mock of this box. The features' `spacing` is by default that of the dust."""
         mock = self._next_mock(points, comm)
-        flow = FlowSettings(self.settings.smoothing)
-        transport = TransportSettings(self.tol, self.settings.dust_spacing, keep_cells=True)
-        cellsize = self.settings.cellsize
-        if cellsize is None:
-            cellsize = default_cell(mock_size(mock, comm), flow, transport)
-        box = mock_box(mock, cellsize, comm)
+        flow, transport = self._flow_and_transport()
+        box = mock_box(mock, self._cellsize(mock_size(mock, comm)), comm)
         solved = reconstruct_mock(mock, box, self.bias, flow, transport, comm, self.fft)
         assert solved.cells is not None and solved.conditions is not None
 
