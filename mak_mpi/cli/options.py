@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from mak_mpi.io.outputs.atomic import require_writable
+from mak_mpi.io.outputs.clearing import clear_beside
 from mak_mpi.io.outputs.hdf5_output import require_shared_space
 from mak_mpi.io.outputs.reservation import reserved
 from mak_mpi.io.simulations.read import Catalog, read_catalog
@@ -51,12 +52,25 @@ def add_output(parser: argparse.ArgumentParser, what: str, required: bool = True
     parser.add_argument("--overwrite", action="store_true", help="replace output files that exist")
 
 
+def _paths_given(arguments: argparse.Namespace) -> list[Path]:
+    """Every path on the command line, such as that of a partial which someone is trying to rescue."""
+    lists = [value if isinstance(value, list) else [value] for value in vars(arguments).values()]
+    return [value for values in lists for value in values if isinstance(value, Path)]
+
+
 def reserve_output(
     arguments: argparse.Namespace, comm: Comm, companions: Sequence[Path] = (), main: Path | None = None
 ) -> None:
-    """Collective. Keep other jobs away from the output until the command ends. A folder's is its `main` file."""
+    """Collective. Keep other jobs away from the output until the command ends, and clear what killed ones left.
+
+    A folder is reserved by its `main` file.
+    """
     output = arguments.output if main is None else main
-    reservation = on_root(comm, lambda: arguments.cleanup.enter_context(reserved(output, companions)))
+
+    def clear() -> None:
+        clear_beside([output, *companions], _paths_given(arguments), owns_folder=main is not None)
+
+    reservation = on_root(comm, lambda: arguments.cleanup.enter_context(reserved(output, companions, clear)))
 
     def withdraw_on_failure(failure: type[BaseException] | None, *_: Any) -> None:
         # A rank that fails alone aborts the others, and rank 0 then has no time to tidy up.

@@ -1,6 +1,7 @@
 """The survey command: reconstruct galaxies and randoms, from files to files."""
 
 import argparse
+import json
 from pathlib import Path
 
 from mak_mpi.cli import options, sky_options, solving
@@ -8,15 +9,20 @@ from mak_mpi.cosmology.redshift_space import CONVENTIONS
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.calibration import as_calibration
 from mak_mpi.io.outputs.atomic import remove, require_writable
-from mak_mpi.io.outputs.folder import OutputFolder
+from mak_mpi.io.outputs.folder import OutputFolder, create_folder
+from mak_mpi.io.outputs.journal import journal_file
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import Timings, log
+from mak_mpi.survey.job.earlier import finished_outputs, resumes_with_leave_to_replace
 from mak_mpi.survey.job.record import input_stamps, is_finished
 from mak_mpi.survey.job.request import CHECKPOINT, RECORD, SurveyRequest
 from mak_mpi.survey.job.run import run_survey_job
 from mak_mpi.survey.mocks.observe import DEFAULT_RANDOMS_FACTOR
 from mak_mpi.survey.recon.settings import DEFAULT_ITERATIONS, DEFAULT_SMOOTHING, METHODS, TransportSettings
 from mak_mpi.transport.solver import DEFAULT_TOLERANCE
+
+# The arguments that may differ between a run and the one that resumes it.
+LEAVE_THE_RESULT_ALONE = ("output", "overwrite", "resume", "max_time", "petsc_options", "quiet", "run", "cleanup")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -133,21 +139,51 @@ def _request(arguments: argparse.Namespace, comm: Comm) -> SurveyRequest:
     )
 
 
-def _reserve_folder(arguments: argparse.Namespace, request: SurveyRequest, finished: bool, comm: Comm) -> OutputFolder:
+def _command(arguments: argparse.Namespace) -> str:
+    """A text that stays the same when the command is given again to resume it."""
+    deciding = {name: value for name, value in vars(arguments).items() if name not in LEAVE_THE_RESULT_ALONE}
+    return json.dumps(deciding, sort_keys=True, default=str)
+
+
+def _reserve_folder(arguments: argparse.Namespace, request: SurveyRequest, comm: Comm) -> None:
     output = arguments.output
     checkpoint = output / CHECKPOINT
     if CHECKPOINT in request.output_names:
         raise InputError(f"an input is named {CHECKPOINT}, as the checkpoint is. Rename it.")
-    # The run that left a checkpoint was allowed to write here, and may have begun to.
-    continues = arguments.resume and on_root(comm, checkpoint.exists)
-    overwrite = arguments.overwrite or finished or continues
-    copied_folders = on_root(comm, request.copied_folders)
-    folder = OutputFolder(output, request.output_names, overwrite, request.inputs, comm, copied_folders)
+    on_root(comm, lambda: create_folder(output, request.output_names, request.inputs, request.copied_folders()))
     on_root(comm, lambda: require_writable(checkpoint, True, request.inputs))
     companions = [checkpoint, *(output / name for name in request.output_names)]
     options.reserve_output(arguments, comm, companions, output / RECORD)
+
+
+def _open_folder(arguments: argparse.Namespace, request: SurveyRequest, comm: Comm) -> OutputFolder:
+    """Collective. Refuse to replace what the user has not given up, and drop a checkpoint that is not to be resumed."""
+    output = arguments.output
+    checkpoint = output / CHECKPOINT
+    command = _command(arguments)
+    overwrite = arguments.overwrite
+    if arguments.resume and not overwrite:
+        overwrite = on_root(comm, lambda: resumes_with_leave_to_replace(output, request, command))
+    folder = OutputFolder(
+        output,
+        request.output_names,
+        overwrite,
+        on_root(comm, lambda: options.with_parts(request.inputs)),
+        comm,
+        copied_folders=on_root(comm, request.copied_folders),
+        earlier=on_root(comm, lambda: finished_outputs(output)),
+        command=command,
+    )
     solving.require_checkpoint_wanted(arguments, checkpoint, comm)
+    if not arguments.resume:
+        on_root(comm, lambda: remove(checkpoint))
     return folder
+
+
+def _tidy_finished(output: Path) -> None:
+    """The run may have been killed between its record and its exit."""
+    remove(output / CHECKPOINT)
+    remove(journal_file(output / RECORD))
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
@@ -160,13 +196,12 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
     checkpoint = output / CHECKPOINT
 
     stamps = on_root(comm, lambda: input_stamps(request))
-    finished = arguments.resume and on_root(comm, lambda: is_finished(output, request, stamps))
-    folder = _reserve_folder(arguments, request, finished, comm)
-    if finished or not arguments.resume:
-        on_root(comm, lambda: remove(checkpoint))
-    if finished:
+    _reserve_folder(arguments, request, comm)
+    if arguments.resume and on_root(comm, lambda: is_finished(output, request, stamps)):
+        on_root(comm, lambda: _tidy_finished(output))
         log(comm, f"{output} already holds this run's finished result")
         return
+    folder = _open_folder(arguments, request, comm)
 
     log(comm, f"{request.method}, {request.convention}, bias {request.bias:g}, smoothing {request.smoothing:g} Mpc/h")
     transport = None

@@ -5,7 +5,6 @@ which gives it its own name in one step.
 """
 
 import os
-import re
 import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -55,14 +54,19 @@ def partial_name(path: Path) -> Path:
     return hidden_beside(path, f"{secrets.token_hex(TOKEN_BYTES)}.partial")
 
 
-def remove_partials(path: Path) -> None:
-    """Remove the partials that killed jobs left. A job that is still writing one then fails, and says so."""
-    prefix = re.escape(hidden_beside(path, "").name)
-    pattern = re.compile(rf"{prefix}([0-9a-f]{{{2 * TOKEN_BYTES}}}\.)?partial")
-    with suppress(OSError):
-        for name in os.listdir(path.parent):
-            if pattern.fullmatch(name):
-                path.with_name(name).unlink(missing_ok=True)
+def flush(path: Path) -> None:
+    """Wait until a file's bytes are on the disk, or a folder's names. Some file systems cannot do the second."""
+    tolerated = (OSError,) if path.is_dir() else ()
+    with suppress(*tolerated):
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def written_meanwhile(path: Path) -> InputError:
+    return InputError(f"{path} was written by something else while this job ran. Give each job its own output.")
 
 
 def _publish_as_new(partial: Path, path: Path) -> None:
@@ -74,7 +78,7 @@ def _publish_as_new(partial: Path, path: Path) -> None:
     elif path.samefile(partial):
         partial.unlink(missing_ok=True)
     else:
-        raise InputError(f"{path} was written by something else while this job ran. Give each job its own output.")
+        raise written_meanwhile(path)
 
 
 def publish(partial: Path, path: Path, overwrite: bool) -> None:

@@ -19,10 +19,12 @@ from mak_mpi.errors import MakError
 from mak_mpi.io.faults import cannot_write
 from mak_mpi.io.hdf5 import open_hdf5
 from mak_mpi.io.outputs import checksums
-from mak_mpi.io.outputs.atomic import partial_name, publish, remove_partials, require_writable
+from mak_mpi.io.outputs.atomic import partial_name, publish, require_writable
 from mak_mpi.io.outputs.blocks import deal_by_block, synchronise, write_runs
 from mak_mpi.io.outputs.checksums import ByteRun, bytes_of
+from mak_mpi.io.outputs.clearing import clear_partials
 from mak_mpi.io.outputs.format_version import FORMAT_VERSION
+from mak_mpi.io.outputs.reservation import is_reserved
 from mak_mpi.mesh.field import Field
 from mak_mpi.parallel.collective import Comm, fail_together, offset_and_total, on_root
 from mak_mpi.version import __version__
@@ -146,6 +148,12 @@ def require_shared_space(path: Path, size: float, comm: Comm) -> None:
             synchronise(partial)
 
 
+def _make_way(path: Path, overwrite: bool) -> None:
+    require_writable(path, overwrite)
+    if not is_reserved(path):  # a command clears its outputs' partials as it reserves them
+        clear_partials(path)
+
+
 def write_hdf5(
     path: Path,
     kind: str,
@@ -172,7 +180,7 @@ def write_hdf5(
     groups
         The attributes of groups or datasets, by their names.
     """
-    on_root(comm, lambda: require_writable(path, overwrite))
+    on_root(comm, lambda: _make_way(path, overwrite))
     datasets = {name: _plan_rows(segments, comm) for name, segments in rows.items()}
     header = {"format_version": FORMAT_VERSION, "kind": kind, "mak_mpi_version": __version__, **attributes}
     attributes_by_name = {"/": header, **(groups or {})}
@@ -202,4 +210,3 @@ def write_hdf5(
         with reporting_write_faults(path, comm):
             if comm.rank == 0:
                 publish(partial, path, overwrite)
-                remove_partials(path)

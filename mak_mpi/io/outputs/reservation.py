@@ -7,17 +7,20 @@ the first job stops when it next tries to write.
 
 import errno
 import fcntl
+import json
 import os
+import re
 import secrets
 import socket
 import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.faults import cannot_write
+from mak_mpi.io.outputs.digests import is_plain_name
 
 LONGEST_STEM = 200  # bytes, which leaves room for our endings within the usual 255
 LONGEST_JOB_NAME = 100  # characters of a signature that a message shows
@@ -34,7 +37,7 @@ def hidden_beside(path: Path, ending: str) -> Path:
 
 @dataclass(frozen=True)
 class Reservation:
-    """The hidden file, and what this job wrote in it: a line that names the job, and a random one."""
+    """The hidden file, and what this job wrote in it: a line that names the job, a random one, and its outputs."""
 
     file: Path
     signature: str
@@ -93,16 +96,21 @@ def _sign(descriptor: int, signature: str, output: Path) -> None:
 
 
 @contextmanager
-def reserved(output: Path, companions: Sequence[Path] = ()) -> Iterator[Reservation]:
-    """For one rank. Keep other jobs away from the output and its companions, such as its checkpoint."""
-    signature = f"process {os.getpid()} on {socket.gethostname()}\n{secrets.token_hex(8)}\n"
-    reservation = Reservation(hidden_beside(output, RESERVATION_ENDING), signature)
+def reserved(output: Path, companions: Sequence[Path], clear: Callable[[], None]) -> Iterator[Reservation]:
+    """For one rank. Keep other jobs away from the output and its companions, such as its checkpoint.
+
+    `clear` removes what killed jobs left. It runs before the signing, for which a full disk has no room.
+    """
     covered = [output, *companions]
+    names = json.dumps([path.name for path in covered])
+    signature = f"process {os.getpid()} on {socket.gethostname()}\n{secrets.token_hex(8)}\n{names}\n"
+    reservation = Reservation(hidden_beside(output, RESERVATION_ENDING), signature)
     try:
         descriptor = _locked(reservation.file, output)
     except OSError as error:
         raise cannot_write(output, error) from error
     try:
+        clear()
         _sign(descriptor, signature, output)
         for path in covered:
             _held[path] = reservation
@@ -110,8 +118,21 @@ def reserved(output: Path, companions: Sequence[Path] = ()) -> Iterator[Reservat
     finally:
         for path in covered:
             _held.pop(path, None)
-        reservation.withdraw()
-        os.close(descriptor)
+        try:
+            reservation.withdraw()
+        finally:
+            os.close(descriptor)
+
+
+def is_reserved(path: Path) -> bool:
+    """By this process."""
+    return path in _held
+
+
+def is_signed_over(path: Path) -> bool:
+    """Whether another job now holds this process's reservation. One that a failing rank has withdrawn is nobody's."""
+    reservation = _held.get(path)
+    return reservation is not None and _signature_in(reservation.file) not in ("", reservation.signature)
 
 
 def require_still_reserved(path: Path) -> None:
@@ -122,3 +143,48 @@ def require_still_reserved(path: Path) -> None:
     signature = _signature_in(reservation.file)
     if signature != reservation.signature:
         raise InputError(f"{_job_named(signature)} has taken over {path}. Give each job its own output.")
+
+
+@dataclass(frozen=True)
+class OtherReservation:
+    """One that some job, alive or killed, has made for another output in the same folder."""
+
+    file: Path
+
+    def outputs(self) -> list[Path]:
+        """Up to version 0.2.0 a signature did not list them, and only a checkpoint could be guessed."""
+        with suppress(OSError, ValueError, TypeError, RecursionError):
+            _, _, listed = _signature_in(self.file).splitlines()
+            return [self.file.with_name(name) for name in json.loads(listed) if is_plain_name(name)]
+        name = self.file.stem.removeprefix(".")
+        return [self.file.with_name(each) for each in (name, f"{name}.checkpoint") if is_plain_name(each)]
+
+    @contextmanager
+    def _locked_if_abandoned(self) -> Iterator[bool]:
+        """Some file systems' locks hold within one host only, so a free lock says nothing of another host's job."""
+        with ExitStack() as opened:
+            is_abandoned = False
+            with suppress(OSError):
+                if _signature_in(self.file).partition("\n")[0].endswith(f" on {socket.gethostname()}"):
+                    descriptor = os.open(self.file, os.O_RDWR | os.O_NOFOLLOW)
+                    opened.callback(os.close, descriptor)
+                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    is_abandoned = os.path.samestat(os.fstat(descriptor), self.file.stat())
+            yield is_abandoned
+
+    def is_abandoned(self) -> bool:
+        """Whether its job is dead for certain."""
+        with self._locked_if_abandoned() as is_abandoned:
+            return is_abandoned
+
+    def remove_if_abandoned(self) -> None:
+        with self._locked_if_abandoned() as is_abandoned, suppress(OSError):
+            if is_abandoned:
+                self.file.unlink()
+
+
+def other_reservations(output: Path, names: Iterable[str]) -> list[OtherReservation]:
+    """Those among the `names` in the output's folder."""
+    own = hidden_beside(output, RESERVATION_ENDING)
+    files = [output.with_name(name) for name in names if re.fullmatch(rf"\..+\.{RESERVATION_ENDING}", name)]
+    return [OtherReservation(file) for file in files if file != own and os.path.isfile(file)]

@@ -9,18 +9,20 @@ from typing import Any
 import numpy as np
 
 from mak_mpi.cosmology.growth import Background
+from mak_mpi.io.outputs.atomic import remove
 from mak_mpi.io.outputs.folder import OutputFolder
-from mak_mpi.io.outputs.hdf5_output import require_shared_space
+from mak_mpi.io.outputs.hdf5_output import reporting_write_faults, require_shared_space
 from mak_mpi.io.tables.registry import files_of
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.report import Timings, log, peak_memory_bytes
 from mak_mpi.survey.geometry import SurveyBox, box_around
+from mak_mpi.survey.job.earlier import list_outputs_in_record
 from mak_mpi.survey.job.inputs import SurveyInputs, read_inputs
 from mak_mpi.survey.job.outputs import write_linear_field, write_shifted
 from mak_mpi.survey.job.progress import RowProgress
 from mak_mpi.survey.job.record import Stamp, write_record
-from mak_mpi.survey.job.request import RECORD, SurveyRequest
+from mak_mpi.survey.job.request import CHECKPOINT, RECORD, SurveyRequest
 from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.pipeline import reconstruct_survey
 from mak_mpi.survey.recon.settings import FlowSettings, TransportSettings
@@ -118,6 +120,8 @@ def run_survey_job(
             timings=clock.seconds,
             stamps=stamps,
         )
-    if result.checkpoint is not None:
-        result.checkpoint.remove()
+        with reporting_write_faults(folder.path / RECORD, comm):
+            if comm.rank == 0:
+                list_outputs_in_record(folder)
+    on_root(comm, lambda: remove(folder.path / CHECKPOINT))  # under the standard method, it is another run's
     return statistics
