@@ -195,7 +195,7 @@ def test_a_matrix_is_checked_only_where_it_is_inverted(value, message, tmp_path)
     with pytest.raises(InputError, match=message):
         read_covariance(tmp_path / "a").precision()
     expected = np.linalg.inv(np.cov(POWERS[:, 1:].T)) * (20 - 11 - 2) / 19
-    np.testing.assert_allclose(read_covariance(tmp_path / "a").precision(K > K[0]), expected, atol=1e-9)
+    np.testing.assert_allclose(read_covariance(tmp_path / "a").precision(K[0] < K), expected, atol=1e-9)
 
 
 def test_a_note_changes_no_fit(run, comm):
@@ -211,7 +211,7 @@ def test_a_note_changes_no_fit(run, comm):
     [
         lambda lines: ["# seed = 5", "# k = 0.1 is odd", "# cross = 1", "# shotnoise = as usual", *lines],
         lambda lines: [*lines[:3], "# checked by me on Monday", "# k looks fine", *lines[3:], "# the end"],
-        lambda lines: [*lines[:2], f"{lines[2]} ratio", *(f"{line} 1.5" for line in lines[3:])],
+        lambda lines: [*lines[:2], f"{lines[2]} remark", *(f"{line} checked" for line in lines[3:])],
         lambda lines: [*lines[:2], lines[2].replace("k", "K [h/Mpc]"), *lines[3:]],
         lambda lines: [line.replace(" ", ";").replace(".", ",") for line in lines],
         lambda lines: [f'"{line}",,,,' for line in lines[:3]] + [line.replace(" ", ",") for line in lines[3:]],

@@ -216,11 +216,12 @@ def read_covariance(path: str | PathLike[str]) -> Covariance:
     realisations = table.number("realisations")
     if realisations is None or not realisations.is_integer() or realisations < 2:
         raise InputError(f'{path} does not count its realisations. Restore its line "# realisations = NUMBER".')
+    columns = table.columns([*_COLUMNS, "variance", *filter(_MATRIX_COLUMN.fullmatch, table.names)])
     return Covariance(
-        k=table.columns["k"],
-        mean=table.columns["mean"],
-        matrix=_matrix_in(Path(path), table.columns),
-        gaussian_variance=table.columns["gaussian_variance"],
+        k=columns["k"],
+        mean=columns["mean"],
+        matrix=_matrix_in(Path(path), columns),
+        gaussian_variance=columns["gaussian_variance"],
         realisations=int(realisations),
     )
 

@@ -11,7 +11,7 @@ People add notes and columns to them, so a reader takes what it knows by name an
 import io
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
@@ -22,7 +22,8 @@ import numpy as np
 from mak_mpi.errors import InputError, InputWarning
 from mak_mpi.io.outputs.atomic import write_text
 from mak_mpi.io.outputs.format_version import FORMAT_VERSION, require_readable_version
-from mak_mpi.io.text.functions import read_numbers
+from mak_mpi.io.parsing import parsing
+from mak_mpi.io.text.table import TextTable
 from mak_mpi.mesh.spectra import PowerSpectrum
 
 _POWER_SPECTRUM = "power spectrum"
@@ -53,22 +54,27 @@ def table_text(kind: str, values: Mapping[str, Any]) -> str:
 
 
 class StoredTable:
-    """A file that `table_text` made, of this `kind`. Its `columns` are by name, and must include those `required`."""
+    """A file that `table_text` made, of this `kind`. The `names` of its columns must include those `required`."""
 
     def __init__(self, path: Path, kind: str, required: Sequence[str]) -> None:
         self._path = path
-        columns, header = read_numbers(path)
-        title = _TITLE.search(header.text)
+        with parsing(path):
+            self._table = TextTable(path)
+        self._header = "\n".join(self._table.header)
+        self._require_kind(kind)
+        rows = [row[: self._table.width] for row in self._table.sample]
+        filled = sorted({number for row in rows for number, field in enumerate(row) if field})
+        self.names = self._names(len(filled), required)
+        self._numbers = dict(zip(self.names, filled, strict=True))
+
+    def _require_kind(self, kind: str) -> None:
+        title = _TITLE.search(self._header)
         if not title:
-            raise InputError(f"{path} is not a {kind} that mak_mpi wrote. Give one that is, with its header.")
+            raise InputError(f"{self._path} is not a {kind} that mak_mpi wrote. Give one that is, with its header.")
         stated_kind = re.sub(f"{_GAP}+", " ", title["kind"])
         if stated_kind != kind:
-            raise InputError(f"{path} is not a {kind} that mak_mpi wrote, but a {stated_kind}. Give a {kind}.")
-        require_readable_version(path, int(title["version"]))
-        self._header = header.text
-        self.columns = dict(zip(self._names(len(columns), required), columns, strict=True))
-        if not np.isfinite(self.columns["k"]).all():
-            raise InputError(f"the column k of {path} has a value that is not finite. Correct or remove that row.")
+            raise InputError(f"{self._path} is not a {kind} that mak_mpi wrote, but a {stated_kind}. Give a {kind}.")
+        require_readable_version(self._path, int(title["version"]))
 
     def _names(self, count: int, required: Sequence[str]) -> list[str]:
         """From the last of the lines that have the most of the required names."""
@@ -79,12 +85,23 @@ class StoredTable:
             raise InputError(f"the header of {self._path} names no column {missing[0]}. Restore that column or name.")
         if len(names) != count:
             raise InputError(
-                f"{self._path} has {count} columns, but its header names {len(names)}. Give each one word as its name."
+                f"{self._path} has {count} filled columns, but its header names {len(names)}. "
+                "Fill every column, and give each one word as its name."
             )
         repeated = [name for name in required if names.count(name) > 1]
         if repeated:
             raise InputError(f"{self._path} has several columns named {repeated[0]}. Rename all but one.")
         return names
+
+    def columns(self, wanted: Iterable[str]) -> dict[str, np.ndarray]:
+        """Those that are there, of which k must be one. The others need not even be numbers."""
+        numbers = {name: self._numbers[name] for name in wanted if name in self._numbers}
+        with parsing(self._path):
+            chunks = list(self._table.rows(dict.fromkeys(sorted(numbers.values()), "f8")))
+        columns = {name: np.concatenate([chunk[number] for chunk in chunks]) for name, number in numbers.items()}
+        if not np.isfinite(columns["k"]).all():
+            raise InputError(f"the column k of {self._path} has a value that is not finite. Correct that row.")
+        return columns
 
     def number(self, name: str) -> float | None:
         """That of the header's line "name = number". A line that says anything else is a note."""
@@ -133,8 +150,7 @@ def read_power_spectrum(path: str | PathLike[str]) -> PowerSpectrum:
         If the header has lost its line that gives the shot noise, which is then taken to be 0.
     """
     table = StoredTable(Path(path), _POWER_SPECTRUM, _SPECTRUM_COLUMNS)
-    known = (*_SPECTRUM_COLUMNS, *_REFERENCE_COLUMNS)
-    columns = {name: values for name, values in table.columns.items() if name in known}
+    columns = table.columns((*_SPECTRUM_COLUMNS, *_REFERENCE_COLUMNS))
     if not np.all(np.abs(columns["modes"]) < MOST_MODES):
         raise InputError(f"the column modes of {path} has a value that is no count. Correct or remove that row.")
     columns["modes"] = columns["modes"].astype(np.int64)
