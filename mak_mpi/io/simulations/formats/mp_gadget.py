@@ -3,9 +3,10 @@
 from pathlib import Path
 from typing import Any
 
+from mak_mpi.io.facts import FROM_FILE, Fact
 from mak_mpi.io.parsing import truncated
 from mak_mpi.io.simulations.conventions.bigfile_tables import BigfileTables, header_of, particle_type_of
-from mak_mpi.io.simulations.conventions.gadget import SNAPSHOT_A_POWER
+from mak_mpi.io.simulations.conventions.mp_gadget_velocities import SWITCH, velocity_a_power
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import ReadOptions, Source
 
@@ -24,14 +25,15 @@ def recognises(probe: Probe) -> bool:
     return _is_pig(header) or ("TotNumPart" in header and not is_fastpm)
 
 
-def _velocity_a_power(header: dict[str, Any]) -> float:
-    """Unless they say otherwise, snapshots and groups store a v, and initial conditions store v / sqrt(a)."""
-    if header.get("UsePeculiarVelocity"):
-        return 0.0
-    is_snapshot = "TimeIC" in header
-    if is_snapshot or _is_pig(header):
-        return -1.0
-    return SNAPSHOT_A_POWER
+def _take_header(source: Source, file: BigfileTables, options: ReadOptions) -> None:
+    a_power = velocity_a_power(file.root, file.header)
+    file.take_gadget_header(source, "MP-Gadget", a_power.value)
+    if source.speed and a_power.origin != FROM_FILE:
+        source.speed = Fact(source.speed.value, a_power.origin)
+    if a_power.is_assumed and options.velocities:
+        source.assumptions["velocity unit"] = (
+            f"that the file stores a times the peculiar velocity: otherwise set {SWITCH} = 1 in its Header"
+        )
 
 
 def _claimed_rows(file: BigfileTables, table: Path) -> int | None:
@@ -55,7 +57,7 @@ def describe(path: Path, options: ReadOptions) -> Source:
     file = BigfileTables(path, options, preferred_table=GROUPS)
     header = file.header
     source = file.source("MP-Gadget")
-    file.take_gadget_header(source, "MP-Gadget", _velocity_a_power(header))
+    _take_header(source, file, options)
     _require_all_rows(file, source)
     source.length_must_be_found = True  # a PIG states no units
     totals = header.get("TotNumPart", header.get("NumPartInGroupTotal"))
