@@ -31,6 +31,7 @@ from mak_mpi.parallel.report import warn_caller
 from mak_mpi.points.periodic import as_boxsize
 
 FilePath = str | PathLike[str]
+SMALLEST_COSMOLOGICAL_BOX = 1e-6  # Mpc/h
 _EQUAL_MASSES = "none: all are equal"
 
 
@@ -148,6 +149,11 @@ def _warnings(
         )
     if has_masses:
         warnings += mass_warnings(path, source, facts, rows, comm)
+    if facts.sides.max() < SMALLEST_COSMOLOGICAL_BOX and facts.length.origin == FROM_FILE:
+        warnings.append(
+            f"in the unit that {path} states, its box is only {facts.sides.max():.3g} Mpc/h wide. "
+            "If its positions are fractions of a box, as in a glass, give --length-unit box and --box."
+        )
     if not facts.lengths_are_known:
         warnings.append(f"the positions of {path} are left as fractions of a box that it does not give. Give --box.")
     return warnings

@@ -7,9 +7,9 @@ import numpy as np
 
 from mak_mpi.io.facts import Fact, inferred, redshift_at, stated
 from mak_mpi.io.hdf5 import attribute
-from mak_mpi.io.simulations.conventions.gadget import take_gadget_units
+from mak_mpi.io.simulations.conventions.gadget import stated_length, stated_mass, take_gadget_units, take_stated_speed
 from mak_mpi.io.simulations.source import Source, as_sides
-from mak_mpi.io.units import CM_PER_KM, H0_OVER_H, unit_from_cm, unit_from_cm_per_s, unit_from_grams
+from mak_mpi.io.units import CM_PER_KM, H0_OVER_H
 
 _GROUPS = ("Header", "Cosmology", "Units", "Parameters")
 _SWIFT_LENGTH = "Unit length in cgs (U_L)"
@@ -63,13 +63,13 @@ class GadgetHeader:
     def _describe_swift_units(self, source: Source) -> None:
         """SWIFT's units are free of h."""
         centimetres = self.get(_SWIFT_LENGTH)
-        source.length = stated(unit_from_cm(centimetres, h_power=1))
+        source.length = stated_length(centimetres, h_power=1)
         grams = self.get("Unit mass in cgs (U_M)")
         if grams:
-            source.mass = stated(unit_from_grams(grams, h_power=1))
+            source.mass = stated_mass(grams, h_power=1)
         seconds = self.get("Unit time in cgs (U_t)")
         if seconds:
-            source.speed = stated(unit_from_cm_per_s(centimetres / seconds))
+            take_stated_speed(source, centimetres / seconds, a_power=0)
 
     def _describe_gadget_units(self, source: Source, a_power: float) -> None:
         """The units of length and mass are the stated ones over HubbleParam, which is usually h."""
@@ -82,9 +82,10 @@ class GadgetHeader:
 
         # In Gadget-4, HubbleParam need not be h: H0 = HubbleParam * Hubble, in the units of velocity per length.
         hubble_rate = self.get("Hubble")
-        if centimetres and cm_per_s and hubble_rate:
+        length = stated_length(centimetres, h_power=0) if centimetres else None
+        if length and cm_per_s and hubble_rate:
             rate_in_100_km_per_s = hubble_rate * cm_per_s / (H0_OVER_H * CM_PER_KM)
-            h = hubble_param * rate_in_100_km_per_s / unit_from_cm(centimetres).size
+            h = hubble_param * rate_in_100_km_per_s / length.value.size
             if not np.isclose(h, hubble_param, rtol=1e-3):
                 source.hubble = stated(h)
                 scale = 1 / hubble_param
