@@ -160,7 +160,7 @@ def with_row(values, row, value):
         ("npy", lambda p: writers.numpy(p, POSITIONS / BOX), "--length-unit box"),
         ("npy", lambda p: writers.numpy(p, MASSES), r"\(N, 3\)"),
         ("npy", lambda p: p.write_bytes(b"\1\0\2\0\0\7" * 99), "no format that mak_mpi knows"),
-        ("gadget 1", lambda p: writers.gadget_binary(p, table_mass=0), "could be kpc/h or Mpc/h. Give --length-unit"),
+        ("gadget 1", lambda p: writers.gadget_binary(p, table_mass=1), "could be kpc/h or Mpc/h. Give --length-unit"),
         ("npz", lambda p: writers.numpy(p, **XYZ), "Give --box"),
     ],
 )

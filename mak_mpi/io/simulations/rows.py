@@ -147,7 +147,11 @@ def _joined(chunks: list[Chunk], path: Path, comm: Comm) -> Chunk:
     """
     key_sets = comm.allreduce({frozenset(chunk) for chunk in chunks}, MPI.BOR)  # the union of the ranks' sets
     if len(key_sets) > 1:
-        raise InputError(f"only some of the files or particle types of {path} have masses, IDs or velocities.")
+        partial_key = min(frozenset.union(*key_sets) - frozenset.intersection(*key_sets))
+        remedy = "Read one type at a time with --types, or write the files again with the same columns"
+        if partial_key == "mass":
+            remedy = "Name the column with --mass-column, or give --equal-masses"
+        raise InputError(f"only some of the files or particle types of {path} have the {partial_key}. {remedy}.")
     keys = key_sets.pop() if key_sets else ("position", "id")
     has_unsigned_ids = any(chunk["id"].dtype.kind == "u" and chunk["id"].itemsize == 8 for chunk in chunks)
     id_dtype = np.uint64 if comm.allreduce(has_unsigned_ids) else np.int64

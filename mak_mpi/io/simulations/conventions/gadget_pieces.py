@@ -53,7 +53,8 @@ def pieces_of(
                 if not arrays:
                     raise InputError(
                         f"{path} counts {count} rows of {group}, but holds none. "
-                        "If it only points to other files, name one of those; otherwise choose other --types."
+                        "If it only points to other files, name one of those. If it is a catalogue, name its table "
+                        "with --dataset and its positions with --columns. Otherwise choose other --types."
                     )
             if layout is None:
                 layout = ColumnPlan(path, opener, options, wanted)

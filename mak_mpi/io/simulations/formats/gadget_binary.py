@@ -34,6 +34,7 @@ from mak_mpi.io.simulations.source import (
     chunk_ranges,
     with_mass,
 )
+from mak_mpi.io.simulations.weighing import mean_mass
 from mak_mpi.io.units import GADGET_MASS
 
 HEADER_BYTES = 256
@@ -233,6 +234,26 @@ def _piece(file: _GadgetFile, kind: int, type_masses: np.ndarray, *, masses: boo
     return Piece(file.path, int(file.header["counts"][kind]), read)
 
 
+def _weighed_mass(files: list[_GadgetFile], kind: int, type_masses: np.ndarray) -> float:
+    """About that of one particle of a type that is in the MASS block."""
+    file = next(file for file in files if file.header["counts"][kind] > 0)
+    block = _blocks_of_type(file, kind, type_masses).get("mass")
+    if block is None:
+        return 0.0
+
+    def masses(start: int, stop: int) -> np.ndarray:
+        return np.concatenate([chunk["mass"] for chunk in _read(file.path, {"mass": block}, start, stop)])
+
+    return mean_mass(masses, int(file.header["counts"][kind]))
+
+
+def _total_mass(files: list[_GadgetFile], totals: np.ndarray, type_masses: np.ndarray) -> float:
+    total = 0.0
+    for kind in np.flatnonzero(totals):
+        total += totals[kind] * (type_masses[kind] or _weighed_mass(files, kind, type_masses))
+    return float(total)
+
+
 def _take_header(source: Source, header: Any) -> None:
     source.box = stated(as_sides(header["box"]))
     source.redshift = stated(header["redshift"])
@@ -251,7 +272,7 @@ def describe(path: Path, options: ReadOptions) -> Source:
 
     source = Source(named.dialect.name, [], {"types"}, holds="particles", notes=[f"particle types {types}"])
     _take_header(source, named.header)
-    source.known_mass = float(totals @ type_masses) * GADGET_MASS.size
+    source.known_mass = _total_mass(files, totals, type_masses) * GADGET_MASS.size
     all_in_table = type_masses[types].all()
     source.columns["mass"] = Fact("the header's table" if all_in_table else "the MASS block", FROM_FILE)
 

@@ -1,4 +1,4 @@
-"""The HDF5 snapshots of Gadget-2 to 4, AREPO, GIZMO and SWIFT.
+"""The HDF5 snapshots of Gadget-2 to 4, AREPO, GIZMO and SWIFT, and of projects such as EAGLE and SIMBA.
 
 The particles of type N are the table PartTypeN. It has a column of masses only if the header's MassTable holds 0 for
 that type.
@@ -11,10 +11,13 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.facts import FROM_FILE, Fact
 from mak_mpi.io.hdf5 import open_hdf5
+from mak_mpi.io.labels import names_of
+from mak_mpi.io.parsing import parsing
 from mak_mpi.io.simulations.columns import named
 from mak_mpi.io.simulations.conventions.gadget import SNAPSHOT_A_POWER
 from mak_mpi.io.simulations.conventions.gadget_header import GadgetHeader
@@ -23,11 +26,14 @@ from mak_mpi.io.simulations.formats import hdf5_table
 from mak_mpi.io.simulations.hdf5_arrays import open_arrays
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import Chunk, Piece, Reader, ReadOptions, Source, chosen_types, with_mass
+from mak_mpi.io.simulations.weighing import mean_mass
+from mak_mpi.io.tables.choice import listed
 
+_MASS_NAMES = ("Masses", "DynamicalMasses", "Mass")
 _NAMES = named(
     position="Coordinates IntCoordinates",
     velocity="Velocities Velocity",
-    mass="Masses DynamicalMasses",
+    mass=" ".join(_MASS_NAMES),
     id="ParticleIDs",
 )
 _TYPE_DATASET = re.compile(r"/?PartType(?P<type>\d+)(?P<coordinates>/Coordinates)?/?")
@@ -82,6 +88,60 @@ def _joined(origins: list[Fact[str]]) -> Fact[str]:
     return Fact(" and ".join(distinct_names), origins[0].origin)
 
 
+def _first_file_with(counts: dict[Path, np.ndarray], kind: int) -> Path:
+    return next(path for path, by_type in counts.items() if by_type[kind] > 0)
+
+
+def _has_column(path: Path, kind: int, column: str | int) -> bool:
+    """A number counts as there, so that a wrong one is reported."""
+    name = str(column).partition("[")[0]
+    with parsing(path), open_arrays(path, f"PartType{kind}") as arrays:
+        return name.isdecimal() or name.lower() in names_of(list(arrays))
+
+
+def _types_with_given_masses(counts: dict[Path, np.ndarray], types: list[int], options: ReadOptions) -> list[int]:
+    """Those that --mass-column applies to. If none has it, all count, so that its absence is reported."""
+    column = options.mass_column
+    if column is None:
+        return []
+    return [kind for kind in types if _has_column(_first_file_with(counts, kind), kind, column)] or types
+
+
+def _weighed_mass(path: Path, kind: int) -> float:
+    """About that of one particle, or 0 if the type has no masses."""
+    with parsing(path), open_arrays(path, f"PartType{kind}") as arrays:
+        for name in _MASS_NAMES:
+            if name in arrays and arrays[name].shape[0] > 0:
+                return mean_mass(arrays[name].rows, arrays[name].shape[0])
+    return 0.0
+
+
+def _total_mass(counts: dict[Path, np.ndarray], totals: np.ndarray, type_masses: np.ndarray) -> float:
+    """Of all types, in the file's unit."""
+    total = 0.0
+    for kind in np.flatnonzero(totals > 0):
+        total += totals[kind] * (type_masses[kind] or _weighed_mass(_first_file_with(counts, kind), kind))
+    return float(total)
+
+
+def _type_masses(header_table: ArrayLike, type_count: int) -> np.ndarray:
+    """The header's table, with 0 for the types that it leaves out."""
+    stated_masses = np.ravel(header_table)[:type_count]
+    masses = np.zeros(type_count)
+    masses[: len(stated_masses)] = stated_masses
+    return masses
+
+
+def _has_no_particles(path: Path) -> InputError:
+    """Catalogues of halos often keep their snapshot's header."""
+    with open_hdf5(path) as file:
+        members = listed(list(file))
+    return InputError(
+        f"the header of {path} counts no particles. If it is a catalogue, name its table with --dataset and its "
+        f"positions with --columns. Its top level has {members}."
+    )
+
+
 def describe(path: Path, options: ReadOptions) -> Source:
     with_types = _types_meant(options)
     if with_types is None:
@@ -94,13 +154,16 @@ def describe(path: Path, options: ReadOptions) -> Source:
     counts = counts_by_file(path, "NumFilesPerSnapshot", "NumPart_ThisFile")
     totals = np.sum(list(counts.values()), axis=0)
     claimed_totals = attributes.get("NumPart_Total", totals)
-    type_masses = np.asarray(attributes.get("MassTable", np.zeros(len(totals))), np.float64)
+    type_masses = _type_masses(attributes.get("MassTable", []), len(totals))
+    if not totals.any():
+        raise _has_no_particles(path)
     types = chosen_types(path, with_types, totals)
 
+    with_given_column = _types_with_given_masses(counts, types, options)
     mass_origins = []
     for kind in types:
-        has_one_mass = type_masses[kind] != 0 and options.mass_column is None
-        type_options = replace(options, equal_masses=True) if has_one_mass else options
+        has_one_mass = type_masses[kind] != 0 and kind not in with_given_column
+        type_options = replace(options, equal_masses=True, mass_column=None) if has_one_mass else options
         pieces = _type_pieces(source, counts, kind, type_options)
         require_total(path, pieces, claimed_totals[kind], f"of type {kind}")
         if has_one_mass:
@@ -114,7 +177,7 @@ def describe(path: Path, options: ReadOptions) -> Source:
     if mass_origins:
         source.columns["mass"] = _joined(mass_origins)
 
-    mass_unit = source.mass.value.size if source.mass else 0
-    source.known_mass = float(totals @ type_masses[: len(totals)]) * mass_unit
+    if not source.length and source.mass:
+        source.known_mass = _total_mass(counts, totals, type_masses) * source.mass.value.size
     source.notes.append(f"particle types {types}")
     return source

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from functools import partial
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +49,12 @@ def _take_gadget_header(source: Source, path: Path) -> None:
     snapshot = Source("", [])
     with open_hdf5(path) as file:
         header = GadgetHeader(file)
+        file_count = header.get("NumFilesPerSnapshot", "NumFiles")
+        if isinstance(file_count, Integral) and file_count > 1:
+            source.assumptions["files"] = (
+                f"that this file has the whole table, though its header counts {file_count} files: "
+                "otherwise join their tables first"
+            )
         if not header.states_units:
             return
         header.describe(snapshot, a_power=0)
