@@ -27,6 +27,7 @@ FORMATS = (
     "general_table",
     "ramses",
     "subfind",
+    "soap",
     "swift_fof",
     "gadget_hdf5",
     "velociraptor",

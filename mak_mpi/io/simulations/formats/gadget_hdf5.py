@@ -19,7 +19,8 @@ from mak_mpi.io.hdf5 import open_hdf5
 from mak_mpi.io.labels import names_of
 from mak_mpi.io.parsing import parsing
 from mak_mpi.io.simulations.columns import named
-from mak_mpi.io.simulations.conventions.gadget import SNAPSHOT_A_POWER
+from mak_mpi.io.simulations.conventions.dataset_units import dataset_unit
+from mak_mpi.io.simulations.conventions.gadget import SNAPSHOT_A_POWER, stated_length, stated_mass
 from mak_mpi.io.simulations.conventions.gadget_header import GadgetHeader
 from mak_mpi.io.simulations.conventions.gadget_pieces import counts_by_file, pieces_of, require_total
 from mak_mpi.io.simulations.formats import hdf5_table
@@ -132,6 +133,21 @@ def _type_masses(header_table: ArrayLike, type_count: int) -> np.ndarray:
     return masses
 
 
+def _take_dataset_units(source: Source, path: Path, kind: int) -> None:
+    """For a header that states none. The units of length and mass are over h, or free of it, together."""
+    with parsing(path), open_hdf5(path) as file:
+        position = dataset_unit(file.get(f"PartType{kind}/Coordinates"))
+        masses = [dataset_unit(file.get(f"PartType{kind}/{name}")) for name in _MASS_NAMES]
+    if position is None or position.a_exponent != 1:  # the box would not share a physical unit
+        return
+    source.length = stated_length(position.to_cgs, position.h_power)
+    mass = next((unit for unit in masses if unit), None)
+    if mass:
+        source.mass = stated_mass(mass.to_cgs, mass.h_power)
+    elif source.mass:
+        source.mass = Fact(replace(source.mass.value, h_power=position.h_power), source.mass.origin)
+
+
 def _has_no_particles(path: Path) -> InputError:
     """Catalogues of halos often keep their snapshot's header."""
     with open_hdf5(path) as file:
@@ -177,6 +193,8 @@ def describe(path: Path, options: ReadOptions) -> Source:
     if mass_origins:
         source.columns["mass"] = _joined(mass_origins)
 
+    if not source.length:
+        _take_dataset_units(source, source.pieces[0].path, types[0])
     if not source.length and source.mass:
         source.known_mass = _total_mass(counts, totals, type_masses) * source.mass.value.size
     source.notes.append(f"particle types {types}")
