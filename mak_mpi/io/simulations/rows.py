@@ -16,6 +16,8 @@ from mak_mpi.parallel.collective import Comm, even_share, fail_together, offset_
 from mak_mpi.points import seeded
 
 _VECTORS = ("position", "velocity")
+_MASS_COLUMN_REMEDY = "correct that row, or use --mass-column or --equal-masses"
+_MASS_FILE_REMEDY = "correct that row, or leave out --masses"
 
 
 @dataclass(frozen=True)
@@ -121,13 +123,15 @@ def _take_marks(chunk: Chunk, source: Source, hosts_only: bool, tally: RowTally)
     return keep
 
 
-def _require_valid(key: str, values: np.ndarray, keep: np.ndarray, path: Path, first_row: int) -> None:
+def _require_valid(
+    key: str, values: np.ndarray, keep: np.ndarray, path: Path, first_row: int, mass_remedy: str = _MASS_COLUMN_REMEDY
+) -> None:
     """Name the first of the kept rows whose value in this column cannot be used."""
     is_valid = np.isfinite(values)
     remedy = "Correct or remove that row"
     if key == "mass":
         is_valid &= values > 0
-        remedy = "Masses must be positive: correct that row, or use --mass-column or --equal-masses"
+        remedy = f"Masses must be positive: {mass_remedy}"
     elif key == "id" and values.dtype.kind == "f":
         is_valid &= (values == np.rint(values)) & (np.abs(values) < 2.0**63)
         remedy = "Write IDs as whole numbers below 2^63, or rename that column"
@@ -186,13 +190,13 @@ def read_rows(
             chunk = {key: values for key, values in chunk.items() if key not in unwanted}
             with parsing(path):
                 keep = _take_marks(chunk, source, options.hosts_only, tally)
-            if mass_file is not None:
-                chunk["mass"] = _masses_from(mass_file, row, row + count, total_rows)
 
             first_row = row if row_in_file is None else row_in_file
             for key in chunk:
-                origin = mass_file if key == "mass" and mass_file is not None else path
-                _require_valid(key, chunk[key], keep, origin, first_row)
+                _require_valid(key, chunk[key], keep, path, first_row)
+            if mass_file is not None:
+                chunk["mass"] = _masses_from(mass_file, row, row + count, total_rows)
+                _require_valid("mass", chunk["mass"], keep, mass_file, row, _MASS_FILE_REMEDY)
 
             if "id" not in chunk:
                 chunk["id"] = np.arange(row, row + count)
