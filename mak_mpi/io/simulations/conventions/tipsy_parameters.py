@@ -1,6 +1,7 @@
 """The parameter files of ChaNGa, Gasoline and PKDGRAV. PKDGRAV's are Python: only plain numbers are taken from them."""
 
 import re
+from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,27 +30,39 @@ def _used_numbers(assignments: dict[str, str]) -> dict[str, float]:
     return {key: float(value) for key, value in assignments.items() if key in _USED_KEYS and _NUMBER.fullmatch(value)}
 
 
+def _require_agreement(snapshot: Path, first: ParameterFile, other: ParameterFile) -> None:
+    for key in sorted(_USED_KEYS):
+        value = first.numbers.get(key, "not set")
+        other_value = other.numbers.get(key, "not set")
+        if value != other_value:
+            raise InputError(
+                f"{snapshot} has two parameter files that disagree: {key} is {value} in {first.path}, and "
+                f"{other_value} in {other.path}. Move away the one that is not this run's."
+            )
+
+
 def find_parameter_file(snapshot: Path) -> ParameterFile | None:
-    """One that names the snapshot as its output, beside it or in the folder above; or else any that lies beside it."""
+    """One that names the snapshot as its output, beside it or in the folder above; or else any that lies beside it.
+
+    Of the outputs run and run2, the longer one names the snapshot run2.00128.
+    """
     folder = snapshot.resolve().parent
-    naming_it = []
-    beside_it = []
-    for path in (*folder.glob("*.param"), *folder.glob("*.par"), *folder.parent.glob("*.param")):
+    by_letters_named = defaultdict(list)
+    beside_it = sorted([*folder.glob("*.param"), *folder.glob("*.par")])
+    above_it = sorted(folder.parent.glob("*.param"))
+    for path in beside_it + above_it:
         assignments = _assignments_in(path)
         if not _LENGTH_KEYS & assignments.keys():
             continue
         candidate = ParameterFile(path, _used_numbers(assignments))
         output_prefix = Path(assignments.get("achOutName", path.stem)).name
         if snapshot.name.startswith(output_prefix):
-            naming_it.append(candidate)
+            by_letters_named[len(output_prefix)].append(candidate)
         elif path.parent == folder:
-            beside_it.append(candidate)
-    candidates = naming_it or beside_it
-    if not candidates:
+            by_letters_named[0].append(candidate)
+    if not by_letters_named:
         return None
-    first, *others = candidates
-    if any(other.numbers != first.numbers for other in others):
-        raise InputError(
-            f"{first.path} and {others[0].path} could both give the units of {snapshot}. Move the wrong one away."
-        )
+    first, *others = by_letters_named[max(by_letters_named)]
+    for other in others:
+        _require_agreement(snapshot, first, other)
     return first
