@@ -18,6 +18,7 @@ _REMEDIES = {
     errno.ENAMETOOLONG: "Choose a shorter name",
     errno.EMFILE: "Raise the limit on open files (ulimit -n)",
     errno.ENFILE: "Try again when the machine is less busy",
+    errno.ENOMEM: "Raise the limit on memory (ulimit -v), or use more nodes",
     errno.EIO: _FAILING,
     errno.ESTALE: _FAILING,
     errno.ETIMEDOUT: _FAILING,

@@ -13,7 +13,7 @@ import numpy as np
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.faults import error_number
-from mak_mpi.io.parsing import optional_module, truncated
+from mak_mpi.io.parsing import optional_module, parsing
 
 
 def _cannot_lock(error: OSError) -> bool:
@@ -97,11 +97,13 @@ def _require_sources_stored(path: Path, virtual: h5py.Dataset) -> None:
         source_path = path if source.file_name == "." else path.parent / source.file_name
         if not source_path.is_file():
             raise InputError(f"{source_path} is missing, and {path} only points to it. Copy all the snapshot's files.")
-        try:
-            with open_hdf5(source_path) as file:
-                require_stored(source_path, file[source.dset_name])
-        except (OSError, KeyError) as error:
-            raise truncated(source_path, str(error)) from error
+        with parsing(source_path), open_hdf5(source_path) as file:
+            if source.dset_name not in file:
+                raise InputError(
+                    f"{path} points to {source.dset_name} of {source_path}, which has no such dataset. "
+                    "Keep it with the files that it was made for."
+                )
+            require_stored(source_path, file[source.dset_name])
 
 
 def _is_complete(dataset: h5py.Dataset) -> bool:
@@ -119,4 +121,7 @@ def require_stored(path: Path, dataset: h5py.Dataset) -> None:
     if dataset.is_virtual:
         _require_sources_stored(path, dataset)
     elif not _is_complete(dataset) and not dataset.external and not _holds_objects(dataset):
-        raise truncated(path, f"{dataset.name} claims the shape {dataset.shape}, but not all of it was written")
+        raise InputError(
+            f"{dataset.name} of {path} has the shape {dataset.shape}, but not all of it was written. "
+            "Let its program finish, or write every row, also those that hold the fill value."
+        )

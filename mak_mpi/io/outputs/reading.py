@@ -36,9 +36,10 @@ class StoredMesh(NamedTuple):
 
 @contextmanager
 def open_stored(path: Path, kind: str | None = None) -> Iterator[h5py.File]:
-    """Open a file that mak_mpi wrote, of this kind or of any. What the block cannot parse is reported as damage."""
+    """Open a file that mak_mpi wrote, of this kind or of any. What the block cannot parse becomes an InputError."""
     if not path.is_file():
-        raise InputError(f"{path} does not exist. Check the path.")
+        fault = "is not a regular file" if path.exists() else "does not exist"
+        raise InputError(f"{path} {fault}. Check the path.")
     refusal = f"{path} is not a {kind or 'file'} that mak_mpi wrote. Give one that is."
     with parsing(path):
         if not h5py.is_hdf5(path):
@@ -85,7 +86,10 @@ def open_mesh(path: Path, boxsize: ArrayLike | None = None) -> Iterator[StoredMe
             raise InputError(f"{path} has no mesh. Make one with the remesh command.")
         delta = file[MESH_DATASET]
         if delta.attrs["window"] not in WINDOW_ORDER:
-            raise ValueError(f"its window is {delta.attrs['window']}")
+            raise InputError(
+                f"the mesh of {path} has the unknown window {delta.attrs['window']}. "
+                f"Set that attribute to one of {', '.join(WINDOW_ORDER)}."
+            )
         attributes = {name: delta.attrs[name] for name in MESH_ATTRIBUTES}
         yield StoredMesh(delta, file.attrs["box"], attributes)
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.facts import LARGEST_H, Fact, inferred
+from mak_mpi.io.gzipped import GZIP_MAGIC
 from mak_mpi.io.parsing import parsing
 from mak_mpi.io.simulations.file_sets import existing, first_file, redshift_in_name
 from mak_mpi.io.simulations.probe import Probe
@@ -40,6 +41,7 @@ FORMATS = (
     "ahf",
     "plain_text",
 )
+_COMPRESSORS = {GZIP_MAGIC: "gzip", b"BZh": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
 ALWAYS_HONOURED = {"equal_masses", "velocities", "force"}
 # Beyond these, a stated number is taken for junk.
 SMALLEST_SIDE = 1e-30
@@ -57,6 +59,9 @@ def _describe(path: Path, options: ReadOptions) -> Source:
         return _describe(first_file(path), options)
     if not probe.head:
         raise InputError(f"{path} is empty. Copy or write it again.")
+    for magic, program in _COMPRESSORS.items():
+        if probe.head.startswith(magic):
+            raise InputError(f"{path} is compressed with {program}, and cannot be read like that. Decompress it.")
     raise InputError(
         f"{path} is in no format that mak_mpi knows. "
         f"Convert it to {format_names()}, or see docs/inputs.md for the other formats."

@@ -14,7 +14,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.parsing import optional_module, parsing, require_bytes, truncated
+from mak_mpi.io.parsing import cut_or_other_layout, optional_module, other_layout, parsing, require_bytes, truncated
 
 MAGIC = b"#ASDF"
 LONGEST_TREE = 1 << 22  # bytes
@@ -120,6 +120,8 @@ class AsdfFile:
         self.path = path
         with parsing(path), open(path, "rb") as file:
             head = file.read(LONGEST_TREE)
+            if _END_OF_TREE not in head:
+                raise cut_or_other_layout(path, f"no line of three dots ends its YAML within {LONGEST_TREE} bytes")
             tree_bytes = head.index(_END_OF_TREE) + len(_END_OF_TREE)
             self.tree = _parsed_tree(head[:tree_bytes], yaml)
         self._first_block = max(head.find(_BLOCK_MAGIC, tree_bytes), 0)
@@ -163,7 +165,7 @@ class AsdfFile:
         with parsing(self.path):
             node = self.tree["data"][name]
             if node.get("offset") or "strides" in node or min(node["shape"]) < 0 or node["source"] < 0:
-                raise ValueError(f"{name} is not a plain array")
+                raise other_layout(self.path, f"{name} is not a plain array")
             shape = node["shape"]
             dtype = np.dtype(node["datatype"]).newbyteorder("<" if node["byteorder"] == "little" else ">")
             frames = self._frames(node["source"])

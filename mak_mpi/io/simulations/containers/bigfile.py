@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.parsing import parsing, require_bytes
+from mak_mpi.io.parsing import cut_or_other_layout, parsing, require_bytes
 
 _HEADER_FILE = "header"
 _ATTRIBUTES_FILE = "attr-v2"
@@ -46,8 +46,11 @@ class BigfileColumn:
             self.dtype = np.dtype(settings["DTYPE"])
             self.width = int(settings["NMEMB"])
             self._files = [(folder / name, int(rows)) for name, rows in _FILE_LINE.findall(text)]
-            if len(self._files) != int(settings["NFILE"]) or self.dtype.kind not in "fiu" or self.width < 1:
-                raise ValueError("it does not describe a column of numbers")
+            if len(self._files) != int(settings["NFILE"]):
+                detail = f"it lists {len(self._files)} of {settings['NFILE']} files"
+                raise cut_or_other_layout(folder / _HEADER_FILE, detail)
+        if self.dtype.kind not in "fiu" or self.width < 1:
+            raise InputError(f"{folder} holds {self.width} of {self.dtype} per row. Save it as numbers, or rename it.")
         self.row_count = sum(rows for _, rows in self._files)
         self._row_bytes = self.width * self.dtype.itemsize
 
@@ -86,5 +89,5 @@ def attributes_of(folder: Path) -> dict[str, Any]:
     if not has_attributes(folder):
         return {}
     with parsing(folder / _ATTRIBUTES_FILE):
-        lines = _ATTRIBUTE_LINE.findall((folder / _ATTRIBUTES_FILE).read_text())
+        lines = _ATTRIBUTE_LINE.findall((folder / _ATTRIBUTES_FILE).read_text(errors="replace"))
         return {name: _attribute_value(dtype, digits) for name, dtype, digits in lines}

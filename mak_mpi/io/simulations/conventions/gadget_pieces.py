@@ -7,7 +7,7 @@ import numpy as np
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.hdf5 import attribute, open_hdf5
-from mak_mpi.io.parsing import parsing, truncated
+from mak_mpi.io.parsing import parsing
 from mak_mpi.io.simulations.columns import Names
 from mak_mpi.io.simulations.conventions.gadget import COUNT_MODULUS
 from mak_mpi.io.simulations.file_sets import numbered_files, require_same_epoch
@@ -38,6 +38,14 @@ def _counts_agree(found: int, claimed: int) -> bool:
     return (found - int(claimed)) % COUNT_MODULUS == 0
 
 
+def miscounted(path: Path, claimed: int, found: int, table: str) -> InputError:
+    """For a table that is whole in itself, as when a script has thinned it and left the header."""
+    return InputError(
+        f"the header of {path} counts {claimed} rows of {table}, but there are {found}. "
+        "If rows were added or removed on purpose, correct the header's counts."
+    )
+
+
 def pieces_of(
     counts: dict[Path, int], group: str, options: ReadOptions, wanted: Names
 ) -> tuple[list[Piece], ColumnPlan]:
@@ -60,7 +68,7 @@ def pieces_of(
                 layout = ColumnPlan(path, opener, options, wanted)
             piece = layout.piece(path, opener)
         if not _counts_agree(piece.size, count):
-            raise truncated(path, f"its header claims {count} rows of {group}, but it has {piece.size}")
+            raise miscounted(path, count, piece.size, group)
         pieces.append(piece)
     if layout is None:
         first_file = next(iter(counts))

@@ -13,7 +13,7 @@ import numpy as np
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.facts import FROM_FILE, Fact, stated
-from mak_mpi.io.parsing import parsing, truncated
+from mak_mpi.io.parsing import other_layout, parsing
 from mak_mpi.io.simulations.containers.asdf import MAGIC, AsdfArray, AsdfFile
 from mak_mpi.io.simulations.conventions.abacus_files import files_of, id_file_of, is_abacus_folder
 from mak_mpi.io.simulations.conventions.abacus_packing import (
@@ -59,7 +59,7 @@ def _with_ids(chunk: Chunk, pids: AsdfArray | None, first_particle: int) -> Chun
     if pids is not None:
         last_particle = first_particle + len(chunk["position"])
         if last_particle > pids.row_count:
-            raise truncated(pids.path, "it has fewer IDs than there are particles")
+            raise InputError(f"{pids.path} has fewer IDs than there are particles. Keep each output's files apart.")
         chunk["id"] = pids.read(first_particle, last_particle) & LATTICE_BITS
     return chunk
 
@@ -78,7 +78,7 @@ def _read_pack9(
         rows = np.concatenate([last_header, new_rows.view(np.uint8)])
         is_header = is_cell_header(rows)
         if len(rows) and not is_header[0]:
-            raise truncated(packed.path, "it does not start with a cell header")
+            raise other_layout(packed.path, "it does not start with a cell header")
         first_row = rows_seen - len(last_header)
         is_wanted = ~is_header & (first_row + np.arange(len(rows)) >= start)
         chunk = unpack_pack9(rows, is_wanted, scales)
@@ -130,7 +130,7 @@ def _particle_piece(file: AsdfFile, scales: AbacusScales, kind: str) -> Piece:
         read = _read_rvint
         is_as_expected = row.shape == (RVINT_WORDS,) and row.base.itemsize == 4
     if not is_as_expected:
-        raise truncated(file.path, f"its {kind} rows are {row}")
+        raise other_layout(file.path, f"its {kind} rows are {row}")
     return Piece(file.path, packed.row_count, partial(read, packed, _pids_of(file.path), scales))
 
 

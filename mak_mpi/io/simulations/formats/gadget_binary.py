@@ -17,10 +17,10 @@ import numpy as np
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.facts import FROM_FILE, Fact, stated
-from mak_mpi.io.parsing import parsing, truncated
+from mak_mpi.io.parsing import cut_or_other_layout, other_layout, parsing
 from mak_mpi.io.simulations.containers.fortran import FortranRecord, marker_of, records_of
 from mak_mpi.io.simulations.containers.records import record_dtype
-from mak_mpi.io.simulations.conventions.gadget import COUNT_MODULUS, SNAPSHOT_A_POWER, take_gadget_units
+from mak_mpi.io.simulations.conventions.gadget import COUNT_MODULUS, DARK_MATTER, SNAPSHOT_A_POWER, take_gadget_units
 from mak_mpi.io.simulations.file_sets import numbered_files, require_same_epoch
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import (
@@ -40,6 +40,7 @@ from mak_mpi.io.units import GADGET_MASS
 HEADER_BYTES = 256
 LABEL_RECORD_BYTES = 8  # four characters, and the length of the next block
 ABSURD_MASS = 1e100
+HIGH_WORD_TYPE = 2  # N-GenIC and L-Gadget keep the high word of the dark matter's total in this type's
 
 _HEADER = record_dtype(
     HEADER_BYTES,
@@ -138,7 +139,7 @@ def _block_in(path: Path, dialect: _GadgetDialect, label: str, record: FortranRe
     content = _CONTENTS[label]
     bytes_per_number, remainder = divmod(record.length, content.width * rows)
     if remainder or bytes_per_number not in (4, 8):
-        raise truncated(path, f"its header claims {rows} rows, but block {label} has {record.length} bytes")
+        raise other_layout(path, f"Gadget's header claims {rows} rows, but block {label} has {record.length} bytes")
     number = f"{dialect.byte_order}{content.kind}{bytes_per_number}"
     return _GadgetBlock(record.offset, np.dtype((number, (content.width,))))
 
@@ -147,7 +148,7 @@ def _scan(path: Path) -> _GadgetFile:
     """Read the header, and find the blocks. What follows the last that we use is not looked at."""
     dialect = _dialect_of(Probe(path).head)
     if dialect is None:
-        raise truncated(path, "it does not start with a Gadget header")
+        raise cut_or_other_layout(path, "it does not start with a Gadget header, as the rest of its set does")
     records = _labelled_records(path, dialect)
     header = _read_header(path, dialect, records)
 
@@ -165,7 +166,7 @@ def _scan(path: Path) -> _GadgetFile:
                 break
     optional = _OPTIONAL_IF_LABELLED if dialect.format_number == 2 else set()
     if missing - optional:
-        raise truncated(path, f"it lacks the blocks {', '.join(sorted(missing))}")
+        raise cut_or_other_layout(path, f"it lacks the blocks {', '.join(sorted(missing))}")
     return _GadgetFile(path, dialect, header, blocks)
 
 
@@ -182,9 +183,14 @@ def _scan_set(named: _GadgetFile) -> list[_GadgetFile]:
 def _totals_by_type(named: _GadgetFile, files: list[_GadgetFile]) -> np.ndarray:
     """Summing the files is safer than the header's totals, whose high words can be junk."""
     totals = np.array([file.header["counts"] for file in files], np.int64).sum(axis=0)
-    claimed = named.header["totals"]
+    claimed = named.header["totals"].copy()
+    if totals[HIGH_WORD_TYPE] == 0 and claimed[HIGH_WORD_TYPE] == totals[DARK_MATTER] // COUNT_MODULUS:
+        claimed[HIGH_WORD_TYPE] = 0
     if claimed.any() and np.any(totals % COUNT_MODULUS != claimed):
-        raise truncated(named.path, f"its header claims {claimed} particles, but the files hold {totals}")
+        raise InputError(
+            f"the header of {named.path} counts {claimed} particles in its set, but the files hold {totals}. "
+            "Give the whole set or, if particles were removed on purpose, correct the header's totals."
+        )
     return totals
 
 
@@ -193,7 +199,7 @@ def _type_masses(file: _GadgetFile) -> np.ndarray:
     masses = file.header["masses"].astype(np.float64)
     redshift = file.header["redshift"]
     if not (redshift > -1 and np.all((masses >= 0) & (masses < ABSURD_MASS))):
-        raise truncated(file.path, f"its header has the redshift {redshift} and the masses {masses}")
+        raise other_layout(file.path, f"its header has the redshift {redshift} and the masses {masses}")
     return masses
 
 

@@ -17,7 +17,7 @@ from mak_mpi.errors import InputError
 from mak_mpi.io.facts import FROM_FILE, Fact
 from mak_mpi.io.hdf5 import open_hdf5
 from mak_mpi.io.labels import names_of
-from mak_mpi.io.parsing import parsing
+from mak_mpi.io.parsing import other_layout, parsing
 from mak_mpi.io.simulations.columns import named
 from mak_mpi.io.simulations.conventions.dataset_units import dataset_unit
 from mak_mpi.io.simulations.conventions.gadget import SNAPSHOT_A_POWER, stated_length, stated_mass
@@ -169,7 +169,9 @@ def describe(path: Path, options: ReadOptions) -> Source:
         header.describe(source, SNAPSHOT_A_POWER)
     counts = counts_by_file(path, "NumFilesPerSnapshot", "NumPart_ThisFile")
     totals = np.sum(list(counts.values()), axis=0)
-    claimed_totals = attributes.get("NumPart_Total", totals)
+    claimed_totals = np.ravel(attributes.get("NumPart_Total", totals))
+    if len(claimed_totals) < len(np.trim_zeros(totals, "b")):
+        raise other_layout(path, "NumPart_Total lacks a count for some of its particles' types")
     type_masses = _type_masses(attributes.get("MassTable", []), len(totals))
     if not totals.any():
         raise _has_no_particles(path)

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator, Mapping
 from functools import partial
-from numbers import Integral
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
 from mak_mpi.io.facts import Fact, inferred
@@ -50,7 +51,7 @@ def _take_gadget_header(source: Source, path: Path) -> None:
     with open_hdf5(path) as file:
         header = GadgetHeader(file)
         file_count = header.get("NumFilesPerSnapshot", "NumFiles")
-        if isinstance(file_count, Integral) and file_count > 1:
+        if isinstance(file_count, np.integer) and file_count > 1:
             source.assumptions["files"] = (
                 f"that this file has the whole table, though its header counts {file_count} files: "
                 "otherwise join their tables first"

@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from mak_mpi.io.facts import FROM_FILE, Fact
-from mak_mpi.io.parsing import truncated
 from mak_mpi.io.simulations.conventions.bigfile_tables import BigfileTables, header_of, particle_type_of
+from mak_mpi.io.simulations.conventions.gadget_pieces import miscounted
 from mak_mpi.io.simulations.conventions.mp_gadget_velocities import SWITCH, velocity_a_power
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import ReadOptions, Source
@@ -50,7 +50,7 @@ def _require_all_rows(file: BigfileTables, source: Source) -> None:
     for table, piece in zip(file.tables, source.pieces, strict=True):
         claimed = _claimed_rows(file, table)
         if claimed is not None and claimed != piece.size:
-            raise truncated(table, f"the header claims {claimed} rows, but it has {piece.size}")
+            raise miscounted(file.root, claimed, piece.size, f"the table {table.name}")
 
 
 def describe(path: Path, options: ReadOptions) -> Source:

@@ -15,7 +15,7 @@ import numpy as np
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.facts import FROM_FILE, Fact, redshift_at, stated
-from mak_mpi.io.parsing import parsing, truncated
+from mak_mpi.io.parsing import cut_or_other_layout, other_layout, parsing
 from mak_mpi.io.simulations.containers.fortran import MARKER_BYTES, FortranRecord, marker_of, records_of
 from mak_mpi.io.simulations.conventions.gadget import DARK_MATTER, STARS
 from mak_mpi.io.simulations.file_sets import counted_files
@@ -113,7 +113,7 @@ def _field_in(path: Path, byte_order: str, name: str, record: FortranRecord, cou
     bytes_per_particle, remainder = divmod(record.length, count)
     possible_sizes = (1,) if name == "family" else (4, 8)
     if remainder or bytes_per_particle not in possible_sizes:
-        raise truncated(path, f"its header claims {count} particles, but {name} has {record.length} bytes")
+        raise other_layout(path, f"its header claims {count} particles, but {name} has {record.length} bytes")
     kind = "i" if name in _INTEGER_FIELDS else "f"
     return _RamsesField(path, record.offset, np.dtype(f"{byte_order}{kind}{bytes_per_particle}"))
 
@@ -126,7 +126,7 @@ def _scan(path: Path, listed_names: list[str]) -> tuple[int, dict[str, _RamsesFi
     field_records = records[HEADER_RECORDS:]
     starts_with_integers = all(record.length in (4, 8) for record in header[: PARTICLE_COUNT_RECORD + 1])
     if len(header) < HEADER_RECORDS or not starts_with_integers:
-        raise truncated(path, "it lacks RAMSES's header")
+        raise cut_or_other_layout(path, "it lacks RAMSES's header")
 
     def integer_in(record: FortranRecord) -> int:
         return int(np.fromfile(path, f"{byte_order}i{record.length}", 1, offset=record.offset)[0])
@@ -139,7 +139,7 @@ def _scan(path: Path, listed_names: list[str]) -> tuple[int, dict[str, _RamsesFi
         has_stars = integer_in(header[STAR_COUNT_RECORD]) > 0
         names = _guessed_fields(field_records, count, has_stars)
     if len(field_records) < len(names):
-        raise truncated(path, f"it has {len(field_records)} of the {len(names)} fields of its particles")
+        raise cut_or_other_layout(path, f"it has {len(field_records)} of the {len(names)} fields of its particles")
     fields = {}
     for name, record in zip(names, field_records, strict=False):
         if name in _USED_FIELDS:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mak_mpi.io.facts import FROM_FILE, Fact, redshift_at, stated
-from mak_mpi.io.parsing import require_bytes, truncated
+from mak_mpi.io.parsing import cut_or_other_layout, other_layout, require_bytes
 from mak_mpi.io.simulations.containers.records import read_records, record_dtype
 from mak_mpi.io.simulations.file_sets import require_same_epoch, sibling_files
 from mak_mpi.io.simulations.formats.rockstar import take_conventions
@@ -48,17 +48,18 @@ def _header_of(path: Path) -> Any:
     require_bytes(path, HEADER_BYTES)
     header = np.fromfile(path, _HEADER, 1)[0]
     if header["magic"] != _MAGIC:
-        raise truncated(path, "it does not start with Rockstar's header")
+        raise other_layout(path, "it does not start with Rockstar's header")
     return header
 
 
 def _piece(path: Path, header: Any) -> Piece:
     halos = int(header["halo_count"])
     particles = int(header["particle_count"])
+    require_bytes(path, HEADER_BYTES + halos * POSSIBLE_HALO_BYTES.start)
     bytes_of_halos = path.stat().st_size - HEADER_BYTES - PARTICLE_ID_BYTES * particles
     bytes_per_halo, remainder = divmod(bytes_of_halos, halos)
     if remainder or bytes_per_halo not in POSSIBLE_HALO_BYTES:
-        raise truncated(path, f"its size does not fit {halos} halos and {particles} particles")
+        raise cut_or_other_layout(path, f"its size does not fit {halos} halos and {particles} particles")
     return Piece(path, halos, partial(read_records, path, HEADER_BYTES, _halo_record(bytes_per_halo)))
 
 

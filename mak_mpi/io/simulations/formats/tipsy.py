@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mak_mpi.io.facts import FROM_FILE, Fact, inferred, redshift_at, stated
-from mak_mpi.io.parsing import truncated
+from mak_mpi.io.parsing import cut_or_other_layout, truncated
 from mak_mpi.io.simulations.containers.records import read_records
 from mak_mpi.io.simulations.conventions.gadget import COUNT_MODULUS, DARK_MATTER, GAS, STARS, TYPE_COUNT
 from mak_mpi.io.simulations.conventions.tipsy_parameters import find_parameter_file
@@ -77,12 +77,17 @@ def _record(kind: int, byte_order: str, position_type: str, velocity_type: str) 
 def _layout(path: Path, header: _TipsyHeader) -> tuple[int, dict[int, np.dtype]]:
     """The header's length, and each type's record. Only the file's size tells the padding and the precision."""
     size = path.stat().st_size
+    spare_bytes = []
     for position_type, velocity_type in _PRECISIONS:
         records = {kind: _record(kind, header.byte_order, position_type, velocity_type) for kind in header.counts}
         header_bytes = size - sum(count * records[kind].itemsize for kind, count in header.counts.items())
         if header_bytes in (HEADER_BYTES, PADDED_HEADER_BYTES):
             return header_bytes, records
-    raise truncated(path, f"its {size} bytes do not fit the {sum(header.counts.values())} particles of its header")
+        spare_bytes.append(header_bytes)
+    detail = f"its {size} bytes do not fit the {sum(header.counts.values())} particles of its header"
+    if max(spare_bytes) < PADDED_HEADER_BYTES:
+        raise truncated(path, detail)
+    raise cut_or_other_layout(path, detail)
 
 
 def _pieces_by_type(path: Path, header: _TipsyHeader) -> dict[int, Piece]:
