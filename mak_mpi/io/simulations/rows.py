@@ -109,7 +109,8 @@ def _take_marks(chunk: Chunk, source: Source, hosts_only: bool, tally: RowTally)
     keep = chunk.pop("keep", np.ones(count, bool))
     if source.holds == "halos" and "mass" in chunk:
         is_massless = chunk["mass"] == 0  # a halo that never reaches an overdensity has no mass within it
-        tally.massless += int(np.count_nonzero(keep & is_massless))
+        is_wanted = keep & chunk.get("is_host", True) if hosts_only else keep
+        tally.massless += int(np.count_nonzero(is_wanted & is_massless))
         keep &= ~is_massless
     if "is_host" in chunk:
         is_host = chunk.pop("is_host")
