@@ -440,7 +440,7 @@ def test_randoms_follow_a_mask_and_the_galaxies_n_of_z(order, frame, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("cards", "message"), [({"ORDERING": "NESTED"}, "outside the mask"), ({"ORDERING": ""}, "ORDERING")]
+    ("cards", "message"), [({"ORDERING": "NESTED"}, "outside the mask"), ({"ORDERING": "NUNIQ"}, "ORDERING")]
 )
 def test_a_wrong_mask_is_named(cards, message, tmp_path, capsys):
     write_pair(tmp_path)

@@ -38,6 +38,7 @@ from mak_mpi.survey.catalogs.radial import (
     radial_numbers,
     redshift_per_unit,
 )
+from mak_mpi.survey.selection.healpix_file import is_healpix_file
 
 COORDINATES = (*FRAMES, "cartesian")
 DEGREES_IN = {"deg": 1.0, "rad": 180 / np.pi, "hour": 15.0}
@@ -151,6 +152,9 @@ def _first_columns(table: Table, choices: ColumnChoices, context: RadialContext)
     if cartesian and not (angles and has_usual_radial(table.labels, choices.radial)):
         return find_triple(table.path, table.labels, cartesian)
     flag = context.columns_flag
+    is_incomplete = angles is None or not radial_numbers(table.labels)
+    if is_incomplete and is_healpix_file(table.path):
+        raise InputError(f"{table.path} is a HEALPix map, and not a catalogue. Give it to survey or mock as --mask.")
     if angles is None:
         raise InputError(
             f"cannot tell which columns of {table.path} are RA, Dec and redshift: {listing(table.labels)}. "

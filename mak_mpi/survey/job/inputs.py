@@ -47,7 +47,8 @@ def _draw_randoms(
         mask = HealpixMask(request.mask, galaxies.frame)
     log(comm, f"mask {request.mask}: {mask.description}")
     selection, outside = selection_of(galaxies.catalogs, mask, comm)
-    found = mask_mismatch(outside, galaxies.census.count)
+    found = [Mismatch(message, is_grave=False) for message in mask.warnings]
+    found += mask_mismatch(outside, galaxies.census.count)
     refuse_grave(found, request.force)
 
     count = max(1, round(request.randoms_factor * galaxies.census.count))
