@@ -1,22 +1,24 @@
-"""The info command: how a file is understood, as a box or as a survey."""
+"""The info command: how a file is understood, as a box, as a survey or as a mask."""
 
 import argparse
 
 import numpy as np
 
-from mak_mpi.cli import options
+from mak_mpi.cli import options, sky_options
+from mak_mpi.errors import InputError
 from mak_mpi.io.simulations.coverage_advice import coverage_problem
 from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.parallel.collective import Comm, column_ranges
 from mak_mpi.parallel.report import warn
 from mak_mpi.points.decomposition import Decomposition
-from mak_mpi.survey.catalogs.describe import describe_survey, is_survey
+from mak_mpi.survey.catalogs.describe import describe_mask, describe_survey, kind_of_file
 
 HEADING_WIDTH = 19
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    options.add_input(parser)
+    options.add_input(parser, "a snapshot, a catalogue, or a survey's mask")
+    sky_options.add_survey_only(parser.add_argument_group("reading a survey"))
 
 
 def _show(facts: dict[str, str], comm: Comm) -> None:
@@ -73,10 +75,31 @@ def _show_box(arguments: argparse.Namespace, comm: Comm) -> None:
         warn(comm, problem)
 
 
+def _kind(arguments: argparse.Namespace, comm: Comm) -> str:
+    survey_options = list(options.given(arguments, *sky_options.SURVEY_ONLY))
+    if survey_options and arguments.box is not None:
+        flag = survey_options[0].replace("_", "-")
+        raise InputError(f"--box is for a periodic box, and --{flag} is for a survey. Give one of them.")
+    if survey_options:
+        return "survey"
+    if arguments.box is not None:
+        return "box"
+    return kind_of_file(arguments.input, arguments.dataset, arguments.columns, comm)
+
+
+def _show_survey(arguments: argparse.Namespace, comm: Comm) -> None:
+    if arguments.length_unit == "box":
+        arguments.length_unit = None
+    distances, account = sky_options.distances_of(arguments, comm)
+    facts = describe_survey(arguments.input, sky_options.one_file_options(arguments, distances), comm)
+    _show(facts | {"distances": account}, comm)
+
+
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
-    means_a_box = arguments.box is not None or arguments.columns is not None
-    if not means_a_box and is_survey(arguments.input, arguments.dataset, comm):
-        choices = options.given(arguments, "omega_m", "hubble", "length_unit", "dataset")
-        _show(describe_survey(arguments.input, comm, **choices), comm)
+    kind = _kind(arguments, comm)
+    if kind == "survey":
+        _show_survey(arguments, comm)
+    elif kind == "mask":
+        _show(describe_mask(arguments.input, comm), comm)
     else:
         _show_box(arguments, comm)

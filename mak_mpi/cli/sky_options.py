@@ -3,15 +3,16 @@
 import argparse
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from mak_mpi.checks import require_number
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
 from mak_mpi.io.facts import LARGEST_H
 from mak_mpi.io.tables.registry import format_names
-from mak_mpi.io.text.functions import read_function
+from mak_mpi.io.text.distance_table import read_distance_table
 from mak_mpi.parallel.collective import Comm, on_root
-from mak_mpi.parallel.report import log
+from mak_mpi.parallel.report import log, warn
 from mak_mpi.survey.catalogs.columns import COORDINATES, DEGREES_IN, ColumnChoices
 from mak_mpi.survey.catalogs.file import PartnerFiles, SkyReadOptions
 from mak_mpi.survey.catalogs.radial import RADIAL
@@ -19,17 +20,14 @@ from mak_mpi.survey.catalogs.weights import RULES
 from mak_mpi.survey.geometry import SurveyBoxOptions
 from mak_mpi.survey.selection.function import redshift_range
 
+# The options of `add_survey_only`, by their names among the arguments.
+SURVEY_ONLY = ("zrange", "distances", "weights", "coordinates", "radial", "angle_unit")
 
-def add_read_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("reading the catalogues").add_argument
-    add(
-        "--zrange",
-        type=float,
-        nargs=2,
-        metavar=("MIN", "MAX"),
-        help="use, and write, only the rows in this range of redshift",
-    )
-    add("--omega-m", type=float, metavar="OM", help="Omega_m of a flat universe, for distances (default: Planck 2015)")
+
+def add_survey_only(group: Any) -> None:
+    """The options for reading one catalogue that a box has no use for."""
+    add = group.add_argument
+    add("--zrange", type=float, nargs=2, metavar=("MIN", "MAX"), help="use only the rows in this range of redshift")
     add("--distances", type=Path, metavar="TABLE", help="a text table of z and comoving Mpc/h, for any other cosmology")
     add(
         "--weights",
@@ -37,18 +35,25 @@ def add_read_options(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help=f"the columns to multiply, or one of the rules {', '.join(RULES)} (default: by name)",
     )
-    add("--randoms-weights", nargs="+", metavar="COLUMN", help="the same for the randoms (default: as --weights)")
-    add(
-        "--columns", nargs="+", metavar="COLUMN", help="the coordinates, such as RA DEC Z: by name, or by number from 0"
-    )
-    add("--randoms-columns", nargs="+", metavar="COLUMN", help="the same for the randoms (default: as --columns)")
     add("--coordinates", choices=COORDINATES, help="what the columns are (default: from their names)")
-    add("--radial", choices=RADIAL, help="what the third column is (default: from its name)")
+    add("--radial", choices=RADIAL, help="what the third column is (default: from its name, if its values agree)")
     add(
         "--angle-unit",
         choices=DEGREES_IN,
         help="the unit of the angles; with hour, Dec is in degrees (default: the file's, or deg)",
     )
+
+
+def add_read_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the catalogues")
+    add = group.add_argument
+    add("--omega-m", type=float, metavar="OM", help="Omega_m of a flat universe, for distances (default: Planck 2015)")
+    add(
+        "--columns", nargs="+", metavar="COLUMN", help="the coordinates, such as RA DEC Z: by name, or by number from 0"
+    )
+    add_survey_only(group)
+    add("--randoms-columns", nargs="+", metavar="COLUMN", help="the randoms' coordinates (default: as --columns)")
+    add("--randoms-weights", nargs="+", metavar="COLUMN", help="the randoms' weights (default: as --weights)")
     add(
         "--length-unit",
         choices=("Mpc/h", "kpc/h", "Mpc", "kpc"),
@@ -92,24 +97,24 @@ def omega_m_of(arguments: argparse.Namespace) -> float:
     return PLANCK15_OMEGA_M if arguments.omega_m is None else arguments.omega_m
 
 
-def _distances(arguments: argparse.Namespace, comm: Comm) -> Distances:
+def distances_of(arguments: argparse.Namespace, comm: Comm) -> tuple[Distances, str]:
+    """Collective. The distances, and where they are from."""
+    if arguments.hubble is not None:
+        require_number("h", arguments.hubble, above=0, most=LARGEST_H)
     background = Background(omega_m_of(arguments))
     origin = "assumed; see --omega-m" if arguments.omega_m is None else "given"
     universe = f"Omega_m {background.omega_m:.6g} ({origin})"
     if arguments.distances is None:
-        log(comm, f"distances for a flat universe with {universe}")
-        return Distances.flat(background)
-    redshifts, comoving = on_root(comm, lambda: read_function(arguments.distances, "z and comoving Mpc/h"))
-    distances = Distances(redshifts, comoving)
-    log(comm, f"distances from {arguments.distances}; growth and velocities for {universe}")
-    return distances
+        return Distances.flat(background), f"for a flat universe with {universe}"
+    table = on_root(comm, lambda: read_distance_table(arguments.distances, arguments.hubble))
+    if table.warning:
+        warn(comm, table.warning)
+    account = f"from {table.description}; growth and velocities for {universe}"
+    return Distances(table.redshifts, table.distances), account
 
 
-def read_options(arguments: argparse.Namespace, comm: Comm) -> tuple[SkyReadOptions, SkyReadOptions]:
-    """Collective. How to read the galaxies, and how to read the randoms."""
-    distances = _distances(arguments, comm)
-    if arguments.hubble is not None:
-        require_number("h", arguments.hubble, above=0, most=LARGEST_H)
+def one_file_options(arguments: argparse.Namespace, distances: Distances) -> SkyReadOptions:
+    """How to read galaxies, without regard to any randoms."""
     choices = ColumnChoices(
         columns=arguments.columns,
         coordinates=arguments.coordinates,
@@ -119,22 +124,24 @@ def read_options(arguments: argparse.Namespace, comm: Comm) -> tuple[SkyReadOpti
         hubble=arguments.hubble,
     )
     zrange = None if arguments.zrange is None else redshift_range(arguments.zrange)
+    return SkyReadOptions(distances, choices, arguments.weights, arguments.dataset, zrange, asks_for_radial=True)
+
+
+def read_options(arguments: argparse.Namespace, comm: Comm) -> tuple[SkyReadOptions, SkyReadOptions]:
+    """Collective. How to read the galaxies, `arguments.data`, and how to read `arguments.randoms`."""
+    distances, account = distances_of(arguments, comm)
+    log(comm, f"distances {account}")
     randoms_columns = arguments.randoms_columns or arguments.columns
-    random_files = PartnerFiles(getattr(arguments, "randoms", None) or (), randoms_columns)
-    galaxies = SkyReadOptions(
-        distances,
-        choices,
-        arguments.weights,
-        arguments.dataset,
-        zrange,
-        partners=random_files,
+    galaxies = replace(
+        one_file_options(arguments, distances),
+        partners=PartnerFiles(arguments.randoms, randoms_columns),
         asks_for_radial=not getattr(arguments, "shifted_randoms", None),
     )
     randoms = replace(
         galaxies,
-        choices=replace(choices, columns=randoms_columns),
+        choices=replace(galaxies.choices, columns=randoms_columns),
         weights=arguments.randoms_weights or arguments.weights,
         is_randoms=True,
-        partners=PartnerFiles(getattr(arguments, "data", ()), arguments.columns),
+        partners=PartnerFiles(arguments.data, arguments.columns),
     )
     return galaxies, randoms
