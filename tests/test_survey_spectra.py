@@ -98,10 +98,10 @@ def test_a_given_box_is_kept_whatever_the_voxel():
 @pytest.mark.parametrize("bins", [{"kmax": 0.2}, {"kmin": 0.17}, {"dk": 0.12}, {"kmin": 0.14, "dk": 0.03}])
 def test_no_bin_passes_the_nyquist_frequency(bins):
     points = in_ball(500, 100, 1) + CENTRE
-    with pytest.raises(mak_mpi.InputError, match="beyond the Nyquist frequency 0.157"):
+    with pytest.raises(mak_mpi.InputError, match=r"beyond the Nyquist frequency 0\.157"):
         mak_mpi.survey_power_spectrum(points[:50], points, boxsize=320, nmesh=16, **bins)
     field = mak_mpi.paint(np.random.default_rng(1).uniform(0, 320, (500, 3)), boxsize=320, nmesh=16)
-    with pytest.raises(mak_mpi.InputError, match="beyond the Nyquist frequency 0.157"):
+    with pytest.raises(mak_mpi.InputError, match=r"beyond the Nyquist frequency 0\.157"):
         mak_mpi.power_spectrum(field, **bins)
 
 
