@@ -10,6 +10,10 @@ import numpy as np
 
 from mak_mpi.io.hdf5 import attribute, load_filters, require_stored
 from mak_mpi.io.tables.arrays import Array, field_of, lies_sideways, read_once
+from mak_mpi.io.text.astropy_meta import astropy_meta
+from mak_mpi.io.units import unit_from_text
+
+ASTROPY_META = "__table_column_meta__"
 
 
 class StoredAt(NamedTuple):
@@ -52,7 +56,7 @@ def selected_rows(dataset: h5py.Dataset, start: int, count: int) -> tuple[h5py.h
     return h5py.h5s.create_simple(shape), in_file
 
 
-def _rows(path: Path, dataset: h5py.Dataset, start: int, stop: int) -> np.ndarray:
+def stored_rows(path: Path, dataset: h5py.Dataset, start: int, stop: int) -> np.ndarray:
     load_filters(path, dataset)
     dtype = dtype_of(dataset)
     if dtype.kind not in "iu":
@@ -67,13 +71,34 @@ def _rows_of_sideways(path: Path, dataset: h5py.Dataset, start: int, stop: int) 
     return dataset[:, start:stop].T
 
 
+def _unit_of(dataset: h5py.Dataset) -> str:
+    """A capitalised attribute often holds prose, so it counts only if it names a length."""
+    unit = attribute([dataset], "units", "unit")
+    if unit is not None:
+        return str(unit) if np.ndim(unit) == 0 and unit else ""
+    unit = attribute([dataset], "Units", "Unit", "UNITS", "UNIT")
+    return unit if isinstance(unit, str) and unit_from_text(unit) else ""
+
+
+def _field_units(file: h5py.File, name: str) -> dict[str, str]:
+    """Those that astropy states of a compound dataset: in a dataset beside it, or in an attribute before version 3."""
+    lines = file[name].attrs.get(ASTROPY_META)
+    beside = file.get(f"{name}.{ASTROPY_META}")
+    if isinstance(beside, h5py.Dataset):
+        lines = beside[()]
+    if lines is None:
+        return {}
+    texts = [line.decode(errors="replace") if isinstance(line, bytes) else str(line) for line in np.ravel(lines)]
+    return astropy_meta("\n".join(texts)).units
+
+
 def array_of(path: Path, dataset: h5py.Dataset, may_lie_sideways: bool = False) -> Array:
-    unit = str(attribute([dataset], "units", "unit") or "")
+    unit = _unit_of(dataset)
     check = partial(require_stored, path, dataset)
     dtype = dtype_of(dataset)
     if may_lie_sideways and lies_sideways(dataset.shape):
         return Array(dataset.shape[::-1], dtype, partial(_rows_of_sideways, path, dataset), unit, check)
-    return Array(dataset.shape + dtype.shape, dtype.base, partial(_rows, path, dataset), unit, check)
+    return Array(dataset.shape + dtype.shape, dtype.base, partial(stored_rows, path, dataset), unit, check)
 
 
 def dataset_storage(name: str, dataset: h5py.Dataset) -> dict[str, StoredAt]:
@@ -114,4 +139,12 @@ class DatasetReader:
         return self._datasets[name]
 
     def arrays(self, storage: Mapping[str, StoredAt]) -> dict[str, Array]:
-        return {name: _stored_array(self.dataset(where.dataset), where) for name, where in storage.items()}
+        compounds = {where.dataset for where in storage.values() if where.field is not None}
+        field_units = {name: _field_units(self._file, name) for name in compounds}
+        arrays = {}
+        for name, where in storage.items():
+            array = _stored_array(self.dataset(where.dataset), where)
+            if where.field is not None:
+                array = array._replace(unit=field_units[where.dataset].get(where.field, array.unit))
+            arrays[name] = array
+        return arrays
