@@ -19,6 +19,7 @@ from mak_mpi.io.tables.registry import open_table
 from mak_mpi.io.tables.table import TableQuery
 
 LARGEST_CHUNK_BYTES = 1 << 28  # of whole rows, for the formats that read them whole
+MEASURED_KEYS = ("position", "velocity", "mass")
 
 Opener = Callable[[], AbstractContextManager[dict[str, Array]]]
 
@@ -45,6 +46,8 @@ class ColumnPlan:
         self.columns = BoxColumns(path, labels, options, wanted, units)
         self._chosen = {number: available[number] for numbers in self.columns.chosen.values() for number in numbers}
         self._widths = {column.array: widths[column.array] for column in self._chosen.values()}
+        measured = [number for key in MEASURED_KEYS for number in self.columns.chosen.get(key, ())]
+        self._measured = {available[number].array for number in measured}
         self._most_rows = max(1, LARGEST_CHUNK_BYTES // max(row_bytes, 1))
 
     def array_of(self, key: str) -> str:
@@ -62,10 +65,19 @@ class ColumnPlan:
             raise InputError(f"the columns of {path} differ in length: {lengths}. Choose ones that belong together.")
         return Piece(path, max(lengths.values()), partial(self._read, opener))
 
+    def _matrix(self, name: str, array: Array, start: int, stop: int) -> np.ndarray:
+        """(rows, width). A missing measurement is NaN, so that its row is refused. A missing ID stays as stored."""
+        values = array.rows(start, stop)
+        if array.missing is not None and name in self._measured:
+            is_missing = array.missing(start, stop)
+            if is_missing.any():
+                values = np.where(is_missing, np.nan, values)
+        return values.reshape(stop - start, -1)
+
     def _read(self, opener: Opener, start: int, stop: int) -> Iterator[Chunk]:
         with opener() as arrays:
             for first, last in chunk_ranges(start, stop, self._most_rows):
-                matrices = {name: arrays[name].rows(first, last).reshape(last - first, -1) for name in self._widths}
+                matrices = {name: self._matrix(name, arrays[name], first, last) for name in self._widths}
                 values = {number: matrices[column.array][:, column.place] for number, column in self._chosen.items()}
                 yield self.columns.chunk(values)
 
