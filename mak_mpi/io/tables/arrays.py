@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mak_mpi.errors import InputError
+from mak_mpi.io.tables.precision import rounded_to
 from mak_mpi.io.tables.table import Batch, ColumnValues, Span, Table, TableQuery, row_ranges, rows_per_batch
 
 NUMERIC_KINDS = "fiu"
@@ -21,6 +22,7 @@ WIDEST_SURVEY_VECTOR = 3
 # An array with at most this many rows, each longer than that, has its columns along its first axis.
 MOST_SIDEWAYS_COLUMNS = 16
 FEWEST_SIDEWAYS_ROWS = 257
+TRIAL_ROWS = 16
 
 
 class Array(NamedTuple):
@@ -135,9 +137,7 @@ def require_columns(path: Path, arrays: Mapping[str, Array], widths: Mapping[str
 
 def replace_column(rows: np.ndarray, place: int, values: np.ndarray) -> None:
     """In place, and in the type of `rows`: integers are rounded."""
-    if rows.dtype.kind != "f":
-        limits = np.iinfo(rows.dtype)
-        values = np.clip(np.rint(values), limits.min, limits.max)
+    values = rounded_to(rows.dtype, values)
     if rows.ndim == 1:
         rows[:] = values
     else:
@@ -185,6 +185,7 @@ class ArrayTable(Table):
             else:
                 self.columns = box_columns(arrays)
             self._widths = {column.array: arrays[column.array].width for column in self.columns}
+            self._types = {name: arrays[name].dtype for name in self._widths}
             self._array_bytes = sum(array.width * array.dtype.itemsize for array in arrays.values())
         self.labels = [column.label for column in self.columns]
         self.units = [column.unit for column in self.columns]
@@ -215,6 +216,12 @@ class ArrayTable(Table):
         step = rows_per_batch(sum(counts.values()), self.row_bytes(), ranks)
         return [Span(file, start, stop) for file, rows in counts.items() for start, stop in row_ranges(rows, step)]
 
+    def first_span(self) -> Span:
+        return Span(self.files[0], 0, min(TRIAL_ROWS, self._rows_in(self.files[0])))
+
+    def stored_type(self, number: int) -> np.dtype:
+        return self._types[self.columns[number].array]
+
     def _encode(self, opened: OpenFile, span: Span, keep: np.ndarray, new_values: ColumnValues) -> Any:
         by_column = {self.columns[number]: values for number, values in new_values.items()}
         return opened.encode(span.start, span.stop, keep, by_column)
@@ -231,6 +238,8 @@ class ArrayTable(Table):
                 open_now.clear()
                 open_now[span.file] = closing.enter_context(self.open_file(span.file))
                 require_columns(span.file, open_now[span.file].arrays, widths)
+                for name in widths:
+                    open_now[span.file].arrays[name].check()
             opened = open_now[span.file]
             matrices = {name: _float_matrix(opened.arrays[name], span) for name in widths}
             values = {number: matrices[column.array][:, column.place] for number, column in columns.items()}
