@@ -17,8 +17,9 @@ import numpy as np
 from mak_mpi.errors import InputError
 from mak_mpi.io.parsing import optional_module, parsing
 from mak_mpi.io.tables.arrays import Array, ArrayTable, NewValues, OpenFile, replace_column
+from mak_mpi.io.tables.parquet_copy import file_writer, kept_rows, with_index_columns
 from mak_mpi.io.tables.table import Append, CopyPlan, Table, TableQuery
-from mak_mpi.io.text.table import units_in_yaml
+from mak_mpi.io.text.astropy_meta import astropy_meta
 
 NAME = "Parquet"
 MAGIC = b"PAR1"
@@ -29,7 +30,6 @@ PANDAS_INDEX = "__index_level"
 # Spark and Dask leave these beside the parts. Their _metadata is not copied, since it indexes the old row groups.
 COMPANION_FILES = ("_SUCCESS", "_common_metadata")
 IGNORED_STARTS = (".", "_")  # as in pyarrow, names that start so are no parts of a folder's table
-_WRITER_CODECS = {"UNCOMPRESSED": "NONE", "LZ4_RAW": "LZ4"}  # where pyarrow's writer has other names than its reader
 
 
 def recognises(path: Path, head: bytes) -> bool:
@@ -134,6 +134,16 @@ def _row_shapes(path: Path, file: Any) -> dict[str, tuple[int, ...]]:
     return shapes
 
 
+def _number_type(path: Path, kind: Any) -> np.dtype:
+    """NumPy's type for a column of numbers, or of lists of them."""
+    number = getattr(kind, "value_type", kind)
+    types = _arrow(path).types
+    if types.is_floating(number):
+        return np.dtype(f"f{number.bit_width // 8}")
+    letter = "i" if types.is_signed_integer(number) else "u"
+    return np.dtype(f"{letter}{number.bit_width // 8}")
+
+
 def _numbers_of(path: Path, rows: Any, name: str, row_shape: tuple[int, ...]) -> np.ndarray:
     """One column of a pyarrow Table. Nulls become NaN."""
     column = rows[name].combine_chunks()
@@ -165,7 +175,7 @@ def _decoded(metadata: dict[bytes, bytes] | None) -> dict[str, str]:
 
 def _stated_units(file: Any) -> dict[str, str]:
     """From each field's own metadata, or from astropy's."""
-    units = units_in_yaml(_decoded(file.schema_arrow.metadata).get("table_meta_yaml", ""))
+    units = astropy_meta(_decoded(file.schema_arrow.metadata).get("table_meta_yaml", "")).units
     for field in file.schema_arrow:
         own = _decoded(field.metadata)
         units[field.name] = own.get("unit") or own.get("units") or units.get(field.name, "")
@@ -178,13 +188,9 @@ def _is_numeric(value: Any) -> bool:
 
 
 @contextmanager
-def _file_writer(original: Path, path: Path) -> Iterator[Append]:
-    with _open_parquet(original) as file:
-        schema = file.schema_arrow
-        codec = file.metadata.row_group(0).column(0).compression if file.num_row_groups else "SNAPPY"
-    parquet = _arrow(path, "pyarrow.parquet")
-    with parquet.ParquetWriter(path, schema, compression=_WRITER_CODECS.get(codec, codec)) as writer:
-        yield writer.write_table
+def _file_writer(original: Path, target: Any, plan: CopyPlan) -> Iterator[Append]:
+    with _open_parquet(original) as file, file_writer(file, target, plan.drops_rows) as append:
+        yield append
 
 
 def _is_parquet_file(path: Path) -> bool:
@@ -194,25 +200,27 @@ def _is_parquet_file(path: Path) -> bool:
         return file.read(len(MAGIC)) == MAGIC
 
 
-def _require_no_other_parts(folder: Path, parts: Sequence[Path]) -> None:
-    """pyarrow also reads subfolders, and files of any ending. Their rows must not be left out in silence."""
+def _other_parts(folder: Path, parts: Sequence[Path]) -> str:
+    """A message, if there are any: pyarrow also reads subfolders, and files of any ending."""
     for path in sorted(set(folder.rglob("*")) - set(parts)):
         relative = path.relative_to(folder)
         is_ignored = any(name.startswith(IGNORED_STARTS) for name in relative.parts)
         if not is_ignored and _is_parquet_file(path):
-            raise InputError(
+            return (
                 f"{folder} also holds {relative}, but only the files *.parquet directly within it are read. "
                 "Move or rename that file, or give the files one by one."
             )
+    return ""
 
 
-def _require_no_further_columns(names_by_part: Mapping[Path, Sequence[str]]) -> None:
-    """The first part decides what is read, so a weight that only later ones have would be lost."""
+def _further_columns(names_by_part: Mapping[Path, Sequence[str]]) -> str:
+    """A message, if there are any: the first part decides what is read, so a weight of later ones would be lost."""
     first, *others = names_by_part
     for part in others:
         further = [name for name in names_by_part[part] if name not in names_by_part[first]]
         if further:
-            raise InputError(f"{part} has the column {further[0]}, which {first} lacks. Give all parts the same ones.")
+            return f"{part} has the column {further[0]}, which {first} lacks. Give all parts the same ones."
+    return ""
 
 
 class ParquetTable(ArrayTable):
@@ -226,9 +234,11 @@ class ParquetTable(ArrayTable):
             with _open_parquet(file) as opened:
                 if opened.metadata.num_rows:
                     names_by_part[file] = opened.schema_arrow.names
-        if self._is_folder and query.is_survey and names_by_part:
-            _require_no_other_parts(path, self._all_files)
-            _require_no_further_columns(names_by_part)
+        if self._is_folder and names_by_part:
+            omission = _other_parts(path, self._all_files) or _further_columns(names_by_part)
+            if omission and query.is_survey:
+                raise InputError(omission)
+            self.choice_note = omission
         super().__init__(path, NAME, query, list(names_by_part) or self._all_files[:1])
 
     def attributes(self) -> Mapping[str, Any]:
@@ -256,7 +266,7 @@ class ParquetTable(ArrayTable):
                 return _numbers_of(file, cursors[name].read(start, stop), name, shapes[name])
 
         def encode(start: int, stop: int, keep: np.ndarray, new_values: NewValues) -> tuple[Path, Any] | None:
-            kept = whole_rows.read(start, stop).filter(keep)
+            kept = kept_rows(with_index_columns(whole_rows.read(start, stop), opened, start), keep)
             if not len(kept):
                 return None
             return file, _with_new_values(file, kept, shapes, new_values)
@@ -267,11 +277,19 @@ class ParquetTable(ArrayTable):
                 units = _stated_units(opened)
             cursors = {name: _Cursor(file, opened, [name]) for name in shapes}
             whole_rows = _Cursor(file, opened, None)
+            types = {name: _number_type(file, opened.schema_arrow.field(name).type) for name in shapes}
             arrays = {
-                name: Array((opened.metadata.num_rows, *shape), np.dtype(np.float64), partial(rows, name), units[name])
+                name: Array((opened.metadata.num_rows, *shape), types[name], partial(rows, name), units[name])
                 for name, shape in shapes.items()
             }
             yield OpenFile(arrays, encode)
+
+    def try_writer(self, encoded: Any, plan: CopyPlan) -> None:
+        file, rows = encoded
+        sink = _arrow(file).BufferOutputStream()
+        with _file_writer(file, sink, plan) as append:
+            append(rows)
+        _arrow(file, "pyarrow.parquet").ParquetFile(sink.getvalue()).read(use_threads=False)
 
     def _make_folder(self, path: Path) -> None:
         path.mkdir()
@@ -287,7 +305,7 @@ class ParquetTable(ArrayTable):
         def start_copy_of(file: Path) -> None:
             closing.close()
             copy = path / file.name if self._is_folder else path
-            appenders[file] = closing.enter_context(_file_writer(file, copy))
+            appenders[file] = closing.enter_context(_file_writer(file, copy, plan))
 
         def append(encoded: tuple[Path, Any]) -> None:
             file, rows = encoded
