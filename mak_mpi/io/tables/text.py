@@ -1,6 +1,7 @@
 """Text tables, which io/text/table.py parses: which line names their columns, and their rows in batches.
 
 In a copy only the replaced fields change. Headers, comments, delimiters, line endings and the encoding stay.
+Aligned columns stay aligned.
 """
 
 import re
@@ -16,7 +17,9 @@ from mak_mpi.errors import InputError
 from mak_mpi.io.gzipped import create_file, is_gzipped
 from mak_mpi.io.labels import has_positions, names_of, sky_names
 from mak_mpi.io.tables.table import Append, Batch, ColumnValues, CopyPlan, Span, Table, TableQuery
-from mak_mpi.io.tables.text_fields import TextLines
+from mak_mpi.io.tables.text_alignment import aligned_cells, wide_cells, widened_header
+from mak_mpi.io.tables.text_fields import TextLines, spelled
+from mak_mpi.io.text.cells import described_columns
 from mak_mpi.io.text.file import LONGEST_LINE, TextFile
 from mak_mpi.io.text.table import TextTable
 
@@ -63,7 +66,7 @@ def box_labels(text: TextTable) -> list[str]:
     named = position_labels(text, text.header)
     if named:
         return named
-    for line in reversed(text.header):
+    for line in reversed(text.label_lines()):
         labels = text.labels_of(line)
         # Over three columns, a comment of three words is more likely prose than names.
         is_prose = text.width <= 3 and line.lstrip().startswith("#") and not sky_names(names_of(labels))
@@ -74,7 +77,10 @@ def box_labels(text: TextTable) -> list[str]:
 
 def survey_labels(text: TextTable, query: TableQuery) -> list[str]:
     """The last line that has usual names for the coordinates, or else the last that names every column."""
-    lines = [text.labels_of(line) for line in reversed(text.header)]
+    described = described_columns(text.header)
+    if described and text.cells:
+        return [column.label for column in described]
+    lines = [text.labels_of(line) for line in reversed(text.label_lines())]
     complete = [_one_for_each_column(text, labels) for labels in lines if _names_every_column(text, labels)]
     usual = [labels for labels in complete if query.has_usual_names(labels)]
     candidates = usual or complete
@@ -91,6 +97,7 @@ class DelimitedTable(Table):
         self.labels = survey_labels(self._text, query) if query.is_survey else box_labels(self._text)
         stated_units = self._text.stated_units()
         self.units = [stated_units.get(label, "") for label in self.labels]
+        self._cells = aligned_cells(self._text)
 
     def _end_of_line(self, stream: IO[bytes], offset: int, size: int) -> int:
         """The first offset after a line break from `offset` on."""
@@ -119,11 +126,26 @@ class DelimitedTable(Table):
                 start = stop
         return spans
 
+    def first_span(self) -> Span:
+        start = self._text.start
+        with self._text.file.open() as stream:
+            stream.seek(start)
+            ahead = stream.read(LONGEST_LINE + SMALLEST_BATCH_BYTES)
+        line_end = _LINE_END.search(ahead, SMALLEST_BATCH_BYTES)
+        return Span(self.path, start, start + (line_end.end() if line_end else len(ahead)))
+
+    def stored_type(self, number: int) -> np.dtype:
+        return self._text.annotations.types.get(self.labels[number], np.dtype(np.float64))
+
     def _encode(self, block: bytes, keep: np.ndarray, new_values: ColumnValues) -> bytes:
-        lines = TextLines(block, self._text.delimiter)
+        lines = TextLines(block, self._text.masked(block), self._text.delimiter)
         if len(lines.rows) != len(keep):
             raise InputError(f"cannot tell the rows of {self.path} from its comments. Remove those among the rows.")
-        return lines.rewritten(keep, new_values, self._text.decimal_comma)
+        texts = {
+            number: spelled(values, self.stored_type(number), self._text.decimal_comma)
+            for number, values in new_values.items()
+        }
+        return lines.rewritten(keep, texts, wide_cells(self._cells, list(texts)))
 
     @contextmanager
     def reader(self, numbers: Sequence[int]) -> Iterator[Callable[[Span], Batch]]:
@@ -142,5 +164,6 @@ class DelimitedTable(Table):
         in_own_encoding = self._text.file.encoder()
         with self._text.file.open() as source, create_file(path, is_gzipped(self.path)) as target:
             header = source.read(self._text.start)
+            header = widened_header(header, self._text, self._cells, wide_cells(self._cells, plan.replaced))
             target.write(in_own_encoding(header))
             yield lambda block: target.write(in_own_encoding(block))

@@ -3,9 +3,14 @@
 All the bytes of a block are classified at once, by the rules with which io/text/table.py parses them.
 """
 
+from collections.abc import Mapping
+from functools import cached_property
+
 import numpy as np
 
-from mak_mpi.io.tables.table import ColumnValues
+from mak_mpi.io.tables.precision import rounded_to
+from mak_mpi.io.tables.text_alignment import WideCell
+from mak_mpi.io.text.cells import character_places
 
 DECIMALS = 10
 LONGEST_NUMBER = 32
@@ -35,23 +40,41 @@ def _is_blank(text: np.ndarray) -> np.ndarray:
     return _any_of(text, b" \t") | is_hard_space
 
 
-def _spelled(values: np.ndarray, decimal_comma: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers' bytes end to end, and each one's length."""
-    texts = np.round(values, DECIMALS).astype(f"S{LONGEST_NUMBER}")
-    letters = texts.view(np.uint8).reshape(len(values), LONGEST_NUMBER)
+def spelled(values: np.ndarray, dtype: np.dtype, decimal_comma: bool) -> np.ndarray:
+    """As an array of byte strings, which a reader can take for numbers of that type."""
+    values = rounded_to(dtype, values)
+    numbers = np.round(values, DECIMALS) if dtype.kind == "f" else values.astype(dtype)
+    texts = numbers.astype(f"S{LONGEST_NUMBER}")
     if decimal_comma:
+        letters = texts.view(np.uint8)
         letters[letters == ord(".")] = ord(",")
-    return letters[letters > 0], np.count_nonzero(letters, axis=1)
+    return texts
+
+
+def _end_to_end(texts: np.ndarray, least_lengths: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
+    """The texts' bytes, with blanks before those that are too short, and each one's length."""
+    letters = texts.view(np.uint8).reshape(len(texts), texts.itemsize)
+    lengths = np.count_nonzero(letters, axis=1)
+    blanks = np.maximum(least_lengths - lengths, 0)
+    joined = letters[letters > 0]
+    if blanks.any():
+        joined = np.insert(joined, np.repeat(np.cumsum(lengths) - lengths, blanks), ord(" "))
+    return joined, lengths + blanks
 
 
 class TextLines:
-    """Where the rows of a block, and their fields, lie among its bytes. `rows` numbers the lines that are rows."""
+    """Where the rows of a block, and their fields, lie among its bytes. `rows` numbers the lines that are rows.
 
-    def __init__(self, block: bytes, delimiter: str | None) -> None:
+    They are found in `masked`, which is the block as `TextTable.masked` gives it.
+    """
+
+    def __init__(self, block: bytes, masked: bytes, delimiter: str | None) -> None:
         self._lacks_last_break = not block.endswith((b"\n", b"\r"))
         if self._lacks_last_break:
             block += b"\n"
-        text = np.frombuffer(block, np.uint8)
+            masked += b"\n"
+        self._block = block
+        text = np.frombuffer(masked, np.uint8)
         self._text = text
         self._is_spaced = delimiter is None
 
@@ -62,7 +85,7 @@ class TextLines:
         self._line = np.cumsum(ends_line, dtype=np.int32) - ends_line  # of each byte
         self._line_starts = np.concatenate([[0], np.flatnonzero(ends_line)[:-1] + 1])
 
-        is_quoted = self._count_in_line(text == ord('"')) % 2 == 1
+        is_quoted = self._quoted_bytes()
         is_blank = _is_blank(text)
         comes_first = self._count_in_line(~is_blank) == 1
         stands_alone = _previous(is_blank) & _next(is_blank)
@@ -79,6 +102,15 @@ class TextLines:
         total = np.cumsum(marked, dtype=np.int32)
         before_line = (total - marked)[self._line_starts]
         return total - before_line[self._line]
+
+    def _quoted_bytes(self) -> np.ndarray:
+        """A line's last quote opens nothing: it may stand for seconds of arc."""
+        is_quote = self._text == ord('"')
+        if not is_quote.any():
+            return is_quote
+        so_far = self._count_in_line(is_quote)
+        in_line = np.bincount(self._line[is_quote], minlength=len(self._line_starts))
+        return (so_far % 2 == 1) & (so_far < in_line[self._line])
 
     def _marks_of_lines(self, lines: np.ndarray) -> np.ndarray:
         """For each byte, whether it is in one of these lines."""
@@ -98,16 +130,36 @@ class TextLines:
         row_bounds = np.searchsorted(self._line[places], np.append(self.rows, len(self._line_starts)))
         return places[row_bounds[:-1]], places[row_bounds[1:] - 1] + 1
 
-    def rewritten(self, keep: np.ndarray, new_values: ColumnValues, decimal_comma: bool) -> bytes:
-        """The block without the rows that are not kept, and with these fields replaced in the others."""
+    @cached_property
+    def _places(self) -> np.ndarray:
+        return character_places(self._block)
+
+    def _with_padding(self, starts: np.ndarray, stops: np.ndarray, cell: range) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds of fields, with the blanks that fill their cell. One stays beside another field's text."""
+        others = np.concatenate([[-1], np.flatnonzero(self._text != ord(" "))])
+        before = others[np.searchsorted(others, starts) - 1]
+        after = others[np.searchsorted(others, stops)]
+        is_text = ~_any_of(self._text, b"\r\n") & self._is_spaced
+        blanks_before = starts - before - 1 - is_text[before]
+        blanks_after = after - stops - is_text[after]
+        room_before = np.minimum(self._places[starts] - cell.start, blanks_before)
+        room_after = np.minimum(cell.stop - self._places[stops], blanks_after)
+        return starts - np.maximum(room_before, 0), stops + np.maximum(room_after, 0)
+
+    def rewritten(self, keep: np.ndarray, texts: Mapping[int, np.ndarray], widened: Mapping[int, WideCell]) -> bytes:
+        """The block without the rows that are not kept, and with these texts in these fields of the others."""
         depth_steps = np.zeros(len(self._text) + 1, np.int8)  # +1 where an old field starts, and -1 after its end
         old_places = []
         new_letters = []
-        for number, values in new_values.items():
+        for number, new_texts in texts.items():
             starts, stops = self._field_bounds(number)
+            least_lengths = 0
+            if number in widened:
+                starts, stops = self._with_padding(starts, stops, widened[number].cell)
+                least_lengths = (stops - starts)[keep] + widened[number].growth
             depth_steps[starts[keep]] += 1
             depth_steps[stops[keep]] -= 1
-            letters, lengths = _spelled(values, decimal_comma)
+            letters, lengths = _end_to_end(new_texts, least_lengths)
             old_places.append(np.repeat(starts[keep], lengths))
             new_letters.append(letters)
 
@@ -116,4 +168,4 @@ class TextLines:
             stays[-1] = False
         new_place = np.cumsum(stays) - stays
         places = new_place[np.concatenate(old_places)]
-        return np.insert(self._text[stays], places, np.concatenate(new_letters)).tobytes()
+        return np.insert(np.frombuffer(self._block, np.uint8)[stays], places, np.concatenate(new_letters)).tobytes()

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.gzipped import is_gzipped, open_content
+from mak_mpi.io.gzipped import content_size, open_content
 
 BLOCK_BYTES = 1 << 22
 LONGEST_LINE = 1 << 20
@@ -92,9 +92,9 @@ class TextFile:
         return lambda content: encoder.encode(content.decode())
 
     def size(self) -> int:
-        if self._wide_encoding or is_gzipped(self.path):
+        if self._wide_encoding:
             return sum(map(len, self._blocks(0)))
-        return self.path.stat().st_size
+        return content_size(self.path)
 
     def lines(self, start: int = 0, stop: float = math.inf) -> Iterator[tuple[int, bytes]]:
         """Blocks of the whole lines that begin in [start, stop), with their offsets. CR counts as a newline."""

@@ -1,6 +1,5 @@
-"""Tables of numbers in text files: finding the delimiter, the decimal mark and the header, and parsing the rows."""
+"""Tables of numbers in text files: finding the header, the rows and the decimal mark, and parsing the rows."""
 
-import csv
 import io
 import math
 import re
@@ -12,23 +11,41 @@ from typing import NamedTuple
 import numpy as np
 
 from mak_mpi.errors import InputError
+from mak_mpi.io.text.annotations import annotations_of
+from mak_mpi.io.text.astropy_meta import ecsv_meta
+from mak_mpi.io.text.cells import described_columns, fits_cells, is_ruler, one_word_a_cell, texts_in
+from mak_mpi.io.text.fields import (
+    DELIMITERS,
+    FEWEST_NUMBERS,
+    NUMBER,
+    count_numbers,
+    is_row,
+    likeliest_delimiter,
+    split_fields,
+    split_labels,
+    true_cells,
+    true_delimiter,
+    usual_width,
+)
 from mak_mpi.io.text.file import TextFile, decoded
 
 SAMPLE_BYTES = 1 << 18
 SAMPLE_ROWS = 200
 LINES_SEARCHED = 5 * SAMPLE_ROWS  # for the first row
-FEWEST_NUMBERS = 2  # in a row
 QUOTED_LETTERS = 80  # of a bad line, in a message
-_DELIMITERS = (",", ";", "\t", "|", None)  # None stands for any run of blanks
 
-_NUMBER = re.compile(r"[-+\u2212]?((\d+[.,]?\d*|[.,]\d+)([edED][-+\u2212]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 # A spreadsheet's error in a row's first cell starts with # too.
-_OPENS_COMMENT = r"#(?!N/A\b|NAME\?|(?:VALUE|REF|NUM|NULL|DIV/0)!)"
-_COMMENT = re.compile(rf"(?m)^[ \t]*{_OPENS_COMMENT}.*|[ \t]#[ \t].*".encode())
+_ERRORS = r"N/A\b|NAME\?|(?:VALUE|REF|NUM|NULL|DIV/0)!"
+_OPENS_COMMENT = rf"#(?!{_ERRORS})"
+_ERROR_CELL = re.compile(rf"#(?={_ERRORS})".encode())
+# A spreadsheet quotes a comment that has a delimiter in it. With numbers after it, it is a row's name instead.
+_QUOTED_COMMENT = rf'"{_OPENS_COMMENT}(?=(?:[^"\r\n]|"")*(?:"[^\d\r\n]*)?(?![^\r\n]))'
+_OPENS_QUOTED_COMMENT = re.compile(rf"(?<![^\r\n])([ \t]*){_QUOTED_COMMENT}".encode())
+_COMMENT_LINE = re.compile(rf"[ \t]*(?:{_OPENS_COMMENT}|{_QUOTED_COMMENT})")
+_COMMENT = re.compile(rb"(?m)^[ \t]*#.*|[ \t]#[ \t].*")
 _EMPTY_ROWS = re.compile(rb"\n[ \t,;_\x1a\n]*\n")
 _NAME_OF_FACT = re.compile(r"(?!(?:na|null|none)$)[a-z_]\w*(?: [a-z]\w*)* ?[:=]?", re.IGNORECASE)
-_LABEL_WITH_UNIT = re.compile(r'(?:"[^"]*"|[^\s,]+)(?:\s+(?:\[[^\]]*\]|\([^)]*\)))?')
 _FORTRAN_EXPONENTS = bytes.maketrans(b"dD", b"ee")
 _AND_DECIMAL_COMMAS = bytes.maketrans(b"dD,.", b"ee.?")  # a point among them must not pass for a number
 
@@ -43,38 +60,20 @@ class _RowShape(NamedTuple):
     numbers: int
 
 
-def split_fields(line: str, delimiter: str | None) -> list[str]:
-    if "#" in line:
-        line = re.sub(r"[ \t]#[ \t].*", "", line)
-    if '"' not in line:
-        return [field.strip() for field in line.split(delimiter)]
-    spaced = line if delimiter else line.replace("\t", " ").strip()
-    try:
-        fields = next(csv.reader([spaced], delimiter=delimiter or " ", skipinitialspace=True))
-    except csv.Error:
-        return [line]
-    return [field.strip() for field in fields]
+def _texts_of(lines: list[_Line]) -> list[str]:
+    return [line.text for line in lines]
 
 
-def units_in_yaml(text: str) -> dict[str, str]:
-    """By the column's name, from astropy's description of a table."""
-    return dict(re.findall(r"name: *([^,\n]+)(?:,|\n#?) *unit: *([^,}\n]+)", text))
+def _texts_above(lines: list[_Line], offset: int) -> list[str]:
+    return [line.text for line in lines if line.offset < offset]
 
 
-def _count_numbers(fields: list[str]) -> int:
-    return sum(1 for field in fields if _NUMBER.fullmatch(field))
-
-
-def _delimiter_score(lines: list[_Line], delimiter: str | None) -> float:
-    """The sum, over the lines that it makes rows of, of the share of their filled fields that are numbers."""
-    shares = []
-    for line in lines:
-        fields = split_fields(line.text, delimiter)
-        numbers = _count_numbers(fields)
-        if numbers >= FEWEST_NUMBERS:
-            filled = len(fields) - fields.count("")
-            shares.append(numbers / filled)
-    return sum(shares)
+def _end_of_description(lines: list[_Line]) -> int:
+    """The number of lines in a header that lists the columns' bytes, which could pass for rows. A ruler ends it."""
+    texts = _texts_of(lines[:LINES_SEARCHED])
+    if not described_columns(texts):
+        return 0
+    return max((number for number, text in enumerate(texts[:-1], start=1) if is_ruler(text)), default=0)
 
 
 def _ends_word(text: np.ndarray) -> np.ndarray:
@@ -91,7 +90,7 @@ def _could_be_row(shape: _RowShape, usual: _RowShape) -> bool:
 
 def _is_damaged_pair(fields: list[str], width: int) -> bool:
     """A row of two columns with one number, unless it is a fact such as "redshift 1"."""
-    return len(fields) == width == 2 and _count_numbers(fields) == 1 and not _NAME_OF_FACT.fullmatch(fields[0])
+    return len(fields) == width == 2 and count_numbers(fields) == 1 and not _NAME_OF_FACT.fullmatch(fields[0])
 
 
 class TextTable:
@@ -104,7 +103,9 @@ class TextTable:
     start
         The offset of the first row.
     sample
-        The fields of the first rows.
+        The fields of the first rows, whose text is in `sample_lines`.
+    cells
+        Where each column lies in a line, if the header states that and no delimiter does.
     width
         The number of columns.
     """
@@ -113,16 +114,39 @@ class TextTable:
         self.path = path
         self.file = TextFile(path)
         lines = self._filled_lines()
-        uncommented = [line for line in lines if not re.match(_OPENS_COMMENT, line.text.lstrip(' \t"'))]
-        self.delimiter = max(_DELIMITERS, key=lambda mark: _delimiter_score(uncommented[-SAMPLE_ROWS:], mark))
+        body = lines[_end_of_description(lines) :]
+        uncommented = [line for line in body if not _COMMENT_LINE.match(line.text)]
+        self.is_ecsv = bool(lines) and lines[0].text.startswith("# %ECSV")
+        self.delimiter = self._delimiter_of(lines, uncommented)
         rows = [split_fields(line.text, self.delimiter) for line in uncommented[:LINES_SEARCHED]]
         first = self._first_row(rows)
+        self.cells: list[range] = []
+        if not self.delimiter and not self.is_ecsv:
+            header = _texts_above(lines, uncommented[first].offset)
+            self.cells = true_cells(header, _texts_of(uncommented[first : first + SAMPLE_ROWS]))
+        if self.cells:
+            rows = [split_fields(self._masked_line(line.text), None) for line in uncommented[:LINES_SEARCHED]]
+            first = self._first_row(rows)
         self.start = uncommented[first].offset
         self.sample = rows[first : first + SAMPLE_ROWS]
-        self.header = [line.text for line in lines if line.offset < self.start]
-        widths = Counter(map(len, self.sample))
-        self.width = max(widths, key=widths.__getitem__)
+        self.sample_lines = _texts_of(uncommented[first : first + SAMPLE_ROWS])
+        self.header = _texts_above(lines, self.start)
+        self.width = usual_width(self.sample)
         self.decimal_comma = self.delimiter != "," and self._uses_decimal_comma()
+        self.annotations = annotations_of(self.header, self.width, self.labels_of)
+
+    def _delimiter_of(self, lines: list[_Line], uncommented: list[_Line]) -> str | None:
+        if self.is_ecsv and len(uncommented) > 1:
+            stated = ecsv_meta(_texts_of(lines)).delimiter.strip(" ") or None
+            if stated in DELIMITERS and is_row(uncommented[1].text, stated):  # a spreadsheet may have changed it
+                return stated
+        latest = _texts_of(uncommented[-SAMPLE_ROWS:])
+        likeliest = likeliest_delimiter(latest)
+        start = next((line.offset for line in uncommented if is_row(line.text, likeliest)), 0)
+        return true_delimiter(likeliest, _texts_above(lines, start)[-SAMPLE_ROWS:], latest)
+
+    def _masked_line(self, line: str) -> str:
+        return one_word_a_cell(line.encode(), self.cells).decode()
 
     def _filled_lines(self) -> list[_Line]:
         """Those near the top that have more than delimiters."""
@@ -136,7 +160,7 @@ class TextTable:
 
     def _first_row(self, rows: list[list[str]]) -> int:
         """Its place among lines that may begin with titles and labels."""
-        shapes = [_RowShape(len(fields), _count_numbers(fields)) for fields in rows]
+        shapes = [_RowShape(len(fields), count_numbers(fields)) for fields in rows]
         counts = Counter(shape for shape in shapes if shape.numbers >= FEWEST_NUMBERS)
         if not counts:
             raise InputError(
@@ -161,7 +185,7 @@ class TextTable:
             )
 
     def _uses_decimal_comma(self) -> bool:
-        numbers = [field for row in self.sample for field in row if _NUMBER.fullmatch(field)]
+        numbers = [field for row in self.sample for field in row if NUMBER.fullmatch(field)]
         with_comma = [number for number in numbers if "," in number]
         if not with_comma:
             return False
@@ -180,12 +204,21 @@ class TextTable:
 
     def _unquoted(self, block: bytes) -> bytes:
         """Each quoted field stays one field: underscores take the place of its delimiters, or of nothing."""
-        separators = (self.delimiter or " \t").encode()
+        separators = (self.delimiter or " \t").encode() + b"#"
         masking = bytes.maketrans(separators, b"_" * len(separators))
         return re.sub(rb'"([^"\n]*)"', lambda quoted: quoted[1].strip().translate(masking) or b"_", block)
 
+    def masked(self, block: bytes) -> bytes:
+        """A block of the same length, in which a line is a comment if it starts with #, and a cell is one word."""
+        if b"#" in block:
+            block = _ERROR_CELL.sub(b"?", block)
+        if b'"#' in block:
+            block = _OPENS_QUOTED_COMMENT.sub(rb"\1##", block)
+        return one_word_a_cell(block, self.cells) if self.cells else block
+
     def _cleaned(self, block: bytes) -> bytes:
         """Plain numbers and delimiters, without comments or empty rows."""
+        block = self.masked(block)
         if not block.isascii():
             block = decoded(block).replace("\u2212", "-").replace("\xa0", " ").encode("ascii", "replace")
         if b'"' in block:
@@ -255,15 +288,21 @@ class TextTable:
             yield self.parsed(offset, block, dtypes)
 
     def stated_units(self) -> dict[str, str]:
-        """By the column's name, as an ECSV header gives them."""
-        return units_in_yaml("\n".join(self.header))
+        """By the column's label."""
+        return self.annotations.units
+
+    def label_lines(self) -> list[str]:
+        """Those of the header that could name the columns."""
+        return [line for line in self.header if line not in self.annotations.lines]
 
     def labels_of(self, line: str) -> list[str]:
         """A line of the header, split as if it named the columns."""
-        line = line.strip(" ").lstrip("#").strip(" ")
-        if self.delimiter and self.delimiter in line:
-            return split_fields(line, self.delimiter)
-        return _LABEL_WITH_UNIT.findall(line)
+        if self.cells and line.startswith("|"):
+            return [label.strip(" -") for label in line.split("|")[1:-1]]
+        uncommented = re.sub("^#", " ", line)
+        if self.cells and fits_cells(uncommented, self.cells):
+            return texts_in(uncommented, self.cells)
+        return split_labels(line, self.delimiter)
 
 
 def _line_start_near_middle(block: bytes) -> int:
