@@ -4,6 +4,7 @@ table.py      what a table offers: its columns, its rows in batches, and a copy 
 arrays.py     the usual way to offer that: as named arrays that read their rows on demand
 choice.py     which table to read, in a file that has several
 registry.py   the list of formats, and `open_table`
+precision.py  columns whose type may not hold a shifted coordinate
 writing.py    one file from the batches of all ranks
 fits.py, hdf5.py, numpy_files.py, parquet.py, text.py    the formats; the other modules are their helpers
 

@@ -4,14 +4,13 @@ The first table that has the coordinates is read, and the user is told if others
 tables in its own order of preference.
 """
 
-import inspect
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from mak_mpi.errors import InputError, InputWarning
+from mak_mpi.errors import InputError
 from mak_mpi.io.labels import listing
+from mak_mpi.io.tables.notes import announce
 from mak_mpi.io.tables.table import Table, TableQuery
 
 MOST_NAMES_LISTED = 20
@@ -50,17 +49,6 @@ def choose_table(path: Path, labels_by_table: Mapping[str, Sequence[str]], query
     )
 
 
-def _stack_level_of_user() -> int:
-    """For a warning from the calling function, the level of the first frame outside this package."""
-    level = 0
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("mak_mpi."):
-        frame = frame.f_back
-        level += 1
-    return level
-
-
 def announce_choice(table: Table) -> None:
-    """For one rank. It is a warning, so that Python's users and quiet commands see it too."""
-    if table.choice_note:
-        warnings.warn(table.choice_note, InputWarning, stacklevel=_stack_level_of_user())
+    """For one rank."""
+    announce(table.choice_note)

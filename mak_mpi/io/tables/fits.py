@@ -212,7 +212,7 @@ class FitsTable(ArrayTable):
             return []
         return [self._fields[self.columns[number].array] for number in plan.replaced]
 
-    def require_rewritable(self, plan: CopyPlan) -> None:
+    def require_copyable(self, plan: CopyPlan) -> None:
         for field in self._widened_fields(plan):
             sharing = [other for other in self._ascii_bytes if other.start < field.stop and field.start < other.stop]
             if len(sharing) > 1:

@@ -122,7 +122,7 @@ class Hdf5Table(ArrayTable):
             reader = DatasetReader(file, opened, self._may_lie_sideways)
             yield OpenFile(reader.arrays(self._storage), encode)
 
-    def require_rewritable(self, plan: CopyPlan) -> None:
+    def require_copyable(self, plan: CopyPlan) -> None:
         if not self.is_frame:
             return
         for number in plan.replaced:

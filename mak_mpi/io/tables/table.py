@@ -4,20 +4,26 @@ A table is read in batches, each by one rank. To rewrite it, that rank encodes t
 values, and rank 0 appends the encoded batches to the copy in their order. So no rank ever holds a whole table.
 """
 
+import pickle
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mak_mpi.errors import InputError
+from mak_mpi.errors import InputError, MakError
 from mak_mpi.io.labels import find_triple
+from mak_mpi.io.parsing import parsing
+from mak_mpi.io.tables.notes import announce
+from mak_mpi.io.tables.precision import ImpreciseColumn, is_imprecise, require_headroom, rounding_note
 
 BATCH_BYTES = 1 << 24
 BATCH_ROWS = 1 << 18
+# What the formats' libraries raise on a type or a layout that they cannot write.
+_UNSUPPORTED = (TypeError, ValueError, LookupError, RuntimeError, pickle.PicklingError)
 
 ColumnValues = dict[int, np.ndarray]  # by the column's number
 Append = Callable[[Any], object]  # adds one encoded batch to a copy
@@ -118,8 +124,68 @@ class Table(ABC):
     def writer(self, path: Path, plan: CopyPlan) -> AbstractContextManager[Append]:
         """A function that appends encoded batches to a copy at `path`. All else in the file is copied as it is."""
 
-    def require_rewritable(self, plan: CopyPlan) -> None:  # noqa: B027 (most formats can write any copy)
-        """Raise an InputError if no sound copy can be made. This is asked before the long work starts."""
+    @abstractmethod
+    def stored_type(self, number: int) -> np.dtype:
+        """The type in which a copy holds that column's new values."""
+
+    def require_copyable(self, plan: CopyPlan) -> None:  # noqa: B027 (many formats can write any copy)
+        """Raise an InputError if the format cannot make this copy of this file."""
+
+    def try_writer(self, encoded: Any, plan: CopyPlan) -> None:  # noqa: B027 (many writers only append bytes)
+        """Write one encoded batch to a copy in memory, which leaves out the bulk of the file."""
+
+    def _imprecise_columns(self, numbers: Sequence[int]) -> list[ImpreciseColumn]:
+        """Those among these, for which the whole table is read."""
+        columns = {
+            number: ImpreciseColumn(self.labels[number] or f"column {number}", self.stored_type(number))
+            for number in numbers
+            if is_imprecise(self.stored_type(number))
+        }
+        if columns:
+            with self.reader(list(columns)) as read:
+                for span in self.spans(ranks=1):
+                    for number, values in read(span).values.items():
+                        columns[number].add(values)
+        return list(columns.values())
+
+    def _check_precision(self, plan: CopyPlan) -> None:
+        columns = self._imprecise_columns(plan.replaced)
+        if not plan.drops_rows:  # or else the extremes may be in rows that go
+            # Unsigned distances and longitudes stay positive, but Cartesian positions need not.
+            are_all_unsigned = all(self.stored_type(number).kind == "u" for number in plan.replaced)
+            require_headroom(self.path, columns, may_turn_negative=are_all_unsigned)
+        announce(rounding_note(self.path, columns))
+
+    @abstractmethod
+    def first_span(self) -> Span:
+        """A few rows at the start of a table that has some."""
+
+    def _try_rewriting(self, plan: CopyPlan) -> None:
+        """The first rows go the way of all batches, with their own coordinates as the new ones."""
+        with self.reader(plan.replaced) as read:
+            batch = read(self.first_span())
+            keep = np.all([np.isfinite(values) for values in batch.values.values()], axis=0)
+            if plan.drops_rows:
+                keep[1::2] = False
+            encoded = batch.encode(keep, {number: values[keep] for number, values in batch.values.items()})
+        arrived = pickle.loads(pickle.dumps(encoded))
+        if keep.any():
+            self.try_writer(arrived, replace(plan, rows=int(keep.sum())))
+
+    def require_rewritable(self, plan: CopyPlan) -> None:
+        """For one rank, before the long work starts. Raise an InputError if no sound copy can be made."""
+        with parsing(self.path):
+            self.require_copyable(plan)
+            self._check_precision(plan)
+            try:
+                self._try_rewriting(plan)
+            except MakError:
+                raise
+            except _UNSUPPORTED as error:
+                raise InputError(
+                    f"{self.path} can be read, but no shifted copy of it can be written ({error}). "
+                    "Save it with fewer columns, or in another format."
+                ) from error
 
 
 def rows_per_batch(rows: int, row_bytes: int, ranks: int) -> int:
