@@ -3,8 +3,10 @@
 astropy reads the headers. Rows are read and copied as bytes, so what is not replaced stays exactly as it was.
 """
 
+import io
 import shutil
 import warnings
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import lru_cache
@@ -14,19 +16,11 @@ from typing import Any
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.gzipped import create_file, is_gzipped, open_content
+from mak_mpi.io.gzipped import content_size, create_file, is_gzipped, open_content
 from mak_mpi.io.parsing import require_bytes, truncated
 from mak_mpi.io.tables.arrays import Array, ArrayTable, NewValues, OpenFile, labels_of
 from mak_mpi.io.tables.choice import choose_table, listed
-from mak_mpi.io.tables.fits_fields import (
-    WIDE_BYTES,
-    WIDE_FORM,
-    BinaryField,
-    FitsField,
-    ascii_fields,
-    binary_fields,
-    with_wide_fields,
-)
+from mak_mpi.io.tables.fits_fields import FitsField, ascii_fields, binary_fields, with_new_values
 from mak_mpi.io.tables.table import Append, CopyPlan, Table, TableQuery
 
 NAME = "FITS"
@@ -35,6 +29,8 @@ RECORD_BYTES = 2880  # headers and data are padded to a multiple of this
 CARD_BYTES = 80
 KEYWORD_BYTES = 8
 COPY_BYTES = 1 << 22
+ACTUAL_RANGE = ("TDMIN", "TDMAX")
+LEGAL_RANGE = ("TLMIN", "TLMAX")
 # What astropy raises on an extension that it cannot make sense of.
 _UNREADABLE = (OSError, EOFError, ValueError, LookupError, TypeError)
 
@@ -55,9 +51,29 @@ def _fields_of(extension: Any, query: TableQuery) -> dict[str, FitsField]:
     return binary_fields(extension.columns, flatten=query.is_survey)
 
 
-def _array_of(field: FitsField, count: int, raw_rows: RawRows) -> Array:
+def _not_a_number(path: Path, field: FitsField, rows: np.ndarray, first_row: int) -> InputError:
+    """For the rows of an ASCII table in which this field cannot be read. The first such row is found by bisection."""
+    while len(rows) > 1:
+        half = len(rows) // 2
+        try:
+            field.values(rows[:half])
+        except ValueError:
+            rows = rows[:half]
+        else:
+            rows = rows[half:]
+            first_row += half
+    text = field.stored(rows)[0].decode("latin-1").strip()
+    where = f"field {field.number} of row {first_row} (counted from 0) of {path}"
+    return InputError(f"{where} is not a number of its form: {text!r}. Correct that row.")
+
+
+def _array_of(path: Path, field: FitsField, count: int, raw_rows: RawRows) -> Array:
     def rows(start: int, stop: int) -> np.ndarray:
-        return field.values(raw_rows(start, stop))
+        raw = raw_rows(start, stop)
+        try:
+            return field.values(raw)
+        except ValueError:
+            raise _not_a_number(path, field, raw, start) from None
 
     def missing(start: int, stop: int) -> np.ndarray:
         return field.missing(raw_rows(start, stop))
@@ -66,11 +82,11 @@ def _array_of(field: FitsField, count: int, raw_rows: RawRows) -> Array:
     return Array(shape, field.dtype, rows, field.unit, missing=None if field.null is None else missing)
 
 
-def _labels_of(extension: Any, query: TableQuery) -> list[str]:
+def _labels_of(path: Path, extension: Any, query: TableQuery) -> list[str]:
     """An extension that is unreadable has none, and must not keep the others from being read."""
     with suppress(*_UNREADABLE):
         fields = _fields_of(extension, query)
-        no_rows = {name: _array_of(field, 0, lambda *_: np.empty(0)) for name, field in fields.items()}
+        no_rows = {name: _array_of(path, field, 0, lambda *_: np.empty(0)) for name, field in fields.items()}
         return labels_of(no_rows, query)
     return []
 
@@ -94,6 +110,9 @@ def _candidates(path: Path, file: Any, dataset: str | None) -> dict[str, Any]:
     """The tables that --dataset allows, binary ones first: by their names or, failing a unique one, their numbers."""
     extensions = _table_extensions(file)
     if not extensions:
+        size = content_size(path)  # astropy takes a file that ends early for one with fewer extensions
+        if size % RECORD_BYTES:
+            raise truncated(path, f"no table is found in it, and its {size} bytes end in the middle of a FITS record")
         raise InputError(f"{path} has no table. Save the catalogue as one, for instance with astropy's Table.")
     own_names = [extension.name.upper() for extension in extensions.values()]
     all_names = []
@@ -109,6 +128,13 @@ def _candidates(path: Path, file: Any, dataset: str | None) -> dict[str, Any]:
     return candidates
 
 
+def _size_if_readable(stream: Any) -> int | None:
+    """Looking for tables has brought a gzipped stream to its end, so this costs nothing."""
+    with suppress(*_UNREADABLE, zlib.error):
+        return stream.seek(0, io.SEEK_END)
+    return None
+
+
 def table_in(path: Path, query: TableQuery) -> Table:
     from astropy.io import fits
 
@@ -116,9 +142,10 @@ def table_in(path: Path, query: TableQuery) -> Table:
         warnings.simplefilter("ignore")  # of truncation, which is checked here
         with fits.open(stream, memmap=False) as file:
             candidates = _candidates(path, file, query.dataset)
-            labels = {name: _labels_of(extension, query) for name, extension in candidates.items()}
+            known_size = _size_if_readable(stream)
+            labels = {name: _labels_of(path, extension, query) for name, extension in candidates.items()}
             choice = choose_table(path, labels, query)
-            table = FitsTable(path, file[0].header, candidates[choice.name], query)
+            table = FitsTable(path, file[0].header, candidates[choice.name], query, known_size)
     table.choice_note = choice.note
     return table
 
@@ -127,7 +154,10 @@ def _padding(size: int, filler: bytes = b"\0") -> bytes:
     return filler * (-size % RECORD_BYTES)
 
 
-def _card(keyword: str, value: int | str) -> bytes:
+def _card(keyword: str, value: int | str | None) -> bytes:
+    """Blank, for no value."""
+    if value is None:
+        return b" " * CARD_BYTES
     text = f"'{value:<8}'" if isinstance(value, str) else f"{value:>20}"
     return f"{keyword:<{KEYWORD_BYTES}}= {text}".ljust(CARD_BYTES).encode("ascii")
 
@@ -135,9 +165,12 @@ def _card(keyword: str, value: int | str) -> bytes:
 class FitsTable(ArrayTable):
     takes_dataset = True
 
-    def __init__(self, path: Path, primary_header: Any, extension: Any, query: TableQuery) -> None:
+    def __init__(
+        self, path: Path, primary_header: Any, extension: Any, query: TableQuery, known_size: int | None
+    ) -> None:
         header = extension.header
         places = extension.fileinfo()
+        self._known_size = known_size
         self._is_gzipped = is_gzipped(path)
         self._is_ascii = _is_ascii(extension)
         self._header_start = places["hdrLoc"]
@@ -145,6 +178,7 @@ class FitsTable(ArrayTable):
         self._rows = header["NAXIS2"]
         self._row_bytes = header["NAXIS1"]
         self._heap_bytes = header.get("PCOUNT", 0)  # the heap follows the rows, and holds arrays of varying length
+        self._field_count = header["TFIELDS"]
         self._heap_start = header.get("THEAP")
         self._fields = _fields_of(extension, query)
         self._numeric_cards = {}
@@ -186,13 +220,10 @@ class FitsTable(ArrayTable):
         return np.frombuffer(self._read_exactly(stream, (stop - start) * self._row_bytes), record)
 
     def _encoded(self, kept: np.ndarray, new_values: NewValues) -> bytes:
-        if self._is_ascii:
-            return with_wide_fields(kept, {self._fields[column.array]: new for column, new in new_values.items()})
+        by_field: dict[FitsField, dict[int, np.ndarray]] = {}
         for column, values in new_values.items():
-            field = self._fields[column.array]
-            assert isinstance(field, BinaryField)
-            field.replace(kept, column.place, values)
-        return kept.tobytes()
+            by_field.setdefault(self._fields[column.array], {})[column.place] = values
+        return with_new_values(kept, by_field)
 
     @contextmanager
     def open_file(self, file: Path) -> Iterator[OpenFile]:
@@ -204,35 +235,53 @@ class FitsTable(ArrayTable):
             return self._encoded(raw_rows(start, stop)[keep], new_values)
 
         with open_content(file) as stream:
-            arrays = {name: _array_of(field, self._rows, raw_rows) for name, field in self._fields.items()}
+            arrays = {name: _array_of(file, field, self._rows, raw_rows) for name, field in self._fields.items()}
             yield OpenFile(arrays, encode)
 
+    def _replaced_fields(self, plan: CopyPlan) -> set[FitsField]:
+        return {self._fields[self.columns[number].array] for number in plan.replaced}
+
     def _widened_fields(self, plan: CopyPlan) -> list[FitsField]:
-        if not self._is_ascii:
-            return []
-        return [self._fields[self.columns[number].array] for number in plan.replaced]
+        return [field for field in self._replaced_fields(plan) if field.is_widened]
+
+    def stored_type(self, number: int) -> np.dtype:
+        field = self._fields[self.columns[number].array]
+        return np.dtype(np.float64) if field.is_widened else field.dtype
 
     def require_copyable(self, plan: CopyPlan) -> None:
         for field in self._widened_fields(plan):
             sharing = [other for other in self._ascii_bytes if other.start < field.stop and field.start < other.stop]
             if len(sharing) > 1:
                 raise InputError(f"field {field.number} of {self.path} overlaps another. Save it as a binary table.")
+        heap_stop = self._data_start + self._rows * self._row_bytes + self._heap_bytes
+        size = self._known_size or content_size(self.path)
+        if size < heap_stop:
+            raise truncated(self.path, f"its header calls for {heap_stop} bytes, but it has {size}")
+
+    def _stale_keywords(self, plan: CopyPlan) -> list[str]:
+        """Of the cards that would no longer hold: checksums, and the ranges of columns."""
+        keywords = ["CHECKSUM", "DATASUM"]
+        for field in self._replaced_fields(plan):
+            keywords += [f"{stem}{field.number}" for stem in (*ACTUAL_RANGE, *LEGAL_RANGE)]
+        if plan.drops_rows:
+            keywords += [f"{stem}{number}" for stem in ACTUAL_RANGE for number in range(1, self._field_count + 1)]
+        return keywords
 
     def _new_cards(self, plan: CopyPlan, row_bytes: int) -> dict[str, bytes]:
         """By the keyword of the card that each replaces."""
-        values: dict[str, int | str] = {"NAXIS2": plan.rows}
+        values: dict[str, int | str | None] = dict.fromkeys(self._stale_keywords(plan))
+        values["NAXIS2"] = plan.rows
         if self._heap_start is not None:
-            values["THEAP"] = self._heap_start - (self._rows - plan.rows) * self._row_bytes
+            values["THEAP"] = self._heap_start - self._rows * self._row_bytes + plan.rows * row_bytes
         widened = self._widened_fields(plan)
         if widened:
             values["NAXIS1"] = row_bytes
-            values |= {f"TFORM{field.number}": WIDE_FORM for field in widened}
+            for field in widened:
+                values.update(field.wide_cards())
             for number, own_bytes in enumerate(self._ascii_bytes, start=1):
                 earlier = [field for field in widened if field.start < own_bytes.start]
                 values[f"TBCOL{number}"] = own_bytes.start + 1 + _growth(earlier)
-        cards = {keyword: _card(keyword, value) for keyword, value in values.items()}
-        blank = b" " * CARD_BYTES
-        return cards | {"CHECKSUM": blank, "DATASUM": blank}  # which no longer hold
+        return {keyword: _card(keyword, value) for keyword, value in values.items()}
 
     def _copy_bytes(self, source: Any, target: Any, size: int) -> None:
         for start in range(0, size, COPY_BYTES):
@@ -261,8 +310,8 @@ class FitsTable(ArrayTable):
 
 
 def _growth(widened: list[FitsField]) -> int:
-    """The bytes that an ASCII row gains when these fields get the wide form."""
-    return sum(WIDE_BYTES - field.stored_type.itemsize for field in widened)
+    """The bytes that a row gains when these fields get the wide form."""
+    return sum(field.growth for field in widened)
 
 
 def as_fits_rows(columns: Mapping[str, np.ndarray]) -> bytes:

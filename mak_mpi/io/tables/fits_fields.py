@@ -3,6 +3,7 @@
 Rows come as a one-dimensional array of raw records. A field's value is zero + scale * stored.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ BINARY_NUMBERS = "BIJKED"  # the letters of TFORM
 WIDE_FORM = "D25.17"
 WIDE_SPELLING = b"%25.17E"
 WIDE_BYTES = 25
+DOUBLE = np.dtype(">f8")
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,24 @@ class FitsField(ABC):
     @abstractmethod
     def missing(self, rows: np.ndarray) -> np.ndarray:
         """Which of the values are marked as missing."""
+
+    @property
+    @abstractmethod
+    def is_widened(self) -> bool:
+        """Whether a copy that replaces its values gives it a wider form."""
+
+    @property
+    @abstractmethod
+    def growth(self) -> int:
+        """The bytes that it gains by that."""
+
+    @abstractmethod
+    def wide_cards(self) -> dict[str, str | None]:
+        """The values of the header's cards that change with the form, and None for those that go."""
+
+    @abstractmethod
+    def wide_bytes(self, rows: np.ndarray, new_values: Mapping[int, np.ndarray]) -> bytes:
+        """This field of each row in the wide form, with new values at these places of it."""
 
     def stored(self, rows: np.ndarray) -> np.ndarray:
         """A view of this field in the rows."""
@@ -87,12 +107,43 @@ class BinaryField(FitsField):
         return self.stored(rows) == self.null
 
     def replace(self, rows: np.ndarray, place: int, values: np.ndarray) -> None:
-        replace_column(self.stored(rows), place, self.unscaled(values))
+        if not self._is_unsigned:
+            replace_column(self.stored(rows), place, self.unscaled(values))
+            return
+        unsigned = self.values(rows)
+        replace_column(unsigned, place, values)
+        self.stored(rows)[...] = (unsigned - self.dtype.type(self.zero)).view(f"i{self.dtype.itemsize}")
+
+    @property
+    def is_widened(self) -> bool:
+        """A scale is chosen for the old values, so new ones may pass its range. Readers see floats either way."""
+        return self.stored_type.base.kind != "f" and self.dtype.kind == "f"
+
+    @property
+    def _count(self) -> int:
+        return math.prod(self.stored_type.shape)
+
+    @property
+    def growth(self) -> int:
+        return self._count * DOUBLE.itemsize - self.stored_type.itemsize
+
+    def wide_cards(self) -> dict[str, str | None]:
+        form = "D" if self._count == 1 else f"{self._count}D"
+        gone = dict.fromkeys(f"{stem}{self.number}" for stem in ("TSCAL", "TZERO", "TNULL", "TDISP"))
+        return {**gone, f"TFORM{self.number}": form}
+
+    def wide_bytes(self, rows: np.ndarray, new_values: Mapping[int, np.ndarray]) -> bytes:
+        wide = self.values(rows).astype(DOUBLE)
+        if self.null is not None:
+            wide[self.missing(rows)] = np.nan
+        for place, values in new_values.items():
+            replace_column(wide, place, values)
+        return wide.tobytes()
 
 
 @dataclass(frozen=True)
 class AsciiField(FitsField):
-    """A field that is blank, or holds the null text, is missing and has the stored value 0."""
+    """A field that is blank, holds the null text, or has Fortran's stars for an overflow is missing, and reads as 0."""
 
     is_integer: bool
 
@@ -103,12 +154,29 @@ class AsciiField(FitsField):
     def values(self, rows: np.ndarray) -> np.ndarray:
         texts = np.where(self.missing(rows), b"0", self.stored(rows))
         letters = texts.view(np.uint8)
-        letters[letters == ord("D")] = ord("E")  # Fortran's exponent
+        letters[(letters == ord("D")) | (letters == ord("d"))] = ord("E")  # Fortran's exponent
         stored = texts.astype(self.dtype)
         return self.scaled(stored) if self.is_scaled else stored
 
     def missing(self, rows: np.ndarray) -> np.ndarray:
-        return np.isin(np.char.strip(self.stored(rows)), [b"", self.null])
+        texts = np.char.strip(self.stored(rows))
+        return np.isin(texts, [b"", self.null]) | np.char.startswith(texts, b"*")
+
+    @property
+    def is_widened(self) -> bool:
+        return True
+
+    @property
+    def growth(self) -> int:
+        return WIDE_BYTES - self.stored_type.itemsize
+
+    def wide_cards(self) -> dict[str, str | None]:
+        gone = [f"TDISP{self.number}"] if self.is_integer else []
+        return {**dict.fromkeys(gone), f"TFORM{self.number}": WIDE_FORM}
+
+    def wide_bytes(self, rows: np.ndarray, new_values: Mapping[int, np.ndarray]) -> bytes:
+        (values,) = new_values.values()
+        return b"".join(WIDE_SPELLING % number for number in self.unscaled(values).tolist())
 
 
 def binary_fields(columns: Any, flatten: bool) -> dict[str, FitsField]:
@@ -154,16 +222,23 @@ def ascii_fields(columns: Any) -> dict[str, FitsField]:
     return fields
 
 
-def with_wide_fields(rows: np.ndarray, new_values: Mapping[FitsField, np.ndarray]) -> bytes:
-    """The rows of an ASCII table, in which each of these fields gives way to one of the wide form."""
+def with_new_values(rows: np.ndarray, new_values: Mapping[FitsField, Mapping[int, np.ndarray]]) -> bytes:
+    """The rows, which this may change, with new values at these places of these fields."""
+    for field, by_place in new_values.items():
+        if isinstance(field, BinaryField) and not field.is_widened:
+            for place, values in by_place.items():
+                field.replace(rows, place, values)
+    widened = sorted((field for field in new_values if field.is_widened), key=lambda field: field.start)
+    if not widened:
+        return rows.tobytes()
+
     letters = rows.view(np.uint8).reshape(len(rows), rows.itemsize)
     parts = []
     copied_up_to = 0
-    for field in sorted(new_values, key=lambda field: field.start):
-        numbers = field.unscaled(new_values[field]).tolist()
-        spelled = b"".join(WIDE_SPELLING % number for number in numbers)
+    for field in widened:
+        wide = np.frombuffer(field.wide_bytes(rows, new_values[field]), np.uint8)
         parts.append(letters[:, copied_up_to : field.start])
-        parts.append(np.frombuffer(spelled, np.uint8).reshape(len(rows), WIDE_BYTES))
+        parts.append(wide.reshape(len(rows), field.stored_type.itemsize + field.growth))
         copied_up_to = field.stop
     parts.append(letters[:, copied_up_to:])
     return np.hstack(parts).tobytes()
