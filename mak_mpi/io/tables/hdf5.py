@@ -3,7 +3,8 @@
 A copy has the whole file's groups, datasets and attributes. The datasets that have a part in each row are cut alike.
 """
 
-from collections.abc import Iterator, Mapping
+import io
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,17 +13,17 @@ import h5py
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.hdf5 import open_hdf5, readable_attributes, require_stored
-from mak_mpi.io.outputs import checksums
+from mak_mpi.io.hdf5 import load_filters, open_hdf5, readable_attributes, require_stored
 from mak_mpi.io.tables import pandas_frames
 from mak_mpi.io.tables.arrays import ArrayTable, NewValues, OpenFile, lies_sideways, replace_column
-from mak_mpi.io.tables.hdf5_arrays import DatasetReader, member_path
+from mak_mpi.io.tables.hdf5_arrays import ASTROPY_META, DatasetReader, dtype_of, member_path
+from mak_mpi.io.tables.hdf5_copy import Hdf5Copy, Hdf5CopyPlan, copy_user_block, file_options, scales_of
+from mak_mpi.io.tables.hdf5_references import Identity, holds_references, identity_of, portable
 from mak_mpi.io.tables.hdf5_search import find_table, may_lie_sideways, nodes_under, storage_of
 from mak_mpi.io.tables.table import Append, CopyPlan, TableQuery
 
 NAME = "HDF5"
 HEADER_GROUPS = ("Parameters", "Cosmology", "Header", "header")  # the later one has the last word
-PORTABLE_COMPRESSIONS = ("gzip", "lzf")  # which need no plugin
 
 
 def recognises(path: Path, head: bytes) -> bool:
@@ -50,10 +51,19 @@ def _recorded_format(name: str, node: Any, query: TableQuery) -> str:
     return f"HDF5 table ({query.dataset or relative_name})"
 
 
-def _copy_attributes(source: Any, target: Any) -> None:
-    for key in source.attrs:
-        if key != checksums.ATTRIBUTE:
-            target.attrs.create(key, source.attrs[key], dtype=source.attrs.get_id(key).dtype)
+def _own_scales(file: h5py.File, row_datasets: Sequence[str]) -> list[str]:
+    """The paths of the dimension scales that label these datasets' rows, and nothing else."""
+    scales = {identity_of(scale) for name in row_datasets for scale in scales_of(file[name], axis=0)}
+    own = {identity_of(file[name]) for name in row_datasets}
+    scales -= own
+    if not scales:
+        return []
+    datasets = {name: node for name, node in nodes_under(file, "/", True) if isinstance(node, h5py.Dataset)}
+    for node in datasets.values():
+        if identity_of(node) not in own:
+            scales -= {identity_of(scale) for axis in range(node.ndim) for scale in scales_of(node, axis)}
+    rows = file[row_datasets[0]].shape[:1]
+    return [name for name, node in datasets.items() if identity_of(node) in scales and node.shape[:1] == rows]
 
 
 class Hdf5Table(ArrayTable):
@@ -70,6 +80,7 @@ class Hdf5Table(ArrayTable):
         self._is_sideways = isinstance(node, h5py.Dataset) and lies_sideways(node.shape or ())
         self._row_datasets: list[str] = []  # those that a copy cuts to its rows
         self._pickled_datasets: list[str] = []  # those that it should, but cannot
+        self._first_name: dict[str, str] = {}  # among them, of a dataset that hard links give several names
         self._row_dataset_bytes = 0
         super().__init__(path, _recorded_format(name, node, query), query)
         if query.is_survey and self.columns:
@@ -91,9 +102,14 @@ class Hdf5Table(ArrayTable):
             for name, member in nodes_under(node, self.name, follow_external=True):
                 if isinstance(member, h5py.Dataset) and (member.shape or ())[:1] == (rows,):
                     self._row_datasets.append(name)
+            self._row_datasets = [name for name in self._row_datasets if not name.endswith(ASTROPY_META)]
+            self._row_datasets += _own_scales(file, self._row_datasets)
+        first_names: dict[Identity, str] = {}
         for name in self._row_datasets:
-            require_stored(self.path, file[name])
-        self._row_dataset_bytes = sum(file[name].nbytes for name in self._row_datasets) // max(rows, 1)
+            self._first_name[name] = first_names.setdefault(identity_of(file[name]), name)
+        self._row_datasets = list(first_names.values())
+        datasets = [file[name] for name in self._row_datasets]
+        self._row_dataset_bytes = sum(each.size * dtype_of(each).itemsize for each in datasets) // max(rows, 1)
 
     def attributes(self) -> Mapping[str, Any]:
         """Those of the file, of its header and of the table. The nearest to the table has the last word."""
@@ -115,7 +131,10 @@ class Hdf5Table(ArrayTable):
             kept = {name: reader.dataset(name).rows(start, stop)[keep] for name in self._row_datasets}
             for column, values in new_values.items():
                 where = self._storage[column.array]
-                replace_column(where.view(kept[where.dataset]), column.place, values)
+                replace_column(where.view(kept[self._first_name[where.dataset]]), column.place, values)
+            for name, rows in kept.items():
+                if holds_references(dtype_of(opened[name])):
+                    kept[name] = portable(rows, opened[name].file)
             return kept
 
         with open_hdf5(file) as opened:
@@ -123,6 +142,11 @@ class Hdf5Table(ArrayTable):
             yield OpenFile(reader.arrays(self._storage), encode)
 
     def require_copyable(self, plan: CopyPlan) -> None:
+        with open_hdf5(self.path) as file:
+            for name in self._row_datasets:
+                load_filters(self.path, file[name])
+                if file[name].is_virtual:  # any other may have rows that were never written, and hold its fill value
+                    require_stored(self.path, file[name])
         if not self.is_frame:
             return
         for number in plan.replaced:
@@ -134,43 +158,25 @@ class Hdf5Table(ArrayTable):
                 "cannot be cut. Save the frame with format='table' or as Parquet, or cut it beforehand."
             )
 
-    def _create_row_dataset(self, original: h5py.Dataset, group: h5py.Group, key: str, rows: int) -> None:
-        if self.is_frame:
-            dataset = pandas_frames.create_frame_dataset(original, group, key, rows)
-        else:
-            shape = (len(original), rows) if self._is_sideways else (rows, *original.shape[1:])
-            packing = {}
-            if rows and original.compression in PORTABLE_COMPRESSIONS:
-                packing = {"compression": original.compression, "shuffle": original.shuffle}
-            dataset = group.create_dataset(key, shape, original.dtype, **packing)
-        _copy_attributes(original, dataset)
-        if self.is_frame and "NROWS" in dataset.attrs:
-            dataset.attrs.modify("NROWS", rows)
+    def _copy_plan(self, plan: CopyPlan, is_trial: bool) -> Hdf5CopyPlan:
+        # PyTables' indexes describe the old rows.
+        left_out = [member_path(self.name, pandas_frames.SEARCH_INDEXES)] if self.is_frame else []
+        parent, _, key = self.name.rpartition("/")
+        left_out.append(f"{parent}/_i_{key}")
+        return Hdf5CopyPlan(
+            plan.rows,
+            plan.drops_rows,
+            row_axes=dict.fromkeys(self._row_datasets, 1 if self._is_sideways else 0),
+            replaced=[self._storage[self.columns[number].array].dataset for number in plan.replaced],
+            left_out=left_out,
+            is_trial=is_trial,
+        )
 
-    def _copy_layout(self, source: h5py.Group, target: h5py.Group, rows: int) -> None:
-        """Copy everything, but leave the table's datasets empty, with room for this many rows."""
-        _copy_attributes(source, target)
-        for key in source:
-            if self.is_frame and target.name == self.name and key == pandas_frames.SEARCH_INDEXES:
-                continue  # they describe the old rows
-            link = source.get(key, getlink=True)
-            node = None if isinstance(link, h5py.SoftLink) else source.get(key)
-            if node is None:
-                target[key] = link
-            elif isinstance(node, h5py.Group):
-                self._copy_layout(node, target.create_group(key), rows)
-            elif member_path(target.name, key) in self._row_datasets:
-                self._create_row_dataset(node, target, key, rows)
-            else:
-                source.copy(key, target)
-
-    def _write_rows(self, dataset: h5py.Dataset, start: int, rows: np.ndarray) -> None:
-        if self.is_frame:
-            pandas_frames.write_frame_rows(dataset, start, rows)
-        elif self._is_sideways:
-            dataset[:, start : start + len(rows)] = rows.T
-        else:
-            dataset[start : start + len(rows)] = rows
+    def try_writer(self, encoded: dict[str, np.ndarray], plan: CopyPlan) -> None:
+        with open_hdf5(self.path) as source, h5py.File(io.BytesIO(), "w", **file_options(source)) as target:
+            copy = Hdf5Copy(self.path, source, target, self._copy_plan(plan, is_trial=True))
+            for name, rows in encoded.items():
+                copy.write_rows(name, 0, rows)
 
     @contextmanager
     def writer(self, path: Path, plan: CopyPlan) -> Iterator[Append]:
@@ -181,10 +187,12 @@ class Hdf5Table(ArrayTable):
             count = len(encoded[self._row_datasets[0]])
             if count:
                 for name, rows in encoded.items():
-                    self._write_rows(target[name], written, rows)
+                    copy.write_rows(name, written, rows)
             written += count
 
-        with open_hdf5(path, "w") as target:
-            with open_hdf5(self.path) as source:
-                self._copy_layout(source, target, plan.rows)
-            yield append
+        with open_hdf5(self.path) as source:
+            user_block_bytes = source.userblock_size
+            with open_hdf5(path, "w", **file_options(source)) as target:
+                copy = Hdf5Copy(self.path, source, target, self._copy_plan(plan, is_trial=False))
+                yield append
+        copy_user_block(self.path, path, user_block_bytes)

@@ -11,17 +11,15 @@ from pathlib import Path
 from typing import Any
 
 import h5py
-import numpy as np
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.hdf5 import attribute, load_filters
 from mak_mpi.io.tables.arrays import NUMERIC_KINDS
-from mak_mpi.io.tables.hdf5_arrays import StoredAt, dtype_of, member_path, selected_rows
+from mak_mpi.io.tables.hdf5_arrays import StoredAt, dtype_of, member_path
 
 RECORDS = "table"
 SEARCH_INDEXES = "_i_table"  # which PyTables builds of a table's columns, and can do without
 INDEX_NAMES = ("index", "axis1")
-CHUNK_BYTES = 1 << 18
 _FIXED_ROW_DATASETS = re.compile(r"axis1(_label\d+)?|block\d+_values")
 
 
@@ -84,22 +82,3 @@ def frame_row_datasets(name: str, frame: h5py.Group) -> list[str]:
     if not is_fixed(frame):
         return [member_path(name, RECORDS)]
     return [member_path(name, key) for key in frame if _FIXED_ROW_DATASETS.fullmatch(key)]
-
-
-def create_frame_dataset(original: h5py.Dataset, group: h5py.Group, key: str, rows: int) -> h5py.Dataset:
-    """PyTables tells booleans from bytes by the exact HDF5 type, and needs a table to be able to grow."""
-    shape = (rows, *original.shape[1:])
-    options: dict[str, Any] = {}
-    if original.chunks:
-        row_bytes = original.nbytes // max(len(original), 1)
-        chunk_rows = max(1, min(rows, CHUNK_BYTES // max(row_bytes, 1)))
-        options = {"chunks": (chunk_rows, *shape[1:]), "maxshape": (None, *shape[1:])}
-    if original.compression == "gzip":
-        options |= {"compression": "gzip", "shuffle": original.shuffle}
-    return group.create_dataset(key, shape, h5py.Datatype(original.id.get_type().copy()), **options)
-
-
-def write_frame_rows(dataset: h5py.Dataset, start: int, rows: np.ndarray) -> None:
-    """As bytes: a conversion would cut the last letter off each string that fills its field."""
-    stored = np.ascontiguousarray(rows, dataset.dtype)
-    dataset.id.write(*selected_rows(dataset, start, len(rows)), stored, mtype=dataset.id.get_type())
