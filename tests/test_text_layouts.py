@@ -32,6 +32,10 @@ LAYOUTS = {
     "seconds of arc": (["SIZE\tRA\tDEC\tCZ"], '{0}"\t{1}\t{2}\t{3}'),
     "a quoted name with #": (["NAME,RA,DEC,CZ"], '"#{0} # b",{1},{2},{3}'),
     "a spreadsheet's error": (["NAME,RA,DEC,CZ"], "#N/A,{1},{2},{3}"),
+    "a ruler, and a label with a blank": (
+        ["Galaxy name      RA     DEC       CZ", "----------- ------- ------- --------"],
+        "NGC {0:<3} {0:<3} {1:7.3f} {2:7.3f} {3:8.1f}",
+    ),
     "a ruler for ornament": (["RA DEC CZ", "--------------- --------"], "{1:7.3f} {2:7.3f} {3:8.1f}"),
 }
 

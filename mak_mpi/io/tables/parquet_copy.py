@@ -33,6 +33,8 @@ def _kept_values(column: Any, keep: np.ndarray) -> Any:
 
 
 def kept_rows(rows: Any, keep: np.ndarray) -> Any:
+    if keep.all():
+        return rows
     if not keep.any():
         return rows.slice(0, 0)
     return type(rows).from_arrays([_kept_values(column, keep) for column in rows.columns], schema=rows.schema)

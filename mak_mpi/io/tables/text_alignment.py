@@ -112,7 +112,7 @@ def _redescribed(line: str, widened: Sequence[WideCell]) -> str:
 
 def _aligned_lines(lines: Sequence[str], cells: Sequence[range], delimiter: str | None) -> list[int]:
     """The numbers of the lines at the end of a header that are laid out as the rows are."""
-    marks = f" #|+{delimiter or ''}"
+    marks = f" \xa0#|+{delimiter or ''}"
     numbers = []
     for number in reversed(range(len(lines))):
         if not is_ruler(lines[number]) and not fits_cells(lines[number], cells, marks):

@@ -134,14 +134,20 @@ class TextLines:
     def _places(self) -> np.ndarray:
         return character_places(self._block)
 
+    @cached_property
+    def _filled_bytes(self) -> np.ndarray:
+        """The offsets of all but the blanks. The last line break also stands for the one before the block."""
+        return np.concatenate([[-1], np.flatnonzero(self._text != ord(" "))])
+
+    def _needs_blank_beside(self, offsets: np.ndarray) -> np.ndarray:
+        return ~_any_of(self._text[offsets], b"\r\n") & self._is_spaced
+
     def _with_padding(self, starts: np.ndarray, stops: np.ndarray, cell: range) -> tuple[np.ndarray, np.ndarray]:
         """The bounds of fields, with the blanks that fill their cell. One stays beside another field's text."""
-        others = np.concatenate([[-1], np.flatnonzero(self._text != ord(" "))])
-        before = others[np.searchsorted(others, starts) - 1]
-        after = others[np.searchsorted(others, stops)]
-        is_text = ~_any_of(self._text, b"\r\n") & self._is_spaced
-        blanks_before = starts - before - 1 - is_text[before]
-        blanks_after = after - stops - is_text[after]
+        before = self._filled_bytes[np.searchsorted(self._filled_bytes, starts) - 1]
+        after = self._filled_bytes[np.searchsorted(self._filled_bytes, stops)]
+        blanks_before = starts - before - 1 - self._needs_blank_beside(before)
+        blanks_after = after - stops - self._needs_blank_beside(after)
         room_before = np.minimum(self._places[starts] - cell.start, blanks_before)
         room_after = np.minimum(cell.stop - self._places[stops], blanks_after)
         return starts - np.maximum(room_before, 0), stops + np.maximum(room_after, 0)

@@ -85,7 +85,7 @@ def annotations_of(header: Sequence[str], width: int, split: Callable[[str], lis
     """`split` gives a line's text for each of the `width` columns."""
     meta = ecsv_meta(header)
     if meta.units or meta.datatypes:
-        return Annotations(meta.units, _numeric_types(meta.datatypes))
+        return Annotations(meta.units, _numeric_types(meta.datatypes), lines=list(header[:-1]))
     described = described_columns(header)
     if described:
         return Annotations({column.label: column.unit for column in described}, lines=list(header))

@@ -112,5 +112,8 @@ def true_cells(header: Sequence[str], rows: Sequence[str]) -> list[range]:
     if described_columns(header) or ipac_lines(header):
         return cells
     words = [split_labels(line, None) for line in header if not is_ruler(line)]
+    over_cells = [line[: cells[-1].stop] for line in header if not is_ruler(line)]
+    fitting = [texts_in(line, cells) for line in over_cells if fits_cells(line, cells)]
+    labels = words + [texts for texts in fitting if all(texts)]
     in_cells = [texts_in(row, cells) for row in rows]
-    return cells if _has_truer_fields(in_cells, words, [row.split() for row in rows], words) else []
+    return cells if _has_truer_fields(in_cells, labels, [row.split() for row in rows], words) else []
