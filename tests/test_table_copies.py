@@ -140,12 +140,16 @@ def test_dimension_scales_stay_attached_and_in_step(comm, common_path):
                 file[f"cat/{name}"].dims[0].attach_scale(file["row"])
             file["cat/flux"].dims[1].attach_scale(file["band"])
             file["cat/flux"].dims[1].label = "band"
+            file["cat/velocity"] = np.ones((3, 1)) * np.arange(ROWS)
+            file["spectra"] = np.ones((2, 2, 1)) * np.arange(ROWS)
+            file["spectra"].dims[2].attach_scale(file["row"])
 
     assert survey(common_path, comm, write, "--zrange", 0.06, 0.11) == 0
     with h5py.File(common_path / "out/g") as file:
         assert [axis[0].name for axis in file["cat/flux"].dims] == ["/row", "/band"]
         assert file["cat/flux"].dims[1].label == "band"
-        assert file["cat/RA"].dims[0]["row"][:].tolist() == np.flatnonzero((Z >= 0.06) & (Z <= 0.11)).tolist()
+        for numbers in (file["cat/RA"].dims[0]["row"][:], file["cat/velocity"][2], file["spectra"][1, 1]):
+            assert numbers.tolist() == np.flatnonzero((Z >= 0.06) & (Z <= 0.11)).tolist()
         check_shifted(common_path, file["cat/RA"], file["cat/DEC"], file["cat/Z"])
 
 
@@ -286,6 +290,17 @@ def test_a_region_of_rows_that_are_cut_is_refused_before_the_solve(tmp_path, cap
     assert "a reference to a region of /RA" in capsys.readouterr().err
     with h5py.File(copy_of(tmp_path, shifted=GALAXIES)) as file:
         assert np.array_equal(file["RA"][file.attrs["north"]], RA[:100])
+
+
+def test_a_matrix_of_pairs_of_rows_cannot_be_cut(tmp_path):
+    with h5py.File(tmp_path / "g", "w") as file:
+        file.update(SKY, row=np.arange(ROWS), covariance=np.eye(ROWS))
+        for axis in (*file["RA"].dims, *file["covariance"].dims):
+            axis.attach_scale(file["row"])
+    with pytest.raises(InputError, match=r"/covariance of .* along several axes"):
+        copy_of(tmp_path, SOME_ROWS)
+    with h5py.File(copy_of(tmp_path)) as file:
+        assert np.array_equal(file["covariance"], np.eye(ROWS))
 
 
 def test_a_coordinate_that_was_never_written_is_still_refused(tmp_path, capsys, no_solve):

@@ -4,7 +4,7 @@ A copy has the whole file's groups, datasets and attributes. The datasets that h
 """
 
 import io
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,10 +16,11 @@ from mak_mpi.errors import InputError
 from mak_mpi.io.hdf5 import load_filters, open_hdf5, readable_attributes, require_stored
 from mak_mpi.io.tables import pandas_frames
 from mak_mpi.io.tables.arrays import ArrayTable, NewValues, OpenFile, lies_sideways, replace_column
-from mak_mpi.io.tables.hdf5_arrays import ASTROPY_META, DatasetReader, dtype_of, member_path
-from mak_mpi.io.tables.hdf5_copy import Hdf5Copy, Hdf5CopyPlan, copy_user_block, file_options, scales_of
+from mak_mpi.io.tables.hdf5_arrays import DatasetReader, dtype_of, member_path, rows_along
+from mak_mpi.io.tables.hdf5_copy import Hdf5Copy, Hdf5CopyPlan, copy_user_block, file_options
 from mak_mpi.io.tables.hdf5_references import Identity, holds_references, identity_of, portable
-from mak_mpi.io.tables.hdf5_search import find_table, may_lie_sideways, nodes_under, storage_of
+from mak_mpi.io.tables.hdf5_rows import AxesByDataset, row_axes
+from mak_mpi.io.tables.hdf5_search import find_table, may_lie_sideways, storage_of
 from mak_mpi.io.tables.table import Append, CopyPlan, TableQuery
 
 NAME = "HDF5"
@@ -51,21 +52,6 @@ def _recorded_format(name: str, node: Any, query: TableQuery) -> str:
     return f"HDF5 table ({query.dataset or relative_name})"
 
 
-def _own_scales(file: h5py.File, row_datasets: Sequence[str]) -> list[str]:
-    """The paths of the dimension scales that label these datasets' rows, and nothing else."""
-    scales = {identity_of(scale) for name in row_datasets for scale in scales_of(file[name], axis=0)}
-    own = {identity_of(file[name]) for name in row_datasets}
-    scales -= own
-    if not scales:
-        return []
-    datasets = {name: node for name, node in nodes_under(file, "/", True) if isinstance(node, h5py.Dataset)}
-    for node in datasets.values():
-        if identity_of(node) not in own:
-            scales -= {identity_of(scale) for axis in range(node.ndim) for scale in scales_of(node, axis)}
-    rows = file[row_datasets[0]].shape[:1]
-    return [name for name, node in datasets.items() if identity_of(node) in scales and node.shape[:1] == rows]
-
-
 class Hdf5Table(ArrayTable):
     """`name` is the table's path in its file."""
 
@@ -78,9 +64,10 @@ class Hdf5Table(ArrayTable):
         self._storage = storage_of(path, name, node, query)
         self._may_lie_sideways = may_lie_sideways(node, query)
         self._is_sideways = isinstance(node, h5py.Dataset) and lies_sideways(node.shape or ())
-        self._row_datasets: list[str] = []  # those that a copy cuts to its rows
+        self._row_axes: dict[str, int] = {}  # of the datasets that a copy cuts to its rows
         self._pickled_datasets: list[str] = []  # those that it should, but cannot
-        self._first_name: dict[str, str] = {}  # among them, of a dataset that hard links give several names
+        self._square_datasets: list[str] = []  # those that count the rows along several axes
+        self._first_name: dict[str, str] = {}  # of a dataset that hard links give several names
         self._row_dataset_bytes = 0
         super().__init__(path, _recorded_format(name, node, query), query)
         if query.is_survey and self.columns:
@@ -90,25 +77,26 @@ class Hdf5Table(ArrayTable):
         node = file[self.name]
         first_column = file[self._storage[self.columns[0].array].dataset]
         rows = first_column.shape[1] if self._is_sideways else len(first_column)
+        axes: AxesByDataset = {}
         if self._is_sideways:
-            self._row_datasets = [self.name]
+            axes[self.name] = [1]
         elif self.is_frame:
             for name in pandas_frames.frame_row_datasets(self.name, node):
                 if len(file[name]) == rows and not file[name].dtype.hasobject:
-                    self._row_datasets.append(name)
+                    axes[name] = [0]
                 else:
                     self._pickled_datasets.append(name)
         else:
-            for name, member in nodes_under(node, self.name, follow_external=True):
-                if isinstance(member, h5py.Dataset) and (member.shape or ())[:1] == (rows,):
-                    self._row_datasets.append(name)
-            self._row_datasets = [name for name in self._row_datasets if not name.endswith(ASTROPY_META)]
-            self._row_datasets += _own_scales(file, self._row_datasets)
+            axes = row_axes(file, self.name, rows)
+
         first_names: dict[Identity, str] = {}
-        for name in self._row_datasets:
-            self._first_name[name] = first_names.setdefault(identity_of(file[name]), name)
-        self._row_datasets = list(first_names.values())
-        datasets = [file[name] for name in self._row_datasets]
+        for name, (axis, *further_axes) in axes.items():
+            first_name = first_names.setdefault(identity_of(file[name]), name)
+            self._first_name[name] = first_name
+            self._row_axes[first_name] = axis
+            if further_axes:
+                self._square_datasets.append(name)
+        datasets = [file[name] for name in self._row_axes]
         self._row_dataset_bytes = sum(each.size * dtype_of(each).itemsize for each in datasets) // max(rows, 1)
 
     def attributes(self) -> Mapping[str, Any]:
@@ -127,8 +115,14 @@ class Hdf5Table(ArrayTable):
 
     @contextmanager
     def open_file(self, file: Path) -> Iterator[OpenFile]:
+        def rows_of(name: str, start: int, stop: int) -> np.ndarray:
+            axis = self._row_axes[name]
+            if axis == 0 or self._is_sideways:
+                return reader.dataset(name).rows(start, stop)
+            return rows_along(axis, file, opened[name], start, stop)
+
         def encode(start: int, stop: int, keep: np.ndarray, new_values: NewValues) -> dict[str, np.ndarray]:
-            kept = {name: reader.dataset(name).rows(start, stop)[keep] for name in self._row_datasets}
+            kept = {name: rows_of(name, start, stop)[keep] for name in self._row_axes}
             for column, values in new_values.items():
                 where = self._storage[column.array]
                 replace_column(where.view(kept[self._first_name[where.dataset]]), column.place, values)
@@ -143,10 +137,15 @@ class Hdf5Table(ArrayTable):
 
     def require_copyable(self, plan: CopyPlan) -> None:
         with open_hdf5(self.path) as file:
-            for name in self._row_datasets:
+            for name in self._row_axes:
                 load_filters(self.path, file[name])
                 if file[name].is_virtual:  # any other may have rows that were never written, and hold its fill value
                     require_stored(self.path, file[name])
+        if self._square_datasets and plan.drops_rows:
+            raise InputError(
+                f"{self._square_datasets[0]} of {self.path} has the table's rows along several axes, so those outside "
+                "--zrange cannot be cut from it. Remove it, or cut the table beforehand."
+            )
         if not self.is_frame:
             return
         for number in plan.replaced:
@@ -166,7 +165,7 @@ class Hdf5Table(ArrayTable):
         return Hdf5CopyPlan(
             plan.rows,
             plan.drops_rows,
-            row_axes=dict.fromkeys(self._row_datasets, 1 if self._is_sideways else 0),
+            row_axes=self._row_axes,
             replaced=[self._storage[self.columns[number].array].dataset for number in plan.replaced],
             left_out=left_out,
             is_trial=is_trial,
@@ -184,7 +183,7 @@ class Hdf5Table(ArrayTable):
 
         def append(encoded: dict[str, np.ndarray]) -> None:
             nonlocal written
-            count = len(encoded[self._row_datasets[0]])
+            count = len(next(iter(encoded.values())))
             if count:
                 for name, rows in encoded.items():
                     copy.write_rows(name, written, rows)

@@ -66,9 +66,10 @@ def stored_rows(path: Path, dataset: h5py.Dataset, start: int, stop: int) -> np.
     return values
 
 
-def _rows_of_sideways(path: Path, dataset: h5py.Dataset, start: int, stop: int) -> np.ndarray:
+def rows_along(axis: int, path: Path, dataset: h5py.Dataset, start: int, stop: int) -> np.ndarray:
+    """A slice of that axis, which becomes the first."""
     load_filters(path, dataset)
-    return dataset[:, start:stop].T
+    return np.moveaxis(dataset[(*[slice(None)] * axis, slice(start, stop))], axis, 0)
 
 
 def _unit_of(dataset: h5py.Dataset) -> str:
@@ -97,7 +98,7 @@ def array_of(path: Path, dataset: h5py.Dataset, may_lie_sideways: bool = False) 
     check = partial(require_stored, path, dataset)
     dtype = dtype_of(dataset)
     if may_lie_sideways and lies_sideways(dataset.shape):
-        return Array(dataset.shape[::-1], dtype, partial(_rows_of_sideways, path, dataset), unit, check)
+        return Array(dataset.shape[::-1], dtype, partial(rows_along, 1, path, dataset), unit, check)
     return Array(dataset.shape + dtype.shape, dtype.base, partial(stored_rows, path, dataset), unit, check)
 
 

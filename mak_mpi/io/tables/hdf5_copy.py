@@ -269,8 +269,9 @@ class Hdf5Copy:
         dataset = self._target[name]
         if holds_references(dtype_of(dataset)):
             rows = resolved(rows, self._copy_of)
-        if self._plan.row_axes.get(name) == 1:
-            dataset[:, start : start + len(rows)] = rows.T
+        axis = self._plan.row_axes.get(name, 0)
+        if axis > 0:
+            dataset[(*[slice(None)] * axis, slice(start, start + len(rows)))] = np.moveaxis(rows, 0, axis)
         else:
             _write_rows(dataset, start, rows)
 
