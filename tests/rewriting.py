@@ -261,7 +261,8 @@ def write_pandas(path, sky, rng, how):
     elif how == "csv":
         frame.to_csv(path)
     else:
-        frame.to_hdf(path, key="cat", format=how, data_columns=bool(rng.integers(2)) or None)
+        has_data_columns = rng.random() < 0.5 and sky["CZ"].dtype != "u8"  # which PyTables cannot index
+        frame.to_hdf(path, key="cat", format=how, data_columns=has_data_columns or None)
 
 
 def read_pandas(path, how):

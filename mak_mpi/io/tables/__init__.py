@@ -5,6 +5,7 @@ arrays.py     the usual way to offer that: as named arrays that read their rows 
 choice.py     which table to read, in a file that has several
 registry.py   the list of formats, and `open_table`
 precision.py  columns whose type may not hold a shifted coordinate
+notes.py      warnings about a table
 writing.py    one file from the batches of all ranks
 fits.py, hdf5.py, numpy_files.py, parquet.py, text.py    the formats; the other modules are their helpers
 
