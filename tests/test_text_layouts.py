@@ -36,6 +36,7 @@ LAYOUTS = {
         ["Galaxy name      RA     DEC       CZ", "----------- ------- ------- --------"],
         "NGC {0:<3} {0:<3} {1:7.3f} {2:7.3f} {3:8.1f}",
     ),
+    "padding, and comments after it": (["RA,DEC,CZ"], "{1:8},{2:8},{3:8} # checked"),
     "a ruler for ornament": (["RA DEC CZ", "--------------- --------"], "{1:7.3f} {2:7.3f} {3:8.1f}"),
 }
 

@@ -140,10 +140,11 @@ class TextLines:
         return np.concatenate([[-1], np.flatnonzero(self._text != ord(" "))])
 
     def _needs_blank_beside(self, offsets: np.ndarray) -> np.ndarray:
-        return ~_any_of(self._text[offsets], b"\r\n") & self._is_spaced
+        letters = self._text[offsets]
+        return ~_any_of(letters, b"\r\n") if self._is_spaced else letters == ord("#")
 
     def _with_padding(self, starts: np.ndarray, stops: np.ndarray, cell: range) -> tuple[np.ndarray, np.ndarray]:
-        """The bounds of fields, with the blanks that fill their cell. One stays beside another field's text."""
+        """The bounds of fields, with the blanks that fill their cell. One stays beside other words."""
         before = self._filled_bytes[np.searchsorted(self._filled_bytes, starts) - 1]
         after = self._filled_bytes[np.searchsorted(self._filled_bytes, stops)]
         blanks_before = starts - before - 1 - self._needs_blank_beside(before)
