@@ -91,8 +91,8 @@ def _show_survey(arguments: argparse.Namespace, comm: Comm) -> None:
     if arguments.length_unit == "box":
         arguments.length_unit = None
     distances, account = sky_options.distances_of(arguments, comm)
-    facts = describe_survey(arguments.input, sky_options.one_file_options(arguments, distances), comm)
-    _show(facts | {"distances": account}, comm)
+    read_options = sky_options.one_file_options(arguments, distances)
+    _show(describe_survey(arguments.input, read_options, account, comm), comm)
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> None:

@@ -65,7 +65,7 @@ def _text_of(values: ValueRange) -> str:
     return f"{values.least:.6g} to {values.greatest:.6g}"
 
 
-def describe_survey(path: Path, options: SkyReadOptions, comm: Comm) -> dict[str, str]:
+def describe_survey(path: Path, options: SkyReadOptions, distances_account: str, comm: Comm) -> dict[str, str]:
     """Collective. Read the whole catalogue, and give the lines to show by their headings."""
     catalog = SkyCatalog(path, replace(options, zrange=options.zrange or (0, np.inf)), comm)
     census = Census()
@@ -93,5 +93,5 @@ def describe_survey(path: Path, options: SkyReadOptions, comm: Comm) -> dict[str
     facts["weights"] = f"{catalog.weights.description}; {_text_of(summary.weight)}; {summary.kept - total.count} are 0"
     if total.count:
         facts["area"] = f"at most about {total.sky_fraction() * SQUARE_DEGREES_OF_SKY:.0f} square degrees"
-        facts["mean distance"] = f"{total.mean_distance():.5g} Mpc/h"
+        facts["mean distance"] = f"{total.mean_distance():.5g} Mpc/h, {distances_account}"
     return facts
