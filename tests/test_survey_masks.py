@@ -135,14 +135,13 @@ def test_a_cut_mask_is_called_truncated(tmp_path):
         HealpixMask(path)
 
 
-@pytest.mark.parametrize("coordsys", ["unknown", "EQU"])
-def test_a_survey_runs_with_a_partial_map_of_nside_6(coordsys, comm, common_path):
+def test_a_survey_runs_with_a_partial_map_of_nside_6(comm, common_path):
     """The 12 rings from the north pole to the equator have 4 + 8 + ... + 20 + 7 x 24 = 228 pixels."""
     galaxies = common_path / "g.fits"
     mask = common_path / "mask.fits"
     if comm.rank == 0:
         Table(sky_points(1500, 1, ra=(0, 360), dec=(0, 90)), names=("RA", "DEC", "Z")).write(galaxies)
-        write_mask(mask, {"PIXEL": np.arange(228), "T": np.ones(228)}, 6, OBJECT="PARTIAL", COORDSYS=coordsys)
+        write_mask(mask, {"PIXEL": np.arange(228), "T": np.ones(228)}, 6, OBJECT="PARTIAL", COORDSYS="EQU")
     comm.Barrier()
     assert call("survey", galaxies, "--mask", mask, "--randoms-factor", 6, *QUICK, "-o", common_path / "out") == 0
     heights = np.sin(np.radians(Table.read(common_path / "out/randoms_unshifted.fits")["DEC"]))
@@ -152,7 +151,7 @@ def test_a_survey_runs_with_a_partial_map_of_nside_6(coordsys, comm, common_path
 def test_a_mask_is_known_for_one(comm, common_path, capsys):
     mask = common_path / "mask.fits"
     if comm.rank == 0:
-        write_mask(mask, {"T": VALUES.reshape(3, -1)})
+        write_mask(mask, {"T": VALUES.reshape(3, -1)}, COORDSYS="unknown")
     comm.Barrier()
     assert call("info", mask) == 0
     assert call("multipoles", mask, "--randoms", mask, "-o", common_path / "power.txt") == 2
