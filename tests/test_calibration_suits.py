@@ -16,7 +16,7 @@ from support import ROOT, call, my_share
 import mak_mpi
 from mak_mpi import InputError, InputWarning, calibrate, read_calibration, reconstruct, remesh
 from mak_mpi.cosmology.growth import Background
-from mak_mpi.estimators.calibrated.anisotropy import anisotropy_of
+from mak_mpi.estimators.calibrated.anisotropy import Anisotropy, anisotropy_of
 from mak_mpi.estimators.calibrated.calibration import as_document, weights_of
 from mak_mpi.estimators.calibrated.estimator import CalibratedEstimator
 from mak_mpi.parallel.collective import on_root
@@ -65,7 +65,7 @@ def document_of(kind="real", edit=None, checksum=True):
         if edit is not None:
             edit(document)
         if not checksum:  # as version 0.2.0 wrote it
-            for key in ("checksum", "tracer_bias", "quadrupole"):
+            for key in ("checksum", "tracer_bias", "quadrupoles"):
                 del document[key]
         return document
 
@@ -158,6 +158,20 @@ def test_the_quadrupole_is_kaisers(comm):
     kaiser = (4 * f / 3 + 4 * f**2 / 7) / (1 + 2 * f / 3 + f**2 / 5)
     np.testing.assert_allclose(measured.values[-1], [-kaiser / 2, kaiser, -kaiser / 2], atol=0.12)
     assert measured.unexpected_stretch("y") is None
+
+
+def test_fingers_of_god_hide_no_redshift_space(monkeypatch):
+    """They cancel the quadrupole in the widest band, which has the smallest error."""
+    errors = np.repeat([[0.1], [0.02], [0.01]], 3, axis=1)
+    galaxies = Anisotropy(np.outer([0.3, 0.2, 0], [-0.5, -0.5, 1]), errors)
+    assert galaxies.unexpected_stretch(None).axis == "z" and galaxies.unexpected_stretch("z") is None
+
+    weights = replace(weights_of(fitted("moved")), quadrupoles=galaxies.about("z"))
+    estimator = CalibratedEstimator(mak_mpi.Calibration(weights), weights.conditions, ALONE)
+    in_real_space = Anisotropy(np.zeros((3, 3)), errors)
+    monkeypatch.setattr("mak_mpi.estimators.calibrated.estimator.anisotropy_of", lambda *_: in_real_space)
+    with pytest.raises(InputError, match=r"quadrupole of 0\.20, but these have 0\.00"):
+        estimator.require_space(None, None, None, "z")
 
 
 def test_points_in_real_space_are_not_taken_for_others():

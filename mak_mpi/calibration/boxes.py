@@ -16,7 +16,7 @@ from mak_mpi.calibration.sizing import SimulationSize, features_bytes
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.cosmology.redshift_space import move_to_redshift_space
 from mak_mpi.errors import InputError
-from mak_mpi.estimators.calibrated.anisotropy import anisotropy_of
+from mak_mpi.estimators.calibrated.anisotropy import Quadrupole, anisotropy_of
 from mak_mpi.estimators.calibrated.conditions import clustering_of
 from mak_mpi.estimators.calibrated.features import Features
 from mak_mpi.estimators.calibrated.weights import rounded
@@ -98,12 +98,12 @@ class BoxSampler:
 
         conditions = box_conditions(tracers, box, settings, comm)
         clustering = clustering_of(positions, masses, box, conditions.spacing, comm)
-        quadrupole = None
+        quadrupoles: tuple[Quadrupole, ...] = ()
         if conditions.growth_rate:
-            quadrupole = anisotropy_of(positions, masses, box, conditions.spacing, comm).about(self.los)
+            quadrupoles = anisotropy_of(positions, masses, box, conditions.spacing, comm).about(self.los)
         if spacing is None:
             cell_count = comm.allreduce(len(result.psi))
             spacing = float(rounded((box.prod() / cell_count) ** (1 / 3)))
         features = Features(cells_of(result), spacing, self.fft)
         truth = modes_on(features.mesh, linear) / linear.growth
-        return TrainingSample(features, truth, nyquist_of(linear), conditions, clustering.amplitude, quadrupole)
+        return TrainingSample(features, truth, nyquist_of(linear), conditions, clustering.amplitude, quadrupoles)

@@ -37,7 +37,7 @@ class SampleSummary:
     spacing: float
     clustering: float
     irregularity: float
-    quadrupole: Quadrupole | None = None
+    quadrupoles: tuple[Quadrupole, ...] = ()
 
 
 @dataclass
@@ -52,8 +52,8 @@ class TrainingSample:
         The wavenumber up to which that field is known, in h/Mpc.
     clustering
         The amplitude from `clustering_of`, or 0 for a survey.
-    quadrupole
-        That of the points about the line of sight, for a box in redshift space.
+    quadrupoles
+        Those of the points about the line of sight, for a box in redshift space.
     """
 
     features: Features
@@ -61,14 +61,14 @@ class TrainingSample:
     nyquist: float
     conditions: Conditions
     clustering: float = 0.0
-    quadrupole: Quadrupole | None = None
+    quadrupoles: tuple[Quadrupole, ...] = ()
 
     def summary(self) -> SampleSummary:
         """Collective. Measure the spectra to fit to."""
         features = self.features
         spectra = measure_spectra(features, self.truth, self.nyquist)
         return SampleSummary(
-            spectra, self.conditions, features.spacing, self.clustering, features.irregularity, self.quadrupole
+            spectra, self.conditions, features.spacing, self.clustering, features.irregularity, self.quadrupoles
         )
 
     def _report_shells(self) -> tuple[float, float, int]:
@@ -100,10 +100,8 @@ class TrainingSample:
         }
 
 
-def _mean_quadrupole(samples: Sequence[SampleSummary]) -> Quadrupole | None:
-    if samples[0].quadrupole is None:
-        return None
-    values, errors = np.array([sample.quadrupole for sample in samples]).T
+def _mean_quadrupole(quadrupoles: Sequence[Quadrupole]) -> Quadrupole:
+    values, errors = np.array(quadrupoles).T
     mean, total_weight = np.average(values, weights=errors**-2, returned=True)
     return Quadrupole(*rounded([mean, total_weight**-0.5]).tolist())
 
@@ -120,6 +118,7 @@ def fit_to_samples(samples: Sequence[SampleSummary], origin: str) -> FeatureWeig
         return float(rounded(np.average(values, weights=modes_per_sample)))
 
     first = samples[0]
+    quadrupoles_by_band = zip(*(sample.quadrupoles for sample in samples), strict=True)
     point_spacing = mean([sample.conditions.spacing for sample in samples])
     return FeatureWeights(
         origin=origin,
@@ -129,5 +128,5 @@ def fit_to_samples(samples: Sequence[SampleSummary], origin: str) -> FeatureWeig
         tables={name: rounded(table) for name, table in fit_weights(spectra).items()},
         clustering=mean([sample.clustering for sample in samples]),
         irregularity=mean([sample.irregularity for sample in samples]),
-        quadrupole=_mean_quadrupole(samples),
+        quadrupoles=tuple(map(_mean_quadrupole, quadrupoles_by_band)),
     )

@@ -42,7 +42,7 @@ QUADRUPOLE_SLACK = 0.15
 
 
 class Quadrupole(NamedTuple):
-    """P_2 / P_0 about a line of sight, in the widest band."""
+    """P_2 / P_0 about a line of sight, in one band."""
 
     value: float
     error: float
@@ -70,9 +70,10 @@ class Anisotropy(NamedTuple):
     values: np.ndarray
     errors: np.ndarray
 
-    def about(self, los: str) -> Quadrupole:
+    def about(self, los: str) -> tuple[Quadrupole, ...]:
+        """One for each band."""
         axis = axis_of(los)
-        return Quadrupole(float(self.values[-1, axis]), float(self.errors[-1, axis]))
+        return tuple(map(Quadrupole, self.values[:, axis].tolist(), self.errors[:, axis].tolist()))
 
     def _across(self, los: str) -> "Anisotropy":
         """Without the part that is symmetric about the line of sight. The three quadrupoles add up to 0."""

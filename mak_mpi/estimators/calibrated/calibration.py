@@ -85,7 +85,7 @@ def as_document(calibration: Calibration) -> dict[str, Any]:
         "clustering": weights.clustering,
         "irregularity": weights.irregularity,
         "tracer_bias": weights.tracer_bias,
-        "quadrupole": weights.quadrupole,
+        "quadrupoles": weights.quadrupoles,
         "k": weights.k.tolist(),
         "weights": {name: table.tolist() for name, table in weights.tables.items()},
         "report": {name: values.tolist() for name, values in calibration.report.items()},
@@ -104,7 +104,7 @@ def from_document(document: Any, path: Path) -> Calibration:
     if not isinstance(document, dict) or document.get("kind") != KIND:
         raise InputError(f"{path} is not a calibration. Make one with the calibrate command.")
     require_readable_version(path, document["format_version"])
-    quadrupole = document.get("quadrupole")  # files of version 0.2.0 have neither this nor the tracers' bias
+    quadrupoles = document.get("quadrupoles", [])  # files of version 0.2.0 have neither these nor the tracers' bias
     weights = FeatureWeights(
         origin=" ".join(str(document["origin"]).split()),
         conditions=Conditions(**document["conditions"]),
@@ -114,7 +114,7 @@ def from_document(document: Any, path: Path) -> Calibration:
         clustering=float(document["clustering"]),
         irregularity=float(document["irregularity"]),
         tracer_bias=document.get("tracer_bias"),
-        quadrupole=None if quadrupole is None else Quadrupole(*map(float, quadrupole)),
+        quadrupoles=tuple(Quadrupole(*map(float, each)) for each in quadrupoles),
     )
     report = {name: np.array(values) for name, values in document["report"].items()}
     try:

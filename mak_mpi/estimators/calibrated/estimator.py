@@ -116,9 +116,9 @@ class CalibratedEstimator:
                 raise InputError(problem)
             warn_user(self._comm, problem)
 
-        expected = self._candidates[0].quadrupole
-        measured = anisotropy.about(los)
-        if expected is not None and measured.differs_from(expected):
+        for expected, measured in zip(self._candidates[0].quadrupoles, anisotropy.about(los), strict=False):
+            if not measured.differs_from(expected):
+                continue
             raise InputError(
                 f"the calibration is for redshift space, where its points' power had a quadrupole of "
                 f"{expected.value:.2f}, but these have {measured.value:.2f} about {los}. Check that they have been "

@@ -18,7 +18,7 @@ from mak_mpi.estimators.calibrated.weights import ANGLE_NODES, FeatureWeights
 LOWEST_REDSHIFT = -0.5
 # The entries of a file that each checksum covers, besides that of the weights.
 _COVERED_ENTRIES = {
-    "conditions": ("origin", "conditions", "spacing", "clustering", "irregularity", "tracer_bias", "quadrupole"),
+    "conditions": ("origin", "conditions", "spacing", "clustering", "irregularity", "tracer_bias", "quadrupoles"),
     "report": ("report",),
 }
 

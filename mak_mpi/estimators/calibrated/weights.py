@@ -36,8 +36,8 @@ class FeatureWeights:
         That of the `Features` of the fit.
     tracer_bias
         The bias that the fit was told its points have, or None if that is not known.
-    quadrupole
-        That of the points of the fit, if they were in a box in redshift space and it is known.
+    quadrupoles
+        Those of the points of the fit in each band of k, if they were in a box in redshift space and these are known.
     """
 
     origin: str
@@ -48,7 +48,7 @@ class FeatureWeights:
     clustering: float
     irregularity: float
     tracer_bias: float | None = None
-    quadrupole: Quadrupole | None = None
+    quadrupoles: tuple[Quadrupole, ...] = ()
 
 
 def rounded(values: Any) -> np.ndarray:
