@@ -94,6 +94,7 @@ def evolved(values):
         (lambda values: values / 1.5, r"a bias of 1\.5"),
         (lambda values: values * 1e6, "--linear-redshift"),
         (evolved, "skewness"),
+        (lambda values: np.where(values > 0.2, np.nan, values), "not finite"),
     ],
 )
 def test_relatives_of_those_are_refused_from_python(spoil, message, no_solve):

@@ -104,12 +104,12 @@ def _strength_and_skewness(values: np.ndarray, points: Catalog, reach: float) ->
     k = np.linalg.norm(_wavevectors(values.shape, points.boxsize), axis=0)
     is_used = (k > 0) & (k < reach)
     modes = _modes_of(values) * is_used
-    if not modes.any():
+    smooth = fft.ifftn(modes).real
+    if not smooth.std():
         return UNKNOWN, UNKNOWN
     count = int(is_used.sum())
     power = points.boxsize.prod() * np.abs(modes[is_used]) ** 2
     strength = float(np.mean(power / _planck_power(k[is_used], points)) ** 0.5)
-    smooth = fft.ifftn(modes).real
     skewness = float(np.mean((smooth / smooth.std()) ** 3))
     return Estimate(strength, strength / (2 * count) ** 0.5), Estimate(skewness, (6 / count) ** 0.5)
 

@@ -37,6 +37,7 @@ LEAST_KAISER_SHARE = 0.4  # of f, which fingers of God leave of the stretch
 
 NONLINEAR_EXCESS = 1.5  # a small box's response exceeds its bias by up to this share, times (k D)^2
 USUAL_STRENGTH = 0.1  # the share by which the usual cosmologies differ from Planck 2015
+LARGEST_VALUE = 1e30  # beyond which the spectra could overflow
 POSSIBLE_STRENGTHS = (0.5, 2.0)
 LAYOUT = "Element [i, j, k] must lie at (i, j, k) x box / nmesh, in the coordinates of the points."
 
@@ -203,6 +204,8 @@ def require_own_field(points: Catalog, linear: Field, expected: Expectation, tit
     """Collective. Refuse a field of the wrong sign, simulation, orientation or amplitude. `title` begins a message."""
     if not np.isfinite(linear.growth) or linear.growth == 0:
         raise InputError(f"{title}: its linear field has a growth of {linear.growth:g}. Give one above 0.")
+    if comm.allreduce(not np.abs(linear.values).max(initial=0) < LARGEST_VALUE):
+        raise InputError(f"{title}: its linear field has values that are huge or not finite. Make it again.")
     agreement = measure_agreement(points, linear, comm)
     problem = (
         _uniform(agreement)

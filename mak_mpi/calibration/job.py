@@ -10,7 +10,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mak_mpi.box.settings import DustSettings
+from mak_mpi.box.settings import DustSettings, Epoch
 from mak_mpi.calibration.boxes import BoxSampler
 from mak_mpi.calibration.field_checks import require_own_field
 from mak_mpi.calibration.sample import SampleSummary, TrainingSample, fit_to_samples
@@ -30,6 +30,7 @@ from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.field import Field
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
+from mak_mpi.points.boxed import boxed_points
 from mak_mpi.simulation.run import Snapshot, as_catalog
 from mak_mpi.transport.solver import DEFAULT_TOLERANCE
 
@@ -183,6 +184,9 @@ def _checked_simulations(
     numbers_by_content: dict[tuple[float, float], int] = {}
     for number, simulation in enumerate(simulations, start=1):
         points, linear = _points_and_field(simulation)
+        Epoch(points.redshift, points.omega_m)  # which checks them
+        positions, masses, box = boxed_points(points.positions, points.masses, points.boxsize, comm, None, False)
+        points = replace(points, positions=positions, masses=masses, boxsize=box)
         size = SimulationSize(comm.allreduce(len(points.positions)), points.boxsize, linear.nmesh, points.omega_m)
         sampler.require_room(size, SMALLER_FILES, comm)
         title = f"simulation {number}"
