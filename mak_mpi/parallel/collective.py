@@ -10,6 +10,7 @@ from mpi4py import MPI
 from mak_mpi.errors import InputError, MakError
 from mak_mpi.parallel.channel import channel_of
 from mak_mpi.parallel.launcher import warn_of_wrong_launcher
+from mak_mpi.parallel.limits import is_out_of_memory, out_of_memory
 
 T = TypeVar("T")
 Comm = MPI.Intracomm
@@ -42,8 +43,8 @@ def _as_expected(error: Exception) -> MakError | None:
     """The error with a remedy, if it is of a kind that users can mend."""
     if isinstance(error, MakError):
         return error
-    if isinstance(error, MemoryError):
-        return MakError(f"out of memory ({error}). Use more nodes, or fewer particles or voxels.")
+    if is_out_of_memory(error):
+        return out_of_memory(error)
     if isinstance(error, OSError):
         return MakError(f"{error}. Check the path and its file system.")
     return None

@@ -2,17 +2,17 @@
 
 import os
 import re
+from functools import cache
 from pathlib import Path
 
+import numpy as np
 from mpi4py import MPI
 
 from mak_mpi.errors import InputError
 from mak_mpi.parallel.collective import Comm, fail_together
+from mak_mpi.parallel.limits import GIGABYTE, in_words, memory_limits
 
-GIGABYTE = 1e9
-# Between these counts of bytes, a message gives whole gigabytes and no exponent.
-WHOLE_GIGABYTES_ABOVE = 1e11
-WHOLE_GIGABYTES_BELOW = 1e18
+BLAS_BUFFER_BYTES = 136e6  # OpenBLAS reserves up to 128 MiB, and touches little of it
 # A line of /proc/self/cgroup. Version 1 of control groups names the controller, and version 2 has none.
 _MEMBERSHIP = re.compile(r"^\d+:(memory|):/(.*)", re.MULTILINE)
 
@@ -47,24 +47,47 @@ def _node_memory() -> float:
     return min([physical, *_control_group_limits()])
 
 
-def _in_gigabytes(byte_count: float) -> str:
-    if WHOLE_GIGABYTES_ABOVE < byte_count < WHOLE_GIGABYTES_BELOW:
-        return f"{byte_count / GIGABYTE:.0f} GB"
-    return f"{byte_count / GIGABYTE:.3g} GB"
+@cache
+def _start_blas() -> None:
+    if any(limit.room < BLAS_BUFFER_BYTES for limit in memory_limits()):
+        raise MemoryError("the libraries leave no room for the job")
+    np.linalg.inv(np.eye(2))
+
+
+def reserve_blas_buffer() -> None:
+    """Under a limit, make BLAS take its buffer now. Later there may be no room, and OpenBLAS then tries for ever."""
+    if memory_limits():
+        _start_blas()
+
+
+def _require_room_on_node(needed: float, remedy: str) -> None:
+    available = _node_memory()
+    if needed > available:
+        raise InputError(
+            f"this job needs about {in_words(needed)} on a node that allows {in_words(available)}. "
+            f"Use more nodes, or {remedy}. If that limit is wrong, set MAK_MPI_NODE_MEMORY_GB."
+        )
+
+
+def _require_room_in_process(needed: float, remedy: str) -> None:
+    for limit in memory_limits():
+        if needed > limit.room:
+            raise InputError(
+                f"this job needs about {in_words(needed)} in a process for which {limit.command} allows "
+                f"{in_words(limit.allowed)}, of which {in_words(limit.taken)} are taken already. "
+                f"Raise that limit, or use more ranks, or {remedy}."
+            )
 
 
 def require_memory(bytes_here: float, comm: Comm, remedy: str) -> None:
-    """Collective. Refuse the job if the ranks of any node together need more memory than it has.
+    """Collective. Refuse the job if the ranks of a node together need more than it has, or one more than its limit.
 
-    `bytes_here` is this rank's need without the libraries: the ranks are running, so those already fit.
+    `bytes_here` is this rank's need without the libraries. `remedy` ends a sentence that begins with "Use".
     """
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    needed = node.allreduce(float(bytes_here))
+    needed_on_node = node.allreduce(float(bytes_here))
     node.Free()
     with fail_together(comm):
-        available = _node_memory()
-        if needed > available:
-            raise InputError(
-                f"this job needs about {_in_gigabytes(needed)} on a node that allows {_in_gigabytes(available)}. "
-                f"Use more nodes, or {remedy}. If that limit is wrong, set MAK_MPI_NODE_MEMORY_GB."
-            )
+        _require_room_on_node(needed_on_node, remedy)
+        reserve_blas_buffer()
+        _require_room_in_process(bytes_here, remedy)
