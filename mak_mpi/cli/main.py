@@ -8,12 +8,14 @@ import argparse
 import contextlib
 import os
 import sys
+import time
 import traceback
 from collections.abc import Sequence
 from importlib import import_module
 from typing import TYPE_CHECKING
 
 from mak_mpi.errors import MakError
+from mak_mpi.parallel.limits import is_out_of_memory, out_of_memory
 from mak_mpi.parallel.tasks import task_number
 from mak_mpi.version import __version__
 
@@ -43,6 +45,10 @@ SUBCOMMANDS = {
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 FAILED = 1  # the exit status of an unexpected failure
 INTERRUPTED = 130  # what a shell reports for Ctrl-C
+# In seconds, for a rank that has run out of memory.
+WAIT_FOR_OTHERS = 2.0
+TURNS_TO_SPEAK = 4.0
+POLLING_INTERVAL = 0.01
 
 
 def _chosen_command(argv: Sequence[str]) -> str | None:
@@ -78,7 +84,7 @@ def _parse(argv: Sequence[str], rank: int) -> argparse.Namespace:
 def _run(argv: Sequence[str], comm: "Intracomm") -> int:
     from mak_mpi.parallel.imports import import_together
 
-    modules = ["mak_mpi.cli.console"]
+    modules = ["mak_mpi.cli.console", "mak_mpi.parallel.memory"]
     command = _chosen_command(argv)
     if command is not None:
         modules.append(f"mak_mpi.cli.{command}")
@@ -86,12 +92,14 @@ def _run(argv: Sequence[str], comm: "Intracomm") -> int:
 
     from mak_mpi.cli.console import show_log
     from mak_mpi.parallel.launcher import warn_of_wrong_launcher
+    from mak_mpi.parallel.memory import reserve_blas_buffer
     from mak_mpi.parallel.report import logger
 
     try:
         arguments = _parse(argv, comm.rank)
         show_log(arguments.quiet)
         warn_of_wrong_launcher()
+        reserve_blas_buffer()
         with contextlib.ExitStack() as cleanup:
             arguments.cleanup = cleanup
             arguments.run(arguments, comm)
@@ -107,11 +115,40 @@ def _import_failure(error: Exception) -> str:
     return f"mak_mpi: error: a library does not load ({cause}). Run python -m mak_mpi doctor for the remedy."
 
 
+def _unexpected_failure(error: Exception, rank: int) -> str:
+    if isinstance(error, ImportError):
+        return _import_failure(error)
+    trace = "".join(traceback.format_exception(error))
+    return f"{trace}mak_mpi: error: rank {rank} failed with {type(error).__name__}: {error}"
+
+
 def _abort(comm: "Intracomm", status: int) -> int:
     """The other ranks may be waiting in a collective, and only an abort releases them."""
     if comm.size > 1:
         comm.Abort(status)
     return status
+
+
+def _all_ranks_arrive(comm: "Intracomm") -> bool:
+    """Whether every rank makes this call soon. If one does not, the job has to be aborted."""
+    barrier = comm.Ibarrier()
+    # The lower ranks give up first, so that one of them speaks and ends the job before the others do.
+    deadline = time.monotonic() + WAIT_FOR_OTHERS + TURNS_TO_SPEAK * comm.rank / comm.size
+    while not barrier.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(POLLING_INTERVAL)
+    return True
+
+
+def _end_without_memory(error: Exception, comm: "Intracomm") -> int:
+    """Say so once. An allocation can fail anywhere, on all the ranks or on some that the others then wait for."""
+    traceback.clear_frames(error.__traceback__)  # their arrays leave no room for MPI, or for the message
+    message = f"mak_mpi: error: {out_of_memory(error)}"
+    is_on_all_ranks = _all_ranks_arrive(comm)
+    if comm.rank == 0 or not is_on_all_ranks:
+        print(message, file=sys.stderr, flush=True)
+    return FAILED if is_on_all_ranks else _abort(comm, FAILED)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -130,13 +167,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(_import_failure(error), file=sys.stderr)
         return FAILED
     comm = MPI.COMM_WORLD
+    after_failure = MPI.Intracomm(comm.Dup())  # on which no message of the failed work can be under way
     try:
         return _run(argv, comm)
     except KeyboardInterrupt:
         return _abort(comm, INTERRUPTED)
-    except ImportError as error:
-        print(_import_failure(error), file=sys.stderr, flush=True)
     except Exception as error:
-        message = f"mak_mpi: error: rank {comm.rank} failed with {type(error).__name__}: {error}"
-        print(traceback.format_exc() + message, file=sys.stderr, flush=True)
-    return _abort(comm, FAILED)
+        if is_out_of_memory(error):
+            return _end_without_memory(error, after_failure)
+        print(_unexpected_failure(error, comm.rank), file=sys.stderr, flush=True)
+        return _abort(comm, FAILED)
+    finally:
+        after_failure.Free()
