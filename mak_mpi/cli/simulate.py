@@ -5,10 +5,11 @@ from pathlib import Path
 
 from mak_mpi.cli import options
 from mak_mpi.errors import InputError
+from mak_mpi.io.outputs.space import require_disk_space
 from mak_mpi.io.text.linear import linear_spectrum
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
-from mak_mpi.simulation.run import FORCE_MESH_FACTOR, simulate
+from mak_mpi.simulation.run import FORCE_MESH_FACTOR, require_simulation_memory, simulate, snapshot_file_bytes
 
 # The options that are keywords of `simulate`.
 SIMULATE_OPTIONS = (
@@ -35,7 +36,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--no-wiggle", action="store_true", help="take the baryon wiggles out of that spectrum, and keep the phases")
     add("--pk-no-wiggle", type=Path, metavar="TABLE", help="the spectrum without wiggles (default: derived from --pk)")
     options.add_table_facts(parser)
-    add("--subsample", type=float, metavar="F", help="write only this fraction of the particles (default: 1)")
+    add(
+        "--subsample",
+        type=float,
+        default=1.0,
+        metavar="F",
+        help="write only this fraction of the particles (default: 1)",
+    )
     add("--tracer-bias", type=float, metavar="B", help="draw the subsample to have this linear bias (default: 1)")
     add("--redshift", type=float, metavar="Z", help="the redshift at which to stop, from 0 to 9 (default: 0)")
     add("--omega-m", type=float, metavar="OM", help="Omega_m of a flat universe (default: Planck 2015's)")
@@ -43,11 +50,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--force-mesh-factor",
         type=int,
+        default=FORCE_MESH_FACTOR,
         metavar="B",
         help=f"voxels of the force's mesh per spacing of the particles (default: {FORCE_MESH_FACTOR})",
     )
     add("--to-redshift-space", choices=options.AXES, help="move the particles along this axis by their velocities")
     options.add_fft(parser)
+
+
+def _require_room(arguments: argparse.Namespace, comm: Comm) -> None:
+    """Collective. Refuse now a snapshot that could be simulated but not written."""
+    require_simulation_memory(arguments.ngrid, arguments.force_mesh_factor, comm, arguments.fft)
+    size = snapshot_file_bytes(arguments.ngrid, arguments.subsample)
+    require_disk_space({arguments.output: size}, comm, "a smaller --ngrid or --subsample")
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
@@ -58,6 +73,7 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
     facts = options.table_facts(arguments, **options.given(arguments, "omega_m"))
     spectrum = on_root(comm, lambda: linear_spectrum(arguments.pk, arguments.pk_no_wiggle, has_wiggles, facts))
 
+    _require_room(arguments, comm)
     choices = options.given(arguments, *SIMULATE_OPTIONS)
     snapshot = simulate(boxsize=arguments.box, spectrum=spectrum, mpicomm=comm, **choices)
     snapshot.save(arguments.output, overwrite=arguments.overwrite)

@@ -1,5 +1,6 @@
 """A whole simulation, from a seed to a snapshot."""
 
+import math
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -29,6 +30,8 @@ FORCE_MESH_FACTOR = 2
 TRACER_RADIUS = 5.0  # Mpc/h
 LARGEST_TRACER_BIAS = 10
 MOST_MISSING_TRACERS = 0.01  # the share that may be lost because no particle can be drawn twice
+STORED_BYTES_PER_PARTICLE = 44  # its position, velocity and ID
+STORED_BYTES_PER_NODE = 8  # of the linear field
 # Measured.
 BYTES_PER_PARTICLE = 133
 BYTES_PER_FORCE_CELL = 21
@@ -121,6 +124,24 @@ def simulation_bytes(ngrid: ArrayLike, force_mesh_factor: int, comm: Comm, fft: 
     return BYTES_PER_PARTICLE * particles + BYTES_PER_FORCE_CELL * force_cells
 
 
+def require_simulation_memory(ngrid: ArrayLike, force_mesh_factor: int, comm: Comm, fft: str) -> None:
+    """Collective. Refuse a simulation that does not fit."""
+    require_count("the force mesh factor", force_mesh_factor)
+    needed = simulation_bytes(ngrid, force_mesh_factor, comm, fft)
+    require_memory(needed, comm, "a smaller --ngrid or --force-mesh-factor")
+
+
+def _require_subsample(subsample: float) -> None:
+    require_number("the subsample", subsample, above=0, most=1)
+
+
+def snapshot_file_bytes(ngrid: ArrayLike, subsample: float) -> float:
+    """The size of the file that `Snapshot.save` will write."""
+    _require_subsample(subsample)
+    nodes = math.prod(as_nmesh(ngrid))
+    return nodes * (STORED_BYTES_PER_NODE + STORED_BYTES_PER_PARTICLE * subsample)
+
+
 def simulate(
     *,
     boxsize: ArrayLike,
@@ -184,16 +205,14 @@ def simulate(
     """
     require_count("the seed", seed, least=0)
     require_count("the number of steps", steps)
-    require_count("the force mesh factor", force_mesh_factor)
-    require_number("the subsample", subsample, above=0, most=1)
+    _require_subsample(subsample)
     require_number("the tracers' bias", tracer_bias, above=0, most=LARGEST_TRACER_BIAS)
     require_number("the redshift", redshift, least=0, most=START_REDSHIFT)
     if to_redshift_space is not None:
         require_axis(to_redshift_space)
     comm = comm_or_world(mpicomm)
     background = Background(omega_m)
-    needed = simulation_bytes(ngrid, force_mesh_factor, comm, fft)
-    require_memory(needed, comm, "a smaller --ngrid or --force-mesh-factor")
+    require_simulation_memory(ngrid, force_mesh_factor, comm, fft)
 
     first_scale = 1 / (1 + START_REDSHIFT)
     last_scale = 1 / (1 + redshift)
