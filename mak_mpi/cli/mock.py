@@ -12,8 +12,8 @@ from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.folder import OutputFolder
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.report import log
-from mak_mpi.survey.mocks.observe import DEFAULT_RANDOMS_FACTOR, mock_survey
-from mak_mpi.survey.mocks.write import GALAXIES, RANDOMS, write_mock_galaxies, write_mock_randoms
+from mak_mpi.survey.mocks.observe import DEFAULT_RANDOMS_FACTOR, cut_mock, plan_mock
+from mak_mpi.survey.mocks.write import GALAXIES, RANDOMS, require_room_to_write, write_mock_galaxies, write_mock_randoms
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,8 +48,10 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
 
     catalog = options.read_input(arguments, comm, velocities=True)
     choices = options.given(arguments, "zrange", "density", "nz", "mask", "ra_range", "dec_range", "observer", "seed")
+    plan = plan_mock(catalog, comm, **choices)
+    require_room_to_write(plan, arguments.randoms_factor, folder, comm)
     # The randoms are drawn below, while they are written, so that they need not fit in memory.
-    mock = mock_survey(catalog, randoms_factor=0, mpicomm=comm, **choices)
+    mock = cut_mock(plan, 0, comm)
 
     distances = Distances.flat(Background(catalog.omega_m))
     with folder.filling():

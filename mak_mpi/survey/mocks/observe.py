@@ -2,10 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import product
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,13 +16,16 @@ from mak_mpi.cosmology.redshift_space import RADIAL, move_to_redshift_space
 from mak_mpi.errors import InputError
 from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.io.text.functions import read_function
+from mak_mpi.mesh.grid import BATCH_ROWS
 from mak_mpi.parallel.collective import Comm, comm_or_world, even_share, fail_together, on_root
-from mak_mpi.parallel.report import warn
+from mak_mpi.parallel.report import log, warn
 from mak_mpi.points import seeded
 from mak_mpi.points.checks import as_pair
 from mak_mpi.points.periodic import wrap
 from mak_mpi.simulation.run import Snapshot
 from mak_mpi.survey.geometry import as_triple
+from mak_mpi.survey.mocks.copies import BoxCopies, box_copies
+from mak_mpi.survey.mocks.sizing import require_mock_memory
 from mak_mpi.survey.selection.footprint import Footprint, SkyRectangle
 from mak_mpi.survey.selection.function import SelectionFunction, redshift_range
 from mak_mpi.survey.selection.mask import HealpixMask
@@ -31,8 +33,8 @@ from mak_mpi.survey.selection.mask import HealpixMask
 DEFAULT_RANDOMS_FACTOR = 20
 FKP_POWER = 10_000.0  # (Mpc/h)^3
 SHELLS = 500
-PROBES = 100_000  # randoms that outline the survey
-OUTLINE_MARGIN = 0.1  # of that outline's extent, for the corners that the probes miss
+PROGRESS_REPORTS = 20
+FEWEST_COPIES_PER_REPORT = 100
 
 
 @dataclass
@@ -68,6 +70,30 @@ class MockSurvey:
     observer: np.ndarray
     growth_rate: float
     _selection: SelectionFunction
+
+
+@dataclass(frozen=True)
+class MockPlan:
+    """What to observe, and from where in the box. The simulation has `available` points per (Mpc/h)^3."""
+
+    simulation: Snapshot | Catalog
+    selection: SelectionFunction
+    observer: np.ndarray
+    available: float
+    seed: int
+
+    @property
+    def velocities(self) -> np.ndarray:
+        assert self.simulation.velocities is not None  # or there would be no plan
+        return self.simulation.velocities
+
+
+class _Galaxies(NamedTuple):
+    """Their positions in redshift space and in real space, and the IDs of their points."""
+
+    observed: np.ndarray
+    real: np.ndarray
+    ids: np.ndarray
 
 
 def selection_of_mock(mock: MockSurvey) -> SelectionFunction:
@@ -115,50 +141,135 @@ def _shell_densities(
     return densities
 
 
-def _box_copies(
-    selection: SelectionFunction, box: np.ndarray, observer: np.ndarray, largest_move: float, comm: Comm
-) -> Iterator[list[int]]:
-    """The periodic copies of the box that can reach into the survey, each as its steps along the three axes."""
-    outline = selection.draw(0, 0, PROBES)
-    low = outline.min(axis=0)
-    high = outline.max(axis=0)
-    extent = high - low
-    if np.any(extent > box):
-        warn(comm, f"the survey spans {np.round(extent)} Mpc/h, more than the box, so its structure repeats.")
-    margin = largest_move + OUTLINE_MARGIN * extent
-    first = np.floor((low - margin + observer) / box).astype(int)
-    last = np.floor((high + margin + observer) / box).astype(int)
-    for steps in product(*map(range, first, last + 1)):
-        yield list(steps)
-
-
-def _observed_galaxies(
+def plan_mock(
     simulation: Snapshot | Catalog,
-    selection: SelectionFunction,
-    observer: np.ndarray,
-    available: float,
-    seed: int,
     comm: Comm,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The positions in redshift space and in real space, and the IDs, of the points that the selection keeps."""
-    velocities = simulation.velocities
-    assert velocities is not None
-    box = simulation.boxsize
-    background = Background(simulation.omega_m)
-    fastest = max(comm.allgather(float(np.abs(velocities).max(initial=0)))) * 3**0.5
-    largest_move = fastest * background.redshift_shift_per_velocity(1 / (1 + simulation.redshift))
+    *,
+    zrange: Sequence[float],
+    seed: int,
+    density: float | None = None,
+    nz: str | PathLike[str] | None = None,
+    mask: str | PathLike[str] | None = None,
+    ra_range: Sequence[float] | None = None,
+    dec_range: Sequence[float] | None = None,
+    observer: ArrayLike = 0.0,
+) -> MockPlan:
+    """Collective. Check these arguments of `mock_survey`, and work out the selection, which takes no time."""
+    observer_position = as_triple(observer, "the observer", positive=False)
+    require_count("the seed", seed, least=0)
+    if simulation.velocities is None:
+        raise InputError("redshift space needs velocities. Read the catalogue with velocities=True.")
+    limits = redshift_range(zrange)
+    require_number("the highest redshift", limits[1], most=HIGHEST_REDSHIFT)
 
-    in_box = wrap(simulation.positions, box)
-    parts = []
-    for steps in _box_copies(selection, box, observer, largest_move, comm):
-        real = in_box + (box * steps - observer)
+    distances = Distances.flat(Background(simulation.omega_m))
+    nearest, farthest = distances.distance(np.array(limits))
+    edges = np.linspace(nearest, farthest, SHELLS + 1)
+    redshifts = distances.redshift((edges[1:] + edges[:-1]) / 2)
+    available = comm.allreduce(len(simulation.ids)) / simulation.boxsize.prod()
+    densities = _shell_densities(redshifts, density, None if nz is None else Path(nz), available, comm)
+    footprint = _footprint(None if mask is None else Path(mask), ra_range, dec_range, comm)
+    selection = SelectionFunction(footprint, edges, densities, weights=1 / (1 + FKP_POWER * densities))
+    return MockPlan(simulation, selection, observer_position, available, seed)
+
+
+def _copies_to_observe(plan: MockPlan, comm: Comm) -> BoxCopies:
+    """Collective. With a warning if the survey is larger than the box."""
+    simulation = plan.simulation
+    with fail_together(comm):
+        fastest_here = float(np.abs(plan.velocities).max(initial=0))
+        if not np.isfinite(fastest_here):
+            raise InputError("a velocity is NaN or infinite. Correct or remove that point.")
+    fastest = max(comm.allgather(fastest_here)) * 3**0.5
+    shift_per_velocity = Background(simulation.omega_m).redshift_shift_per_velocity(1 / (1 + simulation.redshift))
+    with fail_together(comm):
+        copies = box_copies(plan.selection, simulation.boxsize, plan.observer, fastest * shift_per_velocity)
+    if np.any(copies.extent > simulation.boxsize):
+        warn(comm, f"the survey spans {np.round(copies.extent)} Mpc/h, more than the box, so its structure repeats.")
+    return copies
+
+
+def _row_batches(count: int) -> Iterator[slice]:
+    for start in range(0, count, BATCH_ROWS):
+        yield slice(start, min(start + BATCH_ROWS, count))
+
+
+def _seen_in_copy(plan: MockPlan, in_box: np.ndarray, steps: list[int], corner: np.ndarray) -> Iterator[_Galaxies]:
+    """The points that the selection keeps, a batch at a time. `in_box` are their positions from the copy's corner."""
+    simulation = plan.simulation
+    background = Background(simulation.omega_m)
+    best_chance = plan.selection.density.max() / plan.available
+    for batch in _row_batches(len(in_box)):
+        draws = seeded.uniform(plan.seed, f"observed in copy {steps}", simulation.ids[batch])
+        # In a sparse survey, most points are ruled out before they are moved.
+        is_candidate = draws < best_chance
+        rows = batch.start + np.flatnonzero(is_candidate)
+        if not len(rows):
+            continue
+        real = np.take(in_box, rows, axis=0) + corner
         observed = real.copy()
+        velocities = np.take(plan.velocities, rows, axis=0)
         move_to_redshift_space(observed, velocities, RADIAL, background, simulation.redshift)
-        chance = selection.density_at(observed) / available
-        is_seen = seeded.uniform(seed, f"observed in copy {steps}", simulation.ids) < chance
-        parts.append((observed[is_seen], real[is_seen], simulation.ids[is_seen]))
-    observed_parts, real_parts, id_parts = zip(*parts, strict=True)
-    return np.concatenate(observed_parts), np.concatenate(real_parts), np.concatenate(id_parts)
+        is_seen = draws[is_candidate] < plan.selection.density_at(observed) / plan.available
+        if is_seen.any():
+            yield _Galaxies(observed[is_seen], real[is_seen], simulation.ids[rows[is_seen]])
+
+
+def _observed_galaxies(plan: MockPlan, copies: BoxCopies, comm: Comm) -> _Galaxies:
+    """This rank's, from all the copies."""
+    simulation = plan.simulation
+    in_box = wrap(simulation.positions, simulation.boxsize)
+    parts = [_Galaxies(np.empty((0, 3)), np.empty((0, 3)), simulation.ids[:0])]
+    copies_per_report = max(FEWEST_COPIES_PER_REPORT, copies.count // PROGRESS_REPORTS)
+    for number, steps in enumerate(copies, start=1):
+        if copies.is_in_reach(steps):
+            parts.extend(_seen_in_copy(plan, in_box, steps, copies.corner(steps)))
+        if number % copies_per_report == 0:
+            log(comm, f"observed {number} of {copies.count:.0f} copies of the box", number / copies.count)
+    del in_box
+    return _Galaxies(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _drawn_randoms(plan: MockPlan, start: int, stop: int) -> np.ndarray:
+    positions = np.empty((stop - start, 3))
+    for batch in _row_batches(len(positions)):
+        positions[batch] = plan.selection.draw(plan.seed, start + batch.start, start + batch.stop)
+    return positions
+
+
+def _weights_at(selection: SelectionFunction, positions: np.ndarray) -> np.ndarray:
+    weights = np.empty(len(positions))
+    for batch in _row_batches(len(positions)):
+        weights[batch] = selection.weight_at(positions[batch])
+    return weights
+
+
+def cut_mock(plan: MockPlan, randoms_factor: float, comm: Comm) -> MockSurvey:
+    """Collective. Observe the galaxies and draw the randoms. The caller has made sure that they fit in memory."""
+    simulation = plan.simulation
+    selection = plan.selection
+    copies = _copies_to_observe(plan, comm)
+    with fail_together(comm):
+        galaxies = _observed_galaxies(plan, copies, comm)
+    if not comm.allreduce(len(galaxies.ids)):
+        raise InputError("no galaxy falls in the survey. Widen it, or raise its density.")
+
+    random_count = round(randoms_factor * selection.expected_count)
+    with fail_together(comm):
+        randoms = _drawn_randoms(plan, *even_share(random_count, comm))
+        random_weights = _weights_at(selection, randoms)
+        galaxy_weights = _weights_at(selection, galaxies.observed)
+    return MockSurvey(
+        data_positions=galaxies.observed,
+        data_weights=galaxy_weights,
+        randoms_positions=randoms,
+        randoms_weights=random_weights,
+        real_positions=galaxies.real,
+        ids=galaxies.ids,
+        observer=plan.observer,
+        growth_rate=Background(simulation.omega_m).growth_rate(1 / (1 + simulation.redshift)),
+        _selection=selection,
+    )
 
 
 def mock_survey(
@@ -178,7 +289,8 @@ def mock_survey(
     """Observe a simulation's points as a galaxy survey in redshift space. Every rank must call it.
 
     The points move along the radial line of sight by their velocities, and the box repeats as far as is needed. Which
-    points are kept depends on the seed and their IDs, and never on the number of ranks.
+    points are kept depends on the seed and their IDs, and never on the number of ranks. A mock that would not
+    fit in memory, or that needs over a million copies of the box, is refused at once with an `InputError`.
 
     Parameters
     ----------
@@ -211,37 +323,19 @@ def mock_survey(
         This rank's galaxies and randoms.
     """
     comm = comm_or_world(mpicomm)
-    observer_position = as_triple(observer, "the observer", positive=False)
-    require_count("the seed", seed, least=0)
     require_number("the number of randoms for each galaxy", randoms_factor, least=0)
-    if simulation.velocities is None:
-        raise InputError("redshift space needs velocities. Read the catalogue with velocities=True.")
-    limits = redshift_range(zrange)
-    require_number("the highest redshift", limits[1], most=HIGHEST_REDSHIFT)
-
-    background = Background(simulation.omega_m)
-    distances = Distances.flat(background)
-    nearest, farthest = distances.distance(np.array(limits))
-    edges = np.linspace(nearest, farthest, SHELLS + 1)
-    redshifts = distances.redshift((edges[1:] + edges[:-1]) / 2)
-    available = comm.allreduce(len(simulation.ids)) / simulation.boxsize.prod()
-    densities = _shell_densities(redshifts, density, None if nz is None else Path(nz), available, comm)
-    footprint = _footprint(None if mask is None else Path(mask), ra_range, dec_range, comm)
-    selection = SelectionFunction(footprint, edges, densities, weights=1 / (1 + FKP_POWER * densities))
-
-    observed, real, ids = _observed_galaxies(simulation, selection, observer_position, available, seed, comm)
-    if not comm.allreduce(len(ids)):
-        raise InputError("no galaxy falls in the survey. Widen it, or raise its density.")
-    random_count = round(randoms_factor * selection.expected_count)
-    randoms = selection.draw(seed, *even_share(random_count, comm))
-    return MockSurvey(
-        data_positions=observed,
-        data_weights=selection.weight_at(observed),
-        randoms_positions=randoms,
-        randoms_weights=selection.weight_at(randoms),
-        real_positions=real,
-        ids=ids,
-        observer=observer_position,
-        growth_rate=background.growth_rate(1 / (1 + simulation.redshift)),
-        _selection=selection,
+    plan = plan_mock(
+        simulation,
+        comm,
+        zrange=zrange,
+        seed=seed,
+        density=density,
+        nz=nz,
+        mask=mask,
+        ra_range=ra_range,
+        dec_range=dec_range,
+        observer=observer,
     )
+    galaxies = plan.selection.expected_count
+    require_mock_memory(len(simulation.ids), galaxies, randoms_factor * galaxies, comm)
+    return cut_mock(plan, randoms_factor, comm)

@@ -1,39 +1,76 @@
 """Writing a mock survey as two FITS catalogues, which are the same from any number of ranks."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.io.outputs.folder import OutputFolder
+from mak_mpi.io.outputs.space import require_disk_space
+from mak_mpi.io.tables.table import BATCH_ROWS, row_ranges
 from mak_mpi.parallel.collective import Comm
-from mak_mpi.parallel.rows import in_index_order
+from mak_mpi.parallel.route import Route
 from mak_mpi.points.sky import distance_of
-from mak_mpi.survey.catalogs.drawn import NewSkyCatalog, write_randoms
-from mak_mpi.survey.mocks.observe import MockSurvey, selection_of_mock
+from mak_mpi.survey.catalogs.drawn import BYTES_PER_RANDOM, NamedColumns, NewSkyCatalog, write_randoms
+from mak_mpi.survey.mocks.observe import MockPlan, MockSurvey, selection_of_mock
+from mak_mpi.survey.mocks.sizing import BYTES_PER_SORTED_GALAXY, FEWER_GALAXIES, FEWER_RANDOMS, require_mock_memory
 
 GALAXIES = "galaxies.fits"
 RANDOMS = "randoms.fits"
-DISTANCE_STEPS = 2**60  # distances are sorted as whole numbers of this many steps to the survey's far edge
-ROUNDING_STEPS = 2**20
+STORED_BYTES_PER_GALAXY = 48  # a random's columns, the ID and the true redshift
+PROBES_PER_RANK = 1000  # randoms whose distances share the galaxies out
+
+
+def require_room_to_write(plan: MockPlan, factor: float, folder: OutputFolder, comm: Comm) -> None:
+    """Collective. Refuse a mock, with `factor` randoms per galaxy, for which the memory or the disk is too small."""
+    galaxies = plan.selection.expected_count
+    require_mock_memory(len(plan.simulation.ids), galaxies, 0, comm, BYTES_PER_SORTED_GALAXY)
+    for_galaxies = STORED_BYTES_PER_GALAXY * galaxies
+    for_randoms = BYTES_PER_RANDOM * factor * galaxies
+    remedy = FEWER_RANDOMS if for_randoms > for_galaxies else FEWER_GALAXIES
+    require_disk_space({folder.path / GALAXIES: for_galaxies, folder.path / RANDOMS: for_randoms}, comm, remedy)
 
 
 def _new_catalog(folder: OutputFolder, name: str, distances: Distances) -> NewSkyCatalog:
     return NewSkyCatalog(folder.partial[name], folder.path / name, "equatorial", distances)
 
 
+def _in_order_of_distance(mock: MockSurvey, comm: Comm) -> list[np.ndarray]:
+    """Collective. The positions, weights, IDs and true distances. Each rank gets a shell with about as many."""
+    probes = selection_of_mock(mock).draw(0, 0, PROBES_PER_RANK * comm.size)
+    shell_edges = np.sort(distance_of(probes))[PROBES_PER_RANK::PROBES_PER_RANK]
+    distance = distance_of(mock.data_positions)
+    route = Route(comm, np.searchsorted(shell_edges, distance))
+    order = np.argsort(route.forward(distance), kind="stable")
+    del distance
+    unsorted = [mock.data_positions, mock.data_weights, mock.ids, distance_of(mock.real_positions)]
+    return [np.take(route.forward(rows), order, axis=0) for rows in unsorted]
+
+
 def write_mock_galaxies(mock: MockSurvey, folder: OutputFolder, distances: Distances, comm: Comm) -> int:
     """Collective. Write them in order of distance, and return their number."""
-    far_edge = selection_of_mock(mock).edges[-1]
-    steps = (distance_of(mock.data_positions) / far_edge * float(DISTANCE_STEPS)).astype(np.int64)
-    unsorted = [mock.data_positions, mock.data_weights, mock.ids.astype(np.int64), distance_of(mock.real_positions)]
-    positions, weights, ids, true_distance = in_index_order(unsorted, steps, DISTANCE_STEPS + ROUNDING_STEPS, comm)
-
+    positions, weights, ids, true_distance = _in_order_of_distance(mock, comm)
     catalog = _new_catalog(folder, GALAXIES, distances)
-    others = {"WEIGHT_FKP": weights, "ID": ids, "Z_COSMO": distances.redshift(true_distance)}
-    columns = catalog.columns(positions, others)
-    no_rows = {name: values[:0] for name, values in columns.items()}
-    count = comm.allreduce(len(ids))
-    catalog.write([columns], no_rows, count, comm)
-    return count
+    counts = comm.allgather(len(ids))
+
+    def columns(start: int, stop: int) -> NamedColumns:
+        others = {
+            "WEIGHT_FKP": weights[start:stop],
+            "ID": ids[start:stop].astype(np.int64),
+            "Z_COSMO": distances.redshift(true_distance[start:stop]),
+        }
+        return catalog.columns(positions[start:stop], others)
+
+    no_rows = columns(0, 0)
+
+    def own_batches() -> Iterator[NamedColumns]:
+        """The ranks' shells follow each other in the file, so in each round only one rank has rows."""
+        for rank, count in enumerate(counts):
+            for start, stop in row_ranges(count, BATCH_ROWS):
+                yield columns(start, stop) if rank == comm.rank else no_rows
+
+    catalog.write(own_batches(), no_rows, sum(counts), comm)
+    return sum(counts)
 
 
 def write_mock_randoms(
