@@ -13,19 +13,20 @@ from numpy.typing import DTypeLike
 from mak_mpi.io.outputs.checkpoint import row_hashes
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.grid import Grid
-from mak_mpi.mesh.mesh import Mesh, local_voxels
+from mak_mpi.mesh.mesh import Mesh
+from mak_mpi.mesh.sizing import fields_bytes
 from mak_mpi.parallel.collective import Comm, reduce_array, reduce_number
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.points.coverage import improbable_gap
 from mak_mpi.points.sky import distance_of
 from mak_mpi.survey.geometry import SurveyBox
 
-MESHES_AT_PEAK = 9  # of the standard method; roughly, and with the transform's buffers
+MESHES_AT_PEAK = 8.3  # of the standard method, in its iterations; benchmarks/survey_memory.py checks it
 
 
 def mesh_bytes(box: SurveyBox, dtype: DTypeLike, comm: Comm, fft: str) -> float:
     """The memory that this rank needs for the standard method."""
-    return MESHES_AT_PEAK * np.dtype(dtype).itemsize * local_voxels(box.nmesh, comm, fft)
+    return fields_bytes(MESHES_AT_PEAK, box.nmesh, dtype, comm, fft)
 
 
 def _digest(positions: np.ndarray, weights: np.ndarray) -> int:
