@@ -158,6 +158,8 @@ def test_countless_copies_of_the_box_are_refused_with_their_cause(comm):
     in_gigaparsecs = replace(points, positions=points.positions / 1000, boxsize=points.boxsize / 1000)
     with pytest.raises(InputError, match=r"copies.*box of 0\.4 x.*unit.*--zrange"):
         mak_mpi.mock_survey(in_gigaparsecs, **survey)
+    with pytest.raises(InputError, match="observer"):
+        mak_mpi.mock_survey(points, observer=[1e30, 0, 0], **survey)
     for speed, cause in [(1e9, "copies.*velocities"), (1e300, "copies.*velocities"), (np.nan, "velocity is NaN")]:
         velocities = points.velocities.copy()
         if comm.rank == comm.size - 1:

@@ -13,6 +13,7 @@ from mak_mpi.survey.selection.function import SelectionFunction
 PROBES = 100_000  # randoms that outline the survey
 OUTLINE_MARGIN = 0.1  # of that outline's extent, for the corners that the probes miss
 MOST_COPIES = 1_000_000  # so many take minutes for the smallest simulation, and days for an ordinary one
+FARTHEST_OBSERVER = 1e9  # in the box's sides; further out, rounding would move the points
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,8 @@ def _too_many(copies: BoxCopies, largest_move: float) -> InputError:
 
 def box_copies(selection: SelectionFunction, box: np.ndarray, observer: np.ndarray, largest_move: float) -> BoxCopies:
     """For points that redshift space moves by up to `largest_move` Mpc/h. Countless copies are refused."""
+    if np.any(np.abs(observer) > FARTHEST_OBSERVER * box):
+        raise InputError(f"the observer at {observer} is countless boxes away. Give a place in the box, in Mpc/h.")
     outline = selection.draw(0, 0, PROBES)
     low = outline.min(axis=0)
     high = outline.max(axis=0)
