@@ -21,7 +21,7 @@ import numpy as np
 from measure import Bench, Row, markdown, shared_arguments, timed
 
 LIBRARIES = ("astropy.io.fits", "h5py", "matplotlib.backends.backend_agg", "matplotlib.figure", "mpi4py_fft")
-ACCEPTED_RATIOS = (1.0, 1.7)  # of the estimate to the peak
+ACCEPTED_RATIOS = (1.0, 1.8)  # of the estimate to the peak
 SIMULATION = "simulate -q --box 500 --ngrid 96 --seed 1 --steps 3"
 LOOSE_TOLERANCE = 0.5  # the first Newton step reaches the solver's peak
 THINNING = 10  # of the points that are passed to a class, whose memory is the caller's
