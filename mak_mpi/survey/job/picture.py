@@ -8,8 +8,8 @@ import numpy as np
 
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.parallel.collective import Comm, reduce_array
-from mak_mpi.points.sky import to_cartesian
-from mak_mpi.survey.selection.census import DISTANCE_EDGES, SKY_SHAPE, Census
+from mak_mpi.survey.selection.census import Census
+from mak_mpi.survey.selection.pixels import DISTANCE_EDGES, central_direction, coarsened, pixel_directions
 
 PIXELS = 180  # along a side of the slice
 ARROWS = 36
@@ -18,16 +18,6 @@ THICKNESS_SHARE = 0.03  # of that depth, on each side of the plane
 REDSHIFT_BINS = 40
 NORTH = (0, 0, 1)
 KEY_ARROW = 5  # Mpc/h
-
-
-def _central_direction(sky: np.ndarray) -> np.ndarray:
-    """The pixel of the footprint that is nearest to its mean direction, which may lie between two caps."""
-    row, column = np.nonzero(sky)
-    latitude = np.degrees(np.arcsin(2 * (row + 0.5) / SKY_SHAPE[0] - 1))
-    longitude = (column + 0.5) * 360 / SKY_SHAPE[1]
-    directions = to_cartesian(longitude, latitude, 1.0)
-    mean_direction = sky[row, column] @ directions
-    return directions[np.argmax(directions @ mean_direction)]
 
 
 @dataclass(frozen=True)
@@ -50,7 +40,8 @@ class FlowSlice:
 
     @classmethod
     def through(cls, galaxies: Census) -> "FlowSlice":
-        forward = _central_direction(galaxies.sky)
+        pixels = np.flatnonzero(galaxies.sky)
+        forward = central_direction(pixel_directions(pixels), galaxies.sky.ravel()[pixels])
         across = np.cross(NORTH, forward)
         across /= np.linalg.norm(across)
         axes = np.array([across, forward, np.cross(across, forward)])
@@ -73,7 +64,7 @@ class FlowSlice:
 
 
 def _draw_footprint(axes: Any, randoms: Census, frame: str) -> None:
-    counts = randoms.coarse_sky(2)
+    counts = coarsened(randoms.sky, 2)
     longitudes = np.linspace(0, 360, counts.shape[1] + 1)
     latitudes = np.degrees(np.arcsin(np.linspace(-1, 1, len(counts) + 1)))
     image = axes.pcolormesh(longitudes, latitudes, np.ma.masked_equal(counts, 0))

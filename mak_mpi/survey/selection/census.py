@@ -1,30 +1,30 @@
-"""A census: two small histograms of a catalogue, over the sky and in distance, which every rank can hold."""
+"""A census: a few small histograms of a catalogue, over the sky and in distance, which every rank can hold."""
 
 import numpy as np
 
 from mak_mpi.parallel.collective import Comm, reduce_array
-from mak_mpi.points.sky import distance_of
+from mak_mpi.survey.selection.pixels import (
+    DISTANCE_EDGES,
+    LAYER_EDGES,
+    SECTORS,
+    SHELLS_PER_LAYER,
+    SKY_SHAPE,
+    coarsened,
+    pixels_and_shells,
+    sector_of_pixel,
+)
 
-SKY_SHAPE = (256, 512)  # pixels of equal area: even steps in the sine of the latitude, and in longitude
-DISTANCE_DECADES = (-2, 6)  # from 0.01 to a million Mpc/h
-SHELLS_PER_DECADE = 1000
-DISTANCE_EDGES = np.logspace(*DISTANCE_DECADES, SHELLS_PER_DECADE * int(np.ptp(DISTANCE_DECADES)) + 1)
 POINTS_PER_PIXEL = 40  # enough that an empty pixel is no accident
 TAIL_SHARES = (0.002, 0.998)  # the quantiles of distance between which the volume is measured
+ROWS_AT_ONCE = 1 << 19
+# The moments of the points in a bin: how many have a weight, the sum of the weights, and that of their squares.
+COUNT, WEIGHT, SQUARES = range(3)
+MOMENTS = 3
 
 
-def _sky_pixels(positions: np.ndarray, distance: np.ndarray) -> np.ndarray:
-    rows, columns = SKY_SHAPE
-    x, y, z = positions.T
-    row = np.minimum((z / distance + 1) / 2 * rows, rows - 1).astype(np.int64)
-    column = np.floor(np.arctan2(y, x) / (2 * np.pi) * columns).astype(np.int64) % columns
-    return row * columns + column
-
-
-def _shells(distance: np.ndarray) -> np.ndarray:
-    decades = np.log10(distance) - DISTANCE_DECADES[0]
-    shell = (decades * SHELLS_PER_DECADE).astype(np.int64)
-    return np.clip(shell, 0, len(DISTANCE_EDGES) - 2)
+def _half_of(positions: np.ndarray) -> np.ndarray:
+    """0 or 1, by a digit of the position that is far finer than any structure."""
+    return (positions[:, 0] * 997 + positions[:, 1] * 883 + positions[:, 2] * 773).astype(np.int64) & 1
 
 
 class Census:
@@ -32,48 +32,81 @@ class Census:
 
     Attributes
     ----------
-    sky
-        The number of points in each pixel, without those that weigh nothing.
+    halves
+        For two arbitrary halves of the points, a map of each moment. One half can choose what the other measures.
     radial
-        The weight in each shell between two DISTANCE_EDGES.
+        The weight in each shell.
+    joint
+        Each moment, by layer and by sector. Layers without points take no memory, as they are never touched.
     """
 
     def __init__(self) -> None:
-        self.sky = np.zeros(SKY_SHAPE)
+        self.halves = np.zeros((2, MOMENTS, *SKY_SHAPE))
         self.radial = np.zeros(len(DISTANCE_EDGES) - 1)
+        self.joint = np.zeros((MOMENTS, len(LAYER_EDGES) - 1, SECTORS))
 
     def add(self, positions: np.ndarray, weights: np.ndarray) -> None:
-        distance = np.maximum(distance_of(positions), DISTANCE_EDGES[0])
-        counts = np.bincount(_sky_pixels(positions, distance), weights > 0, self.sky.size)
-        self.sky += counts.reshape(SKY_SHAPE)
-        self.radial += np.bincount(_shells(distance), weights, len(self.radial))
+        for start in range(0, len(weights), ROWS_AT_ONCE):
+            rows = slice(start, start + ROWS_AT_ONCE)
+            self._add_rows(positions[rows], weights[rows])
+
+    def _add_rows(self, positions: np.ndarray, weights: np.ndarray) -> None:
+        pixels, shells = pixels_and_shells(positions)
+        self.radial += np.bincount(shells, weights, len(self.radial))
+
+        pixel_count = SKY_SHAPE[0] * SKY_SHAPE[1]
+        sky_bins = _half_of(positions) * pixel_count + pixels
+        layers = shells // SHELLS_PER_LAYER
+        reached = self.joint[:, layers.min() : layers.max() + 1]
+        joint_bins = (layers - layers.min()) * SECTORS + sector_of_pixel()[pixels]
+        for moment, values in ((COUNT, weights > 0), (WEIGHT, weights), (SQUARES, weights**2)):
+            self.halves[:, moment] += np.bincount(sky_bins, values, 2 * pixel_count).reshape(2, *SKY_SHAPE)
+            reached[moment] += np.bincount(joint_bins, values, reached[moment].size).reshape(-1, SECTORS)
 
     def total(self, comm: Comm) -> "Census":
         """Collective. The census of all ranks' points."""
         whole = Census()
-        whole.sky = reduce_array(comm, self.sky)
+        whole.halves = reduce_array(comm, self.halves)
         whole.radial = reduce_array(comm, self.radial)
+        layers = whole.layers()
+        whole.joint[:, layers] = reduce_array(comm, self.joint[:, layers])
         return whole
+
+    def layers(self) -> slice:
+        """The layers from the nearest point with a weight to the farthest."""
+        shells = np.flatnonzero(self.radial)
+        if not len(shells):
+            return slice(0, 0)
+        return slice(shells[0] // SHELLS_PER_LAYER, shells[-1] // SHELLS_PER_LAYER + 1)
+
+    def sky_map(self, moment: int) -> np.ndarray:
+        return self.halves[:, moment].sum(axis=0)
+
+    @property
+    def sky(self) -> np.ndarray:
+        """The number of points in each pixel, without those that weigh nothing."""
+        return self.sky_map(COUNT)
 
     @property
     def count(self) -> int:
-        return round(self.sky.sum())
+        return round(self.halves[:, COUNT].sum())
 
-    def coarse_sky(self, side: int) -> np.ndarray:
-        """The counts in pixels that are `side` times as wide and as high."""
-        return self.sky.reshape(SKY_SHAPE[0] // side, side, -1, side).sum(axis=(1, 3))
+    def _neighbours(self, side: int) -> float:
+        """Each of a coarse pixel's n points has n - 1 others beside it, and this is their mean over the points."""
+        counts = coarsened(self.sky, side)
+        return float((counts * (counts - 1)).sum() / counts.sum())
 
     def reliable_side(self, thinning: float = 1.0) -> int:
-        """The least `side` at which a typical pixel has POINTS_PER_PIXEL, if only a share `thinning` were kept."""
+        """The least coarsening at which a typical pixel has POINTS_PER_PIXEL, if only a share `thinning` were kept."""
         side = 1
-        while side < SKY_SHAPE[0]:
-            counts = self.coarse_sky(side)
-            # Each of a pixel's n points has n - 1 others beside it, and this is their mean over the points.
-            neighbours = (counts * (counts - 1)).sum() / counts.sum()
-            if thinning * neighbours >= POINTS_PER_PIXEL:
-                break
+        while side < SKY_SHAPE[0] and thinning * self._neighbours(side) < POINTS_PER_PIXEL:
             side *= 2
         return side
+
+    def points_per_pixel(self) -> float:
+        """In a typical pixel of the footprint."""
+        side = self.reliable_side()
+        return self._neighbours(side) / side**2
 
     def share_within(self) -> np.ndarray:
         """The share of the weight that lies within each shell's outer edge."""
@@ -84,7 +117,7 @@ class Census:
 
     def sky_fraction(self) -> float:
         """Roughly, since pixels on the footprint's edge count in full."""
-        return float(np.mean(self.coarse_sky(self.reliable_side()) > 0))
+        return float(np.mean(coarsened(self.sky, self.reliable_side()) > 0))
 
     def volume(self) -> float:
         """Roughly, in (Mpc/h)^3, without the thin tails in distance."""

@@ -1,4 +1,4 @@
-"""Signs that galaxies and randoms do not describe the same selection. Each check gives one mismatch or none."""
+"""Signs that galaxies and randoms do not describe the same selection."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +9,14 @@ import numpy as np
 from mak_mpi.errors import InputError
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.report import warn
-from mak_mpi.survey.selection.census import DISTANCE_EDGES, POINTS_PER_PIXEL, Census
+from mak_mpi.survey.selection.causes import explanation
+from mak_mpi.survey.selection.census import COUNT, Census
+from mak_mpi.survey.selection.coverage import BY_CHANCE, Coverage, find_coverage
+from mak_mpi.survey.selection.patches import RegionCounts
+from mak_mpi.survey.selection.pixels import DISTANCE_EDGES
+from mak_mpi.survey.selection.places import Places
+from mak_mpi.survey.selection.ratio import THRESHOLD, faults_in
+from mak_mpi.survey.selection.regions import Regions, find_regions
 
 
 class Limits(NamedTuple):
@@ -20,13 +27,11 @@ class Limits(NamedTuple):
 
 
 STRAY_LIMITS = Limits(0.002, 0.02)
-BARE_LIMITS = Limits(0.03, 0.15)
-RADIAL_LIMITS = Limits(0.06, 0.2)
 UNMASKED_LIMITS = Limits(0.002, 0.05)  # a mask's pixels are coarser than the survey's true edge
+GRAVE_SHARE = 0.15  # of either catalogue's weight, in the wrong place
 FEW_RANDOMS = 5  # per galaxy
 TOO_FEW_RANDOMS = 0.9
-STRAY_BY_CHANCE = 3  # galaxies in pixels that have no randoms
-BEYOND_BY_CHANCE = 5  # points of the sparser catalogue beyond the other's range of distance
+MOST_REGIONS_TESTED = 20  # those with the most galaxies
 
 
 @dataclass(frozen=True)
@@ -43,75 +48,96 @@ def _graded(share: float, limits: Limits, message: str) -> list[Mismatch]:
     return []
 
 
-def _few_randoms(galaxies: Census, randoms: Census) -> list[Mismatch]:
-    if randoms.count >= FEW_RANDOMS * galaxies.count:
+def region_name(regions: Regions, number: int, places: Places) -> str:
+    return f"the region around {places.on_sky(regions.directions[number])}"
+
+
+def stray_mismatches(galaxies: Census, randoms: Census, coverage: Coverage, places: Places) -> list[Mismatch]:
+    """For galaxies that lie where there are no randoms."""
+    count = galaxies.count
+    on_sky = coverage.strays_on_sky(galaxies)
+    sky_message = (
+        f"{on_sky} of the {count} galaxies lie where the footprint has no randoms. Check that the randoms are this "
+        "sample's, with the same columns and frame, or cut those galaxies."
+    )
+    in_distance = coverage.strays_in_distance(galaxies)
+    first, last = np.flatnonzero(randoms.radial)[[0, -1]]
+    reach = places.in_distance(DISTANCE_EDGES[first], DISTANCE_EDGES[last + 1])
+    distance_message = (
+        f"{in_distance / count:.1%} of the galaxies lie at distances where there are no randoms. Those lie within "
+        f"{reach}, and may have gaps or end sooner in some regions. Cut both to one range of redshift."
+    )
+    found = _graded((on_sky - BY_CHANCE) / count, STRAY_LIMITS, sky_message)
+    return found + _graded((in_distance - BY_CHANCE) / count, STRAY_LIMITS, distance_message)
+
+
+def _few_randoms(regions: Regions, places: Places) -> list[Mismatch]:
+    """For the region with the fewest randoms per galaxy, among the large ones."""
+    galaxies = regions.counts.galaxies[COUNT]
+    randoms = regions.counts.randoms[COUNT]
+    worst = int(np.argmax(galaxies / randoms * (galaxies > 0.1 * galaxies[0])))
+    if randoms[worst] >= FEW_RANDOMS * galaxies[worst]:
+        return []
+    where = f" in {region_name(regions, worst, places)}" if len(regions) > 1 else ""
+    message = (
+        f"there are too few randoms{where}: {randoms[worst]:.0f} for {galaxies[worst]:.0f} galaxies, so they add "
+        f"{galaxies[worst] / randoms[worst]:.0%} to the shot noise. Give at least ten times as many as galaxies."
+    )
+    return [Mismatch(message, randoms.sum() < TOO_FEW_RANDOMS * galaxies.sum())]
+
+
+def _bare_regions(regions: Regions, places: Places) -> list[Mismatch]:
+    if not regions.is_bare.any():
+        return []
+    randoms = regions.counts.randoms[COUNT]
+    share = randoms[regions.is_bare].sum() / randoms.sum()
+    largest = int(np.argmax(randoms * regions.is_bare))
+    message = (
+        f"the footprints differ: {share:.1%} of the randoms lie in parts of the sky that have next to no galaxies, "
+        f"such as {region_name(regions, largest, places)}. Give both the same mask."
+    )
+    return [Mismatch(message, share > GRAVE_SHARE)]
+
+
+def region_mismatches(
+    galaxies: Census, randoms: Census, coverage: Coverage, regions: Regions, places: Places
+) -> list[Mismatch]:
+    """What is wrong within the regions, each of which has its own ratio."""
+    found = _few_randoms(regions, places) + _bare_regions(regions, places)
+    counts = regions.counts.galaxies[COUNT]
+    for number in np.flatnonzero(~regions.is_bare)[:MOST_REGIONS_TESTED]:
+        sky = coverage.counted & (regions.labels == number)
+        name = region_name(regions, number, places) if len(regions) > 1 else ""
+        for split in faults_in(RegionCounts(galaxies, randoms, sky, coverage.counted, coverage.footprint)):
+            misplaced = split.misplaced * counts[number] / counts.sum()
+            found.append(Mismatch(explanation(split, places, name), misplaced > GRAVE_SHARE))
+    return found
+
+
+def _unequal_regions(regions: Regions, places: Places) -> list[Mismatch]:
+    found = regions.significance * ~regions.is_bare
+    worst = int(np.argmax(found))
+    if found[worst] < THRESHOLD:
         return []
     message = (
-        f"there are too few randoms: {randoms.count} for {galaxies.count} galaxies, so they add "
-        f"{galaxies.count / randoms.count:.0%} to the shot noise. Give at least ten times as many as galaxies."
+        "the regions of the sky differ in their ratio of galaxies to randoms: in "
+        f"{region_name(regions, worst, places)} it is {regions.factors[worst]:.2f} times that in "
+        f"{region_name(regions, 0, places)}. Treat each region apart, or multiply the weights of its randoms by "
+        "that factor."
     )
-    return [Mismatch(message, randoms.count < TOO_FEW_RANDOMS * galaxies.count)]
-
-
-def _sky_without_randoms(galaxies: Census, randoms: Census) -> list[Mismatch]:
-    side = randoms.reliable_side()
-    is_empty = randoms.coarse_sky(side) == 0
-    stray = galaxies.coarse_sky(side)[is_empty].sum()
-    message = (
-        f"{stray:.0f} of the {galaxies.count} galaxies lie where the footprint has no randoms. Check that the randoms "
-        "are this sample's, with the same columns and frame, or cut those galaxies."
-    )
-    return _graded((stray - STRAY_BY_CHANCE) / galaxies.count, STRAY_LIMITS, message)
-
-
-def _distances_without_randoms(galaxies: Census, randoms: Census) -> list[Mismatch]:
-    first, last = np.flatnonzero(randoms.radial)[[0, -1]]
-    share = 1 - galaxies.radial[first : last + 1].sum() / galaxies.radial.sum()
-    by_chance = BEYOND_BY_CHANCE / min(galaxies.count, randoms.count)
-    message = (
-        f"{share:.1%} of the galaxies lie where there are no randoms, whose n(z) covers only "
-        f"{DISTANCE_EDGES[first]:.4g} to {DISTANCE_EDGES[last + 1]:.4g} Mpc/h. Cut both to one range of redshift."
-    )
-    return _graded(share - by_chance, STRAY_LIMITS, message)
-
-
-def _sky_without_galaxies(galaxies: Census, randoms: Census) -> list[Mismatch]:
-    side = randoms.reliable_side(thinning=min(1.0, galaxies.count / randoms.count))
-    random_counts = randoms.coarse_sky(side)
-    expected_galaxies = random_counts * galaxies.count / randoms.count
-    is_bare = (galaxies.coarse_sky(side) == 0) & (expected_galaxies > POINTS_PER_PIXEL / 4)
-    share = random_counts[is_bare].sum() / randoms.count
-    message = (
-        f"the footprints differ: {share:.0%} of the randoms lie in parts of the sky that have no galaxies. "
-        "Give both the same mask."
-    )
-    return _graded(share, BARE_LIMITS, message)
-
-
-def _unlike_distances(galaxies: Census, randoms: Census) -> list[Mismatch]:
-    """Kolmogorov and Smirnov's statistic, less what shot noise explains.
-
-    Two samples of n and m equal points differ by more than 2 sqrt(1 / n + 1 / m) once in some 1500 trials.
-    """
-    galaxies_within = galaxies.share_within()
-    randoms_within = randoms.share_within()
-    gaps = np.abs(galaxies_within - randoms_within)
-    shell = int(gaps.argmax())
-    by_chance = 2 * np.sqrt(1 / galaxies.count + 1 / randoms.count)
-    message = (
-        f"n(z) differs: {galaxies_within[shell]:.0%} of the galaxies' weight but {randoms_within[shell]:.0%} of the "
-        f"randoms' lies within {DISTANCE_EDGES[shell + 1]:.4g} Mpc/h. Give both the same range of redshift and the "
-        "same kind of weights."
-    )
-    return _graded(gaps[shell] - by_chance, RADIAL_LIMITS, message)
-
-
-_CHECKS = (_few_randoms, _sky_without_randoms, _distances_without_randoms, _sky_without_galaxies, _unlike_distances)
+    return [Mismatch(message, is_grave=False)]
 
 
 def mismatches(galaxies: Census, randoms: Census) -> list[Mismatch]:
-    """What every check finds in two total censuses, both of which must have points."""
-    return [mismatch for check in _CHECKS for mismatch in check(galaxies, randoms)]
+    """All that is wrong with two total censuses, for a caller that will use every point with the weight that it has."""
+    places = Places()
+    coverage = find_coverage(galaxies, randoms)
+    found = stray_mismatches(galaxies, randoms, coverage, places)
+    if found or coverage.strays_on_sky(galaxies) == galaxies.count:
+        return found  # the strays would only show again, as faults of the ratio
+    regions = find_regions(galaxies, randoms, coverage, trusts_ratio=False, one_ratio=False)
+    found += _unequal_regions(regions, places)
+    return found + region_mismatches(galaxies, randoms, coverage, regions, places)
 
 
 def mask_mismatch(outside: int, galaxy_count: int) -> list[Mismatch]:

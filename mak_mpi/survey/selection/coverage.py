@@ -1,0 +1,193 @@
+"""Where the randoms are, and so where galaxies count. A galaxy elsewhere is a *stray*.
+
+Randoms trace an edge only to within their spacing, so a few galaxies always lie just beyond the last of them. Those
+count, unless there are more of them than chance explains. Then the edge is drawn tightly.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mak_mpi.survey.selection.census import COUNT, POINTS_PER_PIXEL, WEIGHT, Census
+from mak_mpi.survey.selection.pixels import (
+    DISTANCE_EDGES,
+    LAYER_EDGES,
+    SHELLS_PER_LAYER,
+    SKY_SHAPE,
+    nearest_labels,
+    pixels_and_shells,
+    whole_sectors,
+)
+
+WRAPPING = ("nearest", "wrap")  # how a map continues beyond the poles, and in longitude
+BY_CHANCE = 5  # points of the sparser catalogue that may lie beyond all of the other's
+MARGIN_SHARE = 0.05  # of an edge's distance
+LEAST_MARGIN = 15.0  # Mpc/h, which is also the narrowest gap in distance that is no accident
+LARGE_SHARE = 0.02  # of the galaxies or the randoms, from which a piece of the sky is large
+OUTLIER_GAP = 1.5  # the ratio of two distances with nothing between them, beyond which the last points are outliers
+OUTLIER_SHARE = 0.01  # of the points, at most
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """A *piece* is a part of the footprint that touches no other.
+
+    Attributes
+    ----------
+    footprint
+        A map of the pixels that the randoms cover.
+    counted
+        A map of the pixels in which galaxies count.
+    pieces
+        A map of the number of the nearest piece.
+    shells
+        Whether galaxies count, in each shell.
+    layers_of_pieces
+        The same by layer, for those pieces whose randoms reach less far than their galaxies.
+    """
+
+    footprint: np.ndarray
+    counted: np.ndarray
+    pieces: np.ndarray
+    shells: np.ndarray
+    layers_of_pieces: dict[int, np.ndarray]
+
+    def holds(self, positions: np.ndarray) -> np.ndarray:
+        pixels, shells = pixels_and_shells(positions)
+        is_held = self.counted.ravel()[pixels] & self.shells[shells]
+        for piece, layers in self.layers_of_pieces.items():
+            is_held &= (self.pieces.ravel()[pixels] != piece) | layers[shells // SHELLS_PER_LAYER]
+        return is_held
+
+    def strays_on_sky(self, galaxies: Census) -> int:
+        return round(galaxies.sky[~self.counted].sum())
+
+    def strays_in_distance(self, galaxies: Census) -> int:
+        """Roughly, since the shells hold weights and not counts."""
+        strays = galaxies.count * galaxies.radial[~self.shells].sum() / galaxies.radial.sum()
+        for piece, layers in self.layers_of_pieces.items():
+            sectors = whole_sectors(self.footprint & (self.pieces == piece), self.footprint)
+            is_new = ~layers & self.shells[::SHELLS_PER_LAYER]
+            strays += galaxies.joint[COUNT][np.ix_(is_new, sectors)].sum()
+        return round(strays)
+
+
+def _window_side(randoms: Census) -> int:
+    """The side in pixels of a square that is never empty by chance. It is odd, so that it has a central pixel."""
+    pixels = POINTS_PER_PIXEL / max(randoms.points_per_pixel(), POINTS_PER_PIXEL / SKY_SHAPE[0] ** 2)
+    return int(np.ceil(np.sqrt(pixels))) | 1
+
+
+def _widened(sky_map: np.ndarray, side: int) -> np.ndarray:
+    from scipy.ndimage import maximum_filter  # not above, where every rank would load it
+
+    return maximum_filter(sky_map, side, mode=WRAPPING)
+
+
+def _footprint(counts: np.ndarray, side: int) -> np.ndarray:
+    """The pixels that lie in no empty square of this side."""
+    is_centre_of_empty_square = ~_widened(counts > 0, side)
+    return ~_widened(is_centre_of_empty_square, side)
+
+
+def _counted_sky(galaxies: Census, randoms: Census, footprint: np.ndarray, side: int) -> np.ndarray:
+    with_rim = _widened(footprint, 2 * side + 1)
+    in_rim = galaxies.sky[with_rim & ~footprint].sum()
+    # By chance, galaxies overstep the randoms' edge less often than one half of the randoms oversteps the other's.
+    first, second = randoms.halves[:, COUNT]
+    overstepping_share = second[~_footprint(first, side)].sum() / max(second.sum(), 1)
+    expected = overstepping_share * galaxies.count
+    if in_rim > BY_CHANCE + 1.5 * expected + 3 * np.sqrt(expected):
+        return footprint
+    return with_rim
+
+
+def _pieces(footprint: np.ndarray) -> np.ndarray:
+    from scipy.ndimage import label
+    from scipy.sparse import coo_matrix
+    from scipy.sparse.csgraph import connected_components
+
+    # The first column is repeated after the last. Pixels that touch across that seam, or at a pole, are then linked.
+    labels, count = label(np.hstack([footprint, footprint[:, :1]]), structure=np.ones((3, 3)))
+    links = [(labels[:, 0], labels[:, -1])]
+    for at_pole in (labels[0], labels[-1]):
+        present = at_pole[at_pole > 0]
+        links.append((present[:-1], present[1:]))
+    first, second = np.concatenate(links, axis=1)
+    graph = coo_matrix((np.ones(len(first)), (first, second)), shape=(count + 1, count + 1))
+    _, joined = connected_components(graph, directed=False)
+
+    _, numbers = np.unique(joined[labels[:, :-1][footprint]], return_inverse=True)
+    if not numbers.any():
+        return np.zeros(SKY_SHAPE, np.int32)
+    pieces = np.full(SKY_SHAPE, -1, np.int32)
+    pieces[footprint] = numbers
+    return np.ascontiguousarray(nearest_labels(pieces))
+
+
+def _counted_distances(
+    galaxies: np.ndarray, has_randoms: np.ndarray, edges: np.ndarray, by_chance: float
+) -> np.ndarray:
+    """Whether galaxies count in each bin of distance, from how many there are in each."""
+    is_counted = has_randoms.copy()
+    changes = np.flatnonzero(np.diff(np.concatenate([[True], has_randoms, [True]])))
+    for start, stop in changes.reshape(-1, 2):  # the runs of bins without randoms
+        if start > 0 and stop < len(has_randoms):
+            is_narrow = edges[stop] - edges[start] < LEAST_MARGIN
+            is_counted[start:stop] = is_narrow or galaxies[start:stop].sum() <= 2 * by_chance
+            continue
+        edge = edges[start] if start > 0 else edges[stop]
+        in_margin = np.abs(edges[start:stop] - edge) < max(MARGIN_SHARE * edge, LEAST_MARGIN)
+        if galaxies[start:stop][in_margin].sum() <= by_chance:
+            is_counted[start:stop] = in_margin
+    return is_counted
+
+
+def large_pieces(galaxies: Census, randoms: Census, pieces: np.ndarray) -> np.ndarray:
+    """Whether each piece holds a LARGE_SHARE of either catalogue."""
+    shares = [np.bincount(pieces.ravel(), census.sky.ravel()) / census.count for census in (galaxies, randoms)]
+    return np.max(shares, axis=0) >= LARGE_SHARE
+
+
+def _layers_of_pieces(
+    galaxies: Census, randoms: Census, footprint: np.ndarray, pieces: np.ndarray, by_chance: float
+) -> dict[int, np.ndarray]:
+    found: dict[int, np.ndarray] = {}
+    if not pieces.any():
+        return found
+    for piece in np.flatnonzero(large_pieces(galaxies, randoms, pieces)):
+        sectors = whole_sectors(footprint & (pieces == piece), footprint)
+        counts = galaxies.joint[COUNT][:, sectors].sum(axis=1)
+        has_randoms = randoms.joint[WEIGHT][:, sectors].any(axis=1)
+        if has_randoms.any():
+            layers = _counted_distances(counts, has_randoms, LAYER_EDGES, by_chance)
+            if counts[~layers].sum() > 2 * by_chance:
+                found[int(piece)] = layers
+    return found
+
+
+def find_coverage(galaxies: Census, randoms: Census) -> Coverage:
+    """From two total censuses, both of which must have points."""
+    side = _window_side(randoms)
+    footprint = _footprint(randoms.sky, side)
+    pieces = _pieces(footprint)
+    by_chance = BY_CHANCE * max(1.0, galaxies.count / randoms.count)
+    galaxies_per_shell = galaxies.count * galaxies.radial / galaxies.radial.sum()
+    return Coverage(
+        footprint=footprint,
+        counted=_counted_sky(galaxies, randoms, footprint, side),
+        pieces=pieces,
+        shells=_counted_distances(galaxies_per_shell, randoms.radial > 0, DISTANCE_EDGES, by_chance),
+        layers_of_pieces=_layers_of_pieces(galaxies, randoms, footprint, pieces, by_chance),
+    )
+
+
+def reach_without_outliers(census: Census) -> float:
+    """The distance within which all points lie, but for a few that a wide gap parts from the rest."""
+    counts = census.joint[COUNT].sum(axis=1)
+    occupied = np.flatnonzero(counts)
+    beyond = counts.sum() - np.cumsum(counts[occupied])
+    ends = LAYER_EDGES[occupied + 1]
+    next_starts = np.append(LAYER_EDGES[occupied[1:]], np.inf)
+    is_last = (next_starts > OUTLIER_GAP * ends) & (beyond <= OUTLIER_SHARE * counts.sum())
+    return float(ends[np.argmax(is_last)])
