@@ -21,7 +21,7 @@ from mak_mpi.estimators.calibrated.calibration import Calibration, as_calibratio
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.field import Field
 from mak_mpi.mesh.painting import RESAMPLERS
-from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together
+from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together, on_root
 from mak_mpi.parallel.report import Timings, warn_caller
 from mak_mpi.points.layouts import ArrayLayout
 from mak_mpi.survey.geometry import Bounds, SurveyBoxOptions, bounds_of, choose_box
@@ -32,9 +32,11 @@ from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.pipeline import transport_matter
 from mak_mpi.survey.recon.settings import DEFAULT_ITERATIONS, DEFAULT_RAN_MIN, FlowSettings, TransportSettings
 from mak_mpi.survey.recon.shifts import FIELDS, LinearShifts, Shifts
+from mak_mpi.survey.recon.thinning import Thinning, find_thinning, thinning_mismatch
 from mak_mpi.survey.recon.tracers import OfDistance, TracerModel, require_tracer_model, sight_vector
 from mak_mpi.survey.selection.census import Census
 from mak_mpi.survey.selection.mismatch import empty_slab_mismatch, mismatches
+from mak_mpi.survey.selection.places import Places
 from mak_mpi.transport.solver import DEFAULT_TOLERANCE
 
 # pyrecon's choices of threads, FFT plans and layouts, which change no result.
@@ -112,7 +114,8 @@ class IterativeFFTReconstruction:
     fft : {"mpi4py-fft", "pfft"}, default "mpi4py-fft"
         The library that makes the Fourier transforms.
     check_catalogs : bool, default True
-        Whether galaxies that do not match their randoms, or do not fill their box, give an `InputWarning`.
+        Whether galaxies that do not match their randoms, or do not fill their box, give an `InputWarning`. With the
+        standard method, so does a sample that thins out into shot noise.
     mpiroot : int, optional
         The rank that passes and gets all rows. By default each rank passes and gets its own.
     mpicomm : mpi4py.MPI.Intracomm, optional
@@ -122,7 +125,7 @@ class IterativeFFTReconstruction:
         FFT plans are accepted and ignored.
     """
 
-    _keeps_galaxies = False  # the standard method only paints them
+    _keeps_galaxies = False  # the standard method only paints them, and damps nothing
 
     def __init__(
         self,
@@ -184,6 +187,7 @@ class IterativeFFTReconstruction:
             self._box, self.mpicomm, keep_galaxies=self._keeps_galaxies, fft=fft, dtype=self.dtype, resampler=resampler
         )
         self._settings: FlowSettings | None = None
+        self._thinning: Thinning | None = None
         self._contrast: Contrast | None = None
         self._shifts: Shifts | None = None
 
@@ -368,9 +372,12 @@ class IterativeFFTReconstruction:
 
     # The contrast
 
-    def _warn_of_mismatches(self) -> None:
+    def _warn_of_mismatches(self, tracers: TracerModel, settings: FlowSettings) -> None:
         if self.has_randoms:
-            found = mismatches(self._galaxy_census.total(self.mpicomm), self._random_census.total(self.mpicomm))
+            censuses = [census.total(self.mpicomm) for census in (self._galaxy_census, self._random_census)]
+            found = on_root(self.mpicomm, lambda: mismatches(*censuses))
+            if not self._keeps_galaxies:
+                found += thinning_mismatch(find_thinning(self._painted, tracers.bias, settings), Places())
         else:
             found = empty_slab_mismatch(self._painted.galaxies.empty_slab())
         for mismatch in found:
@@ -402,8 +409,10 @@ class IterativeFFTReconstruction:
             f, bias = self._growth_rate_and_bias()
             tracers = TracerModel.tabulated(f, bias, self.los, self._painted.reach)
         if self._checks_catalogs:
-            self._warn_of_mismatches()
-        self._contrast = smoothed_contrast(self._painted, tracers, settings)
+            self._warn_of_mismatches(tracers, settings)
+        if self._keeps_galaxies:
+            self._thinning = find_thinning(self._painted, tracers.bias, settings)
+        self._contrast = smoothed_contrast(self._painted, tracers, settings, self._thinning)
         self._settings = settings
         self.smoothing_radius = float(smoothing_radius)
 
@@ -422,6 +431,7 @@ class IterativeFFTReconstruction:
         self._painted = copy(self._painted)  # a copy of this object may share them, and still have to run
         self._painted.release()
         linear = solve_linear_flow(self._contrast, settings.iterations)
+        self._thinning = None
         self._contrast = None
         return linear
 
@@ -544,9 +554,10 @@ class MAKReconstruction(IterativeFFTReconstruction):
 
     @cached_property
     def statistics(self) -> dict[str, Any]:
-        """After `run`, a dictionary with the keys of `Transport.statistics`, and three more.
+        """After `run`, a dictionary with the keys of `Transport.statistics`, and four more.
 
-        They are "dust_points", "dust_lattice", which is the lattice's shape, and "max_volume_error".
+        They are "dust_points", "dust_lattice", which is the lattice's shape, "max_volume_error", and "damped_share",
+        which is the share of the survey's volume whose pull was damped because the sample thins out there.
         """
         return {}
 
@@ -589,7 +600,7 @@ class MAKReconstruction(IterativeFFTReconstruction):
         )
         if self._before_transport is None:
             assert self._contrast is not None
-            claims = claim_volumes(self._painted, self._contrast.tracers.bias, flow)
+            claims = claim_volumes(self._painted, self._contrast.tracers.bias, flow, self._thinning)
             linear_shifts = self._linear_flow(flow)
             self._before_transport = _BeforeTransport(claims, linear_shifts, flow)
         before = self._before_transport

@@ -19,7 +19,7 @@ from mak_mpi.io.outputs.checksums import require_intact
 from mak_mpi.io.outputs.hdf5_output import write_hdf5
 from mak_mpi.io.outputs.reading import open_stored
 from mak_mpi.parallel.collective import Comm, fail_together, offset_and_total, on_root
-from mak_mpi.parallel.report import Timings, log
+from mak_mpi.parallel.report import Timings, log, warn
 from mak_mpi.points import seeded
 
 _KIND = "checkpoint"
@@ -52,12 +52,20 @@ def box_fingerprint(positions: np.ndarray, masses: np.ndarray | None, settings: 
 class Checkpoint:
     """The checkpoint of one problem. Its constructor and methods are collective, except for `guarding`.
 
-    Once `stop()` is true on any rank, the next `save` ends a run that is not yet solved.
+    Once `stop()` is true on any rank, the next `save` ends a run that is not yet solved. `is_outdated` tells from
+    another fingerprint whether its file is of this input, but of a problem that has since been corrected.
     """
 
     def __init__(
-        self, path: Path, fingerprint: str, stop: Callable[[], bool] | None, comm: Comm, clock: Timings
+        self,
+        path: Path,
+        fingerprint: str,
+        stop: Callable[[], bool] | None,
+        comm: Comm,
+        clock: Timings,
+        is_outdated: Callable[[str], bool] | None = None,
     ) -> None:
+        self._is_outdated = is_outdated
         self._path = path
         self._fingerprint = fingerprint
         self._stop = stop
@@ -69,6 +77,10 @@ class Checkpoint:
     def remove(self) -> None:
         on_root(self._comm, lambda: remove(self._path))
 
+    def _stored_fingerprint(self) -> str:
+        with open_stored(self._path, _KIND) as file:
+            return str(file.attrs["fingerprint"])
+
     def load(self, starts: np.ndarray) -> tuple[np.ndarray, dict[str, int]] | None:
         """This rank's psi and the solver's counts, or None if there is no file.
 
@@ -77,6 +89,9 @@ class Checkpoint:
         if not on_root(self._comm, self._path.exists):
             return None
         require_intact(self._path, self._comm)
+        if self._is_outdated is not None and self._is_outdated(on_root(self._comm, self._stored_fingerprint)):
+            warn(self._comm, f"{self._path} is from before this survey's selection was corrected. Solving afresh.")
+            return None
         rank = self._comm.rank
         site_count = starts[-1]
         with fail_together(self._comm), open_stored(self._path, _KIND) as file:

@@ -13,6 +13,7 @@ from mak_mpi.survey.recon.contrast import expected_weight, volume_per_weight
 from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.settings import FlowSettings
 from mak_mpi.survey.recon.shifts import LinearShifts
+from mak_mpi.survey.recon.thinning import Thinning
 from mak_mpi.survey.recon.tracers import RadialProfile
 
 LEAST_SELECTION_SMOOTHING = 12.0  # Mpc/h, so that the randoms' noise stays out of the galaxies' volumes
@@ -30,6 +31,8 @@ class Claims:
         What unclustered galaxies would claim at each of this rank's nodes: about 1 / b inside the survey.
     expected_weight
         The weight that they would put there.
+    undamped_volumes, damped_share
+        What the galaxies would claim if the sample's thin parts were not damped, and the `Thinning`'s share or 0.
     """
 
     grid: Grid
@@ -37,21 +40,31 @@ class Claims:
     galaxy_volumes: np.ndarray
     random_volumes: np.ndarray
     expected_weight: np.ndarray
+    undamped_volumes: np.ndarray
+    damped_share: float
 
 
-def claim_volumes(painted: PaintedSurvey, bias: RadialProfile, settings: FlowSettings) -> Claims:
+def claim_volumes(
+    painted: PaintedSurvey, bias: RadialProfile, settings: FlowSettings, thinning: Thinning | None = None
+) -> Claims:
     """Collective. The survey must have kept its galaxies, which stay in redshift space."""
     smoothing = max(settings.smoothing, LEAST_SELECTION_SMOOTHING)
     per_weight = volume_per_weight(painted, bias, smoothing, settings.ran_min)
     positions, weights = painted.kept_galaxies()
-    at_galaxies = painted.grid.read([per_weight], positions)[:, 0]
+    undamped_volumes = weights * painted.grid.read([per_weight], positions)[:, 0]
+    galaxy_volumes = undamped_volumes
+    if thinning is not None:
+        per_weight *= thinning.factors
+        galaxy_volumes = weights * painted.grid.read([per_weight], positions)[:, 0]
     expected = expected_weight(painted)
     return Claims(
         grid=painted.grid,
         positions=positions,
-        galaxy_volumes=weights * at_galaxies,
+        galaxy_volumes=galaxy_volumes,
         random_volumes=per_weight * expected,
         expected_weight=expected.astype(np.float32),
+        undamped_volumes=undamped_volumes,
+        damped_share=0.0 if thinning is None else thinning.damped_share,
     )
 
 
@@ -64,7 +77,7 @@ def in_real_space(claims: Claims, linear_shifts: LinearShifts) -> Claims:
 def galaxy_spacing(claims: Claims, bias: RadialProfile) -> float:
     """Collective. The mean spacing in Mpc/h. The claims cover 1 / b of the survey, which gives its volume."""
     mesh = claims.grid.mesh
-    voxels = mesh.comm.allreduce(claims.galaxy_volumes @ bias.at(claims.positions))
+    voxels = mesh.comm.allreduce(claims.undamped_volumes @ bias.at(claims.positions))
     volume = voxels * mesh.cell.prod()
-    count = mesh.comm.allreduce(int(np.count_nonzero(claims.galaxy_volumes)))
+    count = mesh.comm.allreduce(int(np.count_nonzero(claims.undamped_volumes)))
     return (volume / count) ** (1 / 3)

@@ -4,7 +4,7 @@ With n_g and n_r the smoothed weights of galaxies and randoms, alpha the ratio o
 
     contrast = (n_g - alpha n_r) / (b alpha n_r)
 
-inside the survey, and 0 outside it. This is pyrecon's definition.
+inside the survey, and 0 outside it. This is pyrecon's definition. MAK also damps it where the sample thins out.
 """
 
 from dataclasses import dataclass
@@ -16,6 +16,7 @@ from mak_mpi.mesh.grid import Grid
 from mak_mpi.parallel.collective import reduce_number
 from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.settings import FlowSettings
+from mak_mpi.survey.recon.thinning import Thinning
 from mak_mpi.survey.recon.tracers import RadialProfile, TracerModel
 
 ROUNDING_MARGIN = 1e3  # a transform's error stays below this many times the precision of its numbers
@@ -58,8 +59,10 @@ def volume_per_weight(painted: PaintedSurvey, bias: RadialProfile, smoothing: fl
     return np.divide(1, smoothed, out=grid.mesh.zeros(), where=is_surveyed)
 
 
-def smoothed_contrast(painted: PaintedSurvey, tracers: TracerModel, settings: FlowSettings) -> Contrast:
-    """Collective. The paintings are left as they are."""
+def smoothed_contrast(
+    painted: PaintedSurvey, tracers: TracerModel, settings: FlowSettings, thinning: Thinning | None = None
+) -> Contrast:
+    """Collective. It is damped by the `thinning`, if one is given. The paintings are left as they are."""
     require_weight(painted)
     grid = painted.grid
     volumes = volume_per_weight(painted, tracers.bias, settings.smoothing, settings.ran_min)
@@ -72,4 +75,6 @@ def smoothed_contrast(painted: PaintedSurvey, tracers: TracerModel, settings: Fl
     excess = painted.galaxies.values - expected_weight(painted)
     values = grid.smoothed(excess, settings.smoothing)
     values *= volumes
+    if thinning is not None:
+        values *= thinning.factors
     return Contrast(grid, values, tracers)

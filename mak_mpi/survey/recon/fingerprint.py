@@ -9,6 +9,9 @@ from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.settings import FlowSettings
 from mak_mpi.survey.recon.tracers import TracerModel
 
+# Ends the fingerprint of a survey whose weights were corrected, or whose thin parts were damped.
+CORRECTED = "-corrected"
+
 
 def survey_fingerprint(
     painted: PaintedSurvey, tracers: TracerModel, flow: FlowSettings, dust_spacing: float | None
@@ -28,3 +31,9 @@ def survey_fingerprint(
     settings_hash = zlib.crc32(json.dumps(settings).encode())
     point_hashes = "-".join(f"{painting.digest:016x}" for painting in painted.paintings.values())
     return f"{point_hashes}-{settings_hash:08x}"
+
+
+def is_from_before_corrections(fingerprint: str, stored: str) -> bool:
+    """Whether a stored fingerprint is of the same galaxies, but of the problem as 0.2.0 posed it, uncorrected."""
+    has_same_galaxies = stored.partition("-")[0] == fingerprint.partition("-")[0]
+    return has_same_galaxies and fingerprint.endswith(CORRECTED) and not stored.endswith(CORRECTED)

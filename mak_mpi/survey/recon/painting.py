@@ -20,6 +20,7 @@ from mak_mpi.parallel.memory import require_memory
 from mak_mpi.points.coverage import improbable_gap
 from mak_mpi.points.sky import distance_of
 from mak_mpi.survey.geometry import SurveyBox
+from mak_mpi.survey.recon.radial_weights import RadialWeights
 
 MESHES_AT_PEAK = 8.3  # of the standard method, in its iterations; benchmarks/survey_memory.py checks it
 
@@ -51,16 +52,18 @@ class Painting:
     def __post_init__(self) -> None:
         self.values = self.grid.mesh.zeros()
 
-    def add(self, positions: np.ndarray, weights: np.ndarray) -> None:
-        """Collective. Paint more points, and bring the totals up to date."""
+    def add(self, positions: np.ndarray, weights: np.ndarray, given_weights: np.ndarray | None = None) -> None:
+        """Collective. Paint more points, and bring the totals up to date. The digest is of the `given_weights`."""
         comm = self.grid.mesh.comm
         self.grid.paint(positions, weights, self.values)
         self.count += comm.allreduce(int(np.count_nonzero(weights)))
         self.weight += reduce_number(comm, weights.sum())
         distance = distance_of(positions)
+        if given_weights is not None:
+            distance = distance[weights > 0]  # an outlier that has lost its weight must not stretch the reach
         self.nearest = min(self.nearest, reduce_number(comm, distance.min(initial=np.inf), MPI.MIN))
         self.farthest = max(self.farthest, reduce_number(comm, distance.max(initial=0), MPI.MAX))
-        self.digest += comm.allreduce(_digest(positions, weights))
+        self.digest += comm.allreduce(_digest(positions, weights if given_weights is None else given_weights))
         self.digest %= 2**64
 
     def without_values(self) -> "Painting":
@@ -85,6 +88,7 @@ class PaintedSurvey:
     """Galaxies and randoms on the mesh of a box. Making one, and adding to it, are collective.
 
     Without randoms, the galaxies fill a periodic box. MAK needs `keep_galaxies`, since each galaxy gets a cell.
+    `is_corrected` says that the weights are not the catalogues' own, which are then to be given as well.
     """
 
     def __init__(
@@ -96,27 +100,31 @@ class PaintedSurvey:
         fft: str = DEFAULT_BACKEND,
         dtype: DTypeLike = "f8",
         resampler: str = "cic",
+        is_corrected: bool = False,
     ) -> None:
         require_memory(mesh_bytes(box, dtype, comm, fft), comm, "larger voxels or a smaller box")
         self.box = box
         self.grid = Grid(Mesh(box.nmesh, box.size, comm, fft, dtype), box.offset, resampler)
         self.galaxies = Painting(self.grid)
         self.randoms: Painting | None = None
+        self.galaxy_weights = RadialWeights()
+        self.is_corrected = is_corrected
         self._keeps_galaxies = keep_galaxies
         self._kept_positions: list[np.ndarray] = []
         self._kept_weights: list[np.ndarray] = []
 
-    def add_galaxies(self, positions: np.ndarray, weights: np.ndarray) -> None:
-        self.galaxies.add(positions, weights)
+    def add_galaxies(self, positions: np.ndarray, weights: np.ndarray, given_weights: np.ndarray | None = None) -> None:
+        self.galaxies.add(positions, weights, given_weights)
+        self.galaxy_weights.add(distance_of(positions), weights, self.grid.mesh.comm)
         if self._keeps_galaxies:
             counted = weights > 0
             self._kept_positions.append(positions[counted])
             self._kept_weights.append(weights[counted])
 
-    def add_randoms(self, positions: np.ndarray, weights: np.ndarray) -> None:
+    def add_randoms(self, positions: np.ndarray, weights: np.ndarray, given_weights: np.ndarray | None = None) -> None:
         if self.randoms is None:
             self.randoms = Painting(self.grid)
-        self.randoms.add(positions, weights)
+        self.randoms.add(positions, weights, given_weights)
 
     @property
     def paintings(self) -> dict[str, Painting]:

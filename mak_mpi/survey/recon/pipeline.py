@@ -1,6 +1,7 @@
 """The stages in their order. The command, `calibrate` and the study all reconstruct a survey through this module."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from mak_mpi.estimators.calibrated.conditions import Conditions
@@ -8,16 +9,17 @@ from mak_mpi.estimators.calibrated.estimator import CalibratedEstimator
 from mak_mpi.estimators.calibrated.features import Cells
 from mak_mpi.io.outputs.checkpoint import Checkpoint
 from mak_mpi.mesh.field import Field
-from mak_mpi.parallel.report import Timings
+from mak_mpi.parallel.report import Timings, log
 from mak_mpi.survey.recon.claims import Claims, claim_volumes, in_real_space
-from mak_mpi.survey.recon.contrast import smoothed_contrast
+from mak_mpi.survey.recon.contrast import Contrast, require_weight, smoothed_contrast
 from mak_mpi.survey.recon.dust import add_dust
-from mak_mpi.survey.recon.fingerprint import survey_fingerprint
+from mak_mpi.survey.recon.fingerprint import CORRECTED, is_from_before_corrections, survey_fingerprint
 from mak_mpi.survey.recon.linear_field import survey_cells, survey_conditions
 from mak_mpi.survey.recon.linear_flow import solve_linear_flow
 from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.settings import FlowSettings, TransportSettings
 from mak_mpi.survey.recon.shifts import LinearShifts, Shifts, TransportShifts
+from mak_mpi.survey.recon.thinning import find_thinning
 from mak_mpi.survey.recon.tracers import TracerModel
 from mak_mpi.survey.recon.transport import solve_target, transport_flow
 
@@ -49,6 +51,15 @@ class SurveyResult:
     cells: Cells | None = None
 
 
+def damped_contrast_and_claims(
+    painted: PaintedSurvey, tracers: TracerModel, flow: FlowSettings
+) -> tuple[Contrast, Claims]:
+    """Collective. All that MAK needs of the paintings."""
+    require_weight(painted)
+    thinning = find_thinning(painted, tracers.bias, flow)
+    return smoothed_contrast(painted, tracers, flow, thinning), claim_volumes(painted, tracers.bias, flow, thinning)
+
+
 def transport_matter(
     painted: PaintedSurvey,
     claims: Claims,
@@ -63,7 +74,13 @@ def transport_matter(
     checkpoint = None
     if settings.checkpoint is not None:
         fingerprint = survey_fingerprint(painted, tracers, flow, settings.dust_spacing)
-        checkpoint = Checkpoint(settings.checkpoint, fingerprint, settings.stop, mesh.comm, clock)
+        if painted.is_corrected or claims.damped_share:
+            fingerprint += CORRECTED
+        is_outdated = partial(is_from_before_corrections, fingerprint)
+        checkpoint = Checkpoint(settings.checkpoint, fingerprint, settings.stop, mesh.comm, clock, is_outdated)
+    if claims.damped_share:
+        share = f"{claims.damped_share:.0%}"
+        log(mesh.comm, f"the sample thins out into shot noise, so the pull of about {share} of its volume is damped")
 
     with clock.phase("dust"):
         target = add_dust(in_real_space(claims, linear_shifts), tracers.bias, settings.dust_spacing)
@@ -75,6 +92,7 @@ def transport_matter(
         estimator = CalibratedEstimator(settings.calibration, conditions, mesh.comm)
 
     transport = solve_target(target, settings, checkpoint, clock)
+    transport.statistics["damped_share"] = claims.damped_share
 
     linear_field = None
     window = None
@@ -105,9 +123,10 @@ def reconstruct_survey(
     The method is MAK, or the standard one if `transport` is None.
     """
     with clock.phase("contrast"):
-        contrast = smoothed_contrast(painted, tracers, flow)
-        if transport is not None:
-            claims = claim_volumes(painted, tracers.bias, flow)
+        if transport is None:
+            contrast = smoothed_contrast(painted, tracers, flow)
+        else:
+            contrast, claims = damped_contrast_and_claims(painted, tracers, flow)
         painted.release()
 
     with clock.phase("iterative FFT"):

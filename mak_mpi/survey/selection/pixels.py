@@ -18,6 +18,12 @@ SHELLS_PER_LAYER = 5  # a layer is a coarse shell
 LAYER_EDGES = DISTANCE_EDGES[::SHELLS_PER_LAYER]
 
 
+def shells_of(distance: np.ndarray) -> np.ndarray:
+    decades = np.log10(np.maximum(distance, DISTANCE_EDGES[0])) - DISTANCE_DECADES[0]
+    shell = (decades * SHELLS_PER_DECADE).astype(np.int64)
+    return np.clip(shell, 0, len(DISTANCE_EDGES) - 2)
+
+
 def pixels_and_shells(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each position, its pixel's place in a flattened map, and the number of its shell."""
     distance = np.maximum(distance_of(positions), DISTANCE_EDGES[0])
@@ -25,9 +31,7 @@ def pixels_and_shells(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     x, y, z = positions.T
     row = np.minimum((z / distance + 1) / 2 * rows, rows - 1).astype(np.int64)
     column = np.floor(np.arctan2(y, x) / (2 * np.pi) * columns).astype(np.int64) % columns
-    decades = np.log10(distance) - DISTANCE_DECADES[0]
-    shell = (decades * SHELLS_PER_DECADE).astype(np.int64)
-    return row * columns + column, np.clip(shell, 0, len(DISTANCE_EDGES) - 2)
+    return row * columns + column, shells_of(distance)
 
 
 def coarse_pixels(pixels: np.ndarray, side: int) -> np.ndarray:

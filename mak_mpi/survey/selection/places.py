@@ -22,6 +22,18 @@ class Places:
         longitude_name, latitude_name = ANGLE_NAMES[self.frame]
         return f"{longitude_name} {round(longitude) % 360}, {latitude_name} {round(latitude)}"
 
+    def at_distance(self, distance: float) -> str:
+        if self.distances is None:
+            return f"{distance:.4g} Mpc/h"
+        return f"z = {float(self.distances.redshift(np.array(distance))):.3g}"
+
+    def cut(self, near: float, far: float) -> str:
+        """The way to keep only the points between two distances."""
+        if self.distances is None:
+            return f"limits of {near:.0f} and {far:.0f} Mpc/h"
+        low, high = self.distances.redshift(np.array([near, far]))
+        return f"--zrange {low if near else 0:.3g} {high:.3g}"
+
     def in_distance(self, near: float, far: float) -> str:
         if self.distances is None:
             return f"{near:.4g} to {far:.4g} Mpc/h"
