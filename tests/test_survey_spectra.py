@@ -29,6 +29,7 @@ def clustered_stripe():
     galaxies = centres + rng.normal(0, 3, centres.shape) + sight * rng.normal(0, 10, (len(centres), 1))
     distance = np.linalg.norm(galaxies, axis=1)
     is_inside = (np.abs(galaxies[:, 2] / distance) < np.sin(np.radians(1.5))) & (distance > 60) & (distance < 400)
+    is_inside &= np.abs(np.arctan2(galaxies[:, 1], galaxies[:, 0])) < np.radians(20)
     return galaxies[is_inside], in_stripe(30_000, rng)
 
 

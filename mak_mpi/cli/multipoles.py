@@ -64,6 +64,7 @@ def _given(arguments: argparse.Namespace, cosmology: Cosmology, comm: Comm) -> S
         random_options=random_options,
         cosmology=cosmology,
         force=arguments.force,
+        one_ratio=arguments.one_ratio,
     )
 
 

@@ -65,6 +65,11 @@ def add_read_options(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="which table of a FITS, HDF5 or .npz file to read (default: the first that has the coordinates)",
     )
+    add(
+        "--one-ratio",
+        action="store_true",
+        help="keep one ratio of galaxies to randoms, even for regions of the sky that do not touch",
+    )
     add("--force", action="store_true", help="go ahead though galaxies and randoms do not match")
 
 

@@ -135,6 +135,7 @@ def _request(arguments: argparse.Namespace, comm: Comm) -> SurveyRequest:
         seed=arguments.seed,
         velocities=arguments.velocities,
         force=arguments.force,
+        one_ratio=arguments.one_ratio,
         calibration=arguments.calibration,
     )
 

@@ -17,6 +17,7 @@ from mak_mpi.points.periodic import as_boxsize, wrap
 Bounds = tuple[np.ndarray, np.ndarray]  # the least and the greatest x, y and z
 MARGIN_SHARE = 0.1  # of the survey's extent, on each side
 LEAST_MARGIN = 100.0  # Mpc/h, on each side
+SLACK = 1e-6  # of a side, for single-precision positions on a face
 BOXPAD = 1.2  # for a box that the user sets in part
 
 
@@ -62,8 +63,12 @@ class SurveyBox:
 
     def holds(self, bounds: Bounds) -> bool:
         low, high = bounds
-        slack = 1e-6 * self.size  # for single-precision positions on a face
+        slack = SLACK * self.size
         return bool(np.all(low >= self.offset - slack) and np.all(high <= self.offset + self.size + slack))
+
+    def contains(self, positions: np.ndarray) -> np.ndarray:
+        """For each position, with the slack of `holds`."""
+        return np.all(np.abs(positions - self.centre) <= (0.5 + SLACK) * self.size, axis=1)
 
     def too_small(self, bounds: Bounds, remedy: str) -> InputError:
         walls = _span(self.offset, self.offset + self.size)
@@ -141,14 +146,18 @@ def _fast_even_length(cells: float) -> int:
     return 2 * next_fast_len(half, real=True)
 
 
-def padded_box(bounds: Bounds, cellsize: float) -> SurveyBox:
-    """A box with room for the survey's pull to fade before it wraps round, and a mesh that transforms quickly."""
-    require_number("the cell size", cellsize, above=0)
+def padded_size(bounds: Bounds) -> np.ndarray:
+    """The sides of a box with room for the survey's pull to fade before it wraps round."""
     low, high = bounds
     extent = high - low
     margin = np.maximum(MARGIN_SHARE * extent, min(LEAST_MARGIN, extent.max()))
-    least_size = extent + 2 * margin
-    shape = tuple(_fast_even_length(cells) for cells in least_size / cellsize)
+    return extent + 2 * margin
+
+
+def padded_box(bounds: Bounds, cellsize: float) -> SurveyBox:
+    """A box of at least the padded size, with a mesh that transforms quickly."""
+    require_number("the cell size", cellsize, above=0)
+    shape = tuple(_fast_even_length(cells) for cells in padded_size(bounds) / cellsize)
     return SurveyBox(shape, np.multiply(shape, float(cellsize)), _middle_of(bounds))
 
 

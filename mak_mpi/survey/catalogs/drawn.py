@@ -1,7 +1,7 @@
 """Writing new catalogues: randoms that are drawn from a selection, and the selection that galaxies and a mask imply."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -16,13 +16,16 @@ from mak_mpi.io.tables.table import row_ranges, rows_per_batch
 from mak_mpi.io.tables.writing import write_in_turn
 from mak_mpi.parallel.collective import Comm, reduce_array, reduce_number
 from mak_mpi.points.sky import distance_of, to_sky
-from mak_mpi.survey.catalogs.file import SkyCatalog
+from mak_mpi.survey.catalogs.sets import CatalogSet
 from mak_mpi.survey.selection.footprint import Footprint
 from mak_mpi.survey.selection.function import SelectionFunction
 
 BYTES_PER_RANDOM = 32  # two angles, a redshift and a weight
 SHELL_WIDTH = 10.0  # Mpc/h, of the bins of n(z)
 WEIGHT_STEPS = 1 << 28  # weights are summed as whole steps of the largest, which gives the same sum in any order
+# Weights are taken to undo the completeness if it varies by this much in its logarithm, and they fall this steeply.
+LEAST_COMPLETENESS_SPREAD = 0.01
+LEAST_COMPLETENESS_POWER = 0.3
 ANGLE_LABELS = {"equatorial": ("RA", "DEC"), "galactic": ("GLON", "GLAT")}
 
 NamedColumns = Mapping[str, np.ndarray]
@@ -86,23 +89,35 @@ def _summed_weights(shell: np.ndarray, weight: np.ndarray, shells: int, comm: Co
     return reduce_array(comm, steps) * (heaviest / WEIGHT_STEPS)
 
 
-def selection_of(galaxies: Sequence[SkyCatalog], footprint: Footprint, comm: Comm) -> tuple[SelectionFunction, int]:
-    """Collective. The mask with the galaxies' own n(z) and mean weights, and how many galaxies lie outside it."""
-    distances = []
-    weights = []
-    outside = 0
-    for catalog in galaxies:
-        for batch in catalog.batches():
-            has_weight = batch.weights > 0
-            positions = batch.positions[has_weight]
-            distances.append(distance_of(positions))
-            weights.append(batch.weights[has_weight])
-            outside += int(np.count_nonzero(footprint.completeness(positions) == 0))
-    distance = np.concatenate(distances)
+def _completeness_power(completeness: np.ndarray, weight: np.ndarray, comm: Comm) -> float:
+    """Collective. The slope of the log of the galaxies' weight with that of the completeness, if it clearly falls."""
+    terms = np.array([np.ones(len(weight)), np.log(completeness), np.log(weight)])
+    products = reduce_array(comm, terms @ terms.T)
+    count = products[0, 0]
+    means = products[0, 1:] / count
+    (spread, covariance), (_, scatter) = products[1:, 1:] / count - np.outer(means, means)
+    if spread < LEAST_COMPLETENESS_SPREAD**2:
+        return 0.0
+    slope = covariance / spread
+    error = np.sqrt(max(scatter / spread - slope**2, 0) / count)
+    if slope > -max(LEAST_COMPLETENESS_POWER, 5 * error):
+        return 0.0
+    return round(float(slope), 2)  # which sums in another order do not change
+
+
+def selection_of(galaxies: CatalogSet, footprint: Footprint, comm: Comm) -> SelectionFunction:
+    """Collective. The mask with the galaxies' own n(z) and mean weights. Those outside it must weigh nothing."""
+    parts = []
+    for batch in galaxies.batches():
+        has_weight = batch.weights > 0
+        positions = batch.positions[has_weight]
+        parts.append((distance_of(positions), footprint.completeness(positions), batch.weights[has_weight]))
+    distance, completeness, weight = map(np.concatenate, zip(*parts, strict=True))
+    power = _completeness_power(completeness, weight, comm)
 
     edges = _shell_edges(distance, comm)
     shells = len(edges) - 1
     shell = np.clip(np.searchsorted(edges, distance) - 1, 0, shells - 1)
     counts = reduce_array(comm, np.bincount(shell, minlength=shells))
-    summed = _summed_weights(shell, np.concatenate(weights), shells, comm)
-    return SelectionFunction.of_counts(footprint, edges, counts, summed), comm.allreduce(outside)
+    summed = _summed_weights(shell, weight / completeness**power, shells, comm)
+    return replace(SelectionFunction.of_counts(footprint, edges, counts, summed), completeness_power=power)

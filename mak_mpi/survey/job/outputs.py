@@ -17,6 +17,7 @@ from mak_mpi.survey.job.inputs import SurveyInputs
 from mak_mpi.survey.job.picture import FlowSlice, draw_survey
 from mak_mpi.survey.job.progress import RowProgress
 from mak_mpi.survey.job.request import DISPLACEMENTS, LINEAR, PICTURE, WINDOW, SurveyRequest
+from mak_mpi.survey.job.selection_panels import Comparison
 from mak_mpi.survey.recon.pipeline import SurveyResult
 from mak_mpi.survey.recon.shifts import GALAXIES_FIELD, RANDOMS_FIELD, Shifts
 
@@ -26,6 +27,8 @@ class _Mover:
     """Gives each batch its shifted positions, and notes on the way what the other outputs need of the galaxies."""
 
     request: SurveyRequest
+    box: SurveyBox
+    has_outliers: bool  # which lie outside the box, and are not shifted
     shifts: Shifts
     growth_rate: float
     displacements: DisplacementTable
@@ -33,15 +36,20 @@ class _Mover:
     progress: RowProgress
     clock: Timings
 
+    def _but_for_outliers(self, batch: SkyRows, vectors: np.ndarray) -> np.ndarray:
+        if self.has_outliers:
+            vectors[~self.box.contains(batch.positions)] = 0
+        return vectors
+
     def _read(self, batch: SkyRows, field: str) -> np.ndarray:
         with self.clock.phase("reading shifts"):
-            return self.shifts.at(batch.positions, field)
+            return self._but_for_outliers(batch, self.shifts.at(batch.positions, field))
 
     def move_galaxies(self, file_number: int, batch: SkyRows) -> np.ndarray:
         shifts = self._read(batch, GALAXIES_FIELD)
         columns = {"shift": shifts, "displacement": self._read(batch, "disp")}
         if self.request.velocities:
-            smooth = self.shifts.smooth_displacement(batch.positions)
+            smooth = self._but_for_outliers(batch, self.shifts.smooth_displacement(batch.positions))
             columns |= linear_motions(batch.positions, smooth, self.growth_rate, self.request)
         self.displacements.add(file_number, batch, columns)
         self.flow_slice.add(batch.positions, shifts)
@@ -57,6 +65,7 @@ class _Mover:
 def write_shifted(
     request: SurveyRequest,
     inputs: SurveyInputs,
+    box: SurveyBox,
     shifts: Shifts,
     growth_rate: float,
     folder: OutputFolder,
@@ -69,7 +78,8 @@ def write_shifted(
     displacements = DisplacementTable(comm)
     flow_slice = FlowSlice.through(galaxies.census)
     progress = RowProgress("shifted", inputs.kept, comm)
-    mover = _Mover(request, shifts, growth_rate, displacements, flow_slice, progress, clock)
+    has_outliers = not (box.holds(galaxies.bounds) and box.holds(randoms.bounds))
+    mover = _Mover(request, box, has_outliers, shifts, growth_rate, displacements, flow_slice, progress, clock)
 
     for number, (catalog, summary) in enumerate(galaxies.with_summaries()):
         name = request.shifted_galaxy_names[number]
@@ -82,8 +92,8 @@ def write_shifted(
     whole_slice = flow_slice.total(comm)
     with reporting_write_faults(folder.path / PICTURE, comm):
         if comm.rank == 0:
-            path = folder.partial[PICTURE]
-            draw_survey(path, galaxies.census, randoms.census, whole_slice, galaxies.frame, request.distances)
+            comparison = Comparison(galaxies.census, randoms.census, inputs.regions, galaxies.frame, request.distances)
+            draw_survey(folder.partial[PICTURE], comparison, whole_slice)
     return displacements.rms_shift()
 
 

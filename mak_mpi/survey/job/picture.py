@@ -1,4 +1,4 @@
-"""survey.png: the footprint, n(z), and a slice through the survey with its flow."""
+"""survey.png: the footprint, n(z), the ratio of galaxies to randoms, and a slice through the survey with its flow."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from mak_mpi.cosmology.distances import Distances
 from mak_mpi.parallel.collective import Comm, reduce_array
+from mak_mpi.survey.job.selection_panels import Comparison, draw_footprint, draw_ratio_on_sky, draw_redshifts
 from mak_mpi.survey.selection.census import Census
-from mak_mpi.survey.selection.pixels import DISTANCE_EDGES, central_direction, coarsened, pixel_directions
+from mak_mpi.survey.selection.pixels import DISTANCE_EDGES, central_direction, pixel_directions
 
 PIXELS = 180  # along a side of the slice
 ARROWS = 36
 SHOWN_SHARE = 0.995  # of the galaxies, which the slice is deep enough for
 THICKNESS_SHARE = 0.03  # of that depth, on each side of the plane
-REDSHIFT_BINS = 40
 NORTH = (0, 0, 1)
 KEY_ARROW = 5  # Mpc/h
 
@@ -63,27 +62,6 @@ class FlowSlice:
         return FlowSlice(self.axes, self.depth, reduce_array(comm, self.sums))
 
 
-def _draw_footprint(axes: Any, randoms: Census, frame: str) -> None:
-    counts = coarsened(randoms.sky, 2)
-    longitudes = np.linspace(0, 360, counts.shape[1] + 1)
-    latitudes = np.degrees(np.arcsin(np.linspace(-1, 1, len(counts) + 1)))
-    image = axes.pcolormesh(longitudes, latitudes, np.ma.masked_equal(counts, 0))
-    across, up = ("l", "b") if frame == "galactic" else ("RA", "Dec")
-    axes.set(title="footprint: randoms per pixel", xlabel=f"{across} [deg]", ylabel=f"{up} [deg]", xlim=(360, 0))
-    axes.figure.colorbar(image, ax=axes)
-
-
-def _draw_redshifts(axes: Any, galaxies: Census, randoms: Census, distances: Distances) -> None:
-    first, last = np.flatnonzero(galaxies.radial + randoms.radial)[[0, -1]]
-    redshifts = distances.redshift(DISTANCE_EDGES)
-    edges = np.linspace(redshifts[first], redshifts[last + 1], REDSHIFT_BINS + 1)
-    for label, census in (("galaxies", galaxies), ("randoms", randoms)):
-        share_below = np.interp(edges, redshifts[1:], census.share_within())
-        axes.stairs(np.diff(share_below) / np.diff(edges), edges, label=label, linewidth=1.5)
-    axes.set(title="n(z), weighted", xlabel="z", ylabel="share per unit z")
-    axes.legend()
-
-
 def _draw_slice(axes: Any, flow_slice: FlowSlice) -> None:
     edges = np.linspace(-flow_slice.depth, flow_slice.depth, PIXELS + 1)
     galaxies_per_pixel, _, _ = flow_slice.sums
@@ -103,15 +81,16 @@ def _draw_slice(axes: Any, flow_slice: FlowSlice) -> None:
     axes.set_ylim(block_edges[j.min()], block_edges[j.max() + 1])
 
 
-def draw_survey(
-    path: Path, galaxies: Census, randoms: Census, flow_slice: FlowSlice, frame: str, distances: Distances
-) -> None:
+def draw_survey(path: Path, comparison: Comparison, flow_slice: FlowSlice) -> None:
     """For one rank. Write a PNG, whatever the path's ending."""
     from matplotlib.figure import Figure  # not above, where every rank would load it
 
-    figure = Figure(figsize=(16, 4.8), constrained_layout=True)
-    footprint, redshifts, flow = figure.subplots(1, 3, width_ratios=[1.2, 0.9, 1.2])
-    _draw_footprint(footprint, randoms, frame)
-    _draw_redshifts(redshifts, galaxies, randoms, distances)
-    _draw_slice(flow, flow_slice)
-    figure.savefig(path, format="png", dpi=110)
+    figure = Figure(figsize=(16, 7.5))
+    layout: Any = [["footprint", "redshifts", "flow"], ["sky ratio", "redshift ratio", "flow"]]
+    margins = {"left": 0.05, "right": 0.98, "bottom": 0.08, "top": 0.95, "wspace": 0.2, "hspace": 0.3}
+    panels: Any = figure.subplot_mosaic(layout, width_ratios=[1.1, 0.9, 1.3], gridspec_kw=margins)
+    draw_footprint(panels["footprint"], comparison)
+    draw_ratio_on_sky(panels["sky ratio"], comparison)
+    draw_redshifts(panels["redshifts"], panels["redshift ratio"], comparison)
+    _draw_slice(panels["flow"], flow_slice)
+    figure.savefig(path, format="png", dpi=100)

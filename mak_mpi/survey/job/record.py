@@ -14,12 +14,14 @@ from mak_mpi.io.outputs.hdf5_output import reporting_write_faults
 from mak_mpi.io.tables.registry import files_of, require_table_path
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.survey.catalogs.file import SkyReadOptions
+from mak_mpi.survey.catalogs.matching import region_entries
 from mak_mpi.survey.catalogs.sets import CatalogSet
 from mak_mpi.survey.geometry import SurveyBox
 from mak_mpi.survey.job.identities import input_identities
 from mak_mpi.survey.job.inputs import SurveyInputs
 from mak_mpi.survey.job.request import RECORD, SurveyRequest
 from mak_mpi.survey.recon.shifts import GALAXIES_FIELD, RANDOMS_FIELD
+from mak_mpi.survey.selection.places import Places
 from mak_mpi.version import __version__
 
 Stamp = list[int]  # a file's size and the time of its last change; for a folder, a checksum of its files' too
@@ -61,7 +63,7 @@ def _read_options(options: SkyReadOptions) -> dict[str, Any]:
 
 
 def _settings(request: SurveyRequest) -> dict[str, Any]:
-    """In JSON's types. Released records are compared with these, so the keys may not change."""
+    """In JSON's types. Released records are compared with these, so a new key is left out at its default."""
     settings = {
         "data": request.galaxy_files,
         "randoms": request.random_files,
@@ -90,6 +92,8 @@ def _settings(request: SurveyRequest) -> dict[str, Any]:
         "force": request.force,
         "calibration": request.calibration,
     }
+    if request.one_ratio:
+        settings["one_ratio"] = True
     return json.loads(json.dumps(settings, default=str))  # paths become text, and tuples become lists
 
 
@@ -143,6 +147,7 @@ def write_record(
         "conventions": _conventions(request, inputs.galaxies.frame),
         "galaxies": _catalog_entries(inputs.galaxies, request.shifted_galaxy_names),
         "randoms": _catalog_entries(inputs.randoms, request.shifted_random_names),
+        "regions": region_entries(inputs.regions, Places(inputs.galaxies.frame)),
         "warnings": [mismatch.message for mismatch in inputs.mismatches],
         "statistics": statistics,
         "timings": timings,

@@ -56,6 +56,7 @@ class SurveyRequest:
     seed: int
     velocities: bool
     force: bool
+    one_ratio: bool
     calibration: Path | None
 
     def __post_init__(self) -> None:

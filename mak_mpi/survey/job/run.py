@@ -27,7 +27,10 @@ from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.pipeline import reconstruct_survey
 from mak_mpi.survey.recon.settings import FlowSettings, TransportSettings
 from mak_mpi.survey.recon.sizing import default_cell, survey_bytes
+from mak_mpi.survey.recon.thinning import find_thinning, thinning_mismatch
 from mak_mpi.survey.recon.tracers import TracerModel
+from mak_mpi.survey.selection.mismatch import refuse_or_warn
+from mak_mpi.survey.selection.places import Places
 
 BOX_REMEDY = "Enlarge --box, or leave it and --boxcenter to their defaults"
 
@@ -38,7 +41,7 @@ def _require_memory(
     needed = survey_bytes(inputs.size, box, transport, comm, request.fft)
     sides = " x ".join(f"{side:.0f}" for side in box.size)
     log(comm, f"box {sides} Mpc/h, mesh {box.nmesh}; needs about {comm.allreduce(needed) / 1e9:.2g} GB in all")
-    remedy = "a larger --cellsize"
+    remedy = "a narrower --zrange, or a larger --cellsize"
     if request.is_mak:
         remedy += " or --dust-spacing"
     require_memory(needed, comm, remedy)
@@ -64,12 +67,15 @@ def _growth_rate(request: SurveyRequest, inputs: SurveyInputs, comm: Comm) -> fl
 
 
 def _paint(request: SurveyRequest, inputs: SurveyInputs, box: SurveyBox, comm: Comm, clock: Timings) -> PaintedSurvey:
-    painted = PaintedSurvey(box, comm, keep_galaxies=request.is_mak, fft=request.fft)
+    painted = PaintedSurvey(box, comm, keep_galaxies=request.is_mak, fft=request.fft, is_corrected=inputs.is_corrected)
     progress = RowProgress("painted", inputs.kept, comm)
     for catalogs, add in ((inputs.galaxies, painted.add_galaxies), (inputs.randoms, painted.add_randoms)):
-        for batch in catalogs.batches():
+        for batch in catalogs.given_batches():
             with clock.phase("painting"):
-                add(batch.positions, batch.weights)
+                if catalogs.factors:
+                    add(batch.positions, catalogs.corrected(batch).weights, batch.weights)
+                else:
+                    add(batch.positions, batch.weights)
             progress.advance(len(batch.positions))
     return painted
 
@@ -96,13 +102,21 @@ def run_survey_job(
             painted = _paint(request, inputs, box, comm, clock)
 
         tracers = TracerModel.constant(growth_rate, request.bias)
+        if transport is None:
+            with clock.phase("contrast"):
+                places = Places(inputs.galaxies.frame, request.distances)
+                found = thinning_mismatch(find_thinning(painted, tracers.bias, flow), places)
+            refuse_or_warn(found, request.force, comm)
+            inputs = inputs.warned_of(found)
         result = reconstruct_survey(painted, tracers, flow, transport, clock)
         if result.checkpoint is not None:
             after_solve.enter_context(result.checkpoint.guarding())
 
         statistics: dict[str, Any] = {}
         with clock.phase("writing"):
-            statistics["rms_shift"] = write_shifted(request, inputs, result.shifts, growth_rate, folder, comm, clock)
+            statistics["rms_shift"] = write_shifted(
+                request, inputs, box, result.shifts, growth_rate, folder, comm, clock
+            )
             if transport is not None and transport.calibration is not None:
                 write_linear_field(result, transport.calibration, box, inputs.galaxies.frame, folder, comm)
                 statistics["calibration"] = transport.calibration.name

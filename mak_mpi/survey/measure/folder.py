@@ -223,5 +223,7 @@ def request_of_runs(runs: Sequence[SurveyRun], given: SampleRequest, before: boo
         shifted_random_files=[] if before else [entry.shifted for _, entry in randoms],
         galaxy_options=replace(galaxy_options, zrange=zrange),
         random_options=replace(random_options, zrange=zrange),
+        one_ratio=given.one_ratio or (len(runs) == 1 and first.one_ratio),
+        is_masked=len(runs) == 1 and first.has_mask,
         run_files=[*galaxy_files, *(path for run in runs for path in run.files)],
     )

@@ -26,6 +26,8 @@ class SampleRequest:
 
     Attributes
     ----------
+    is_masked
+        Whether the randoms are known to have been drawn from a mask.
     run_files
         If the sample is that of some runs' folders, all their inputs and outputs that have been found.
     """
@@ -37,6 +39,8 @@ class SampleRequest:
     random_options: SkyReadOptions
     cosmology: Cosmology
     force: bool
+    one_ratio: bool
+    is_masked: bool = False
     run_files: Sequence[Path] = ()
 
     @property

@@ -62,6 +62,7 @@ class SurveyRun:
     omega_m: float
     distance_table: RunInput | None
     shift_settings: str
+    one_ratio: bool
 
     @property
     def catalogs(self) -> list[RunCatalog]:
@@ -148,6 +149,7 @@ def _run_of(folder: Path, record: dict[str, Any]) -> SurveyRun:
         omega_m=float(settings["omega_m"]),
         distance_table=inputs.get(settings["distance_table"]),
         shift_settings=", ".join([*shift_settings, f"{galaxy_count} galaxies"]),
+        one_ratio=bool(settings.get("one_ratio")),
     )
 
 

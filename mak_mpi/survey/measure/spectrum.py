@@ -1,27 +1,37 @@
-"""A sample's spectrum: its galaxies are compared with its randoms, and then both are painted and measured."""
+"""A sample's spectrum: its galaxies are matched with its randoms, and then both are painted and measured."""
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from mak_mpi.mesh.spectra import PowerSpectrum
 from mak_mpi.parallel.collective import Comm
+from mak_mpi.survey.catalogs.matching import match_catalogs, with_region_factors
+from mak_mpi.survey.catalogs.outliers import without_outliers
 from mak_mpi.survey.catalogs.sets import CatalogSet
-from mak_mpi.survey.geometry import SurveyBoxOptions
+from mak_mpi.survey.geometry import Bounds, SurveyBoxOptions
 from mak_mpi.survey.measure.request import SampleRequest
 from mak_mpi.survey.measure.sample import read_sample
-from mak_mpi.survey.selection.mismatch import mismatches, refuse_or_warn
+from mak_mpi.survey.selection.mismatch import refuse_or_warn
+from mak_mpi.survey.selection.places import Places
+from mak_mpi.survey.selection.regions import RatioRule
 from mak_mpi.survey.spectra.box import BinOptions
 from mak_mpi.survey.spectra.fkp import survey_spectrum
 from mak_mpi.survey.spectra.points import PointBatch, PointSet, SurveyPoints
 
 
-def _measured_points(catalogs: CatalogSet) -> PointSet:
-    """Every row that is painted, for the field or for the normalisation, comes through here."""
+def _measured_points(catalogs: CatalogSet, limits: Bounds | None = None) -> PointSet:
+    """The rows that have a weight, which lie within the `limits`."""
 
     def batches() -> Iterator[PointBatch]:
         for rows in catalogs.batches():
-            yield PointBatch(rows.positions, rows.weights)
+            has_weight = slice(None) if rows.weights.all() else rows.weights > 0
+            yield PointBatch(rows.positions[has_weight], rows.weights[has_weight])
 
-    return PointSet(batches, catalogs.kept, catalogs.bounds)
+    bounds = catalogs.counted_bounds
+    if limits is not None:
+        bounds = (np.clip(bounds[0], *limits), np.clip(bounds[1], *limits))
+    return PointSet(batches, catalogs.kept, bounds)
 
 
 def measure_sample(
@@ -29,10 +39,21 @@ def measure_sample(
 ) -> PowerSpectrum:
     """Collective. Read, check and measure."""
     sample = read_sample(request, comm)
-    refuse_or_warn(mismatches(sample.galaxies.census, sample.subtracted.census), request.force, comm)
-    points = SurveyPoints(
-        galaxies=_measured_points(sample.galaxies),
-        randoms=_measured_points(sample.randoms),
-        shifted_randoms=None if sample.shifted_randoms is None else _measured_points(sample.shifted_randoms),
+    unshifted = None if sample.shifted_randoms is None else without_outliers(sample.randoms, comm)
+    matched = match_catalogs(
+        sample.galaxies,
+        sample.subtracted,
+        RatioRule.of(request.one_ratio, request.is_masked),
+        Places(sample.galaxies.frame, request.galaxy_options.distances),
+        box_options,
+        comm,
+        unshifted_randoms=None if unshifted is None else unshifted.census,
     )
+    refuse_or_warn(matched.mismatches, request.force, comm)
+
+    galaxies = _measured_points(matched.galaxies, matched.bounds)
+    subtracted = _measured_points(matched.randoms, matched.bounds)
+    points = SurveyPoints(galaxies, subtracted)
+    if unshifted is not None:
+        points = SurveyPoints(galaxies, _measured_points(with_region_factors(unshifted, matched.regions)), subtracted)
     return survey_spectrum(points, box_options, bins, comm, fft=fft)

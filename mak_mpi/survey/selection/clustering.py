@@ -18,7 +18,7 @@ LARGEST_AMPLITUDE = 3.2  # the bias times the growth factor, which even clusters
 VELOCITY_AMPLITUDE = 0.55  # the growth rate times the growth factor, which is near this from z = 0 to 1.5
 FEWEST_PAIRS = 8  # of patches
 FEWEST_GALAXIES = 1.0  # that a patch is expected to hold
-UNDERESTIMATE_CHANCE = 0.005
+UNDERESTIMATE_CHANCE = 0.05  # at each level
 WAVENUMBERS = np.geomspace(1e-3, 10, 200)  # h/Mpc
 
 

@@ -4,7 +4,7 @@ Randoms trace an edge only to within their spacing, so a few galaxies always lie
 count, unless there are more of them than chance explains. Then the edge is drawn tightly.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,9 +20,11 @@ from mak_mpi.survey.selection.pixels import (
 )
 
 WRAPPING = ("nearest", "wrap")  # how a map continues beyond the poles, and in longitude
+TRIMMED_SIDE = 5  # of the square of pixels that is cut out around a stray
 BY_CHANCE = 5  # points of the sparser catalogue that may lie beyond all of the other's
 MARGIN_SHARE = 0.05  # of an edge's distance
 LEAST_MARGIN = 15.0  # Mpc/h, which is also the narrowest gap in distance that is no accident
+SHIFT_BLUR = 60.0  # Mpc/h, the depth over which shifts smear an end in distance
 LARGE_SHARE = 0.02  # of the galaxies or the randoms, from which a piece of the sky is large
 OUTLIER_GAP = 1.5  # the ratio of two distances with nothing between them, beyond which the last points are outliers
 OUTLIER_SHARE = 0.01  # of the points, at most
@@ -44,6 +46,9 @@ class Coverage:
         Whether galaxies count, in each shell.
     layers_of_pieces
         The same by layer, for those pieces whose randoms reach less far than their galaxies.
+    is_shifted
+        Whether the points have been shifted. That blurs the ends in distance, differently for galaxies and randoms,
+        and gives the randoms a clustering of their own.
     """
 
     footprint: np.ndarray
@@ -51,6 +56,7 @@ class Coverage:
     pieces: np.ndarray
     shells: np.ndarray
     layers_of_pieces: dict[int, np.ndarray]
+    is_shifted: bool
 
     def holds(self, positions: np.ndarray) -> np.ndarray:
         pixels, shells = pixels_and_shells(positions)
@@ -58,6 +64,9 @@ class Coverage:
         for piece, layers in self.layers_of_pieces.items():
             is_held &= (self.pieces.ravel()[pixels] != piece) | layers[shells // SHELLS_PER_LAYER]
         return is_held
+
+    def leaves_out_some(self, census: Census) -> bool:
+        return bool(census.sky[~self.counted].any() or census.radial[~self.shells].any() or self.layers_of_pieces)
 
     def strays_on_sky(self, galaxies: Census) -> int:
         return round(galaxies.sky[~self.counted].sum())
@@ -166,8 +175,27 @@ def _layers_of_pieces(
     return found
 
 
-def find_coverage(galaxies: Census, randoms: Census) -> Coverage:
-    """From two total censuses, both of which must have points."""
+def _shifted_coverage(galaxies: Census, randoms: Census, unshifted: Census) -> Coverage:
+    """Shifts can close a gap on the sky, so the pieces are those from before."""
+    side = _window_side(randoms)
+    before = _footprint(unshifted.sky, _window_side(unshifted))
+    after = _footprint(randoms.sky, side)
+    first, last = np.flatnonzero(randoms.radial)[[0, -1]]
+    distances = DISTANCE_EDGES[:-1]
+    return Coverage(
+        footprint=before | after,
+        counted=before | _counted_sky(galaxies, randoms, after, side),
+        pieces=_pieces(before),
+        shells=(distances > distances[first] - SHIFT_BLUR) & (distances < distances[last] + SHIFT_BLUR),
+        layers_of_pieces={},
+        is_shifted=True,
+    )
+
+
+def find_coverage(galaxies: Census, randoms: Census, unshifted: Census | None = None) -> Coverage:
+    """From total censuses, all of which must have points. If the first two are shifted, give the randoms' original."""
+    if unshifted is not None:
+        return _shifted_coverage(galaxies, randoms, unshifted)
     side = _window_side(randoms)
     footprint = _footprint(randoms.sky, side)
     pieces = _pieces(footprint)
@@ -179,6 +207,27 @@ def find_coverage(galaxies: Census, randoms: Census) -> Coverage:
         pieces=pieces,
         shells=_counted_distances(galaxies_per_shell, randoms.radial > 0, DISTANCE_EDGES, by_chance),
         layers_of_pieces=_layers_of_pieces(galaxies, randoms, footprint, pieces, by_chance),
+        is_shifted=False,
+    )
+
+
+def _trimmed_bins(is_counted: np.ndarray, galaxies: np.ndarray) -> np.ndarray:
+    """Without the bins of distance that lie next to one with strays."""
+    has_strays = ~is_counted & (galaxies > 0)
+    return is_counted & (np.convolve(has_strays, np.ones(3), "same") == 0)
+
+
+def trimmed(coverage: Coverage, galaxies: Census) -> Coverage:
+    """Without the bins next to strays, which the randoms fill only in part. It is for both catalogues alike."""
+    counted = coverage.counted & ~_widened(~coverage.counted & (galaxies.sky > 0), TRIMMED_SIDE)
+    is_left = np.bincount(coverage.pieces.ravel(), (counted & coverage.footprint).ravel()) > 0
+    counted |= coverage.counted & ~is_left[coverage.pieces]
+    by_layer = galaxies.joint[COUNT].sum(axis=1)
+    return replace(
+        coverage,
+        counted=counted,
+        shells=_trimmed_bins(coverage.shells, galaxies.radial),
+        layers_of_pieces={piece: _trimmed_bins(each, by_layer) for piece, each in coverage.layers_of_pieces.items()},
     )
 
 

@@ -30,13 +30,16 @@ class SelectionFunction:
     density
         For each shell, the galaxies per (Mpc/h)^3 where the footprint is complete.
     weights
-        For each shell, the weight of a point in it.
+        For each shell, the weight of a point in it where the footprint is complete.
+    completeness_power
+        Elsewhere that weight is multiplied by the completeness to this power.
     """
 
     footprint: Footprint
     edges: np.ndarray
     density: np.ndarray
     weights: np.ndarray
+    completeness_power: float = 0.0
 
     @classmethod
     def of_counts(
@@ -67,7 +70,11 @@ class SelectionFunction:
         return density
 
     def weight_at(self, positions: np.ndarray) -> np.ndarray:
-        return self.weights[self._shell_of(positions)]
+        weights = self.weights[self._shell_of(positions)]
+        if not self.completeness_power:
+            return weights
+        completeness = self.footprint.completeness(positions)
+        return weights * np.power(completeness, self.completeness_power, out=completeness, where=completeness > 0)
 
     def draw(self, seed: int, start: int, stop: int) -> np.ndarray:
         """The positions of the randoms with these numbers, which nothing but the seed and the number decides."""

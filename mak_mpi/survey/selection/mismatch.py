@@ -16,7 +16,7 @@ from mak_mpi.survey.selection.patches import RegionCounts
 from mak_mpi.survey.selection.pixels import DISTANCE_EDGES
 from mak_mpi.survey.selection.places import Places
 from mak_mpi.survey.selection.ratio import THRESHOLD, faults_in
-from mak_mpi.survey.selection.regions import Regions, find_regions
+from mak_mpi.survey.selection.regions import RatioRule, Regions, find_regions
 
 
 class Limits(NamedTuple):
@@ -75,13 +75,14 @@ def _few_randoms(regions: Regions, places: Places) -> list[Mismatch]:
     """For the region with the fewest randoms per galaxy, among the large ones."""
     galaxies = regions.counts.galaxies[COUNT]
     randoms = regions.counts.randoms[COUNT]
-    worst = int(np.argmax(galaxies / randoms * (galaxies > 0.1 * galaxies[0])))
+    worst = int(np.argmax(galaxies / np.maximum(randoms, 1) * (galaxies > 0.1 * galaxies[0])))
     if randoms[worst] >= FEW_RANDOMS * galaxies[worst]:
         return []
+    added_noise = galaxies[worst] / max(randoms[worst], 1)
     where = f" in {region_name(regions, worst, places)}" if len(regions) > 1 else ""
     message = (
         f"there are too few randoms{where}: {randoms[worst]:.0f} for {galaxies[worst]:.0f} galaxies, so they add "
-        f"{galaxies[worst] / randoms[worst]:.0%} to the shot noise. Give at least ten times as many as galaxies."
+        f"{added_noise:.0%} to the shot noise. Give at least ten times as many as galaxies."
     )
     return [Mismatch(message, randoms.sum() < TOO_FEW_RANDOMS * galaxies.sum())]
 
@@ -106,9 +107,8 @@ def region_mismatches(
     found = _few_randoms(regions, places) + _bare_regions(regions, places)
     counts = regions.counts.galaxies[COUNT]
     for number in np.flatnonzero(~regions.is_bare)[:MOST_REGIONS_TESTED]:
-        sky = coverage.counted & (regions.labels == number)
         name = region_name(regions, number, places) if len(regions) > 1 else ""
-        for split in faults_in(RegionCounts(galaxies, randoms, sky, coverage.counted, coverage.footprint)):
+        for split in faults_in(RegionCounts(galaxies, randoms, coverage, regions.labels == number)):
             misplaced = split.misplaced * counts[number] / counts.sum()
             found.append(Mismatch(explanation(split, places, name), misplaced > GRAVE_SHARE))
     return found
@@ -128,14 +128,14 @@ def _unequal_regions(regions: Regions, places: Places) -> list[Mismatch]:
     return [Mismatch(message, is_grave=False)]
 
 
-def mismatches(galaxies: Census, randoms: Census) -> list[Mismatch]:
-    """All that is wrong with two total censuses, for a caller that will use every point with the weight that it has."""
+def mismatches(galaxies: Census, randoms: Census, unshifted: Census | None = None) -> list[Mismatch]:
+    """All that is wrong, for a caller that will use every point with the weight that it has. See `find_coverage`."""
     places = Places()
-    coverage = find_coverage(galaxies, randoms)
+    coverage = find_coverage(galaxies, randoms, unshifted)
     found = stray_mismatches(galaxies, randoms, coverage, places)
     if found or coverage.strays_on_sky(galaxies) == galaxies.count:
         return found  # the strays would only show again, as faults of the ratio
-    regions = find_regions(galaxies, randoms, coverage, trusts_ratio=False, one_ratio=False)
+    regions = find_regions(galaxies, randoms, coverage, RatioRule.BY_REGION)
     found += _unequal_regions(regions, places)
     return found + region_mismatches(galaxies, randoms, coverage, regions, places)
 
@@ -144,9 +144,21 @@ def mask_mismatch(outside: int, galaxy_count: int) -> list[Mismatch]:
     """For a selection that a mask gives, of which some galaxies lie `outside`."""
     message = (
         f"{outside} of the {galaxy_count} galaxies lie outside the mask, where there are no randoms. "
-        "Check its ORDERING and COORDSYS, or cut those galaxies."
+        "They count for nothing. Check its ORDERING and COORDSYS, or cut those galaxies."
     )
     return _graded(outside / galaxy_count, UNMASKED_LIMITS, message)
+
+
+def completeness_mismatch(power: float) -> list[Mismatch]:
+    """For a mask, if the galaxies' weights go as this power of its completeness."""
+    if not power:
+        return []
+    message = (
+        f"the galaxies' weights go as the mask's completeness to the power {power:g}, so that completeness would be "
+        "counted twice. The drawn randoms are therefore weighted in the same way. If the galaxies are not in fact "
+        "incomplete where the mask says so, give a mask of 0 and 1."
+    )
+    return [Mismatch(message, is_grave=False)]
 
 
 def empty_slab_mismatch(slab: tuple[str, float] | None) -> list[Mismatch]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from mak_mpi.survey.selection.census import COUNT, MOMENTS, SQUARES, WEIGHT, Census
 from mak_mpi.survey.selection.counts import TINY, Counts
+from mak_mpi.survey.selection.coverage import SHIFT_BLUR, Coverage
 from mak_mpi.survey.selection.pixels import (
     LAYER_EDGES,
     PIXEL_AREA,
@@ -34,11 +35,14 @@ def _distinct_pairs(moments: np.ndarray) -> np.ndarray:
     return np.maximum(moments[WEIGHT] ** 2 - moments[SQUARES], 0)
 
 
-def slices_of(galaxies: Census, randoms: Census, sectors: np.ndarray, sky_crowding: float = 1.0) -> Slices:
-    """For these sectors. `sky_crowding` is the inverse of their effective solid angle."""
+def _slices_of(galaxies: Census, randoms: Census, sectors: np.ndarray, sky_crowding: float, end_depth: float) -> Slices:
+    """For these sectors, whose effective solid angle is 1 / `sky_crowding`. Neither end is cut within `end_depth`."""
     layers = randoms.layers()
     layer_edges = LAYER_EDGES[layers.start : layers.stop + 1]
+    reached = layer_edges[1:][randoms.joint[COUNT, layers][:, sectors].any(axis=1)]
     steps = np.floor(layer_edges[:-1] / LEAST_SLICE_DEPTH)
+    if end_depth and len(reached):
+        steps = np.clip(steps, *np.floor((reached[[0, -1]] + [end_depth, -end_depth]) / LEAST_SLICE_DEPTH))
     _, firsts = np.unique(steps, return_index=True)
     edges = np.append(layer_edges[firsts], layer_edges[-1])
     galaxy_moments, random_moments = (
@@ -91,7 +95,7 @@ def halvings(directions: np.ndarray, weights: np.ndarray, depth: int) -> list[np
 
 
 class RegionCounts:
-    """The counts in the pixels of the map `region`. `whole` maps all regions, and `footprint` the randoms' pixels.
+    """The counts in the pixels of the map `part`, as far as galaxies count there.
 
     A *block* is a square of the region's pixels, just large enough that there are at most MOST_BLOCKS.
 
@@ -105,13 +109,14 @@ class RegionCounts:
         The sectors in which the region is alone, and whose counts in distance are therefore its own.
     """
 
-    def __init__(
-        self, galaxies: Census, randoms: Census, region: np.ndarray, whole: np.ndarray, footprint: np.ndarray
-    ) -> None:
+    def __init__(self, galaxies: Census, randoms: Census, coverage: Coverage, part: np.ndarray | bool = True) -> None:
+        region = coverage.counted & part
+        footprint = coverage.footprint
+        self.is_shifted = coverage.is_shifted
         self.galaxies = galaxies
         self.randoms = randoms
         self.pixels = np.flatnonzero(region)
-        self.sectors = whole_sectors(region & footprint, whole & footprint)
+        self.sectors = whole_sectors(region & footprint, footprint)
         galaxy_moments, random_moments = (self.halves_of(census).sum(axis=0) for census in (galaxies, randoms))
         areas = PIXEL_AREA * footprint.ravel()[self.pixels]
         self._sky_crowding = _distinct_pairs(random_moments) / PIXEL_AREA
@@ -125,7 +130,7 @@ class RegionCounts:
     def _profile(self) -> Slices:
         """The slices that stand for the region's run of density, even if it has no sector to itself."""
         sectors = self.sectors if len(self.sectors) else np.unique(sector_of_pixel()[self.pixels])
-        return slices_of(self.galaxies, self.randoms, sectors)
+        return _slices_of(self.galaxies, self.randoms, sectors, sky_crowding=1.0, end_depth=0.0)
 
     @cached_property
     def _radial_crowding(self) -> float:
@@ -151,7 +156,8 @@ class RegionCounts:
         weight = self.by_pixel.randoms[WEIGHT][in_sectors].sum()
         area = self.by_pixel.size[in_sectors].sum()
         from_pairs = self._sky_crowding[in_sectors].sum() / max(weight**2, TINY)
-        return slices_of(self.galaxies, self.randoms, sectors, max(from_pairs, 1 / max(area, PIXEL_AREA)))
+        sky_crowding = max(from_pairs, 1 / max(area, PIXEL_AREA))
+        return _slices_of(self.galaxies, self.randoms, sectors, sky_crowding, SHIFT_BLUR * self.is_shifted)
 
     def squares(self, side: int) -> np.ndarray:
         """The number of each pixel's square of this side, among the squares that the region has."""

@@ -16,7 +16,7 @@ from mak_mpi.survey.selection.counts import TINY, Counts, mean_weight, significa
 from mak_mpi.survey.selection.patches import RegionCounts, Slices, halvings, principal_axes, quantile_bins
 from mak_mpi.survey.selection.pixels import SECTORS, central_direction, sector_of_pixel
 
-THRESHOLD = 4.7  # standard deviations
+THRESHOLD = 4.5  # standard deviations
 LEAST_EFFECT = (
     0.01  # the share of the galaxies' weight, or of the volume's matter, that a fault puts in the wrong place
 )
@@ -131,6 +131,8 @@ class _Classes:
 
 
 def _classes(region: RegionCounts) -> Iterator[_Classes]:
+    if region.is_shifted:  # the randoms then thin out just where the galaxies cluster
+        return
     sorting, counted = region.halves_of(region.randoms)
     pixels = region.by_pixel
     by_pixel = Counts.of(pixels.galaxies, counted, pixels.crowding / 4, pixels.size)

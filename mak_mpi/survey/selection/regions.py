@@ -6,20 +6,35 @@ of its own would take its real excess or lack of galaxies away.
 """
 
 from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
 
-from mak_mpi.survey.selection.census import COUNT, WEIGHT, Census
+from mak_mpi.survey.selection.census import COUNT, Census
 from mak_mpi.survey.selection.counts import Counts, significance
 from mak_mpi.survey.selection.coverage import Coverage, large_pieces
 from mak_mpi.survey.selection.patches import RegionCounts
 from mak_mpi.survey.selection.pixels import central_direction, nearest_labels, pixels_and_shells
 from mak_mpi.survey.selection.ratio import clustering_of
 
-CLEARLY_DIFFERENT = 3.0  # standard deviations
+CLEARLY_DIFFERENT = 3.5  # standard deviations
 FEWEST_GALAXIES = 50  # of a large piece, for a ratio of its own to be worth more than its neighbour's
 BARE_SHARE = 0.02  # of the main region's galaxies per solid angle, below which a region has randoms only
 FACTOR_DIGITS = 6  # so that sums in another order give the same factors
+
+
+class RatioRule(Enum):
+    """Which pieces of the sky get a ratio of their own."""
+
+    BY_REGION = auto()  # the large ones, and those that differ clearly
+    IF_DIFFERENT = auto()  # only the latter: a mask states that the selection is the same in all
+    SINGLE = auto()
+
+    @classmethod
+    def of(cls, one_ratio: bool, is_masked: bool) -> "RatioRule":
+        if one_ratio:
+            return cls.SINGLE
+        return cls.IF_DIFFERENT if is_masked else cls.BY_REGION
 
 
 @dataclass(frozen=True)
@@ -69,48 +84,51 @@ def _nearest_of(chosen: np.ndarray, coverage: Coverage) -> np.ndarray:
     return found
 
 
-def find_regions(
-    galaxies: Census, randoms: Census, coverage: Coverage, *, trusts_ratio: bool, one_ratio: bool
-) -> Regions:
-    """With `trusts_ratio`, even a large piece needs a clear difference. With `one_ratio`, there is only one region."""
-    counted = coverage.counted
-    everywhere = RegionCounts(galaxies, randoms, counted, counted, coverage.footprint)
-    piece_of_pixel = coverage.pieces[counted]
-    pieces = everywhere.steadied(everywhere.by_pixel.grouped(piece_of_pixel))
-    main = int(np.argmax(pieces.galaxies[COUNT]))
-    numbers = np.arange(len(pieces.size))
+def _has_galaxies(parts: Counts, main: int) -> np.ndarray:
+    per_solid_angle = parts.galaxies[COUNT] / parts.size
+    return (per_solid_angle > BARE_SHARE * per_solid_angle[main]) | (np.arange(len(parts.size)) == main)
 
-    owner = np.full(len(numbers), main)
+
+def _owners(pieces: Counts, has_own_ratio: np.ndarray, main: int, coverage: Coverage, power: float) -> np.ndarray:
+    """For each piece, the one whose ratio it takes. Those that differ clearly join those that have their own."""
+    neighbours = pieces[_nearest_of(has_own_ratio, coverage)]
+    is_different = significance(pieces, neighbours, power) >= CLEARLY_DIFFERENT
+    has_own_ratio = has_own_ratio | is_different
+    nearest = _nearest_of(has_own_ratio & _has_galaxies(pieces, main), coverage)
+    return np.where(has_own_ratio, np.arange(len(nearest)), nearest)
+
+
+def find_regions(galaxies: Census, randoms: Census, coverage: Coverage, rule: RatioRule) -> Regions:
+    everywhere = RegionCounts(galaxies, randoms, coverage)
+    piece_of_pixel = coverage.pieces[coverage.counted]
+    pieces = everywhere.steadied(everywhere.by_pixel.grouped(piece_of_pixel))
+    piece_count = len(pieces.size)
+    main = int(np.argmax(pieces.galaxies[COUNT]))
+
+    owners = np.full(piece_count, main)
     power = 0.0
-    if len(numbers) > 1 and not one_ratio:
-        main_sky = counted & (coverage.pieces == main)
-        power = clustering_of(RegionCounts(galaxies, randoms, main_sky, counted, coverage.footprint))
-        has_own_ratio = numbers == main
-        if not trusts_ratio:
+    if piece_count > 1 and rule != RatioRule.SINGLE:
+        power = clustering_of(RegionCounts(galaxies, randoms, coverage, coverage.pieces == main))
+        has_own_ratio = np.arange(piece_count) == main
+        if rule == RatioRule.BY_REGION:
             is_large = large_pieces(galaxies, randoms, coverage.pieces)
             has_own_ratio |= is_large & (pieces.galaxies[COUNT] >= FEWEST_GALAXIES)
-        neighbours = pieces[_nearest_of(has_own_ratio, coverage)]
-        has_own_ratio |= significance(pieces, neighbours, power) >= CLEARLY_DIFFERENT
-        has_galaxies = (
-            pieces.galaxies[COUNT] / pieces.size > BARE_SHARE * pieces.galaxies[COUNT][main] / pieces.size[main]
-        )
-        owner = np.where(has_own_ratio, numbers, _nearest_of(has_own_ratio & has_galaxies, coverage))
+        owners = _owners(pieces, has_own_ratio, main, coverage, power)
 
-    leaders = np.unique(owner)
+    leaders = np.unique(owners)
     leaders = leaders[np.argsort(-pieces.galaxies[COUNT][leaders], kind="stable")]
-    region_of_leader = np.zeros(len(numbers), np.int64)
+    region_of_leader = np.zeros(piece_count, np.int32)
     region_of_leader[leaders] = np.arange(len(leaders))
-    region_of_piece = region_of_leader[owner]
+    region_of_piece = region_of_leader[owners]
     counts = pieces.grouped(region_of_piece)
 
-    directions = everywhere.directions
-    weights = everywhere.by_pixel.randoms[WEIGHT]
-    is_in_piece = (piece_of_pixel == leader for leader in leaders)
-    per_solid_angle = counts.galaxies[COUNT] / counts.size
+    weights = everywhere.by_pixel.randoms[COUNT]
+    leading_pixels = (piece_of_pixel == leader for leader in leaders)
+    directions = [central_direction(everywhere.directions[is_in], weights[is_in]) for is_in in leading_pixels]
     return Regions(
-        labels=region_of_piece[coverage.pieces].astype(np.int32),
+        labels=region_of_piece[coverage.pieces],
         counts=counts,
-        directions=np.array([central_direction(directions[is_in], weights[is_in]) for is_in in is_in_piece]),
-        is_bare=per_solid_angle <= BARE_SHARE * per_solid_angle[0],
+        directions=np.array(directions),
+        is_bare=~_has_galaxies(counts, main=0),
         significance=significance(counts, counts[[0]], power),
     )

@@ -7,11 +7,12 @@ from numpy.typing import ArrayLike
 
 from mak_mpi.errors import InputError
 from mak_mpi.mesh.spectra import PowerSpectrum
-from mak_mpi.parallel.collective import Comm, comm_or_world, reduce_number
+from mak_mpi.parallel.collective import Comm, comm_or_world, on_root, reduce_number
 from mak_mpi.parallel.report import warn_caller
 from mak_mpi.points.layouts import ArrayLayout
 from mak_mpi.survey.geometry import SurveyBoxOptions
-from mak_mpi.survey.selection.mismatch import Mismatch
+from mak_mpi.survey.selection.census import Census
+from mak_mpi.survey.selection.mismatch import Mismatch, mismatches
 from mak_mpi.survey.spectra.box import BinOptions
 from mak_mpi.survey.spectra.fkp import ORDERS, survey_spectrum
 from mak_mpi.survey.spectra.pairing import pairing_of
@@ -37,6 +38,20 @@ def _shift_mismatches(points: SurveyPoints, comm: Comm) -> list[Mismatch]:
     return found or edge_mismatches(points, comm)
 
 
+def _census_of(points: PointSet, comm: Comm) -> Census:
+    census = Census()
+    for batch in points.batches():
+        census.add(*batch)
+    return census.total(comm)
+
+
+def _mismatches(points: SurveyPoints, comm: Comm) -> list[Mismatch]:
+    galaxies = _census_of(points.galaxies, comm)
+    subtracted = _census_of(points.subtracted, comm)
+    unshifted = None if points.shifted_randoms is None else _census_of(points.randoms, comm)
+    return _shift_mismatches(points, comm) or on_root(comm, lambda: mismatches(galaxies, subtracted, unshifted))
+
+
 def survey_power_spectrum(
     data_positions: ArrayLike | None,
     randoms_positions: ArrayLike | None,
@@ -53,6 +68,7 @@ def survey_power_spectrum(
     nmesh: ArrayLike | None = None,
     boxsize: ArrayLike | None = None,
     boxcenter: ArrayLike | None = None,
+    check_catalogs: bool = True,
     mpicomm: Comm | None = None,
     mpiroot: int | None = None,
 ) -> PowerSpectrum:
@@ -97,6 +113,9 @@ def survey_power_spectrum(
         The box's sides, in Mpc/h. By default they are at least 1.2 times the extent of the points.
     boxcenter : float or array_like of shape (3,), optional
         The box's centre, in Mpc/h. By default it is the middle of the points.
+    check_catalogs : bool, default True
+        Whether galaxies, randoms and shifted randoms that do not match give an `InputWarning`. Unlike the command
+        `multipoles`, this function corrects no weight.
     mpicomm : mpi4py.MPI.Intracomm, optional
         The ranks that work together. By default these are all ranks.
     mpiroot : int, optional
@@ -115,8 +134,9 @@ def survey_power_spectrum(
     if layout.is_given(shifted_positions):
         shifted = _point_set(layout.positions(shifted_positions), randoms_weights, "shifted randoms", layout)
     points = SurveyPoints(galaxies, randoms, shifted)
-    for mismatch in _shift_mismatches(points, comm):
-        warn_caller(comm, mismatch.message, depth=1)
+    if check_catalogs:
+        for mismatch in _mismatches(points, comm):
+            warn_caller(comm, f"{mismatch.message} check_catalogs=False hides this.", depth=1)
 
     box_options = SurveyBoxOptions(cellsize, nmesh, boxsize, boxcenter)
     return survey_spectrum(points, box_options, BinOptions(kmin, kmax, dk), comm, ells)
