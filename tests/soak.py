@@ -6,23 +6,15 @@ A seed alone decides its job, so `--first SEED --jobs 1` repeats a failure. Jobs
 launch, since starting costs more than most of them.
 """
 
-import argparse
-import faulthandler
-import re
-import sys
-import tempfile
-import traceback
-from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
-from support import gather_rows, start_python
+from soaking import Soak
+from support import gather_rows
 from truth import clustered, lattice, whole
 
-MOST_RANKS = 13
-SECONDS_PER_JOB = 150
 # In a filament of very unequal masses, psi's last bit can move a volume by 1e-4, and refusing to go on is right.
 # So one rank takes the first of these that it can reach, and the job ten times that.
 TOLERANCES = (1e-7, 1e-5, 1e-3)
@@ -58,10 +50,6 @@ GEOMETRIES = {
     "sheets": _sheets,
     "duplicates": _duplicates,
 }
-
-
-def ranks_of(seed):
-    return 1 + seed % MOST_RANKS
 
 
 def job_of(seed):
@@ -148,64 +136,12 @@ def run_job(seed, comm, folder):
         assert abs(delta.mean()) < 1e-8 * scale
 
 
-def work(folder, seeds):
-    from mpi4py import MPI
-
-    comm = MPI.COMM_WORLD
-    for seed in seeds:
-        faulthandler.dump_traceback_later(SECONDS_PER_JOB, exit=True)
-        try:
-            run_job(seed, comm, folder)
-        except Exception:
-            sys.stderr.write(traceback.format_exc(-4))  # in one piece, as the ranks share the stream
-            comm.Abort(1)
-        comm.Barrier()
-        if comm.rank == 0:
-            print(f"passed {seed}", flush=True)
+def describe(seed):
+    geometry, points, _, options = job_of(seed)
+    return f"{len(points)} points, {geometry}, {options}"
 
 
-def launch(seeds):
-    """How many passed before the first that did not, and what went to stderr."""
-    with tempfile.TemporaryDirectory() as folder:
-        arguments = [Path(__file__).name, "--worker", folder, *seeds]
-        process = start_python(*arguments, ranks=ranks_of(seeds[0]), cwd=Path(__file__).parent)
-        stdout, stderr = process.communicate()
-    loosened = stdout.count("loosened")
-    if loosened:
-        print(f"double precision forced a looser tolerance {loosened} time(s)")
-    passed = len(re.findall(r"passed \d+", stdout))
-    if process.returncode != 0:
-        passed = min(passed, len(seeds) - 1)  # a failure at the very end counts against the last job
-    return passed, stderr
-
-
-def soak(seeds):
-    """The seeds that failed."""
-    by_ranks = defaultdict(list)
-    failed = []
-    for seed in seeds:
-        by_ranks[ranks_of(seed)].append(seed)
-    for ranks, waiting in by_ranks.items():
-        while waiting:
-            passed, errors = launch(waiting)
-            print(f"{ranks} rank(s): {passed} jobs passed", flush=True)
-            if passed < len(waiting):
-                seed = waiting[passed]
-                failed.append(seed)
-                geometry, points, _, options = job_of(seed)
-                print(f"FAILED seed {seed}: {len(points)} points, {geometry}, {options}\n{errors[:1500]}", flush=True)
-            waiting = waiting[passed + 1 :]
-    return failed
-
+BOXES = Soak(Path(__file__), run_job, describe)
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--worker"]:
-        work(Path(sys.argv[2]), [int(seed) for seed in sys.argv[3:]])
-    else:
-        parser = argparse.ArgumentParser(description=__doc__)
-        parser.add_argument("--first", type=int, default=0, help="the first seed (default: 0)")
-        parser.add_argument("--jobs", type=int, default=500, help="default: 500")
-        given = parser.parse_args()
-        failures = soak(range(given.first, given.first + given.jobs))
-        print(f"{given.jobs - len(failures)} passed, {len(failures)} failed")
-        sys.exit(f"failed seeds: {failures}" if failures else 0)
+    BOXES.main(__doc__, default_jobs=500)
