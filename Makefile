@@ -3,7 +3,7 @@ KERNELS := $(wildcard cython/*.* cython/*/*) setup.py
 # PYTEST_ARGS may choose tests of one kind only.
 NONE_SELECTED = [ $$? = 5 -a -n "$(firstword $(PYTEST_ARGS))" ]
 
-.PHONY: demo install test soak lint docs setup clean
+.PHONY: demo install test soak soak-surveys soak-kills lint docs setup clean
 
 demo: .venv/installed .venv/built-native
 	@echo "make: running the demo (about 20 seconds)"
@@ -17,6 +17,12 @@ test: setup
 
 soak: setup
 	$(RUN) python tests/soak.py $(SOAK_ARGS)
+
+soak-surveys: setup
+	$(RUN) python tests/soak_surveys.py $(SOAK_ARGS)
+
+soak-kills: setup
+	$(RUN) python tests/soak_kills.py $(SOAK_ARGS)
 
 lint: .venv/installed-dev
 	$(RUN) ruff check . && cython-lint $(filter %.pyx %.pxd %.pxi,$(KERNELS)) && mypy

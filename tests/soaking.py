@@ -5,6 +5,7 @@ import faulthandler
 import re
 import sys
 import tempfile
+import time
 import traceback
 from collections import defaultdict
 from collections.abc import Callable
@@ -19,6 +20,13 @@ SECONDS_PER_JOB = 150
 
 def ranks_of(seed):
     return 1 + seed % MOST_RANKS
+
+
+def sleep_until_all_arrive(comm):
+    """In a barrier, the idle ranks would take the cores from the one that works."""
+    arrival = comm.Ibarrier()
+    while not arrival.Test():
+        time.sleep(0.005)
 
 
 @dataclass(frozen=True)
@@ -40,7 +48,7 @@ class Soak:
             except Exception:
                 sys.stderr.write(traceback.format_exc(-4))  # in one piece, as the ranks share the stream
                 comm.Abort(1)
-            comm.Barrier()
+            sleep_until_all_arrive(comm)
             if comm.rank == 0:
                 print(f"passed {seed}", flush=True)
 
