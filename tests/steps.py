@@ -42,6 +42,20 @@ def in_view(folder):
     return {name: content for name, content in content_of(folder).items() if not name.startswith(".")}
 
 
+def _copy_with_its_links(folder, destination):
+    """While it is published, a file may have two names."""
+    copied = {}
+
+    def copy_file(source, target):
+        first = copied.setdefault(os.stat(source).st_ino, target)
+        if first == target:
+            shutil.copy2(source, target)
+        else:
+            os.link(first, target)
+
+    return shutil.copytree(folder, destination, copy_function=copy_file)
+
+
 @contextmanager
 def killed_copies(folder, store):
     """A list, which the block fills with a copy of each state of the folder. A kill leaves just that, and no lock."""
@@ -52,7 +66,7 @@ def killed_copies(folder, store):
         nonlocal last
         state = content_of(folder) if folder.exists() else None
         if state != last:
-            copies.append(shutil.copytree(folder, store / f"killed-{len(copies)}"))
+            copies.append(_copy_with_its_links(folder, store / f"killed-{len(copies)}"))
         last = state
 
     with before_each_step(copy):

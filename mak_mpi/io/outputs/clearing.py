@@ -18,12 +18,15 @@ _ANY_PARTIAL = re.compile(rf"\..+\.{_ENDING}", re.DOTALL)
 
 
 def is_or_holds(path: Path, others: Iterable[Path]) -> bool:
-    """Whether removing `path` would take one of the others with it, by whatever links they are named."""
+    """Whether removing `path` would take one of the others with it, by whatever links they are named.
+
+    The names must match too: a job that was killed as it published leaves a partial that is a hard link to its output.
+    """
     for other in others:
         real = Path(os.path.realpath(other))
         for place in (real, *real.parents):
             with suppress(OSError):
-                if path.samefile(place):
+                if place.name.lower() == path.name.lower() and path.samefile(place):
                     return True
     return False
 
