@@ -14,6 +14,7 @@ import json
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -43,10 +44,15 @@ SIMULATIONS = [
 NGRID = 96
 SHAPES = ("wedge", "stripe", "two caps with holes", "whole sky", "polar cap")
 NSIDE = 64
+ROW = np.dtype([(name, "f8") for name in ("x", "y", "z", "weight_fkp")])
 
 CMASS_GALAXIES = 570_000
 CMASS_BIAS = 2.0
-CMASS_SURVEY = {"zrange": (0.43, 0.7), "ra_range": (120, 240), "dec_range": (-3, 66)}  # 6,600 square degrees
+CMASS_SURVEY: dict[str, Any] = {
+    "zrange": (0.43, 0.7),
+    "ra_range": (120, 240),
+    "dec_range": (-3, 66),
+}  # 6,600 square degrees
 CMASS_BOX = (1700, 3200, 1800)
 CMASS_NGRID = (136, 256, 144)
 CMASS_MOCKS = 3
@@ -92,7 +98,7 @@ def write_mock(snapshot: mak_mpi.Snapshot, shape: str, seed: int, folder: Path) 
     np.savetxt(folder / "nz.txt", np.column_stack([redshifts, densities]))
     mock = mak_mpi.mock_survey(
         snapshot,
-        zrange=redshifts[[0, -1]],
+        zrange=(redshifts[0], redshifts[-1]),
         seed=seed,
         nz=folder / "nz.txt",
         observer=rng.uniform(0, side, 3),
@@ -102,7 +108,7 @@ def write_mock(snapshot: mak_mpi.Snapshot, shape: str, seed: int, folder: Path) 
     catalogs = {"galaxies": (mock.data_positions, mock.data_weights)}
     catalogs["randoms"] = (mock.randoms_positions, mock.randoms_weights)
     for name, (positions, weights) in catalogs.items():
-        np.save(folder / f"{name}.npy", np.rec.fromarrays([*positions.T, weights], names="x,y,z,weight_fkp"))
+        np.save(folder / f"{name}.npy", np.ascontiguousarray(np.column_stack([positions, weights])).view(ROW)[:, 0])
     return f"{shape}, {len(mock.ids)} galaxies at z = {redshifts[0]:.2f} to {redshifts[-1]:.2f}"
 
 
