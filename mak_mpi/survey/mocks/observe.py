@@ -115,6 +115,8 @@ def _footprint(mask: Path | None, ra_range: Any, dec_range: Any, comm: Comm) -> 
         raise InputError("a mask and a range of RA or Dec both set the footprint. Give one of them.")
     with fail_together(comm):
         footprint = HealpixMask(mask)
+    for message in footprint.warnings:
+        warn(comm, message)
     return footprint
 
 
