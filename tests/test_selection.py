@@ -440,3 +440,11 @@ def test_the_classes_warn_of_a_thin_tail_or_damp_it():
     transport = MAKReconstruction(0.5, 1.2, check_catalogs=False, **options)
     centre = catalogs["data_positions"][galaxies["Z"] < 0.03]
     assert rms(transport.read_shifts(centre)) < 4 < rms(standard.read_shifts(centre)) / 2
+
+
+@pytest.mark.parametrize("factor", [1e9, 1e308])
+def test_more_randoms_than_any_disk_holds_are_not_drawn(factor, alone):
+    alone.write_mask(lambda ra, dec: np.ones(len(ra)))
+    alone.write(g=table_of(1000, 1))
+    assert alone.run("survey g.fits --mask mask.fits -o out", *STANDARD, "--randoms-factor", factor) != 0
+    assert "--randoms-factor" in alone.err and "Traceback" not in alone.err

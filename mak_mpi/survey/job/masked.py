@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.folder import OutputFolder
-from mak_mpi.io.outputs.hdf5_output import require_shared_space
+from mak_mpi.io.outputs.space import require_disk_space
 from mak_mpi.parallel.collective import Comm, fail_together
 from mak_mpi.parallel.report import log
 from mak_mpi.survey.catalogs.drawn import BYTES_PER_RANDOM, NewSkyCatalog, selection_of, write_randoms
 from mak_mpi.survey.catalogs.file import SkyCatalog, SkyReadOptions
 from mak_mpi.survey.catalogs.outliers import without_outliers
 from mak_mpi.survey.catalogs.sets import CatalogSet
-from mak_mpi.survey.job.request import DRAWN, SurveyRequest
+from mak_mpi.survey.job.request import DRAWN, DRAWN_SHIFTED, SurveyRequest
 from mak_mpi.survey.selection.footprint import Footprint
 from mak_mpi.survey.selection.mask import HealpixMask
 from mak_mpi.survey.selection.mismatch import Mismatch, completeness_mismatch, mask_mismatch, refuse_grave
@@ -51,8 +51,10 @@ def draw_randoms(request: SurveyRequest, galaxies: CatalogSet, folder: OutputFol
     selection = selection_of(galaxies, mask, comm)
     found += completeness_mismatch(selection.completeness_power)
 
+    size = BYTES_PER_RANDOM * request.randoms_factor * galaxies.census.count
+    sizes = {folder.path / DRAWN: size, folder.path / DRAWN_SHIFTED: size}
+    require_disk_space(sizes, comm, "a smaller --randoms-factor")
     count = max(1, round(request.randoms_factor * galaxies.census.count))
-    require_shared_space(folder.path / DRAWN, 2 * BYTES_PER_RANDOM * count, comm)  # with their shifted copy
     file = NewSkyCatalog(folder.partial[DRAWN], folder.path / DRAWN, galaxies.frame, request.distances)
     write_randoms(file, selection, count, request.seed, "WEIGHT", comm)
 

@@ -4,6 +4,7 @@ The catalogues are read three times: to check them, to paint them, and to shift 
 """
 
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from mak_mpi.cosmology.growth import Background
 from mak_mpi.io.outputs.atomic import remove
 from mak_mpi.io.outputs.folder import OutputFolder
 from mak_mpi.io.outputs.hdf5_output import reporting_write_faults, require_shared_space
+from mak_mpi.io.outputs.space import require_disk_space
 from mak_mpi.io.tables.registry import files_of
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.memory import require_memory
@@ -38,22 +40,27 @@ BOX_REMEDY = "Enlarge --box, or leave it and --boxcenter to their defaults"
 def _require_memory(
     request: SurveyRequest, inputs: SurveyInputs, box: SurveyBox, transport: TransportSettings | None, comm: Comm
 ) -> None:
-    needed = survey_bytes(inputs.size, box, transport, comm, request.fft)
+    needed = survey_bytes(inputs.size, box, transport, comm, request.fft, request.velocities)
     sides = " x ".join(f"{side:.0f}" for side in box.size)
     log(comm, f"box {sides} Mpc/h, mesh {box.nmesh}; needs about {comm.allreduce(needed) / 1e9:.2g} GB in all")
-    remedy = "a narrower --zrange, or a larger --cellsize"
+    remedy = "a smaller box" if request.box.shapes_box else "a narrower --zrange"
+    remedy += ", or a larger --cellsize"
     if request.is_mak:
         remedy += " or --dust-spacing"
     require_memory(needed, comm, remedy)
 
 
-def _shifted_copies_bytes(inputs: SurveyInputs) -> float:
-    total = 0.0
-    for catalogs in (inputs.galaxies, inputs.randoms):
-        for catalog, summary in catalogs.with_summaries():
-            input_bytes = sum(file.stat().st_size for file in files_of(catalog.path))
-            total += input_bytes * summary.kept / summary.rows
-    return total
+def _shifted_copies_bytes(request: SurveyRequest, inputs: SurveyInputs, folder: Path) -> dict[Path, float]:
+    """For one rank. Roughly, for each file that will be written."""
+    sizes = {}
+    named_sets = ((inputs.galaxies, request.shifted_galaxy_names), (inputs.randoms, request.shifted_random_names))
+    for catalogs, names in named_sets:
+        for (catalog, summary), name in zip(catalogs.with_summaries(), names, strict=True):
+            files = files_of(catalog.path)
+            for file in files:
+                copy = name if len(files) == 1 else f"{name} ({file.name})"
+                sizes[folder / copy] = file.stat().st_size * summary.kept / summary.rows
+    return sizes
 
 
 def _growth_rate(request: SurveyRequest, inputs: SurveyInputs, comm: Comm) -> float:
@@ -96,8 +103,9 @@ def run_survey_job(
             cell = default_cell(inputs.size, flow, transport)
             box = box_around(inputs.bounds, request.box, cell, BOX_REMEDY)
             _require_memory(request, inputs, box, transport, comm)
-            output_bytes = on_root(comm, lambda: _shifted_copies_bytes(inputs))
-            require_shared_space(folder.path / RECORD, output_bytes, comm)
+            output_bytes = on_root(comm, lambda: _shifted_copies_bytes(request, inputs, folder.path))
+            require_shared_space(folder.path / RECORD, sum(output_bytes.values()), comm)
+            require_disk_space(output_bytes, comm, "smaller catalogues")
             growth_rate = _growth_rate(request, inputs, comm)
             painted = _paint(request, inputs, box, comm, clock)
 
