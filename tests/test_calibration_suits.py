@@ -47,7 +47,8 @@ def command(comm, common_path, capsys):
     """Runs reconstruct with a calibration's document, and returns the status and rank 0's errors."""
 
     def write(document, axis):
-        simulation(axis=axis).save(common_path / "sim.h5", overwrite=True)
+        unrecorded = replace(simulation(), positions=simulation(axis=axis).positions)  # as other codes' files are
+        unrecorded.save(common_path / "sim.h5", overwrite=True)
         (common_path / "weights.json").write_text(json.dumps(document()))
 
     def run(document, *options, axis=None):
@@ -124,7 +125,7 @@ def test_the_weights_in_a_result_are_checked_too(tmp_path):
 @pytest.mark.parametrize(
     ("kind", "axis", "options", "message"),
     [
-        ("real", None, "--to-redshift-space z", "for real space, but --to-redshift-space z moves"),
+        ("real", None, "--to-redshift-space z", "for real space, but --to-redshift-space z has moved"),
         ("real", "y", "", "for real space, but these points seem to be in redshift space along y"),
         ("moved", None, "--to-redshift-space z", r"--growth-rate .* is for 0\.87"),
         ("moved", None, "--growth-rate 0.87", "moved to redshift space just once"),
@@ -145,7 +146,7 @@ def test_the_shipped_weights_are_refused_in_redshift_space(comm, common_path, ca
     moved = ["reconstruct", common_path / "sim.h5", "--to-redshift-space", "z", "-o", common_path / "a.h5"]
     assert call(*moved, "--estimator", "calibrated") == 2
     assert call(*moved, "--no-mesh") == 0
-    with pytest.raises(InputError, match="--to-redshift-space z moves"):
+    with pytest.raises(InputError, match="--to-redshift-space z has moved"):
         remesh(common_path / "a.h5", estimator="calibrated")
     with pytest.raises(InputError, match="seem to be in redshift space along x"):
         reconstruct(my_share(simulation(axis="x").positions, comm), estimator="calibrated", **EPOCH)

@@ -19,7 +19,6 @@ from mak_mpi.parallel.collective import Comm, column_ranges
 from mak_mpi.parallel.report import log
 
 EQUAL_MASSES = 1e-3  # the spread that still counts as none
-MOVED_ALONG = "moved to redshift space along"  # in a result's `input`, if the command moved the points
 
 
 def _masses_differ(masses: np.ndarray | None, comm: Comm) -> bool:
@@ -70,7 +69,7 @@ def require_move_declared(axis: str | None, settings: BoxSettings, calibration: 
     """Refuse to apply weights in real space to points that are known to have been moved along this axis."""
     if axis is None or settings.space.growth_rate:
         return
-    moved = f"--to-redshift-space {axis} moves the points"
+    moved = f"--to-redshift-space {axis} has moved the points"
     fitted_rate = 0.0 if calibration is None else weights_of(calibration).conditions.growth_rate
     if fitted_rate:
         raise InputError(

@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 
 from mak_mpi._kernels import instruction_set
-from mak_mpi.box.conditions import MOVED_ALONG, require_move_declared, with_dust_of
+from mak_mpi.box.conditions import require_move_declared, with_dust_of
 from mak_mpi.box.dust import dust_count
 from mak_mpi.box.particles import Particles
 from mak_mpi.box.resources import file_bytes, reconstruction_bytes
 from mak_mpi.box.result import Reconstruction, cells_of, comm_of, is_result_of, solved_result, tracers_of
 from mak_mpi.box.settings import BoxSettings
 from mak_mpi.box.stages import add_dust, analytic_field, choose_estimator, output_mesh, pose_transport, solve_posed
+from mak_mpi.cosmology.redshift_space import MOVED_ALONG
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.calibration import Calibration
 from mak_mpi.estimators.calibrated.doubts import warn_user

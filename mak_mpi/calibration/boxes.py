@@ -14,7 +14,7 @@ from mak_mpi.calibration.field_checks import Expectation
 from mak_mpi.calibration.sample import TrainingSample, nyquist_of
 from mak_mpi.calibration.sizing import SimulationSize, features_bytes
 from mak_mpi.cosmology.growth import Background
-from mak_mpi.cosmology.redshift_space import move_to_redshift_space
+from mak_mpi.cosmology.redshift_space import MOVED_ALONG, move_to_redshift_space, require_unmoved
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.anisotropy import Quadrupole, anisotropy_of
 from mak_mpi.estimators.calibrated.conditions import clustering_of
@@ -33,6 +33,7 @@ from mak_mpi.transport.solver import DEFAULT_TOLERANCE
 def _in_redshift_space(points: Catalog, los: str) -> np.ndarray:
     if points.velocities is None:
         raise InputError("redshift space needs velocities. Read the catalogue with velocities=True.")
+    require_unmoved(points.description.get(MOVED_ALONG), "a simulation")
     positions = points.positions.copy()
     move_to_redshift_space(positions, points.velocities, los, Background(points.omega_m), points.redshift)
     return positions

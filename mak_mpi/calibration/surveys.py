@@ -15,6 +15,7 @@ from mak_mpi.calibration.sizing import SimulationSize
 from mak_mpi.checks import require_number
 from mak_mpi.cosmology.distances import HIGHEST_REDSHIFT, Distances
 from mak_mpi.cosmology.growth import Background
+from mak_mpi.cosmology.redshift_space import MOVED_ALONG, require_unmoved
 from mak_mpi.estimators.calibrated.features import Features, feature_nmesh
 from mak_mpi.estimators.calibrated.weights import rounded
 from mak_mpi.io.simulations.read import Catalog
@@ -179,6 +180,7 @@ class SurveySampler:
         require_memory(sum(parts.values()), comm, max(parts, key=parts.__getitem__))
 
     def _next_mock(self, points: Catalog, comm: Comm) -> MockSurvey:
+        require_unmoved(points.description.get(MOVED_ALONG), "a simulation")
         settings = self.settings
         mock = mock_survey(
             points,

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mak_mpi.box.conditions import MOVED_ALONG, dust_beside, implied_estimator, require_move_declared
+from mak_mpi.box.conditions import dust_beside, implied_estimator, require_move_declared
 from mak_mpi.box.job import AlreadyFinished, BoxJob, ResultFile, run_job
 from mak_mpi.box.particles import Particles
 from mak_mpi.box.settings import (
@@ -18,6 +18,7 @@ from mak_mpi.box.settings import (
     RedshiftSpace,
 )
 from mak_mpi.cli import options, solving
+from mak_mpi.cosmology.redshift_space import MOVED_ALONG
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.calibration import Calibration, as_calibration
 from mak_mpi.io.outputs.atomic import require_writable
@@ -129,19 +130,19 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
     petsc_options = solving.parse_petsc_options(arguments.petsc_options)
     calibration = as_calibration(arguments.calibration, comm)
     settings = _settings_before_reading(arguments, calibration, comm)
-    if settings.mesh.is_calibrated and not arguments.no_mesh:
+    applies_weights = settings.mesh.is_calibrated and not arguments.no_mesh
+    if applies_weights:
         require_move_declared(arguments.to_redshift_space, settings, calibration)
     checkpoint = checkpoint_beside(arguments.output)
     _reserve_files(arguments, checkpoint, comm)
 
     with clock.phase("reading"):
         catalog = options.read_input(arguments, comm, uses=_facts_used(arguments))
+    if applies_weights:
+        require_move_declared(catalog.description.get(MOVED_ALONG), settings, calibration)
     catalog.velocities = None  # frees their memory
     epoch = Epoch(catalog.redshift, catalog.omega_m)
     mesh = replace(settings.mesh, mesh=not arguments.no_mesh)
-    description = dict(catalog.description)
-    if arguments.to_redshift_space:
-        description[MOVED_ALONG] = arguments.to_redshift_space
 
     job = BoxJob(
         box=catalog.boxsize,
@@ -151,7 +152,7 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
         checkpoint=checkpoint,
         resume=arguments.resume,
         stop=stop,
-        output=ResultFile(arguments.output, arguments.overwrite, description),
+        output=ResultFile(arguments.output, arguments.overwrite, catalog.description),
         memory_remedy="--subsample or a smaller --nmesh",
     )
     try:

@@ -9,17 +9,28 @@ import numpy as np
 
 from mak_mpi.checks import axis_of
 from mak_mpi.cosmology.growth import Background
+from mak_mpi.errors import InputError
 from mak_mpi.points.sky import direction_of
 
 # A reconstruction shifts the randoms as it shifts the galaxies (RecSym), or by the displacement alone (RecIso).
 CONVENTIONS = ("recsym", "reciso")
 LARGEST_GROWTH_RATE = 10
+MOVED_ALONG = "moved to redshift space along"  # in the description of points that are known to have been moved
 RADIAL = "radial"  # a line of sight that points away from an observer at the origin
 
 
 def component_along(vectors: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """The dot product of each row of `vectors` with the same row of `directions`."""
     return np.einsum("ij,ij->i", vectors, directions)
+
+
+def require_unmoved(moved_along: str | None, name: object) -> None:
+    """Refuse to move points that are known to be in redshift space. `name` is what the message calls their source."""
+    if moved_along is not None:
+        raise InputError(
+            f"the points of {name} are in redshift space along {moved_along} already, and would be moved twice. "
+            "Give --to-redshift-space only once, and not at all for the simulation of a mock survey."
+        )
 
 
 def move_to_redshift_space(

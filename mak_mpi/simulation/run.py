@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from mak_mpi.checks import require_axis, require_count, require_number
 from mak_mpi.cosmology.growth import HUBBLE_CONSTANT, PLANCK15_OMEGA_M, Background
 from mak_mpi.cosmology.linear import LinearSpectrum
-from mak_mpi.cosmology.redshift_space import move_to_redshift_space
+from mak_mpi.cosmology.redshift_space import MOVED_ALONG, move_to_redshift_space
 from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.snapshot import write_snapshot
 from mak_mpi.io.simulations.read import Catalog
@@ -66,12 +66,13 @@ class Snapshot:
     boxsize: np.ndarray
     redshift: float
     omega_m: float
+    _moved_along: str | None = None
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the snapshot as one Gadget-style HDF5 file. Every rank must call it.
 
         The rows are in the order of their IDs. `read_catalog` reads the particles back, and `read_field` the linear
-        field.
+        field. The file records a move to redshift space.
 
         Parameters
         ----------
@@ -81,7 +82,7 @@ class Snapshot:
             Whether to replace a file that exists. Otherwise that raises an `InputError`.
         """
         particles = {"positions": self.positions, "velocities": self.velocities, "ids": self.ids}
-        write_snapshot(Path(path), particles, self.linear, self.redshift, self.omega_m, overwrite)
+        write_snapshot(Path(path), particles, self.linear, self.redshift, self.omega_m, self._moved_along, overwrite)
 
 
 def as_catalog(snapshot: Snapshot) -> Catalog:
@@ -94,7 +95,7 @@ def as_catalog(snapshot: Snapshot) -> Catalog:
         boxsize=snapshot.boxsize,
         redshift=snapshot.redshift,
         omega_m=snapshot.omega_m,
-        description={},
+        description={} if snapshot._moved_along is None else {MOVED_ALONG: snapshot._moved_along},
     )
 
 
@@ -247,4 +248,4 @@ def simulate(
     if to_redshift_space is not None:
         move_to_redshift_space(positions, velocities, to_redshift_space, background, redshift)
     positions = wrap(positions, mesh.boxsize)
-    return Snapshot(positions, velocities, ids[kept], initial, mesh.boxsize, redshift, omega_m)
+    return Snapshot(positions, velocities, ids[kept], initial, mesh.boxsize, redshift, omega_m, to_redshift_space)

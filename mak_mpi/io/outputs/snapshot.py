@@ -11,6 +11,8 @@ from mak_mpi.io.units import CM_PER_KM, CM_PER_MPC, CRITICAL_DENSITY, GADGET_MAS
 from mak_mpi.mesh.field import Field, mesh_of
 from mak_mpi.parallel.rows import in_index_order
 
+MOVE_ATTRIBUTE = "RedshiftSpaceAxis"  # of the header, if the particles were moved along one
+
 
 def _by_type(dark_matter: Any, dtype: type) -> np.ndarray:
     """A value for each of Gadget's six types of particle, of which a simulation has only the second."""
@@ -40,7 +42,13 @@ def _gadget_header(box: np.ndarray, particle_count: int, redshift: float, omega_
 
 
 def write_snapshot(
-    path: Path, particles: dict[str, np.ndarray], linear: Field, redshift: float, omega_m: float, overwrite: bool
+    path: Path,
+    particles: dict[str, np.ndarray],
+    linear: Field,
+    redshift: float,
+    omega_m: float,
+    moved_along: str | None,
+    overwrite: bool,
 ) -> None:
     """Collective. Write the particles' `positions`, `velocities` and `ids`, and the linear field as the file's mesh.
 
@@ -50,6 +58,8 @@ def write_snapshot(
     comm = mesh.comm
     ids = particles["ids"]
     header = _gadget_header(mesh.boxsize, comm.allreduce(len(ids)), redshift, omega_m)
+    if moved_along is not None:
+        header[MOVE_ATTRIBUTE] = moved_along
     scale_factor = header["Time"]
     columns = {
         "Coordinates": particles["positions"],

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from mak_mpi.checks import require_axis, require_choice, require_count, require_number
 from mak_mpi.cosmology.growth import Background
-from mak_mpi.cosmology.redshift_space import move_to_redshift_space
+from mak_mpi.cosmology.redshift_space import MOVED_ALONG, move_to_redshift_space, require_unmoved
 from mak_mpi.errors import InputError
 from mak_mpi.io.facts import FROM_FILE, GIVEN, LARGEST_H, Fact, assumed
 from mak_mpi.io.outputs.checksums import require_intact
@@ -60,7 +60,8 @@ class Catalog:
         The density of matter today, over the critical density.
     description : dict of str to str
         How the file was understood: its format, box, units, cosmology and columns. Each fact says whether it was
-        given, taken from the file, inferred or assumed.
+        given, taken from the file, inferred or assumed. For points that are known to be in redshift space, the key
+        ``"moved to redshift space along"`` has the axis.
     assumptions : dict of str to str
         What had to be assumed because nothing stated it, and what to do if that is wrong. It is empty by default.
     """
@@ -234,7 +235,7 @@ def read_catalog(
         Whether to read the velocities too.
     to_redshift_space : {"x", "y", "z"}, optional
         The line of sight along which to move each point by its velocity, which is then read as well. By default the
-        points are not moved.
+        points are not moved. A file in which `simulate` has moved them already is refused.
     force : bool, default False
         Whether to accept points that do not fill the box. Of a Rockstar, AHF, Pinocchio or Abacus set, only what
         `path` names is then read.
@@ -280,6 +281,8 @@ def read_catalog(
 
     source = _describe_input(path, options, masses, comm)
     _require_usable_source(path, source, options, needs_box=check_box and box is None)
+    if to_redshift_space is not None:
+        require_unmoved(source.moved_along, path)
     require_intact(source.pieces[0].path, comm)
 
     mass_file = None if masses is None else Path(masses)
@@ -299,6 +302,10 @@ def read_catalog(
         warn_caller(comm, warning, depth=1)
     if to_redshift_space is not None:
         move_to_redshift_space(positions, rows["velocity"], to_redshift_space, background, facts.redshift.value)
+    description = description_of(source, facts, rows, total_rows)
+    moved_along = to_redshift_space or source.moved_along
+    if moved_along is not None:
+        description[MOVED_ALONG] = moved_along
     return Catalog(
         positions=positions,
         ids=rows["id"],
@@ -307,6 +314,6 @@ def read_catalog(
         boxsize=facts.sides,
         redshift=float(facts.redshift.value),
         omega_m=float(facts.omega_m.value),
-        description=description_of(source, facts, rows, total_rows),
+        description=description,
         assumptions=assumptions_of(source, facts, rows),
     )

@@ -67,6 +67,7 @@ class Source:
     redshift: Fact[float] | None = None
     omega_m: Fact[float] | None = None
     hubble: Fact[float] | None = None
+    moved_along: str | None = None  # the axis, if the file says that its points are in redshift space
     columns: dict[str, Fact[str]] = field(default_factory=dict)  # by the key of a Chunk, for formats that have names
     notes: list[str] = field(default_factory=list)
     assumptions: dict[str, str] = field(default_factory=dict)

@@ -15,8 +15,9 @@ from numpy.typing import ArrayLike
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.facts import FROM_FILE, Fact
-from mak_mpi.io.hdf5 import open_hdf5
+from mak_mpi.io.hdf5 import attribute, open_hdf5
 from mak_mpi.io.labels import names_of
+from mak_mpi.io.outputs.snapshot import MOVE_ATTRIBUTE
 from mak_mpi.io.parsing import other_layout, parsing
 from mak_mpi.io.simulations.columns import named
 from mak_mpi.io.simulations.conventions.dataset_units import dataset_unit
@@ -158,10 +159,7 @@ def _has_no_particles(path: Path) -> InputError:
     )
 
 
-def describe(path: Path, options: ReadOptions) -> Source:
-    with_types = _types_meant(options)
-    if with_types is None:
-        return hdf5_table.describe(path, options)
+def _describe_particles(path: Path, options: ReadOptions, with_types: ReadOptions) -> Source:
     with open_hdf5(path) as file:
         header = GadgetHeader(file)
         attributes = dict(file["Header"].attrs)
@@ -200,4 +198,20 @@ def describe(path: Path, options: ReadOptions) -> Source:
     if not source.length and source.mass:
         source.known_mass = _total_mass(counts, totals, type_masses) * source.mass.value.size
     source.notes.append(f"particle types {types}")
+    return source
+
+
+def _recorded_move(path: Path) -> str | None:
+    with open_hdf5(path) as file:
+        axis = attribute([file.get("Header")], MOVE_ATTRIBUTE)
+    return None if axis is None else str(axis)
+
+
+def describe(path: Path, options: ReadOptions) -> Source:
+    with_types = _types_meant(options)
+    if with_types is None:
+        source = hdf5_table.describe(path, options)
+    else:
+        source = _describe_particles(path, options, with_types)
+    source.moved_along = _recorded_move(path)
     return source
