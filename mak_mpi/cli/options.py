@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.atomic import require_writable
 from mak_mpi.io.outputs.clearing import clear_beside
 from mak_mpi.io.outputs.hdf5_output import require_shared_space
@@ -15,7 +16,7 @@ from mak_mpi.io.text.linear import K_UNITS, TableFacts
 from mak_mpi.io.units import UNITS
 from mak_mpi.mesh.fft import BACKENDS, DEFAULT_BACKEND
 from mak_mpi.parallel.collective import Comm, on_root
-from mak_mpi.parallel.report import log
+from mak_mpi.parallel.report import log, warn
 
 AXES = ("x", "y", "z")
 # Facts that a file may leave to be assumed, by their names in a catalogue's `assumptions`.
@@ -127,8 +128,26 @@ def add_redshift_space(parser: Any) -> None:
     add("--los", choices=AXES, help="the line of sight (default: the axis of --to-redshift-space, or z)")
 
 
-def line_of_sight(arguments: argparse.Namespace) -> str:
-    return arguments.los or arguments.to_redshift_space or "z"
+def _other_line_of_sight(arguments: argparse.Namespace, moved_along: str | None) -> str | None:
+    if moved_along is None or arguments.los in (None, moved_along):
+        return None
+    return f"--to-redshift-space moves the points along {moved_along}, but --los is {arguments.los}."
+
+
+def require_one_line_of_sight(arguments: argparse.Namespace, moved_along: str | None) -> None:
+    """Refuse to undo the distortion along another axis than the one that has it."""
+    conflict = _other_line_of_sight(arguments, moved_along)
+    if conflict and getattr(arguments, "growth_rate", None):
+        raise InputError(f"{conflict} Leave out --los.")
+
+
+def line_of_sight(arguments: argparse.Namespace, moved_along: str | None, comm: Comm) -> str:
+    """For points that were moved along this axis, if any. Without a growth rate, another --los may be meant."""
+    require_one_line_of_sight(arguments, moved_along)
+    conflict = _other_line_of_sight(arguments, moved_along)
+    if conflict:
+        warn(comm, f"{conflict} Unless that is meant, leave out --los.")
+    return arguments.los or moved_along or "z"
 
 
 def add_table_facts(parser: Any) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 import h5py
 
 from mak_mpi.cli import options
+from mak_mpi.cosmology.redshift_space import MOVED_ALONG
 from mak_mpi.errors import InputError
 from mak_mpi.io.hdf5 import open_hdf5
 from mak_mpi.io.outputs.atomic import write_text
@@ -80,13 +81,15 @@ def _mesh_is_meant(path: Path) -> bool:
         return file.attrs.get("kind") != "snapshot"
 
 
-def _input_field(arguments: argparse.Namespace, comm: Comm) -> Field:
+def _input_field(arguments: argparse.Namespace, comm: Comm) -> tuple[Field, str | None]:
+    """Collective. With the axis along which its points were moved, if that is known."""
     if arguments.use is None:
         uses_mesh = on_root(comm, lambda: _mesh_is_meant(arguments.input))
     else:
         uses_mesh = arguments.use == "mesh"
     if not uses_mesh:
-        return _painted(options.read_input(arguments, comm), arguments, comm)
+        catalog = options.read_input(arguments, comm)
+        return _painted(catalog, arguments, comm), catalog.description.get(MOVED_ALONG)
 
     for name in PARTICLE_OPTIONS:
         if getattr(arguments, name) is not None:
@@ -94,7 +97,7 @@ def _input_field(arguments: argparse.Namespace, comm: Comm) -> Field:
             raise InputError(f"{flag} does not apply to the mesh of {arguments.input}. Leave it out.")
     field = read_field(arguments.input, boxsize=arguments.box, fft=arguments.fft, mpicomm=comm)
     log(comm, f"read a mesh of {field.nmesh} with the window {field.window} and growth {field.growth:.4g}")
-    return field
+    return field, None
 
 
 def _reference_field(arguments: argparse.Namespace, field: Field, comm: Comm) -> Field | None:
@@ -132,8 +135,8 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
     if arguments.xi and arguments.cross:
         raise InputError("--xi gives a field's own correlation function. Leave out --cross.")
 
-    field = _input_field(arguments, comm)
-    los = options.line_of_sight(arguments)
+    field, moved_along = _input_field(arguments, comm)
+    los = options.line_of_sight(arguments, moved_along, comm)
     if arguments.xi:
         xi = correlation_function(field, los=los, **options.given(arguments, "rmax", "dr"))
         on_root(comm, lambda: _report_xi(xi, arguments))

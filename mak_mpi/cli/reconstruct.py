@@ -19,7 +19,6 @@ from mak_mpi.box.settings import (
 )
 from mak_mpi.cli import options, solving
 from mak_mpi.cosmology.redshift_space import MOVED_ALONG
-from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.calibration import Calibration, as_calibration
 from mak_mpi.io.outputs.atomic import require_writable
 from mak_mpi.io.outputs.checkpoint import checkpoint_beside
@@ -57,19 +56,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_dust_arguments(tracers, "of the mass-weighted tracers, for smoothed dust", "from their masses")
 
 
-def _redshift_space(arguments: argparse.Namespace) -> RedshiftSpace:
-    space = RedshiftSpace(los=options.line_of_sight(arguments), **options.given(arguments, "growth_rate"))
-    if space.growth_rate and arguments.to_redshift_space not in (None, space.los):
-        raise InputError(
-            f"--to-redshift-space moves the points along {arguments.to_redshift_space}, but --los is {space.los}. "
-            "Leave out --los."
-        )
-    return space
-
-
 def _settings_before_reading(arguments: argparse.Namespace, calibration: Calibration | None, comm: Comm) -> BoxSettings:
-    """Collective. What can be checked before the input is read: all but its epoch, and the mesh, which needs that."""
-    space = _redshift_space(arguments)
+    """Collective. What can be checked before the input is read: all but its epoch, its axis and the mesh."""
+    space = RedshiftSpace(**options.given(arguments, "growth_rate"))
+    options.require_one_line_of_sight(arguments, arguments.to_redshift_space)
     dust = dust_beside(
         calibration,
         comm,
@@ -138,15 +128,17 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
 
     with clock.phase("reading"):
         catalog = options.read_input(arguments, comm, uses=_facts_used(arguments))
+    moved_along = catalog.description.get(MOVED_ALONG)
     if applies_weights:
-        require_move_declared(catalog.description.get(MOVED_ALONG), settings, calibration)
+        require_move_declared(moved_along, settings, calibration)
+    space = replace(settings.space, los=options.line_of_sight(arguments, moved_along, comm))
     catalog.velocities = None  # frees their memory
     epoch = Epoch(catalog.redshift, catalog.omega_m)
     mesh = replace(settings.mesh, mesh=not arguments.no_mesh)
 
     job = BoxJob(
         box=catalog.boxsize,
-        settings=replace(settings, epoch=epoch, mesh=mesh),
+        settings=replace(settings, epoch=epoch, space=space, mesh=mesh),
         calibration=calibration,
         petsc_options=petsc_options,
         checkpoint=checkpoint,

@@ -5,7 +5,7 @@ import math
 
 from mak_mpi.box.standard import standard_bytes, standard_reconstruction
 from mak_mpi.cli import options
-from mak_mpi.cosmology.redshift_space import CONVENTIONS
+from mak_mpi.cosmology.redshift_space import CONVENTIONS, MOVED_ALONG
 from mak_mpi.io.outputs.space import require_disk_space
 from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.mesh.mesh import as_nmesh, default_nmesh, local_voxels
@@ -38,6 +38,7 @@ def _require_room(arguments: argparse.Namespace, catalog: Catalog, comm: Comm) -
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
+    options.require_one_line_of_sight(arguments, arguments.to_redshift_space)
     options.check_output(arguments, comm, [arguments.input, arguments.masses], shared=True)
     catalog = options.read_input(arguments, comm)
     _require_room(arguments, catalog, comm)
@@ -45,7 +46,7 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
         catalog.positions,
         boxsize=catalog.boxsize,
         masses=catalog.masses,
-        los=options.line_of_sight(arguments),
+        los=options.line_of_sight(arguments, catalog.description.get(MOVED_ALONG), comm),
         check_box=False,  # the reader has done that
         mpicomm=comm,
         **options.given(arguments, "nmesh", "fft", "smoothing", "bias", "growth_rate", "convention"),
