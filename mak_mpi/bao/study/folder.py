@@ -37,6 +37,9 @@ BOX_RECORD = "box.json"
 TABLE_JSON = "table.json"
 TABLE_MARKDOWN = "table.md"
 FIGURE = "figure2.png"
+NORMALISATION = (
+    "fixed lattice"  # of a survey's spectra. Up to version 0.2.0 it was on their own mesh, and not recorded.
+)
 
 StoredSettings = dict[str, dict[str, Any]]
 
@@ -90,7 +93,8 @@ def tie_folder_to_settings(folder: Path, config: StudyConfig) -> None:
         if any((folder / name).exists() for name in (TABLE_JSON, TABLE_MARKDOWN, FIGURE)):
             raise InputError(f"{folder} holds tables that are not from this study. Choose another folder.")
         folder.mkdir(parents=True, exist_ok=True)
-        write_text(record, json.dumps({"format_version": FORMAT_VERSION, "settings": settings}, indent=1))
+        content = {"format_version": FORMAT_VERSION, "settings": settings, "normalisation": NORMALISATION}
+        write_text(record, json.dumps(content, indent=1))
     stored = _without_methods(_read_json(record)["settings"])  # the records of version 0.1.0 list the methods
     for name in settings | stored:
         if settings.get(name) != stored.get(name):
@@ -104,6 +108,15 @@ def _box_records(folder: Path) -> list[dict[str, Any]]:
 def count_aliased_boxes(folder: Path) -> int:
     """Version 0.1.0 averaged the cells over voxels, and recorded no window."""
     return sum(record.get("window") != CELL_WINDOW for record in _box_records(folder))
+
+
+def _has_other_normalisation(record: dict[str, Any]) -> bool:
+    return record.get("normalisation") != NORMALISATION
+
+
+def count_otherwise_normalised(folder: Path) -> int:
+    """The boxes whose spectra, if they are of surveys, differ in amplitude from those that are measured now."""
+    return sum(map(_has_other_normalisation, _box_records(folder)))
 
 
 def recorded_calibrations(folder: Path) -> set[str]:
@@ -158,6 +171,12 @@ class StudyBox:
         """Those of the methods that have no spectrum yet."""
         return [method for method in methods if not self._spectrum_file(method).exists()]
 
+    def may_hide_other_normalisation(self) -> bool:
+        """Whether an older version may have been stopped in this box, leaving spectra that no record describes."""
+        if self._record_file.exists():
+            return False
+        return _has_other_normalisation(_read_json(self.study_folder / STUDY_RECORD))
+
     def is_finished(self, methods: Sequence[str]) -> bool:
         if not self._record_file.exists():
             return False
@@ -169,7 +188,7 @@ class StudyBox:
 
     def record_run(self, core_seconds: float, calibration_name: str | None) -> None:
         """Add a run to the record. What an earlier one wrote stays, since its spectra do."""
-        record: dict[str, Any] = {"window": CELL_WINDOW}
+        record: dict[str, Any] = {"window": CELL_WINDOW, "normalisation": NORMALISATION}
         if self._record_file.exists():
             record = _read_json(self._record_file)
         record["format_version"] = FORMAT_VERSION

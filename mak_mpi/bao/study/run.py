@@ -18,6 +18,7 @@ from mak_mpi.bao.study.folder import (
     TABLE_MARKDOWN,
     StudyBox,
     count_aliased_boxes,
+    count_otherwise_normalised,
     read_paired_spectra,
     stored_settings,
     tie_folder_to_settings,
@@ -54,6 +55,16 @@ def _warn_of_aliased_boxes(folder: Path, comm: Comm) -> None:
         )
 
 
+def _warn_of_other_normalisation(folder: Path, comm: Comm) -> None:
+    count = on_root(comm, lambda: count_otherwise_normalised(folder))
+    if count:
+        warn(
+            comm,
+            f"{count} surveys in {folder} have spectra with the normalisation of version 0.2.0 or earlier, whose "
+            "amplitude differs from that of any measured now. Remove their folders to measure them again.",
+        )
+
+
 def _measure(config: StudyConfig, box: StudyBox, comm: Comm) -> None:
     """Collective. Write the spectra that the box lacks, and then its record."""
     began = time.perf_counter()
@@ -63,6 +74,8 @@ def _measure(config: StudyConfig, box: StudyBox, comm: Comm) -> None:
     if config.survey is None:
         calibration_name = measure_box(config, box, missing, comm)
     else:
+        if on_root(comm, box.may_hide_other_normalisation):
+            missing = list(config.methods())
         measure_survey(config, box, missing, comm)
     core_seconds = (time.perf_counter() - began) * comm.size
     on_root(comm, lambda: box.record_run(core_seconds, calibration_name))
@@ -136,6 +149,8 @@ def run_study(
         require_fitting_calibration(study, output, comm)
     on_root(comm, lambda: tie_folder_to_settings(output, study))
     _warn_of_aliased_boxes(output, comm)
+    if study.survey is not None:
+        _warn_of_other_normalisation(output, comm)
 
     for box, is_finished in zip(boxes, finished, strict=True):
         title = f"{box.pair.name}, {box.member}"
