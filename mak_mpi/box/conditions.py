@@ -12,11 +12,10 @@ from mak_mpi.checks import require_number
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.calibration import Calibration, weights_of
 from mak_mpi.estimators.calibrated.conditions import BIAS_TOLERANCE, Conditions
-from mak_mpi.estimators.calibrated.doubts import warn_user
 from mak_mpi.estimators.calibrated.estimator import SPACE_REMEDY, unsuitable
 from mak_mpi.estimators.calibrated.weights import FeatureWeights
 from mak_mpi.parallel.collective import Comm, column_ranges
-from mak_mpi.parallel.report import log
+from mak_mpi.parallel.report import log, warn_user
 
 EQUAL_MASSES = 1e-3  # the spread that still counts as none
 

@@ -22,7 +22,6 @@ from mak_mpi.box.stages import add_dust, analytic_field, choose_estimator, outpu
 from mak_mpi.cosmology.redshift_space import MOVED_ALONG
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.calibration import Calibration
-from mak_mpi.estimators.calibrated.doubts import warn_user
 from mak_mpi.estimators.calibrated.estimator import unless_shipped
 from mak_mpi.io.outputs.atomic import require_writable
 from mak_mpi.io.outputs.checkpoint import Checkpoint, box_fingerprint
@@ -31,7 +30,7 @@ from mak_mpi.io.outputs.hdf5_output import require_shared_space
 from mak_mpi.mesh.mesh import local_voxels
 from mak_mpi.parallel.collective import Comm, on_root, reduce_number
 from mak_mpi.parallel.memory import require_memory
-from mak_mpi.parallel.report import Timings, peak_memory_bytes
+from mak_mpi.parallel.report import Timings, peak_memory_bytes, warn_user
 from mak_mpi.transport.solver import Transport
 
 

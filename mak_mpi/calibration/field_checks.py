@@ -13,11 +13,10 @@ from mak_mpi.cosmology.growth import Background
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.anisotropy import AXES
 from mak_mpi.estimators.calibrated.conditions import BIAS_TOLERANCE
-from mak_mpi.estimators.calibrated.doubts import warn_user
 from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.mesh.field import Field
 from mak_mpi.parallel.collective import Comm
-from mak_mpi.parallel.report import log
+from mak_mpi.parallel.report import log, warn_user
 
 # In errors: the room that a value has for chance, and what it takes to claim an effect.
 SLACK_ERRORS = 3

@@ -22,14 +22,13 @@ from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
 from mak_mpi.cosmology.linear import LinearSpectrum
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.calibration import Calibration
-from mak_mpi.estimators.calibrated.doubts import warn_user
 from mak_mpi.estimators.calibrated.verdict import shortcoming_of
 from mak_mpi.estimators.calibrated.weights import FeatureWeights
 from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.field import Field
 from mak_mpi.parallel.collective import Comm, on_root
-from mak_mpi.parallel.report import log
+from mak_mpi.parallel.report import log, warn_user
 from mak_mpi.points.boxed import boxed_points
 from mak_mpi.simulation.run import Snapshot, as_catalog
 from mak_mpi.transport.solver import DEFAULT_TOLERANCE

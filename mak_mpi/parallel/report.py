@@ -1,5 +1,6 @@
 """What rank 0 tells the user: log lines, progress, and the time per phase."""
 
+import inspect
 import logging
 import resource
 import sys
@@ -91,3 +92,13 @@ def warn_caller(comm: Comm, message: str, depth: int) -> None:
     with fail_together(comm):
         if comm.rank == 0:
             warnings.warn(message, InputWarning, stacklevel=depth + 2)
+
+
+def warn_user(comm: Comm, message: str) -> None:
+    """Collective. Issue an InputWarning at the nearest line that is outside mak_mpi."""
+    depth = 0
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("mak_mpi."):
+        depth += 1
+        frame = frame.f_back
+    warn_caller(comm, message, depth)

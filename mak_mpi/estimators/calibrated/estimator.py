@@ -8,7 +8,6 @@ from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.anisotropy import anisotropy_of
 from mak_mpi.estimators.calibrated.calibration import Calibration, weights_of
 from mak_mpi.estimators.calibrated.conditions import Conditions, clustering_of
-from mak_mpi.estimators.calibrated.doubts import warn_user
 from mak_mpi.estimators.calibrated.features import Cells, Features
 from mak_mpi.estimators.calibrated.shipped import REMEDY, shipped_weights
 from mak_mpi.estimators.calibrated.verdict import shortcoming_of
@@ -17,7 +16,7 @@ from mak_mpi.estimators.calibrated.weights import FeatureWeights, blended, smoot
 from mak_mpi.mesh.field import Field
 from mak_mpi.mesh.mesh import Mesh, resized_modes
 from mak_mpi.parallel.collective import Comm, on_root
-from mak_mpi.parallel.report import log
+from mak_mpi.parallel.report import log, warn_user
 
 SHIPPED = "shipped weights"  # how their origin begins, in stored results too
 SPACE_REMEDY = "Give points in real space, or fit weights with calibrate --to-redshift-space and give --growth-rate"
