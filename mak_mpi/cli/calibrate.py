@@ -1,7 +1,6 @@
 """The command `calibrate`: fit the calibrated estimator's weights to simulations."""
 
 import argparse
-import shutil
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -22,8 +21,9 @@ from mak_mpi.checks import require_number
 from mak_mpi.cli import options
 from mak_mpi.cli.mock import add_selection
 from mak_mpi.cli.reconstruct import add_dust_arguments
-from mak_mpi.errors import InputError, MakError
+from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.reading import holds_mesh, read_field
+from mak_mpi.io.outputs.space import require_disk_space
 from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.io.text.linear import linear_spectrum
 from mak_mpi.mesh.field import Field
@@ -174,24 +174,13 @@ def _report_table(report: dict[str, np.ndarray]) -> str:
     return "\n".join(lines)
 
 
-def _require_free_space(path: Path) -> None:
-    """For one rank, which alone writes. The weights come at the very end, so a full disk would lose all the work."""
-    disk = shutil.disk_usage(path.parent)
-    states_size = disk.total > 0  # some file systems do not
-    if states_size and disk.free < FILE_BYTES:
-        raise MakError(
-            f"{path} and its plot need about {FILE_BYTES / 1e6:g} MB, and their file system has "
-            f"{disk.free / 1e6:.1f} MB free. Free some space, or write elsewhere."
-        )
-
-
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
     picture = arguments.output.with_name(arguments.output.name.removesuffix(".json") + ".png")
     inputs = [*arguments.simulations, *(arguments.linear or ()), arguments.pk, arguments.nz, arguments.mask]
     options.check_output(arguments, comm, inputs)
     on_root(comm, lambda: require_picture(picture, arguments.overwrite))
     _refuse_what_does_not_apply(arguments)
-    on_root(comm, lambda: _require_free_space(arguments.output))
+    require_disk_space({arguments.output: FILE_BYTES}, comm)
 
     simulations = None
     if arguments.simulations:
