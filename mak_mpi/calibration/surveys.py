@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,8 +14,6 @@ from mak_mpi.calibration.field_checks import Expectation
 from mak_mpi.calibration.sample import TrainingSample, nyquist_of
 from mak_mpi.calibration.sizing import SimulationSize
 from mak_mpi.checks import require_number
-from mak_mpi.cosmology.distances import HIGHEST_REDSHIFT, Distances
-from mak_mpi.cosmology.growth import Background
 from mak_mpi.cosmology.redshift_space import MOVED_ALONG, require_unmoved
 from mak_mpi.estimators.calibrated.features import Features, feature_nmesh
 from mak_mpi.estimators.calibrated.weights import rounded
@@ -22,18 +21,15 @@ from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.mesh.field import Field, compensated_modes, mesh_of
 from mak_mpi.mesh.grid import Grid
 from mak_mpi.mesh.mesh import Mesh, local_voxels, resized_modes
-from mak_mpi.parallel.collective import Comm, fail_together
+from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.memory import require_memory
-from mak_mpi.points.checks import as_pair
 from mak_mpi.simulation.initial import lattice_positions
 from mak_mpi.survey.geometry import padded_box
-from mak_mpi.survey.mocks.observe import DEFAULT_RANDOMS_FACTOR, MockSurvey, mock_survey, read_nz
+from mak_mpi.survey.mocks.observe import DEFAULT_RANDOMS_FACTOR, MockSurvey, mock_survey, plan_mock, read_nz
 from mak_mpi.survey.mocks.reconstruct import mock_box, mock_size, reconstruct_mock
 from mak_mpi.survey.recon.settings import DEFAULT_SMOOTHING, FlowSettings, TransportSettings
-from mak_mpi.survey.recon.sizing import DUST_WITH_MARGINS, SurveySize, default_cell, survey_bytes
-from mak_mpi.survey.selection.footprint import Footprint, SkyRectangle
-from mak_mpi.survey.selection.function import SelectionFunction, redshift_range
-from mak_mpi.survey.selection.mask import HealpixMask
+from mak_mpi.survey.recon.sizing import SurveySize, default_cell, expected_cell_count, survey_bytes
+from mak_mpi.survey.selection.function import redshift_range
 from mak_mpi.transport.solver import require_tolerance
 
 SURPLUS = 1.05  # a mock is drawn from a box that is a little denser than its densest part
@@ -83,33 +79,28 @@ class MockSettings:
             densest = float(np.interp(redshifts, table_redshifts, table_densities).max())
         return SURPLUS * densest if densest else None
 
-    def _footprint(self, comm: Comm) -> Footprint:
-        if self.mask is not None:
-            with fail_together(comm):
-                mask = HealpixMask(Path(self.mask))
-            return mask
-        whole_sky = SkyRectangle()
-        longitudes = whole_sky.longitudes if self.ra_range is None else as_pair(self.ra_range, "the range of RA")
-        latitudes = whole_sky.latitudes if self.dec_range is None else as_pair(self.dec_range, "the range of Dec")
-        return SkyRectangle(longitudes, latitudes)
-
-    def selection(self, size: SimulationSize, comm: Comm) -> SelectionFunction:
-        """Collective. Roughly that of the mocks from a simulation of this size, which need not exist yet."""
-        limits = redshift_range(self.zrange)
-        require_number("the highest redshift", limits[1], most=HIGHEST_REDSHIFT)
-        distances = Distances.flat(Background(size.omega_m))
-        nearest, farthest = distances.distance(np.array(limits))
-        edges = np.linspace(nearest, farthest, PROBED_REDSHIFTS + 1)
-        available = size.points / size.box.prod()
-        densities = np.full(PROBED_REDSHIFTS, self.density or available)
-        if self.nz is not None:
-            redshifts = distances.redshift((edges[1:] + edges[:-1]) / 2)
-            densities = np.interp(redshifts, *read_nz(Path(self.nz), comm), left=0, right=0)
-        densities = np.clip(densities, 0, available)  # the mock refuses the rest
-        return SelectionFunction(self._footprint(comm), edges, densities, np.ones(PROBED_REDSHIFTS))
+    def observing(self) -> dict[str, Any]:
+        """The keywords that `plan_mock` and `mock_survey` share, but for the seed."""
+        names = ("zrange", "density", "nz", "mask", "ra_range", "dec_range", "observer")
+        return {name: getattr(self, name) for name in names}
 
 
 SURVEY_KEYS = tuple(each.name for each in fields(MockSettings))
+
+
+def _stand_in(size: SimulationSize, comm: Comm) -> Catalog:
+    """One point per rank, at the density of a simulation that need not exist yet. That is enough to plan a mock."""
+    at_rest = np.zeros((1, 3))
+    return Catalog(
+        positions=at_rest,
+        ids=np.array([comm.rank]),
+        masses=None,
+        velocities=at_rest,
+        boxsize=size.box * (comm.size / size.points) ** (1 / 3),
+        redshift=0.0,
+        omega_m=size.omega_m,
+        description={},
+    )
 
 
 def _truth_on(mesh: Mesh, corner: np.ndarray, linear: Field) -> np.ndarray:
@@ -154,7 +145,7 @@ class SurveySampler:
 
     def require_room(self, size: SimulationSize, remedy: str, comm: Comm) -> None:
         """Collective. Refuse a survey that does not fit in memory, by the remedy for its largest part."""
-        selection = self.settings.selection(size, comm)
+        selection = plan_mock(_stand_in(size, comm), comm, seed=0, **self.settings.observing()).selection
         galaxies = math.ceil(selection.expected_count)
         if not galaxies:  # the mock says why
             return
@@ -166,7 +157,7 @@ class SurveySampler:
         flow, transport = self._flow_and_transport()
         # Without a cellsize or a smoothing to limit it, the default cell is the dust's spacing.
         dust_spacing = max(default_cell(survey, replace(flow, smoothing=box.size.max()), transport), box.cell.max())
-        cell_count = galaxies + round(DUST_WITH_MARGINS * survey.volume / dust_spacing**3)
+        cell_count = expected_cell_count(survey, box, transport)
         feature_voxels = local_voxels(feature_nmesh(box.size, dust_spacing), comm, self.fft)
         for_features = BYTES_PER_SOLVED_CELL * cell_count / comm.size + BYTES_PER_WINDOWED_VOXEL * feature_voxels
         for_truth = BYTES_PER_REFINED_VOXEL * REFINEMENT**3 * local_voxels(size.linear_nmesh, comm, self.fft)
@@ -183,17 +174,7 @@ class SurveySampler:
         require_unmoved(points.description.get(MOVED_ALONG), "a simulation")
         settings = self.settings
         mock = mock_survey(
-            points,
-            zrange=settings.zrange,
-            seed=self.next_seed,
-            density=settings.density,
-            nz=settings.nz,
-            mask=settings.mask,
-            ra_range=settings.ra_range,
-            dec_range=settings.dec_range,
-            observer=settings.observer,
-            randoms_factor=settings.randoms_factor,
-            mpicomm=comm,
+            points, seed=self.next_seed, randoms_factor=settings.randoms_factor, mpicomm=comm, **settings.observing()
         )
         self.next_seed += 1
         return mock

@@ -17,7 +17,6 @@ from mak_mpi.survey.recon.dust import FINEST_RESAMPLING, SPACING_IN_GALAXY_SPACI
 from mak_mpi.survey.recon.painting import MESHES_AT_PEAK
 from mak_mpi.survey.recon.settings import FlowSettings, TransportSettings
 
-DUST_WITH_MARGINS = 1.3  # points of dust for each node within a survey whose box is not known
 DUST_PER_FACE_NODE = 3.4  # in the margin around the survey, for each node on the six faces of its box
 FFT_ROUNDING = 1.05  # by this factor a lattice may be finer than was asked, to transform quickly
 
