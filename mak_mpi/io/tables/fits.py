@@ -17,7 +17,7 @@ import numpy as np
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.gzipped import content_size, create_file, is_gzipped, open_content
-from mak_mpi.io.parsing import require_bytes, truncated
+from mak_mpi.io.parsing import other_layout, require_bytes, truncated
 from mak_mpi.io.tables.arrays import Array, ArrayTable, NewValues, OpenFile, labels_of
 from mak_mpi.io.tables.choice import choose_table, listed
 from mak_mpi.io.tables.fits_fields import FitsField, ascii_fields, binary_fields, with_new_values
@@ -192,7 +192,7 @@ class FitsTable(ArrayTable):
             for column, first_byte in zip(columns, columns.starts, strict=True):
                 self._ascii_bytes.append(range(first_byte - 1, first_byte - 1 + column.format.width))
         if not self._is_ascii and columns.dtype.itemsize != self._row_bytes:
-            raise truncated(path, f"its columns take {columns.dtype.itemsize} bytes, not {self._row_bytes}")
+            raise other_layout(path, f"its columns take {columns.dtype.itemsize} bytes, not {self._row_bytes}")
         if not self._is_gzipped:
             require_bytes(path, self._data_start + self._rows * self._row_bytes)
         super().__init__(path, "FITS, gzipped" if self._is_gzipped else "FITS", query)
