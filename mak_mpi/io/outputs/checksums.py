@@ -20,7 +20,7 @@ import numpy as np
 from mpi4py import MPI
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.hdf5 import open_hdf5
+from mak_mpi.io.hdf5 import load_filters, open_hdf5
 from mak_mpi.io.parsing import parsing
 from mak_mpi.parallel.collective import Comm, even_share, fail_together, on_root, reduce_array
 
@@ -116,7 +116,10 @@ def _stored_runs(dataset: h5py.Dataset, comm: Comm) -> Iterator[ByteRun]:
 def shares_in_file(path: Path, names: Iterable[str], comm: Comm) -> list[int]:
     """This rank's share of each dataset's checksum, from what the file holds now."""
     with open_hdf5(path) as file:
-        return [share_of_checksum(_stored_runs(file[name], comm), file[name].nbytes) for name in names]
+        datasets = [file[name] for name in names]
+        for dataset in datasets:
+            load_filters(path, dataset)  # the user may have repacked the file
+        return [share_of_checksum(_stored_runs(dataset, comm), dataset.nbytes) for dataset in datasets]
 
 
 def require_intact(path: Path, comm: Comm) -> None:
