@@ -18,6 +18,7 @@ Bounds = tuple[np.ndarray, np.ndarray]  # the least and the greatest x, y and z
 MARGIN_SHARE = 0.1  # of the survey's extent, on each side
 LEAST_MARGIN = 100.0  # Mpc/h, on each side
 SLACK = 1e-6  # of a side, for single-precision positions on a face
+MOST_VOXELS_PER_SIDE = 1e9  # beyond which the mesh's memory cannot even be estimated
 BOXPAD = 1.2  # for a box that the user sets in part
 
 
@@ -112,6 +113,15 @@ def _middle_of(bounds: Bounds | None) -> np.ndarray:
     return (low + high) / 2
 
 
+def _voxels_along(size: np.ndarray, cell: np.ndarray | float) -> np.ndarray:
+    if np.any(size / MOST_VOXELS_PER_SIDE > cell):
+        raise InputError(
+            f"no memory holds a mesh with voxels of {np.min(cell):.3g} Mpc/h in a box of {size.max():.3g} Mpc/h. "
+            "Give a larger --cellsize, in Mpc/h."
+        )
+    return size / cell
+
+
 def choose_box(bounds: Bounds | None, options: SurveyBoxOptions) -> SurveyBox:
     """pyrecon's box. What is not set follows from the points' `bounds`; without `nmesh` it grows to an even mesh."""
     require_number("boxpad", options.boxpad, least=1)
@@ -136,7 +146,7 @@ def choose_box(bounds: Bounds | None, options: SurveyBoxOptions) -> SurveyBox:
     if shape is None:
         assert cell is not None
         # A side that is a whole number of cells but for rounding does not grow.
-        shape = tuple(2 * int(np.ceil(cells / 2 - 1e-9)) for cells in size / cell)
+        shape = tuple(2 * int(np.ceil(cells / 2 - 1e-9)) for cells in _voxels_along(size, cell))
         size = cell * shape
     return SurveyBox(shape, size, centre)
 
@@ -157,7 +167,7 @@ def padded_size(bounds: Bounds) -> np.ndarray:
 def padded_box(bounds: Bounds, cellsize: float) -> SurveyBox:
     """A box of at least the padded size, with a mesh that transforms quickly."""
     require_number("the cell size", cellsize, above=0)
-    shape = tuple(_fast_even_length(cells) for cells in padded_size(bounds) / cellsize)
+    shape = tuple(_fast_even_length(cells) for cells in _voxels_along(padded_size(bounds), cellsize))
     return SurveyBox(shape, np.multiply(shape, float(cellsize)), _middle_of(bounds))
 
 
