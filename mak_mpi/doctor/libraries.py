@@ -52,11 +52,11 @@ LIBRARIES = (
     _from_pip("mpi4py-fft", "mpi4py_fft"),
     _from_pip("matplotlib", "matplotlib.figure"),
     _from_pip("astropy", "astropy.io.fits"),
+    _from_pip("PyYAML", "yaml"),  # which astropy brings, and the metadata of its tables needs
     _from_pip("pfft-python", "pfft", "--fft pfft"),
     _from_pip("astropy-healpix", "astropy_healpix", "masks"),
     _from_pip("pyarrow", "pyarrow.parquet", "Parquet"),
     _from_pip("hdf5plugin", "hdf5plugin", "compressed HDF5"),
-    _from_pip("PyYAML", "yaml", "Abacus"),
     _from_pip("blosc", "blosc", "Abacus"),
 )
 
