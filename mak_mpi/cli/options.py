@@ -1,6 +1,7 @@
 """Options that several commands share: each `add_` function declares some, and those after it act on them."""
 
 import argparse
+import os
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,8 @@ from mak_mpi.io.outputs.clearing import clear_beside
 from mak_mpi.io.outputs.hdf5_output import require_shared_space
 from mak_mpi.io.outputs.reservation import reserved
 from mak_mpi.io.simulations.read import Catalog, read_catalog
+from mak_mpi.io.simulations.registry import files_read
+from mak_mpi.io.simulations.source import ReadOptions
 from mak_mpi.io.tables.registry import files_of
 from mak_mpi.io.text.linear import K_UNITS, TableFacts
 from mak_mpi.io.units import UNITS
@@ -87,6 +90,26 @@ def with_parts(inputs: Iterable[Any]) -> list[Path]:
     return paths + [part for path in paths if path.is_dir() for part in files_of(path)]
 
 
+def _files_of_sets(arguments: argparse.Namespace) -> list[Path]:
+    """For one rank. All the files of the snapshots that a command reads, of which the user names only one each."""
+    if not hasattr(arguments, "types"):  # the command has not called `add_reading`
+        return []
+    reading = ReadOptions(**given(arguments, "columns", "mass_column", "dataset", "types", "equal_masses", "force"))
+    snapshots = arguments.simulations if hasattr(arguments, "simulations") else [arguments.input]
+    files = [file for snapshot in snapshots for file in files_read(snapshot, reading)]
+    if getattr(arguments, "cross", None):
+        files += files_read(arguments.cross, ReadOptions())
+    return files
+
+
+def require_output_writable(arguments: argparse.Namespace, may_exist: bool, inputs: Iterable[Any]) -> None:
+    """For one rank. The output must be none of the `inputs`, and none of the files that belong to them."""
+    protected = with_parts(inputs)
+    if os.path.isfile(arguments.output):  # or else no header need be read twice
+        protected += _files_of_sets(arguments)
+    require_writable(arguments.output, may_exist, protected)
+
+
 def check_output(arguments: argparse.Namespace, comm: Comm, inputs: Iterable[Any] = (), shared: bool = False) -> None:
     """Collective. Refuse an output that cannot be written before the work, not after it, and reserve it.
 
@@ -94,7 +117,7 @@ def check_output(arguments: argparse.Namespace, comm: Comm, inputs: Iterable[Any
     """
     if arguments.output is None:
         return
-    on_root(comm, lambda: require_writable(arguments.output, arguments.overwrite, with_parts(inputs)))
+    on_root(comm, lambda: require_output_writable(arguments, arguments.overwrite, inputs))
     reserve_output(arguments, comm)
     if shared:
         require_shared_space(arguments.output, 0, comm)

@@ -82,7 +82,7 @@ def _reserve_files(arguments: argparse.Namespace, checkpoint: Path, comm: Comm) 
     """Collective. With --resume the output may exist, and the job then decides whether it is its own."""
     inputs = [arguments.input, arguments.masses, arguments.calibration]
     output_may_exist = arguments.overwrite or arguments.resume
-    on_root(comm, lambda: require_writable(arguments.output, output_may_exist, options.with_parts(inputs)))
+    on_root(comm, lambda: options.require_output_writable(arguments, output_may_exist, inputs))
     on_root(comm, lambda: require_writable(checkpoint, True, inputs))
     options.reserve_output(arguments, comm, [checkpoint])
     solving.require_checkpoint_wanted(arguments, checkpoint, comm)

@@ -61,6 +61,15 @@ def numbered_files(path: Path, count: int) -> list[Path]:
     return counted_files(lambda number: path.with_name(f"{member['base']}.{number}{member['extension']}"), count)
 
 
+def numbered_like(path: Path) -> list[Path]:
+    """The files that are there and differ from this BASE.N or BASE.N.hdf5 only in their number."""
+    member = _MEMBER_OF_SET.fullmatch(path.name)
+    if not member:
+        return []
+    name = re.compile(rf"{re.escape(member['base'])}\.\d+{re.escape(member['extension'])}")
+    return [other for other in path.parent.iterdir() if name.fullmatch(other.name)]
+
+
 def sibling_files(path: Path, pattern: str, alone: bool) -> list[Path]:
     """The files of a set that nothing counts, or `path` alone. The pattern's one group is a file's number, from 0.
 

@@ -4,17 +4,19 @@ A format is a module of formats/ with `recognises(probe)` and `describe(path, op
 A general format of tables, which surveys can use too, belongs in ../tables/ instead and needs no line here.
 """
 
+import warnings
+from contextlib import suppress
 from dataclasses import fields
 from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 
-from mak_mpi.errors import InputError
+from mak_mpi.errors import InputError, MakError
 from mak_mpi.io.facts import LARGEST_H, Fact, inferred
 from mak_mpi.io.gzipped import GZIP_MAGIC
 from mak_mpi.io.parsing import parsing
-from mak_mpi.io.simulations.file_sets import existing, first_file, redshift_in_name
+from mak_mpi.io.simulations.file_sets import existing, first_file, numbered_like, redshift_in_name
 from mak_mpi.io.simulations.probe import Probe
 from mak_mpi.io.simulations.source import ReadOptions, Source
 from mak_mpi.io.tables.registry import format_names
@@ -89,6 +91,18 @@ def _require_applicable(path: Path, options: ReadOptions, source: Source) -> Non
         if is_given and option.name not in source.honours | ALWAYS_HONOURED:
             flag = "--" + option.name.replace("_", "-")
             raise InputError(f"{flag} does not apply to {path}, which is {source.format}. Leave it out.")
+
+
+def files_read(path: Path, options: ReadOptions) -> set[Path]:
+    """For one rank. Those of the set that `path` names, or none if it cannot be read, which the reader will report."""
+    with suppress(MakError), parsing(path), np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the reader will give them
+        named = existing(path)
+        files = {named, *(piece.path for piece in _describe(named, options).pieces)}
+        if len(files) > 1:  # a set's files without rows have no piece
+            files.update(numbered_like(max(files)))
+        return files
+    return set()
 
 
 def describe(path: Path, options: ReadOptions) -> Source:
