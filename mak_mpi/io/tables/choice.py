@@ -16,6 +16,10 @@ from mak_mpi.io.tables.table import Table, TableQuery
 MOST_NAMES_LISTED = 20
 
 
+class MissingTable(InputError):
+    """The file has no table of the name that --dataset gives."""
+
+
 class TableChoice(NamedTuple):
     name: str
     note: str = ""  # for the user, if there was a choice to make

@@ -19,7 +19,7 @@ from mak_mpi.errors import InputError
 from mak_mpi.io.gzipped import content_size, create_file, is_gzipped, open_content
 from mak_mpi.io.parsing import other_layout, require_bytes, truncated
 from mak_mpi.io.tables.arrays import Array, ArrayTable, NewValues, OpenFile, labels_of
-from mak_mpi.io.tables.choice import choose_table, listed
+from mak_mpi.io.tables.choice import MissingTable, choose_table, listed
 from mak_mpi.io.tables.fits_fields import FitsField, ascii_fields, binary_fields, with_new_values
 from mak_mpi.io.tables.table import Append, CopyPlan, Table, TableQuery
 
@@ -124,7 +124,8 @@ def _candidates(path: Path, file: Any, dataset: str | None) -> dict[str, Any]:
         if not dataset or dataset.upper() in (own_name, str(number)):
             candidates[name] = extensions[number]
     if not candidates:
-        raise InputError(f"{path} has no table named or numbered {dataset}: it has {listed(all_names)}. Fix --dataset.")
+        has = listed(all_names)
+        raise MissingTable(f"{path} has no table named or numbered {dataset}: it has {has}. Fix --dataset.")
     return candidates
 
 

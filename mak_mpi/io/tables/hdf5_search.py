@@ -11,7 +11,7 @@ import h5py
 from mak_mpi.errors import InputError
 from mak_mpi.io.labels import names_of, sky_names
 from mak_mpi.io.tables.arrays import labels_of
-from mak_mpi.io.tables.choice import TableChoice, choose_table, listed
+from mak_mpi.io.tables.choice import MissingTable, TableChoice, choose_table, listed
 from mak_mpi.io.tables.hdf5_arrays import (
     DatasetReader,
     StoredAt,
@@ -156,7 +156,7 @@ class _Search:
 def _given_table(path: Path, file: h5py.File, dataset: str, query: TableQuery) -> str:
     name = "/" + dataset.strip("/")
     if name not in file:
-        raise InputError(f"{path} has no {dataset}: its top level has {listed(list(file))}. Fix --dataset.")
+        raise MissingTable(f"{path} has no {dataset}: its top level has {listed(list(file))}. Fix --dataset.")
     if not query.is_survey:
         return name
     parent, _, key = name.rpartition("/")

@@ -24,7 +24,7 @@ from mak_mpi.io.tables.arrays import (
     read_once,
     replace_column,
 )
-from mak_mpi.io.tables.choice import choose_table, listed
+from mak_mpi.io.tables.choice import MissingTable, choose_table, listed
 from mak_mpi.io.tables.npy_arrays import NPY_MAGIC, NpyHeader, NpyWriter, npy_rows, read_npy_header
 from mak_mpi.io.tables.table import Append, CopyPlan, Table, TableQuery
 
@@ -109,7 +109,7 @@ class NpzTable(ArrayTable):
         with zipfile.ZipFile(path) as archive:
             self._headers = {name: _header_of(path, archive, member) for name, member in _members_of(archive).items()}
         if query.dataset is not None and query.dataset not in self._headers:
-            raise InputError(
+            raise MissingTable(
                 f"{path} has no array {query.dataset}. Choose among {', '.join(self._headers)} with --dataset."
             )
         self._read_members = list(self._headers) if query.dataset is None else [query.dataset]

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.errors import InputError
 from mak_mpi.io.parsing import parsing
-from mak_mpi.io.tables.choice import announce_choice
+from mak_mpi.io.tables.choice import MissingTable, announce_choice
 from mak_mpi.io.tables.registry import open_table
 from mak_mpi.io.tables.table import Batch, ColumnValues, CopyPlan, Span, Table, TableQuery
 from mak_mpi.io.tables.writing import write_in_turn
@@ -117,14 +117,29 @@ def open_sky_table(path: Path, dataset: str | None, columns: Sequence[str] | Non
     return open_table(path, query)
 
 
+def _open_for_role(path: Path, dataset: str | None, columns: Sequence[str] | None, is_randoms: bool) -> Table:
+    """One --dataset serves all files, so randoms that lack that table are read if they leave no choice."""
+    try:
+        return open_sky_table(path, dataset, columns)
+    except MissingTable:
+        if not is_randoms:
+            raise
+        with suppress(InputError):
+            table = open_sky_table(path, None, columns)
+            if not table.choice_note:
+                table.choice_note = f"{path} has no table {dataset}, so its only table of coordinates is read."
+                return table
+        raise
+
+
 def _partner_tables(options: SkyReadOptions) -> Iterator[Table]:
     for path in options.partners.paths:
         with suppress(InputError):  # it is reported when that file's own turn comes
-            yield open_sky_table(path, options.dataset, options.partners.columns)
+            yield _open_for_role(path, options.dataset, options.partners.columns, not options.is_randoms)
 
 
 def _table_and_spans(path: Path, options: SkyReadOptions, ranks: int) -> tuple[Table, list[Span]]:
-    table = open_sky_table(path, options.dataset, options.choices.columns)
+    table = _open_for_role(path, options.dataset, options.choices.columns, options.is_randoms)
     announce_choice(table)
     with parsing(path):
         return table, table.spans(ranks)
