@@ -36,6 +36,8 @@ LEAST_QUADRUPOLE = 0.1
 CERTAIN_ERRORS = 5.5
 # A lattice whose cells are not cubes has a quadrupole too, but only in the widest band.
 CONFIRMING_ERRORS = 2.5
+# Redshift space gives matter this much in the middle band, at the least growth rate, which is about 0.5.
+MATTER_QUADRUPOLE = 0.5
 # The quadrupole may differ from that of a calibration's own points by this share of that, and by this much at least.
 QUADRUPOLE_SHARE = 0.5
 QUADRUPOLE_SLACK = 0.15
@@ -82,8 +84,11 @@ class Anisotropy(NamedTuple):
         values[:, axis] = 0
         return Anisotropy(np.maximum(values, 0), self.errors)
 
-    def unexpected_stretch(self, los: str | None) -> Stretch | None:
-        """What contradicts that the points are in redshift space along `los`, or in real space if that is None."""
+    def unexpected_stretch(self, los: str | None, is_matter: bool = False) -> Stretch | None:
+        """What contradicts that the points are in redshift space along `los`, or in real space if that is None.
+
+        Only matter can be a lattice, and its quadrupole in redshift space is known, which tells the two apart.
+        """
         values, errors = self if los is None else self._across(los)
         significance = values / errors
         counts = (np.abs(values) > LEAST_QUADRUPOLE) & (np.abs(significance) > CERTAIN_ERRORS)
@@ -92,6 +97,10 @@ class Anisotropy(NamedTuple):
         band, axis = np.unravel_index(np.argmax(np.abs(significance) * counts), counts.shape)
         is_confirmed = significance[-2, axis] * np.sign(values[band, axis]) > CONFIRMING_ERRORS
         is_certain = counts[:-1, axis].any() or is_confirmed
+        is_too_weak = values[-2, axis] + CONFIRMING_ERRORS * errors[-2, axis] < MATTER_QUADRUPOLE
+        rises_too_steeply = values[-1, axis] - values[-2, axis] > CERTAIN_ERRORS * errors[-2, axis]
+        if is_matter and (is_too_weak or rises_too_steeply) and not is_certain:
+            return None
         return Stretch(AXES[axis], float(self.values[band, axis]), bool(is_certain))
 
 

@@ -105,7 +105,9 @@ class CalibratedEstimator:
         """Refuse points in a box that are not in the space, real or along `los`, that they are said to be in."""
         anisotropy = anisotropy_of(positions, masses, box, self._found.spacing, self._comm)
         in_redshift_space = self._found.growth_rate > 0
-        stretch = anisotropy.unexpected_stretch(los if in_redshift_space else None)
+        is_unbiased = self._candidates[0].tracer_bias in (None, 1)
+        is_matter = is_unbiased and not self._found.dust and not self._found.has_masses
+        stretch = anisotropy.unexpected_stretch(los if in_redshift_space else None, is_matter)
         if stretch is not None:
             if in_redshift_space:
                 problem = f"the line of sight is {los}, but these points seem to be in {stretch}. Check --los."
