@@ -94,11 +94,16 @@ def warn_caller(comm: Comm, message: str, depth: int) -> None:
             warnings.warn(message, InputWarning, stacklevel=depth + 2)
 
 
-def warn_user(comm: Comm, message: str) -> None:
-    """Collective. Issue an InputWarning at the nearest line that is outside mak_mpi."""
+def own_frames() -> int:
+    """How many frames of mak_mpi lie between the user's line and here, this one included."""
     depth = 0
     frame = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("mak_mpi."):
         depth += 1
         frame = frame.f_back
-    warn_caller(comm, message, depth)
+    return depth
+
+
+def warn_user(comm: Comm, message: str) -> None:
+    """Collective. Issue an InputWarning at the nearest line that is outside mak_mpi."""
+    warn_caller(comm, message, depth=own_frames() - 1)
