@@ -220,6 +220,13 @@ def test_an_oversized_survey_of_given_simulations_is_refused(no_solve):
         calibrate([simulation(), simulation(2)], survey={"zrange": (0.005, 0.02), "randoms_factor": 1e12}, bias=1)
 
 
+def test_a_survey_that_cannot_be_cut_is_refused_before_any_simulation(comm, monkeypatch):
+    monkeypatch.delattr("mak_mpi.calibration.simulations.simulate")
+    survey = {"zrange": (0.005, 0.02), "density": 1e-3, "mask": "mask.fits", "ra_range": (0, 90)}
+    with pytest.raises(InputError, match="both set the footprint"):
+        calibrate(survey=survey, bias=1, mpicomm=comm)
+
+
 def test_a_full_disk_is_found_before_the_work(comm, common_path, capsys, monkeypatch):
     full = shutil.disk_usage(common_path)._replace(free=1000)
     monkeypatch.setattr(shutil, "disk_usage", lambda path: full)

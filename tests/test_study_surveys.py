@@ -1,5 +1,6 @@
 """The study of mock surveys: its reconstructions against the linear field that each simulation started from."""
 
+import json
 import re
 
 import numpy as np
@@ -71,6 +72,26 @@ def large_scale_power(boxes, method):
     return sum(spectrum.power[(spectrum.k > 0.04) & (spectrum.k < 0.12)].mean() for spectrum in spectra)
 
 
+def check_resuming_from_older_version(folder, table, monkeypatch):
+    """On a finished study, whose records are made to look like those of version 0.2.0."""
+    said = []
+    monkeypatch.setattr("mak_mpi.bao.study.run.warn", lambda comm, message: said.append(message))
+    monkeypatch.setattr("mak_mpi.bao.study.run.plot_bao_signal", lambda *_: None)
+    run_study(folder / "study.toml", folder / "study", pairs=[0])
+    assert not said
+
+    for path in [folder / "study/study.json", *folder.glob("study/seed-0001/*/box.json")]:
+        record = json.loads(path.read_text())
+        del record["normalisation"]
+        path.write_text(json.dumps(record))
+    (folder / "study/seed-0002/wiggle/box.json").unlink()  # as if it had been stopped there
+    measured = []
+    monkeypatch.setattr("mak_mpi.bao.study.run.measure_survey", lambda _, box, methods, comm: measured.extend(methods))
+    assert run_study(folder / "study.toml", folder / "study")["methods"] == table["methods"]
+    assert re.match("2 surveys .* normalisation of version 0.2.0", said[0])
+    assert measured == list(table["methods"])
+
+
 def test_both_methods_bring_a_survey_back_towards_its_initial_field(tmp_path, monkeypatch):
     fields = MeasuredFields(monkeypatch)
     (tmp_path / "study.toml").write_text(SMALL_STUDY)
@@ -86,6 +107,8 @@ def test_both_methods_bring_a_survey_back_towards_its_initial_field(tmp_path, mo
         # MAK gains 0.2 and the standard method 0.1. Shifts of zero would gain nothing, and reversed ones would lose.
         assert correlation[method] > correlation["final"] + 0.05, method
         assert 0.6 < power[method] / power["final"] < 0.92, method  # RecIso takes that boost out
+
+    check_resuming_from_older_version(tmp_path, table, monkeypatch)
 
 
 def test_the_shipped_survey_runs_on_a_smaller_box(tmp_path, monkeypatch):
