@@ -32,6 +32,7 @@ from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.pipeline import transport_matter
 from mak_mpi.survey.recon.settings import DEFAULT_ITERATIONS, DEFAULT_RAN_MIN, FlowSettings, TransportSettings
 from mak_mpi.survey.recon.shifts import FIELDS, LinearShifts, Shifts
+from mak_mpi.survey.recon.strays import Strays, find_strays
 from mak_mpi.survey.recon.thinning import Thinning, find_thinning, thinning_mismatch
 from mak_mpi.survey.recon.tracers import OfDistance, TracerModel, require_tracer_model, sight_vector
 from mak_mpi.survey.selection.census import Census
@@ -125,7 +126,7 @@ class IterativeFFTReconstruction:
         FFT plans are accepted and ignored.
     """
 
-    _keeps_galaxies = False  # the standard method only paints them, and damps nothing
+    _keeps_galaxies = False  # the standard method only paints them, and corrects nothing
 
     def __init__(
         self,
@@ -372,10 +373,12 @@ class IterativeFFTReconstruction:
 
     # The contrast
 
-    def _warn_of_mismatches(self, tracers: TracerModel, settings: FlowSettings) -> None:
+    def _warn_of_mismatches(self, tracers: TracerModel, settings: FlowSettings, strays: Strays | None) -> None:
         if self.has_randoms:
             censuses = [census.total(self.mpicomm) for census in (self._galaxy_census, self._random_census)]
             found = on_root(self.mpicomm, lambda: mismatches(*censuses))
+            if strays is not None and not found:
+                found.append(strays.mismatch(are_dropped=self._keeps_galaxies))
             if not self._keeps_galaxies:
                 found += thinning_mismatch(find_thinning(self._painted, tracers.bias, settings), Places())
         else:
@@ -408,9 +411,13 @@ class IterativeFFTReconstruction:
         with fail_together(self.mpicomm):
             f, bias = self._growth_rate_and_bias()
             tracers = TracerModel.tabulated(f, bias, self.los, self._painted.reach)
+        strays = find_strays(self._painted) if self._checks_catalogs or self._keeps_galaxies else None
         if self._checks_catalogs:
-            self._warn_of_mismatches(tracers, settings)
+            self._warn_of_mismatches(tracers, settings, strays)
         if self._keeps_galaxies:
+            if strays is not None:
+                self._painted = copy(self._painted)  # a copy of this object may share it
+                self._painted.drop_galaxies(strays.is_outside)
             self._thinning = find_thinning(self._painted, tracers.bias, settings)
         self._contrast = smoothed_contrast(self._painted, tracers, settings, self._thinning)
         self._settings = settings

@@ -29,9 +29,10 @@ from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.pipeline import reconstruct_survey
 from mak_mpi.survey.recon.settings import FlowSettings, TransportSettings
 from mak_mpi.survey.recon.sizing import default_cell, survey_bytes
+from mak_mpi.survey.recon.strays import find_strays
 from mak_mpi.survey.recon.thinning import find_thinning, thinning_mismatch
 from mak_mpi.survey.recon.tracers import TracerModel
-from mak_mpi.survey.selection.mismatch import refuse_or_warn
+from mak_mpi.survey.selection.mismatch import Mismatch, refuse_or_warn
 from mak_mpi.survey.selection.places import Places
 
 BOX_REMEDY = "Enlarge --box, or leave it and --boxcenter to their defaults"
@@ -87,6 +88,22 @@ def _paint(request: SurveyRequest, inputs: SurveyInputs, box: SurveyBox, comm: C
     return painted
 
 
+def _check_painted(
+    request: SurveyRequest, inputs: SurveyInputs, painted: PaintedSurvey, tracers: TracerModel, flow: FlowSettings
+) -> list[Mismatch]:
+    """Collective. Drop the last strays, and warn of what only the mesh shows."""
+    found = []
+    strays = None if request.mask else find_strays(painted)  # drawn randoms have one depth everywhere
+    if strays is not None:
+        painted.drop_galaxies(strays.is_outside)
+        found.append(strays.mismatch(are_dropped=True))
+    if not request.is_mak:
+        places = Places(inputs.galaxies.frame, request.distances)
+        found += thinning_mismatch(find_thinning(painted, tracers.bias, flow), places)
+    refuse_or_warn(found, request.force, painted.grid.mesh.comm)
+    return found
+
+
 def run_survey_job(
     request: SurveyRequest,
     transport: TransportSettings | None,
@@ -110,12 +127,8 @@ def run_survey_job(
             painted = _paint(request, inputs, box, comm, clock)
 
         tracers = TracerModel.constant(growth_rate, request.bias)
-        if transport is None:
-            with clock.phase("contrast"):
-                places = Places(inputs.galaxies.frame, request.distances)
-                found = thinning_mismatch(find_thinning(painted, tracers.bias, flow), places)
-            refuse_or_warn(found, request.force, comm)
-            inputs = inputs.warned_of(found)
+        with clock.phase("checks"):
+            inputs = inputs.warned_of(_check_painted(request, inputs, painted, tracers, flow))
         result = reconstruct_survey(painted, tracers, flow, transport, clock)
         if result.checkpoint is not None:
             after_solve.enter_context(result.checkpoint.guarding())

@@ -144,6 +144,19 @@ class PaintedSurvey:
         """The positions and weights of this rank's galaxies, without those that weigh nothing."""
         return np.concatenate(self._kept_positions), np.concatenate(self._kept_weights)
 
+    def drop_galaxies(self, is_dropped: np.ndarray) -> None:
+        """Collective. Take away the galaxies' weight at these of this rank's nodes, and the kept galaxies there."""
+        galaxies = copy(self.galaxies)
+        galaxies.values = np.where(is_dropped, 0, galaxies.values)
+        galaxies.weight = reduce_number(self.grid.mesh.comm, galaxies.values.sum(dtype=np.float64))
+        self.galaxies = galaxies
+        self.is_corrected = True
+        if self._keeps_galaxies:
+            positions, weights = self.kept_galaxies()
+            is_left = self.grid.read([is_dropped.astype(galaxies.values.dtype)], positions)[:, 0] < 0.5
+            self._kept_positions = [positions[is_left]]
+            self._kept_weights = [weights[is_left]]
+
     def release(self) -> None:
         """Free the meshes and the galaxies, so that later stages have their memory. The totals stay."""
         self.galaxies = self.galaxies.without_values()
