@@ -4,7 +4,7 @@ Strays and outliers lose their weight, and the randoms of each region are scaled
 """
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -37,10 +37,14 @@ class MatchedCatalogs:
     """
 
     galaxies: CatalogSet
-    randoms: CatalogSet
+    unscaled_randoms: CatalogSet
     regions: Regions
     bounds: Bounds
     mismatches: list[Mismatch]
+
+    @cached_property
+    def randoms(self) -> CatalogSet:
+        return with_region_factors(self.unscaled_randoms, self.regions)
 
     @property
     def is_corrected(self) -> bool:
@@ -82,7 +86,7 @@ def region_entries(regions: Regions, places: Places) -> list[dict[str, object]]:
     ]
 
 
-def _print_regions(regions: Regions, places: Places, comm: Comm) -> None:
+def print_regions(regions: Regions, places: Places, comm: Comm) -> None:
     if len(regions) > 1:
         log(comm, f"{len(regions)} regions of the sky do not touch, and each has its own ratio of galaxies to randoms")
     for entry in region_entries(regions, places)[:MOST_REGIONS_SHOWN]:
@@ -123,9 +127,8 @@ def match_catalogs(
 
     censuses = (galaxies.census, randoms.census)
     regions = on_root(comm, lambda: find_regions(*censuses, coverage, rule))
-    _print_regions(regions, places, comm)
     found += extent.mismatches
     found += on_root(comm, lambda: region_mismatches(*censuses, coverage, regions, places))
     if np.any(regions.counts.galaxies[COUNT][regions.is_bare]):
         galaxies = galaxies.weighted(lambda positions: ~regions.is_bare[regions.numbers_at(positions)]).recounted(comm)
-    return MatchedCatalogs(galaxies, with_region_factors(randoms, regions), regions, extent.bounds, found)
+    return MatchedCatalogs(galaxies, randoms, regions, extent.bounds, found)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from mak_mpi.io.outputs.folder import OutputFolder
 from mak_mpi.parallel.collective import Comm
-from mak_mpi.survey.catalogs.matching import MatchedCatalogs, match_catalogs
+from mak_mpi.survey.catalogs.matching import MatchedCatalogs, match_catalogs, print_regions
 from mak_mpi.survey.catalogs.sets import open_catalogs, scan_catalogs
 from mak_mpi.survey.job.masked import draw_randoms
 from mak_mpi.survey.job.request import SurveyRequest
@@ -50,8 +50,9 @@ def read_inputs(request: SurveyRequest, folder: OutputFolder, comm: Comm) -> Sur
             catalog.require_rewritable(summary)
 
     rule = RatioRule.of(request.one_ratio, is_masked)
-    places = Places(galaxies.frame, request.distances)
+    places = Places(galaxies.frame, request.distances, is_masked)
     matched = match_catalogs(galaxies, randoms, rule, places, request.box, comm, is_masked=is_masked)
+    print_regions(matched.regions, places, comm)
     refuse_or_warn(found + matched.mismatches, request.force, comm)
     shown_already = [Mismatch(message, is_grave=False) for message in galaxies.warnings + randoms.warnings]
     return SurveyInputs(**vars(matched)).warned_of(found + shown_already)

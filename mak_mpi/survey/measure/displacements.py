@@ -44,14 +44,14 @@ def _beside_displacements(catalog: SkyCatalog, origin: Origin, comm: Comm) -> It
         yield _Galaxies(rows.positions, rotated(before, frame, catalog.frame), rotated(after, frame, catalog.frame))
 
 
-def original_distances(shifted: SkyCatalog, origin: Origin, comm: Comm) -> list[np.ndarray]:
+def original_positions(shifted: SkyCatalog, origin: Origin, comm: Comm) -> list[np.ndarray]:
     """Collective. For each of this rank's batches of shifted galaxies, which must lie where the run put them."""
     run, entry = origin
     require_intact(run.displacements, comm)
-    distances = []
+    positions = []
     squared_gaps = 0.0
     for galaxies in _beside_displacements(shifted, origin, comm):
-        distances.append(distance_of(galaxies.before))
+        positions.append(galaxies.before)
         squared_gaps += np.sum((galaxies.in_catalog - galaxies.after) ** 2)
     rms_gap = np.sqrt(reduce_number(comm, squared_gaps) / entry.rows_used)
     if rms_gap > STORED_ROUNDING:
@@ -60,7 +60,7 @@ def original_distances(shifted: SkyCatalog, origin: Origin, comm: Comm) -> list[
             "Read them with the run's own cosmology and columns. If they have changed, or are of another run, "
             "run survey again."
         )
-    return distances
+    return positions
 
 
 def rows_that_were_in_range(
@@ -68,7 +68,8 @@ def rows_that_were_in_range(
 ) -> RowChoice:
     """Collective. The shifted galaxies whose original redshift is in the range, ends included."""
     nearest, farthest = distances.distance(np.array(zrange)) * (1 - EXACT, 1 + EXACT)
-    return [(nearest <= before) & (before <= farthest) for before in original_distances(shifted, origin, comm)]
+    original_distances = map(distance_of, original_positions(shifted, origin, comm))
+    return [(nearest <= before) & (before <= farthest) for before in original_distances]
 
 
 def is_where_the_run_found_it(original: SkyCatalog, origin: Origin, comm: Comm) -> bool:

@@ -44,6 +44,13 @@ def rows_in_range(catalog: SkyCatalog, zrange: tuple[float, float], distances: D
     return [(nearest <= z) & (z <= farthest) for z in redshifts]
 
 
+def both(first: list[RowChoice] | None, second: list[RowChoice] | None) -> list[RowChoice] | None:
+    """For each file, the rows that both choose. None chooses all."""
+    if first is None or second is None:
+        return first or second
+    return [list(map(np.logical_and, *of_file)) for of_file in zip(first, second, strict=True)]
+
+
 def chosen_count(choice: RowChoice, comm: Comm) -> int:
     """Collective. On all ranks."""
     return comm.allreduce(sum(int(is_chosen.sum()) for is_chosen in choice))
@@ -72,9 +79,9 @@ class _ChosenRows(SkyCatalog):
 
 
 def only_chosen(catalogs: CatalogSet, choices: Sequence[RowChoice], kind: str, comm: Comm) -> CatalogSet:
-    """Collective. The rows of a bin of redshift, with a census of their own. Files that have none are left out."""
+    """Collective. The chosen rows, with a census of their own. Files that have none are left out."""
     pairs = zip(catalogs.catalogs, choices, strict=True)
     chosen = [_ChosenRows(catalog, choice) for catalog, choice in pairs if chosen_count(choice, comm)]
     if not chosen:
         raise InputError(f"none of the {kind} had a redshift within --zrange. Choose a range that the survey covers.")
-    return scan_catalogs(chosen, f"within --zrange, {kind}", comm)
+    return scan_catalogs(chosen, f"to measure, {kind}", comm)

@@ -63,6 +63,7 @@ class SurveyRun:
     distance_table: RunInput | None
     shift_settings: str
     one_ratio: bool
+    was_forced: bool
 
     @property
     def catalogs(self) -> list[RunCatalog]:
@@ -150,6 +151,7 @@ def _run_of(folder: Path, record: dict[str, Any]) -> SurveyRun:
         distance_table=inputs.get(settings["distance_table"]),
         shift_settings=", ".join([*shift_settings, f"{galaxy_count} galaxies"]),
         one_ratio=bool(settings.get("one_ratio")),
+        was_forced=bool(settings["force"]),
     )
 
 

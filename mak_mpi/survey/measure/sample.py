@@ -5,17 +5,27 @@ from the same row of the original catalogue if it is a random.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from mak_mpi.errors import InputError
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
 from mak_mpi.survey.catalogs.sets import CatalogSet, open_catalogs, scan_catalogs
 from mak_mpi.survey.measure import provenance
-from mak_mpi.survey.measure.displacements import original_distances, rows_that_were_in_range
+from mak_mpi.survey.measure.displacements import original_positions, rows_that_were_in_range
 from mak_mpi.survey.measure.originals import Match, choices_by_originals, match_originals
 from mak_mpi.survey.measure.provenance import Origins, origins_of, runs_of
 from mak_mpi.survey.measure.request import SampleRequest
-from mak_mpi.survey.measure.rows import chosen_count, only_chosen, points_of_files, rows_in_range, shifted_reading
+from mak_mpi.survey.measure.rows import (
+    RowChoice,
+    both,
+    chosen_count,
+    only_chosen,
+    points_of_files,
+    rows_in_range,
+    shifted_reading,
+)
+from mak_mpi.survey.measure.strays import counted_rows
 from mak_mpi.survey.selection.mismatch import Mismatch, refuse_or_warn
 from mak_mpi.survey.spectra.points import SurveyPoints
 from mak_mpi.survey.spectra.shift_checks import edge_mismatches, pairing_mismatches, selection_mismatches
@@ -25,11 +35,15 @@ BIN_REMEDY = "Give the folder that survey wrote, with all its files, or reconstr
 
 @dataclass(frozen=True)
 class Sample:
-    """The sets give the rows that are measured and no others, and their censuses are of just those."""
+    """The sets give the rows that are measured and no others, and their censuses are of just those.
+
+    `is_compared` says that shifted galaxies and randoms have been compared already, at their original positions.
+    """
 
     galaxies: CatalogSet
     randoms: CatalogSet
     shifted_randoms: CatalogSet | None = None
+    is_compared: bool = False
 
     @property
     def subtracted(self) -> CatalogSet:
@@ -103,7 +117,7 @@ def _require_as_recorded(recon: _Reconstruction, matches: list[Match] | None, co
                 raise InputError(f"{catalog.path} has not the rows that the record beside it states. Run survey again.")
     for catalog, origin in zip(recon.galaxies.catalogs, recon.galaxy_origins, strict=True):
         if origin is not None and origin.run.displacements.exists():
-            original_distances(catalog, origin, comm)
+            original_positions(catalog, origin, comm)
     if matches is None:
         raise InputError(
             "the shifted randoms are not the rows of the run's original randoms, so one of them has changed. "
@@ -173,13 +187,20 @@ def _refuse_bin_without_record(request: SampleRequest, recon: _Reconstruction) -
         )
 
 
-def _bin_of(request: SampleRequest, recon: _Reconstruction, matches: list[Match] | None, comm: Comm) -> Sample:
+class _Choices(NamedTuple):
+    """The rows of each file to measure, of the galaxies and of the original randoms. None stands for all."""
+
+    galaxies: list[RowChoice] | None = None
+    randoms: list[RowChoice] | None = None
+
+
+def _bin_of(request: SampleRequest, recon: _Reconstruction, matches: list[Match] | None, comm: Comm) -> _Choices:
     """The rows within --zrange, which may be all."""
     assert request.zrange is not None
     distances = request.random_options.distances
     original_choices = [rows_in_range(catalog, request.zrange, distances) for catalog in recon.originals.catalogs]
     if sum(chosen_count(choice, comm) for choice in original_choices) == recon.originals.kept:
-        return Sample(recon.galaxies, recon.originals, recon.shifted)
+        return _Choices()
 
     fault = "a bin is selected by the rows' original redshifts"
     if matches is None:
@@ -189,11 +210,40 @@ def _bin_of(request: SampleRequest, recon: _Reconstruction, matches: list[Match]
         if origin is None or not on_root(comm, origin.run.displacements.exists):
             raise InputError(f"{fault}, but {catalog.path} has not its run's displacements beside it. {BIN_REMEDY}")
         galaxy_choices.append(rows_that_were_in_range(catalog, origin, request.zrange, distances, comm))
+    return _Choices(galaxy_choices, original_choices)
+
+
+def _counted_rows(request: SampleRequest, recon: _Reconstruction, comm: Comm) -> _Choices | None:
+    """Compare the catalogues as they were before the shifts. None if that is not known."""
+    origins = [origin for origin in recon.galaxy_origins if origin is not None]
+    if not recon.is_on_record or not on_root(comm, lambda: all(each.run.displacements.exists() for each in origins)):
+        return None
+    try:
+        counted = counted_rows(recon.galaxies, origins, recon.originals, request, comm)
+    except InputError:
+        if request.is_from_records:
+            raise
+        return None  # files that are given by name may well be read in another cosmology
+    refuse_or_warn(counted.mismatches, request.force, comm)
+    return _Choices(counted.galaxies, counted.randoms)
+
+
+def _chosen_sample(
+    recon: _Reconstruction, matches: list[Match] | None, in_bin: _Choices, counted: _Choices | None, comm: Comm
+) -> Sample:
+    sample = Sample(recon.galaxies, recon.originals, recon.shifted, is_compared=counted is not None)
+    galaxy_choices = both(in_bin.galaxies, None if counted is None else counted.galaxies)
+    if galaxy_choices is not None:
+        sample = replace(sample, galaxies=only_chosen(recon.galaxies, galaxy_choices, "galaxies", comm))
+    original_choices = both(in_bin.randoms, None if counted is None else counted.randoms)
+    if original_choices is None:
+        return sample
+    assert matches is not None
     shifted_choices = choices_by_originals(recon.shifted, matches, original_choices, comm)
-    return Sample(
-        only_chosen(recon.galaxies, galaxy_choices, "galaxies", comm),
-        only_chosen(recon.originals, original_choices, "randoms", comm),
-        only_chosen(recon.shifted, shifted_choices, "shifted randoms", comm),
+    return replace(
+        sample,
+        randoms=only_chosen(recon.originals, original_choices, "randoms", comm),
+        shifted_randoms=only_chosen(recon.shifted, shifted_choices, "shifted randoms", comm),
     )
 
 
@@ -217,9 +267,11 @@ def _shifted_sample(request: SampleRequest, comm: Comm) -> Sample:
         found += _range_beyond_run(request, recon, comm)
     refuse_or_warn(found, request.force, comm)
 
+    in_bin = _Choices()
     if is_range_on_record and request.zrange is not None:
-        return _bin_of(request, recon, matches, comm)
-    return Sample(recon.galaxies, recon.originals, recon.shifted)
+        in_bin = _bin_of(request, recon, matches, comm)
+    counted = None if matches is None else _counted_rows(request, recon, comm)
+    return _chosen_sample(recon, matches, in_bin, counted, comm)
 
 
 def read_sample(request: SampleRequest, comm: Comm) -> Sample:

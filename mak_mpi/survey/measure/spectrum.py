@@ -6,7 +6,7 @@ import numpy as np
 
 from mak_mpi.mesh.spectra import PowerSpectrum
 from mak_mpi.parallel.collective import Comm
-from mak_mpi.survey.catalogs.matching import match_catalogs, with_region_factors
+from mak_mpi.survey.catalogs.matching import match_catalogs, print_regions, with_region_factors
 from mak_mpi.survey.catalogs.outliers import without_outliers
 from mak_mpi.survey.catalogs.sets import CatalogSet
 from mak_mpi.survey.geometry import Bounds, SurveyBoxOptions
@@ -40,16 +40,19 @@ def measure_sample(
     """Collective. Read, check and measure."""
     sample = read_sample(request, comm)
     unshifted = None if sample.shifted_randoms is None else without_outliers(sample.randoms, comm)
+    places = Places(sample.galaxies.frame, request.galaxy_options.distances)
     matched = match_catalogs(
         sample.galaxies,
         sample.subtracted,
         RatioRule.of(request.one_ratio, request.is_masked),
-        Places(sample.galaxies.frame, request.galaxy_options.distances),
+        places,
         box_options,
         comm,
         unshifted_randoms=None if unshifted is None else unshifted.census,
     )
-    refuse_or_warn(matched.mismatches, request.force, comm)
+    print_regions(matched.regions, places, comm)
+    if not sample.is_compared:
+        refuse_or_warn(matched.mismatches, request.force, comm)
 
     galaxies = _measured_points(matched.galaxies, matched.bounds)
     subtracted = _measured_points(matched.randoms, matched.bounds)

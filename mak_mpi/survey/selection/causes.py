@@ -73,6 +73,8 @@ def _in_distance(split: Split, places: Places) -> str:
             f"the weights do not match in distance: {finding} The {_weighted_side(split)}' weights make that "
             "difference, so weights such as FKP's are probably on one side only. Give both the same kind of weights."
         )
+    if places.is_masked:
+        return f"n(z) differs: {finding} A mask gives the whole sky one n(z), so reconstruct each part on its own."
     if split.direction is not None:
         return f"n(z) differs across the sky: {finding} Give each part of the sky randoms with its own n(z)."
     return f"n(z) differs: {finding} Give both the same range of redshift, and randoms with the galaxies' n(z)."

@@ -15,7 +15,7 @@ from mak_mpi.survey.selection.coverage import BY_CHANCE, Coverage, find_coverage
 from mak_mpi.survey.selection.patches import RegionCounts
 from mak_mpi.survey.selection.pixels import DISTANCE_EDGES
 from mak_mpi.survey.selection.places import Places
-from mak_mpi.survey.selection.ratio import THRESHOLD, faults_in
+from mak_mpi.survey.selection.ratio import THRESHOLD, Split, faults_in
 from mak_mpi.survey.selection.regions import RatioRule, Regions, find_regions
 
 
@@ -29,6 +29,7 @@ class Limits(NamedTuple):
 STRAY_LIMITS = Limits(0.002, 0.02)
 UNMASKED_LIMITS = Limits(0.002, 0.05)  # a mask's pixels are coarser than the survey's true edge
 GRAVE_SHARE = 0.15  # of either catalogue's weight, in the wrong place
+SHIFTED_SHARE = 0.03  # the same, below which shifts may be the cause
 FEW_RANDOMS = 5  # per galaxy
 TOO_FEW_RANDOMS = 0.9
 MOST_REGIONS_TESTED = 20  # those with the most galaxies
@@ -100,6 +101,12 @@ def _bare_regions(regions: Regions, places: Places) -> list[Mismatch]:
     return [Mismatch(message, share > GRAVE_SHARE)]
 
 
+def _stands_out_of_shifts(split: Split) -> bool:
+    """Shifts that follow shot noise move the two catalogues' edges apart, which the test does not allow for."""
+    is_of_weights_alone = not split.significance
+    return is_of_weights_alone or (split.significance > 2 * THRESHOLD and split.misplaced > SHIFTED_SHARE)
+
+
 def region_mismatches(
     galaxies: Census, randoms: Census, coverage: Coverage, regions: Regions, places: Places
 ) -> list[Mismatch]:
@@ -109,6 +116,8 @@ def region_mismatches(
     for number in np.flatnonzero(~regions.is_bare)[:MOST_REGIONS_TESTED]:
         name = region_name(regions, number, places) if len(regions) > 1 else ""
         for split in faults_in(RegionCounts(galaxies, randoms, coverage, regions.labels == number)):
+            if coverage.is_shifted and not _stands_out_of_shifts(split):
+                continue
             misplaced = split.misplaced * counts[number] / counts.sum()
             found.append(Mismatch(explanation(split, places, name), misplaced > GRAVE_SHARE))
     return found

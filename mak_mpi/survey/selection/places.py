@@ -12,10 +12,11 @@ ANGLE_NAMES = {"equatorial": ("RA", "Dec"), "galactic": ("l", "b")}
 
 @dataclass(frozen=True)
 class Places:
-    """Without `distances`, as in the Python classes, no redshifts are known."""
+    """Without `distances`, as in the Python classes, no redshifts are known. `is_masked` if the randoms are drawn."""
 
     frame: str = "equatorial"
     distances: Distances | None = None
+    is_masked: bool = False
 
     def on_sky(self, direction: np.ndarray) -> str:
         (longitude,), (latitude,), _ = to_sky(direction[None])
