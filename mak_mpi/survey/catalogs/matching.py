@@ -17,7 +17,7 @@ from mak_mpi.survey.catalogs.sets import CatalogSet
 from mak_mpi.survey.geometry import Bounds, SurveyBoxOptions
 from mak_mpi.survey.selection.census import COUNT, Census
 from mak_mpi.survey.selection.coverage import Coverage, find_coverage, trimmed
-from mak_mpi.survey.selection.mismatch import Mismatch, region_mismatches, stray_mismatches
+from mak_mpi.survey.selection.mismatch import Mismatch, region_mismatches, stray_mismatches, wild_weight_mismatch
 from mak_mpi.survey.selection.places import Places
 from mak_mpi.survey.selection.regions import RatioRule, Regions, find_regions
 
@@ -68,6 +68,16 @@ def _within(coverage: Coverage, catalogs: CatalogSet, kind: str, found: list[Mis
     left_out = catalogs.census.count - counted.census.count
     log(comm, f"{kind} that lie beyond the randoms' edge or on it, and so count for nothing: {left_out}")
     return counted
+
+
+def _heaviest_row(catalogs: CatalogSet, comm: Comm) -> str:
+    """Collective. How a message names it."""
+    found = []
+    for catalog in catalogs.catalogs:
+        for batch in map(catalogs.corrected, catalog.batches()):
+            found += [(int(row), catalog.label) for row in batch.rows[batch.weights == catalogs.census.heaviest][:1]]
+    row, label = min(each for share in comm.allgather(found) for each in share)
+    return f"row {row} (counted from 0) of {label}"
 
 
 def region_entries(regions: Regions, places: Places) -> list[dict[str, object]]:
@@ -128,6 +138,8 @@ def match_catalogs(
     censuses = (galaxies.census, randoms.census)
     regions = on_root(comm, lambda: find_regions(*censuses, coverage, rule))
     found += extent.mismatches
+    for kind, catalogs in (("galaxies", galaxies), ("randoms", randoms)):
+        found += wild_weight_mismatch(catalogs.census, kind, partial(_heaviest_row, catalogs, comm))
     found += on_root(comm, lambda: region_mismatches(*censuses, coverage, regions, places))
     if np.any(regions.counts.galaxies[COUNT][regions.is_bare]):
         galaxies = galaxies.weighted(lambda positions: ~regions.is_bare[regions.numbers_at(positions)]).recounted(comm)

@@ -1,8 +1,9 @@
 """A census: a few small histograms of a catalogue, over the sky and in distance, which every rank can hold."""
 
 import numpy as np
+from mpi4py import MPI
 
-from mak_mpi.parallel.collective import Comm, reduce_array
+from mak_mpi.parallel.collective import Comm, reduce_array, reduce_number
 from mak_mpi.survey.selection.pixels import (
     DISTANCE_EDGES,
     LAYER_EDGES,
@@ -38,12 +39,15 @@ class Census:
         The weight in each shell.
     joint
         Each moment, by layer and by sector. Layers without points take no memory, as they are never touched.
+    heaviest
+        The largest weight.
     """
 
     def __init__(self) -> None:
         self.halves = np.zeros((2, MOMENTS, *SKY_SHAPE))
         self.radial = np.zeros(len(DISTANCE_EDGES) - 1)
         self.joint = np.zeros((MOMENTS, len(LAYER_EDGES) - 1, SECTORS))
+        self.heaviest = 0.0
 
     def add(self, positions: np.ndarray, weights: np.ndarray) -> None:
         for start in range(0, len(weights), ROWS_AT_ONCE):
@@ -51,6 +55,7 @@ class Census:
             self._add_rows(positions[rows], weights[rows])
 
     def _add_rows(self, positions: np.ndarray, weights: np.ndarray) -> None:
+        self.heaviest = max(self.heaviest, float(weights.max()))
         pixels, shells = pixels_and_shells(positions)
         self.radial += np.bincount(shells, weights, len(self.radial))
 
@@ -68,6 +73,7 @@ class Census:
         whole = Census()
         whole.halves = reduce_array(comm, self.halves)
         whole.radial = reduce_array(comm, self.radial)
+        whole.heaviest = reduce_number(comm, self.heaviest, MPI.MAX)
         layers = whole.layers()
         whole.joint[:, layers] = reduce_array(comm, self.joint[:, layers])
         return whole

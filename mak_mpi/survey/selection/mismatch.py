@@ -1,6 +1,6 @@
 """Signs that galaxies and randoms do not describe the same selection."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -30,6 +30,8 @@ STRAY_LIMITS = Limits(0.002, 0.02)
 UNMASKED_LIMITS = Limits(0.002, 0.05)  # a mask's pixels are coarser than the survey's true edge
 GRAVE_SHARE = 0.15  # of either catalogue's weight, in the wrong place
 SHIFTED_SHARE = 0.03  # the same, below which shifts may be the cause
+WILD_WEIGHT = 30  # times the mean
+WILD_NOISE = 2  # times the shot noise of equal weights
 FEW_RANDOMS = 5  # per galaxy
 TOO_FEW_RANDOMS = 0.9
 MOST_REGIONS_TESTED = 20  # those with the most galaxies
@@ -70,6 +72,21 @@ def stray_mismatches(galaxies: Census, randoms: Census, coverage: Coverage, plac
     )
     found = _graded((on_sky - BY_CHANCE) / count, STRAY_LIMITS, sky_message)
     return found + _graded((in_distance - BY_CHANCE) / count, STRAY_LIMITS, distance_message)
+
+
+def wild_weight_mismatch(census: Census, kind: str, culprit: Callable[[], str] | None = None) -> list[Mismatch]:
+    """For a few weights that outweigh the rest, which would pass for noise. `culprit` names the heaviest row."""
+    _, total, squares = census.halves.sum(axis=(0, 2, 3))
+    mean = total / census.count
+    noise_factor = squares / (total * mean)
+    if census.heaviest < WILD_WEIGHT * mean or noise_factor < WILD_NOISE:
+        return []
+    row = f"one of the {kind}" if culprit is None else culprit()
+    message = (
+        f"{row} has a weight of {census.heaviest:.4g}, where the mean is {mean:.3g}, and such weights multiply the "
+        f"{kind}' shot noise by {noise_factor:.3g}. Correct or remove them, if they stand for missing values."
+    )
+    return [Mismatch(message, census.heaviest > GRAVE_SHARE * total)]
 
 
 def _few_randoms(regions: Regions, places: Places) -> list[Mismatch]:
@@ -142,8 +159,9 @@ def mismatches(galaxies: Census, randoms: Census, unshifted: Census | None = Non
     places = Places()
     coverage = find_coverage(galaxies, randoms, unshifted)
     found = stray_mismatches(galaxies, randoms, coverage, places)
+    found += wild_weight_mismatch(galaxies, "galaxies") + wild_weight_mismatch(randoms, "randoms")
     if found or coverage.strays_on_sky(galaxies) == galaxies.count:
-        return found  # the strays would only show again, as faults of the ratio
+        return found  # these would only show again, as faults of the ratio
     regions = find_regions(galaxies, randoms, coverage, RatioRule.BY_REGION)
     found += _unequal_regions(regions, places)
     return found + region_mismatches(galaxies, randoms, coverage, regions, places)
