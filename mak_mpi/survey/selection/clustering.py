@@ -55,9 +55,11 @@ def _scatter_of_halves(patches: Counts, side: float) -> tuple[float, float] | No
     alpha = whole.ratio
     difference = halves[0].ratio - halves[1].ratio
     from_shot_noise = sum(shot_variance(half, whole) / half.randoms[WEIGHT] ** 2 for half in halves)
-    per_unit_power = sum(alpha**2 * half.crowding / half.randoms[WEIGHT] ** 2 for half in halves)
+    per_unit_power = np.sum([alpha**2 * half.crowding / half.randoms[WEIGHT] ** 2 for half in halves], axis=0)
     chi_squared = np.sum(difference**2 / from_shot_noise)
     scatter = chi_squared / chdtri(len(numbers), 1 - UNDERESTIMATE_CHANCE)
+    if not per_unit_power.any():
+        return None
     power = (scatter - 1) / np.mean(per_unit_power / from_shot_noise)
     return power / _share_of_peak(side), scatter
 

@@ -25,7 +25,7 @@ BY_CHANCE = 5  # points of the sparser catalogue that may lie beyond all of the 
 MARGIN_SHARE = 0.05  # of an edge's distance
 LEAST_MARGIN = 15.0  # Mpc/h, which is also the narrowest gap in distance that is no accident
 SHIFT_BLUR = 60.0  # Mpc/h, the depth over which shifts smear an end in distance
-LARGE_SHARE = 0.02  # of the galaxies or the randoms, from which a piece of the sky is large
+LARGE_SHARE = 0.02  # of the galaxies or the randoms, from which a piece's own depth is checked
 OUTLIER_GAP = 1.5  # the ratio of two distances with nothing between them, beyond which the last points are outliers
 OUTLIER_SHARE = 0.01  # of the points, at most
 
@@ -87,16 +87,24 @@ def _window_side(randoms: Census) -> int:
     return int(np.ceil(np.sqrt(pixels))) | 1
 
 
-def _widened(sky_map: np.ndarray, side: int) -> np.ndarray:
+def _widened(sky_map: np.ndarray, side: int | tuple[int, int]) -> np.ndarray:
     from scipy.ndimage import maximum_filter  # not above, where every rank would load it
 
     return maximum_filter(sky_map, side, mode=WRAPPING)
 
 
-def _footprint(counts: np.ndarray, side: int) -> np.ndarray:
-    """The pixels that lie in no empty square of this side."""
-    is_centre_of_empty_square = ~_widened(counts > 0, side)
-    return ~_widened(is_centre_of_empty_square, side)
+def _footprint(counts: np.ndarray, side: int | tuple[int, int]) -> np.ndarray:
+    """The pixels that lie in no empty square of this side, or rectangle of these sides."""
+    is_centre_of_empty = ~_widened(counts > 0, side)
+    return ~_widened(is_centre_of_empty, side)
+
+
+def _without_narrow_gaps(randoms: Census, footprint: np.ndarray, side: int) -> np.ndarray:
+    """A gap that is too narrow for an empty square still holds an empty row or column of the same area."""
+    if side**2 > SKY_SHAPE[0] // 2:
+        return footprint
+    parted = footprint & _footprint(randoms.sky, (1, side**2)) & _footprint(randoms.sky, (side**2, 1))
+    return parted if parted.any() else footprint
 
 
 def _counted_sky(galaxies: Census, randoms: Census, footprint: np.ndarray, side: int) -> np.ndarray:
@@ -152,10 +160,10 @@ def _counted_distances(
     return is_counted
 
 
-def large_pieces(galaxies: Census, randoms: Census, pieces: np.ndarray) -> np.ndarray:
-    """Whether each piece holds a LARGE_SHARE of either catalogue."""
+def shares_of_pieces(galaxies: Census, randoms: Census, pieces: np.ndarray) -> np.ndarray:
+    """Each piece's share of the galaxies or of the randoms, whichever is more."""
     shares = [np.bincount(pieces.ravel(), census.sky.ravel()) / census.count for census in (galaxies, randoms)]
-    return np.max(shares, axis=0) >= LARGE_SHARE
+    return np.max(shares, axis=0)
 
 
 def _layers_of_pieces(
@@ -164,7 +172,7 @@ def _layers_of_pieces(
     found: dict[int, np.ndarray] = {}
     if not pieces.any():
         return found
-    for piece in np.flatnonzero(large_pieces(galaxies, randoms, pieces)):
+    for piece in np.flatnonzero(shares_of_pieces(galaxies, randoms, pieces) >= LARGE_SHARE):
         sectors = whole_sectors(footprint & (pieces == piece), footprint)
         counts = galaxies.joint[COUNT][:, sectors].sum(axis=1)
         has_randoms = randoms.joint[WEIGHT][:, sectors].any(axis=1)
@@ -185,7 +193,7 @@ def _shifted_coverage(galaxies: Census, randoms: Census, unshifted: Census) -> C
     return Coverage(
         footprint=before | after,
         counted=before | _counted_sky(galaxies, randoms, after, side),
-        pieces=_pieces(before),
+        pieces=_pieces(_without_narrow_gaps(unshifted, before, _window_side(unshifted))),
         shells=(distances > distances[first] - SHIFT_BLUR) & (distances < distances[last] + SHIFT_BLUR),
         layers_of_pieces={},
         is_shifted=True,
@@ -198,7 +206,7 @@ def find_coverage(galaxies: Census, randoms: Census, unshifted: Census | None = 
         return _shifted_coverage(galaxies, randoms, unshifted)
     side = _window_side(randoms)
     footprint = _footprint(randoms.sky, side)
-    pieces = _pieces(footprint)
+    pieces = _pieces(_without_narrow_gaps(randoms, footprint, side))
     by_chance = BY_CHANCE * max(1.0, galaxies.count / randoms.count)
     galaxies_per_shell = galaxies.count * galaxies.radial / galaxies.radial.sum()
     return Coverage(

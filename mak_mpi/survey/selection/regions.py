@@ -1,8 +1,8 @@
 """Regions: the parts of a survey that each have their own ratio of galaxies to randoms.
 
 Pieces of the sky that do not touch are often made apart, with different numbers of randoms per galaxy. So each large
-piece is a region. A small piece shares the ratio of the nearest region, unless its own is clearly different: a ratio
-of its own would take its real excess or lack of galaxies away.
+piece is a region. A small piece shares the ratio of the nearest region, unless its own ratio or the density of its
+randoms is clearly different: a ratio of its own would take its real excess or lack of galaxies away.
 """
 
 from dataclasses import dataclass
@@ -12,22 +12,26 @@ import numpy as np
 
 from mak_mpi.survey.selection.census import COUNT, Census
 from mak_mpi.survey.selection.counts import Counts, significance
-from mak_mpi.survey.selection.coverage import Coverage, large_pieces
+from mak_mpi.survey.selection.coverage import Coverage, shares_of_pieces
 from mak_mpi.survey.selection.patches import RegionCounts
 from mak_mpi.survey.selection.pixels import central_direction, nearest_labels, pixels_and_shells
 from mak_mpi.survey.selection.ratio import clustering_of
 
 CLEARLY_DIFFERENT = 3.5  # standard deviations
 FEWEST_GALAXIES = 50  # of a large piece, for a ratio of its own to be worth more than its neighbour's
-BARE_SHARE = 0.02  # of the main region's galaxies per solid angle, below which a region has randoms only
+OWN_SHARE = 0.1  # of either catalogue, from which a piece is large enough for its own ratio
+UNEVEN_RANDOMS = 0.1  # a difference in the logarithm of their density, which shows that two pieces were made apart
+# A region has randoms only, if it has less than these shares of the main one's galaxies per solid angle, and ratio.
+BARE_SHARE = 0.02
+BARE_RATIO = 0.1
 FACTOR_DIGITS = 6  # so that sums in another order give the same factors
 
 
 class RatioRule(Enum):
     """Which pieces of the sky get a ratio of their own."""
 
-    BY_REGION = auto()  # the large ones, and those that differ clearly
-    IF_DIFFERENT = auto()  # only the latter: a mask states that the selection is the same in all
+    BY_REGION = auto()  # the large ones, those with other randoms, and those that differ clearly
+    IF_DIFFERENT = auto()  # only the last: a mask states that the selection is the same in all
     SINGLE = auto()
 
     @classmethod
@@ -86,7 +90,19 @@ def _nearest_of(chosen: np.ndarray, coverage: Coverage) -> np.ndarray:
 
 def _has_galaxies(parts: Counts, main: int) -> np.ndarray:
     per_solid_angle = parts.galaxies[COUNT] / parts.size
-    return (per_solid_angle > BARE_SHARE * per_solid_angle[main]) | (np.arange(len(parts.size)) == main)
+    is_dense = per_solid_angle > BARE_SHARE * per_solid_angle[main]
+    follows_randoms = parts.ratio >= BARE_RATIO * parts.ratio[main]
+    return is_dense | follows_randoms
+
+
+def _have_other_densities(randoms: np.ndarray, piece_of_pixel: np.ndarray, main: int) -> np.ndarray:
+    """From the randoms in each pixel: the pieces in which they are surely denser or sparser than in the main one."""
+    counts = np.maximum(np.bincount(piece_of_pixel, randoms), 1)
+    pairs = np.maximum(np.bincount(piece_of_pixel, randoms * (randoms - 1)), 1)
+    densities = np.log(pairs / counts)
+    variances = 2 / pairs + 1 / counts
+    noise = np.sqrt(variances + variances[main])
+    return np.abs(densities - densities[main]) > UNEVEN_RANDOMS + CLEARLY_DIFFERENT * noise
 
 
 def _owners(pieces: Counts, has_own_ratio: np.ndarray, main: int, coverage: Coverage, power: float) -> np.ndarray:
@@ -111,8 +127,9 @@ def find_regions(galaxies: Census, randoms: Census, coverage: Coverage, rule: Ra
         power = clustering_of(RegionCounts(galaxies, randoms, coverage, coverage.pieces == main))
         has_own_ratio = np.arange(piece_count) == main
         if rule == RatioRule.BY_REGION:
-            is_large = large_pieces(galaxies, randoms, coverage.pieces)
-            has_own_ratio |= is_large & (pieces.galaxies[COUNT] >= FEWEST_GALAXIES)
+            is_large = shares_of_pieces(galaxies, randoms, coverage.pieces) >= OWN_SHARE
+            is_apart = _have_other_densities(randoms.sky[coverage.counted], piece_of_pixel, main)
+            has_own_ratio |= (is_large | is_apart) & (pieces.galaxies[COUNT] >= FEWEST_GALAXIES)
         owners = _owners(pieces, has_own_ratio, main, coverage, power)
 
     leaders = np.unique(owners)
