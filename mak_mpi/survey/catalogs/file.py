@@ -193,7 +193,7 @@ class SkyCatalog:
     def _check_redshifts(self, z: np.ndarray, rows: np.ndarray) -> None:
         self._require(z > 0, rows, z, "a redshift z <= 0", "Cut such rows with --zrange, or check for swapped columns")
         lowest, highest = self._options.distances.redshift_range
-        remedy = "Check for swapped columns or give --columns; for cz or distances, give --radial"
+        remedy = "Cut such rows with --zrange, or check --columns; for cz or distances, give --radial"
         self._require((lowest <= z) & (z <= highest), rows, z, f"a redshift outside {lowest:g} to {highest:g}", remedy)
 
     def _checked_weights(self, values: ColumnValues, keep: np.ndarray, kept_rows: np.ndarray) -> np.ndarray:

@@ -71,7 +71,7 @@ def _draw_slice(axes: Any, flow_slice: FlowSlice) -> None:
     block = PIXELS // ARROWS
     counts, across, forward = flow_slice.sums.reshape(3, ARROWS, block, ARROWS, block).sum(axis=(2, 4))
     i, j = np.nonzero(counts)
-    if not len(i):
+    if not (across.any() or forward.any()):
         return
     block_edges = edges[::block]
     centres = (block_edges[:-1] + block_edges[1:]) / 2
