@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from astropy import units
 from astropy.io import fits
-from astropy.table import Table
+from astropy.table import Table, vstack
 from astropy_healpix import HEALPix
 from mpi4py import MPI
 from support import call, gather_rows, my_share, shared_file
@@ -283,6 +283,8 @@ def test_the_sloan_great_wall_is_no_fault(alone):
     ("parts", "expected"),
     [
         ([((100, 130), (0, 30), 10), ((136, 160), (0, 30), 7)], [1, 10 / 7]),
+        ([((100, 130), (0, 30), 10), ((132, 160), (0, 30), 8)], [1, 1.25]),
+        ([((20 * step, 20 * step + 8), (0, 8), 20) for step in range(14)], [1]),
         ([((100, 130), (0, 30), 10), ((130, 160), (0, 30), 10)], [1]),
         ([((-30, 0), (0, 30), 10), ((0, 20), (0, 30), 10)], [1]),
         ([((0, 100), (70, 90), 10), ((180, 250), (70, 90), 10)], [1]),
@@ -290,7 +292,17 @@ def test_the_sloan_great_wall_is_no_fault(alone):
         ([((100, 160), (0, 40), 10), ((200, 205), (0, 5), 2)], [1, 5]),
         ([((0, 40), (0, 30), 10), ((90, 120), (0, 30), 20), ((200, 220), (0, 30), 5)], [1, 0.5, 2]),
     ],
-    ids=["a gap", "touching", "across RA 0", "at the pole", "an island", "an island that differs", "three"],
+    ids=[
+        "a gap",
+        "a narrow gap",
+        "many fields",
+        "touching",
+        "across RA 0",
+        "at the pole",
+        "an island",
+        "an island that differs",
+        "three",
+    ],
 )
 def test_regions_are_the_parts_that_do_not_touch(parts, expected):
     galaxies = []
@@ -359,7 +371,7 @@ def test_a_forced_outlier_stays_where_it_is_and_changes_nothing(selection, alone
     forced = alone.shifts(f"g.fits {selection} --force", *STANDARD)
     np.testing.assert_allclose(forced, np.vstack([expected, np.zeros(3)]), atol=1e-9)
     assert Table.read(alone.folder / "out/g.fits")["Z"][-1] == pytest.approx(15)
-    assert np.isfinite(alone.monopole("out --force")).all() and "row 999" in alone.err
+    assert np.isfinite(alone.monopole("out")).all() and "row 999" in alone.err
 
 
 def test_a_galaxy_across_the_sky_is_named(alone):
@@ -448,3 +460,55 @@ def test_more_randoms_than_any_disk_holds_are_not_drawn(factor, alone):
     alone.write(g=table_of(1000, 1))
     assert alone.run("survey g.fits --mask mask.fits -o out", *STANDARD, "--randoms-factor", factor) != 0
     assert "--randoms-factor" in alone.err and "Traceback" not in alone.err
+
+
+def two_depths():
+    """Galaxies, randoms, and fifty strays behind the shallow half."""
+    deep = {"ra": (100, 130), "dec": (0, 40), "z": (0.1, 0.2)}
+    shallow = deep | {"ra": (130, 160), "z": (0.1, 0.15)}
+    galaxies = vstack([table_of(4000, 1, **deep), table_of(1400, 2, **shallow)])
+    randoms = vstack([table_of(40000, 3, **deep), table_of(14000, 4, **shallow)])
+    return galaxies, randoms, table_of(50, 5, **shallow | {"z": (0.15, 0.17)})
+
+
+def test_strays_behind_the_shallow_part_of_a_survey_count_for_nothing(session):
+    galaxies, randoms, strays = two_depths()
+    session.write(g=vstack([galaxies, strays]), r=randoms)
+    shifts = session.shifts("g.fits --randoms r.fits --bias 2 --method standard --cellsize 20")
+    assert rms(shifts[: len(galaxies)]) < 4  # it is 30 if they count
+    assert "the randoms do not reach" in session.err
+
+
+def test_the_class_of_mak_drops_strays():
+    galaxies, randoms, strays = map(positions_in, two_depths())
+    catalogs = {"data_positions": np.vstack([galaxies, strays]), "randoms_positions": randoms}
+    with pytest.warns(InputWarning, match="They count for nothing"):
+        done = MAKReconstruction(0.7, 2, cellsize=20, boxpad=1.5, **catalogs)
+    assert rms(done.read_shifts(galaxies)) < 4.5
+
+
+def test_multipoles_leaves_out_the_strays_that_survey_left_out(session):
+    galaxies, randoms = field()
+    session.write(g=vstack([galaxies, table_of(1500, 7, **FIELD | {"z": (0.2, 0.21)})]), r=randoms)
+    session.shifts("g.fits --randoms r.fits --force", *STANDARD)
+    assert np.abs(session.monopole("out")).max() < 3000  # it is 70,000 if they count
+    assert "no randoms" in session.err
+
+
+@pytest.mark.parametrize("culprit", ["g", "r"])
+def test_a_wild_weight_is_named(culprit, alone):
+    tables = {"g": table_of(3000, 1), "r": table_of(20000, 2)}
+    tables = {name: with_weights(table, WEIGHT=lambda t: np.ones(len(t))) for name, table in tables.items()}
+    alone.write(**tables | {culprit: with_row(tables[culprit], 42, WEIGHT=300)})
+    alone.monopole("g.fits --randoms r.fits")
+    assert re.search(rf"row 42 .* of \S*{culprit}.fits has a weight of 300", alone.err)
+
+
+def test_a_sparse_region_with_its_own_randoms_is_no_empty_one():
+    dense = {"ra": (0, 10), "dec": (0, 10), "z": (0.1, 0.2)}
+    censuses = [
+        census_of(np.vstack([positions_in(table_of(count, count, **part)) for count, part in parts]))
+        for parts in (((6000, dense), (1500, NORTH)), ((60000, dense), (15000, NORTH)))
+    ]
+    regions = find_regions(*censuses, find_coverage(*censuses), RatioRule.BY_REGION)
+    assert not regions.is_bare.any() and regions.factors[0] == 1

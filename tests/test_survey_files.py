@@ -424,7 +424,7 @@ def write_mask(path, order="ring", frame="C", **cards):
 def test_randoms_follow_a_mask_and_the_galaxies_n_of_z(order, frame, tmp_path):
     write_pair(tmp_path)
     write_mask(tmp_path / "mask.fits", order, frame)
-    job = ["survey", tmp_path / "g.fits", "--mask", tmp_path / "mask.fits", *QUICK]
+    job = ["survey", tmp_path / "g.fits", "--mask", tmp_path / "mask.fits", *QUICK, "--force"]  # they do not follow it
     assert call(*job, "-o", tmp_path / "one") == 0
     run_cli(*job, "-o", tmp_path / "three", ranks=3)
     drawn, shifted = (Table.read(tmp_path / f"one/randoms_{name}.fits") for name in ("unshifted", "shifted"))

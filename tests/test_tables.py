@@ -396,7 +396,7 @@ def test_an_archive_s_arrays_of_another_length_are_named_and_not_read(tmp_path, 
     """They outnumber the galaxies' own, and one of them is a weight that has lost a row."""
     randoms = {f"random_{name}": values for name, values in RANDOMS.items()}
     np.savez(tmp_path / "g.npz", **GALAXIES | {"weight": GALAXIES["weight"][1:]}, **randoms)
-    np.savez(tmp_path / "r.npz", **RANDOMS)
+    np.savez(tmp_path / "r.npz", **{name: values for name, values in RANDOMS.items() if name != "weight"})
     assert survey(tmp_path, galaxies="g.npz", randoms="r.npz") == 0
     assert "reading those of 600 rows, and not weight, random_id" in capsys.readouterr().err
     with np.load(tmp_path / "out/g.npz") as shifted:
