@@ -54,7 +54,7 @@ CMASS_SURVEY: dict[str, Any] = {
     "dec_range": (-3, 66),
 }  # 6,600 square degrees
 CMASS_BOX = (1700, 3200, 1800)
-CMASS_NGRID = (136, 256, 144)
+CMASS_NGRID = (180, 336, 192)
 CMASS_MOCKS = 3
 STEPS = np.arange(0.02, 0.31, 0.01)
 
