@@ -14,16 +14,15 @@ from mak_mpi.survey.recon.tracers import RadialProfile
 from mak_mpi.survey.selection.mismatch import Mismatch
 
 GAUSSIAN_VOLUME = (2 * np.pi) ** 1.5  # over the cube of its radius
-RANDOMS_IN_REACH = 150  # of the narrow Gaussian, at the randoms' mean density
+RANDOMS_IN_REACH = 60  # of the narrow Gaussian, at the randoms' mean density
 LEAST_RADIUS = 0.8  # of a voxel's side
 WIDENING = 2.5  # the wide Gaussian's radius over the narrow one's
-# A node is surely outside if the narrow Gaussian finds under this share of what the wide one leads to expect, and if
-# that is at least so many randoms; or if it finds next to none.
-OUTSIDE_SHARE = 0.15
-EXPECTED_RANDOMS = 10
+# A node is beyond the edge if the narrow Gaussian finds under this share of what the wide one does, or next to none.
+EDGE_SHARE = 0.7
 NEXT_TO_NONE = 1e-3
-EDGE_SHARE = 0.7  # the same for a node on the edge, or beyond it
+LONE_SHARE = 0.3  # of a random, which is about what a lone one gives a node
 BY_CHANCE = 4  # galaxies
+CHANCE_MARGIN = 5
 
 
 @dataclass(frozen=True)
@@ -67,11 +66,12 @@ def find_strays(painted: PaintedSurvey) -> Strays | None:
     wide = mesh.backward(modes * mesh.gaussian(WIDENING * radius))
     del modes
 
-    is_remote = narrow < NEXT_TO_NONE
-    is_surely_outside = is_remote | ((narrow < OUTSIDE_SHARE * wide) & (wide > EXPECTED_RANDOMS))
-    observed = painted.galaxies.values / galaxy_weight
-    found = reduce_number(comm, observed[is_surely_outside].sum())
-    if found < BY_CHANCE + 5 * reduce_number(comm, expected[is_surely_outside].sum()):
+    is_beyond_edge = (narrow < NEXT_TO_NONE) | (narrow < EDGE_SHARE * wide)
+    is_outside = is_beyond_edge & (randoms.values == 0)
+    found = reduce_number(comm, (painted.galaxies.values / galaxy_weight)[is_outside].sum())
+    # A lone random would have left its nodes empty. So lone ones tell how many galaxies chance puts in empty nodes.
+    is_lone = is_beyond_edge & (expected * randoms_per_galaxy < LONE_SHARE)
+    by_chance = reduce_number(comm, expected[is_lone].sum())
+    if found < BY_CHANCE + CHANCE_MARGIN * by_chance:
         return None
-    is_outside = is_surely_outside | ((randoms.values == 0) & (narrow < EDGE_SHARE * wide))
-    return Strays(is_outside, round(reduce_number(comm, observed[is_outside].sum())))
+    return Strays(is_outside, round(found))
