@@ -25,8 +25,9 @@ from mak_mpi.survey.measure.rows import (
     rows_in_range,
     shifted_reading,
 )
-from mak_mpi.survey.measure.strays import counted_rows
+from mak_mpi.survey.measure.strays import CountedRows, counted_rows
 from mak_mpi.survey.selection.mismatch import Mismatch, refuse_or_warn
+from mak_mpi.survey.selection.regions import Regions
 from mak_mpi.survey.spectra.points import SurveyPoints
 from mak_mpi.survey.spectra.shift_checks import edge_mismatches, pairing_mismatches, selection_mismatches
 
@@ -37,13 +38,13 @@ BIN_REMEDY = "Give the folder that survey wrote, with all its files, or reconstr
 class Sample:
     """The sets give the rows that are measured and no others, and their censuses are of just those.
 
-    `is_compared` says that shifted galaxies and randoms have been compared already, at their original positions.
+    It has `regions` if shifted galaxies and randoms have been compared already, at their original positions.
     """
 
     galaxies: CatalogSet
     randoms: CatalogSet
     shifted_randoms: CatalogSet | None = None
-    is_compared: bool = False
+    regions: Regions | None = None
 
     @property
     def subtracted(self) -> CatalogSet:
@@ -120,7 +121,8 @@ def _require_as_recorded(recon: _Reconstruction, matches: list[Match] | None, co
             original_positions(catalog, origin, comm)
     if matches is None:
         raise InputError(
-            "the shifted randoms are not the rows of the run's original randoms, so one of them has changed. "
+            "the shifted randoms do not lie near the rows of the run's original randoms. Either one of them has "
+            "changed, or the shifts are absurdly large: see the warnings in survey.json. "
             "Restore it, or run survey again."
         )
 
@@ -213,7 +215,7 @@ def _bin_of(request: SampleRequest, recon: _Reconstruction, matches: list[Match]
     return _Choices(galaxy_choices, original_choices)
 
 
-def _counted_rows(request: SampleRequest, recon: _Reconstruction, comm: Comm) -> _Choices | None:
+def _counted_rows(request: SampleRequest, recon: _Reconstruction, comm: Comm) -> CountedRows | None:
     """Compare the catalogues as they were before the shifts. None if that is not known."""
     origins = [origin for origin in recon.galaxy_origins if origin is not None]
     if not recon.is_on_record or not on_root(comm, lambda: all(each.run.displacements.exists() for each in origins)):
@@ -225,13 +227,13 @@ def _counted_rows(request: SampleRequest, recon: _Reconstruction, comm: Comm) ->
             raise
         return None  # files that are given by name may well be read in another cosmology
     refuse_or_warn(counted.mismatches, request.force, comm)
-    return _Choices(counted.galaxies, counted.randoms)
+    return counted
 
 
 def _chosen_sample(
-    recon: _Reconstruction, matches: list[Match] | None, in_bin: _Choices, counted: _Choices | None, comm: Comm
+    recon: _Reconstruction, matches: list[Match] | None, in_bin: _Choices, counted: CountedRows | None, comm: Comm
 ) -> Sample:
-    sample = Sample(recon.galaxies, recon.originals, recon.shifted, is_compared=counted is not None)
+    sample = Sample(recon.galaxies, recon.originals, recon.shifted, None if counted is None else counted.regions)
     galaxy_choices = both(in_bin.galaxies, None if counted is None else counted.galaxies)
     if galaxy_choices is not None:
         sample = replace(sample, galaxies=only_chosen(recon.galaxies, galaxy_choices, "galaxies", comm))

@@ -11,7 +11,7 @@ from mak_mpi.survey.catalogs.outliers import without_outliers
 from mak_mpi.survey.catalogs.sets import CatalogSet
 from mak_mpi.survey.geometry import Bounds, SurveyBoxOptions
 from mak_mpi.survey.measure.request import SampleRequest
-from mak_mpi.survey.measure.sample import read_sample
+from mak_mpi.survey.measure.sample import Sample, read_sample
 from mak_mpi.survey.selection.mismatch import refuse_or_warn
 from mak_mpi.survey.selection.places import Places
 from mak_mpi.survey.selection.regions import RatioRule
@@ -34,29 +34,39 @@ def _measured_points(catalogs: CatalogSet, limits: Bounds | None = None) -> Poin
     return PointSet(batches, catalogs.kept, bounds)
 
 
+def _matched_points(
+    sample: Sample, request: SampleRequest, box_options: SurveyBoxOptions, places: Places, comm: Comm
+) -> SurveyPoints:
+    """Collective. For a sample whose galaxies and randoms have yet to be compared."""
+    unshifted = None if sample.shifted_randoms is None else without_outliers(sample.randoms, comm)
+    rule = RatioRule.of(request.one_ratio, request.is_masked)
+    before = None if unshifted is None else unshifted.census
+    matched = match_catalogs(
+        sample.galaxies, sample.subtracted, rule, places, box_options, comm, unshifted_randoms=before
+    )
+    print_regions(matched.regions, places, comm)
+    refuse_or_warn(matched.mismatches, request.force, comm)
+
+    galaxies = _measured_points(matched.galaxies, matched.bounds)
+    subtracted = _measured_points(matched.randoms, matched.bounds)
+    if unshifted is None:
+        return SurveyPoints(galaxies, subtracted)
+    return SurveyPoints(galaxies, _measured_points(with_region_factors(unshifted, matched.regions)), subtracted)
+
+
 def measure_sample(
     request: SampleRequest, box_options: SurveyBoxOptions, bins: BinOptions, fft: str, comm: Comm
 ) -> PowerSpectrum:
     """Collective. Read, check and measure."""
     sample = read_sample(request, comm)
-    unshifted = None if sample.shifted_randoms is None else without_outliers(sample.randoms, comm)
     places = Places(sample.galaxies.frame, request.galaxy_options.distances)
-    matched = match_catalogs(
-        sample.galaxies,
-        sample.subtracted,
-        RatioRule.of(request.one_ratio, request.is_masked),
-        places,
-        box_options,
-        comm,
-        unshifted_randoms=None if unshifted is None else unshifted.census,
-    )
-    print_regions(matched.regions, places, comm)
-    if not sample.is_compared:
-        refuse_or_warn(matched.mismatches, request.force, comm)
-
-    galaxies = _measured_points(matched.galaxies, matched.bounds)
-    subtracted = _measured_points(matched.randoms, matched.bounds)
-    points = SurveyPoints(galaxies, subtracted)
-    if unshifted is not None:
-        points = SurveyPoints(galaxies, _measured_points(with_region_factors(unshifted, matched.regions)), subtracted)
+    if sample.regions is None:
+        points = _matched_points(sample, request, box_options, places, comm)
+    else:
+        print_regions(sample.regions, places, comm)
+        points = SurveyPoints(
+            galaxies=_measured_points(sample.galaxies),
+            randoms=_measured_points(with_region_factors(sample.randoms, sample.regions)),
+            shifted_randoms=_measured_points(with_region_factors(sample.subtracted, sample.regions)),
+        )
     return survey_spectrum(points, box_options, bins, comm, fft=fft)

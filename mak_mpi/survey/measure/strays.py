@@ -12,14 +12,14 @@ from mak_mpi.parallel.collective import Comm
 from mak_mpi.survey.catalogs.file import SkyCatalog, SkyRows
 from mak_mpi.survey.catalogs.matching import match_catalogs
 from mak_mpi.survey.catalogs.sets import CatalogSet
-from mak_mpi.survey.geometry import SurveyBoxOptions
+from mak_mpi.survey.geometry import SurveyBoxOptions, joined_bounds
 from mak_mpi.survey.measure.displacements import original_positions
 from mak_mpi.survey.measure.request import SampleRequest
 from mak_mpi.survey.measure.rows import RowChoice
 from mak_mpi.survey.measure.runs import Origin
 from mak_mpi.survey.selection.mismatch import Mismatch
 from mak_mpi.survey.selection.places import Places
-from mak_mpi.survey.selection.regions import RatioRule
+from mak_mpi.survey.selection.regions import RatioRule, Regions
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class CountedRows:
 
     galaxies: list[RowChoice] | None
     randoms: list[RowChoice] | None
+    regions: Regions
     mismatches: list[Mismatch]
 
 
@@ -43,8 +44,8 @@ class _Unshifted(SkyCatalog):
             yield replace(rows, positions=positions)
 
 
-def _choices(catalogs: CatalogSet) -> list[RowChoice] | None:
-    if not catalogs.factors:
+def _choices(catalogs: CatalogSet, has_outliers: bool) -> list[RowChoice] | None:
+    if not catalogs.factors and not has_outliers:
         return None
     return [[catalogs.corrected(rows).weights > 0 for rows in catalog.batches()] for catalog in catalogs.catalogs]
 
@@ -62,4 +63,6 @@ def counted_rows(
     found = matched.mismatches
     if all(origin.run.was_forced for origin in origins):
         found = [replace(mismatch, is_grave=False) for mismatch in found]
-    return CountedRows(_choices(matched.galaxies), _choices(matched.unscaled_randoms), found)
+    has_outliers = not np.array_equal(matched.bounds, joined_bounds([galaxies.bounds, originals.bounds]))
+    galaxy_rows = _choices(matched.galaxies, has_outliers)
+    return CountedRows(galaxy_rows, _choices(matched.unscaled_randoms, has_outliers), matched.regions, found)

@@ -129,6 +129,7 @@ def find_regions(galaxies: Census, randoms: Census, coverage: Coverage, rule: Ra
         if rule == RatioRule.BY_REGION:
             is_large = shares_of_pieces(galaxies, randoms, coverage.pieces) >= OWN_SHARE
             is_apart = _have_other_densities(randoms.sky[coverage.counted], piece_of_pixel, main)
+            is_apart &= not coverage.is_shifted  # shifts change that density
             has_own_ratio |= (is_large | is_apart) & (pieces.galaxies[COUNT] >= FEWEST_GALAXIES)
         owners = _owners(pieces, has_own_ratio, main, coverage, power)
 
