@@ -417,7 +417,7 @@ class IterativeFFTReconstruction:
         if self._keeps_galaxies:
             if strays is not None:
                 self._painted = copy(self._painted)  # a copy of this object may share it
-                self._painted.drop_galaxies(strays.is_outside)
+                self._painted.drop_nodes(strays.is_outside)
             self._thinning = find_thinning(self._painted, tracers.bias, settings)
         self._contrast = smoothed_contrast(self._painted, tracers, settings, self._thinning)
         self._settings = settings

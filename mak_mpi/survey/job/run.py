@@ -95,7 +95,7 @@ def _check_painted(
     found = []
     strays = None if request.mask else find_strays(painted)  # drawn randoms have one depth everywhere
     if strays is not None:
-        painted.drop_galaxies(strays.is_outside)
+        painted.drop_nodes(strays.is_outside)
         found.append(strays.mismatch(are_dropped=True))
     if not request.is_mak:
         places = Places(inputs.galaxies.frame, request.distances)

@@ -66,6 +66,13 @@ class Painting:
         self.digest += comm.allreduce(_digest(positions, weights if given_weights is None else given_weights))
         self.digest %= 2**64
 
+    def without_nodes(self, is_dropped: np.ndarray) -> "Painting":
+        """Collective. A copy that has no weight at these of this rank's nodes."""
+        rest = copy(self)
+        rest.values = np.where(is_dropped, 0, self.values)
+        rest.weight = reduce_number(self.grid.mesh.comm, rest.values.sum(dtype=np.float64))
+        return rest
+
     def without_values(self) -> "Painting":
         totals = copy(self)
         totals.values = np.empty(0)
@@ -144,16 +151,15 @@ class PaintedSurvey:
         """The positions and weights of this rank's galaxies, without those that weigh nothing."""
         return np.concatenate(self._kept_positions), np.concatenate(self._kept_weights)
 
-    def drop_galaxies(self, is_dropped: np.ndarray) -> None:
-        """Collective. Take away the galaxies' weight at these of this rank's nodes, and the kept galaxies there."""
-        galaxies = copy(self.galaxies)
-        galaxies.values = np.where(is_dropped, 0, galaxies.values)
-        galaxies.weight = reduce_number(self.grid.mesh.comm, galaxies.values.sum(dtype=np.float64))
-        self.galaxies = galaxies
+    def drop_nodes(self, is_dropped: np.ndarray) -> None:
+        """Collective. Take away all the weight at these of this rank's nodes, and the kept galaxies there."""
+        self.galaxies = self.galaxies.without_nodes(is_dropped)
+        if self.randoms is not None:
+            self.randoms = self.randoms.without_nodes(is_dropped)
         self.is_corrected = True
         if self._keeps_galaxies:
             positions, weights = self.kept_galaxies()
-            is_left = self.grid.read([is_dropped.astype(galaxies.values.dtype)], positions)[:, 0] < 0.5
+            is_left = self.grid.read([is_dropped.astype(self.grid.mesh.dtype)], positions)[:, 0] < 0.5
             self._kept_positions = [positions[is_left]]
             self._kept_weights = [weights[is_left]]
 

@@ -23,6 +23,7 @@ NEXT_TO_NONE = 1e-3
 LONE_SHARE = 0.3  # of a random, which is about what a lone one gives a node
 BY_CHANCE = 4  # galaxies
 CHANCE_MARGIN = 5
+STRAYS_NEARBY = 0.02  # within the narrow Gaussian
 
 
 @dataclass(frozen=True)
@@ -61,17 +62,23 @@ def find_strays(painted: PaintedSurvey) -> Strays | None:
     radius = max(np.cbrt(RANDOMS_IN_REACH / GAUSSIAN_VOLUME / density), LEAST_RADIUS * mesh.cell.max())
 
     modes = mesh.forward(expected)
-    modes *= randoms_per_galaxy * GAUSSIAN_VOLUME * radius**3 / mesh.cell.prod()
+    voxels_in_reach = GAUSSIAN_VOLUME * radius**3 / mesh.cell.prod()
+    modes *= randoms_per_galaxy * voxels_in_reach
     narrow = mesh.backward(modes * mesh.gaussian(radius))
     wide = mesh.backward(modes * mesh.gaussian(WIDENING * radius))
     del modes
 
     is_beyond_edge = (narrow < NEXT_TO_NONE) | (narrow < EDGE_SHARE * wide)
     is_outside = is_beyond_edge & (randoms.values == 0)
-    found = reduce_number(comm, (painted.galaxies.values / galaxy_weight)[is_outside].sum())
+    observed = painted.galaxies.values / galaxy_weight
+    found = reduce_number(comm, observed[is_outside].sum())
     # A lone random would have left its nodes empty. So lone ones tell how many galaxies chance puts in empty nodes.
     is_lone = is_beyond_edge & (expected * randoms_per_galaxy < LONE_SHARE)
     by_chance = reduce_number(comm, expected[is_lone].sum())
     if found < BY_CHANCE + CHANCE_MARGIN * by_chance:
         return None
-    return Strays(is_outside, round(found))
+
+    # Next to the strays, the nodes on the edge hold both strays and a few randoms. They go too.
+    strays_in_reach = grid.smoothed(observed * is_outside, radius) * voxels_in_reach
+    is_outside |= (strays_in_reach > STRAYS_NEARBY) & (narrow < wide)
+    return Strays(is_outside, round(max(found, reduce_number(comm, (observed - expected)[is_outside].sum()))))
