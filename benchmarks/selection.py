@@ -1,6 +1,6 @@
 """The check of galaxies against randoms: its false alarms on clean mocks, and the smallest step that it catches.
 
-python benchmarks/selection.py alarms FOLDER [--first-seed 1000]
+python benchmarks/selection.py alarms FOLDER [--first-seed 3000]
 python benchmarks/selection.py step [--first-seed 2000]
 
 `alarms` cuts five surveys from each of ten simulations, and runs `survey` and then `multipoles` on each. It keeps each
@@ -78,7 +78,8 @@ def footprint_and_depth(shape: str, side: float, rng: np.random.Generator, folde
         south = rng.uniform(-40, 10)
         return {"ra_range": (west, west + rng.uniform(15, 50)), "dec_range": (south, south + 30)}, 0.9 * side
     if shape == "stripe":
-        return {"ra_range": (west, west + 55), "dec_range": (0, rng.uniform(2, 8))}, 0.9 * side
+        # Not on the equator, where it would see single planes of the simulation's lattice.
+        return {"ra_range": (west, west + 55), "dec_range": (20, 20 + rng.uniform(2, 8))}, 0.9 * side
     if shape == "polar cap":
         return {"dec_range": (rng.uniform(60, 75), 90)}, 0.9 * side
     if shape == "whole sky":
@@ -200,10 +201,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("measurement", choices=("alarms", "step"))
     parser.add_argument("folder", type=Path, nargs="?", default=Path("selection-results"))
-    parser.add_argument("--first-seed", type=int, help="default: 1000 for alarms, and 2000 for step")
+    parser.add_argument("--first-seed", type=int, help="default: 3000 for alarms, and 2000 for step")
     arguments = parser.parse_args()
     if arguments.measurement == "alarms":
-        alarms(arguments.folder, arguments.first_seed or 1000)
+        alarms(arguments.folder, arguments.first_seed or 3000)
     else:
         step(arguments.first_seed or 2000)
 
