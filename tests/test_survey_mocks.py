@@ -106,3 +106,9 @@ def test_from_a_simulation_to_velocities_and_multipoles(tmp_path, monkeypatch):
         spectrum = mak_mpi.read_power_spectrum("p.txt")
         ratios.append(spectrum.quadrupole[0] / spectrum.power[0])
     assert ratios[1] < ratios[0] - 0.25  # RecIso takes Kaiser's quadrupole out
+
+
+def test_a_simulation_in_redshift_space_is_not_moved_again():
+    moved = mak_mpi.simulate(boxsize=200, ngrid=8, seed=1, steps=2, to_redshift_space="z")
+    with pytest.raises(mak_mpi.InputError, match="redshift space"):
+        mak_mpi.mock_survey(moved, zrange=(0.01, 0.03), seed=1)

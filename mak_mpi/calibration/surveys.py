@@ -14,7 +14,6 @@ from mak_mpi.calibration.field_checks import Expectation
 from mak_mpi.calibration.sample import TrainingSample, nyquist_of
 from mak_mpi.calibration.sizing import SimulationSize
 from mak_mpi.checks import require_number
-from mak_mpi.cosmology.redshift_space import MOVED_ALONG, require_unmoved
 from mak_mpi.estimators.calibrated.features import Features, feature_nmesh
 from mak_mpi.estimators.calibrated.weights import rounded
 from mak_mpi.io.simulations.read import Catalog
@@ -171,7 +170,6 @@ class SurveySampler:
         require_memory(sum(parts.values()), comm, max(parts, key=parts.__getitem__))
 
     def _next_mock(self, points: Catalog, comm: Comm) -> MockSurvey:
-        require_unmoved(points.description.get(MOVED_ALONG), "a simulation")
         settings = self.settings
         mock = mock_survey(
             points, seed=self.next_seed, randoms_factor=settings.randoms_factor, mpicomm=comm, **settings.observing()

@@ -8,7 +8,6 @@ from mak_mpi.checks import require_number
 from mak_mpi.cli import options
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.cosmology.growth import Background
-from mak_mpi.cosmology.redshift_space import MOVED_ALONG, require_unmoved
 from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.folder import OutputFolder
 from mak_mpi.parallel.collective import Comm
@@ -48,7 +47,6 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
     options.reserve_output(arguments, comm, [folder.path / RANDOMS], folder.path / GALAXIES)
 
     catalog = options.read_input(arguments, comm, velocities=True)
-    require_unmoved(catalog.description.get(MOVED_ALONG), arguments.input)
     choices = options.given(arguments, "zrange", "density", "nz", "mask", "ra_range", "dec_range", "observer", "seed")
     plan = plan_mock(catalog, comm, **choices)
     require_room_to_write(plan, arguments.randoms_factor, folder, comm)

@@ -85,6 +85,13 @@ class Snapshot:
         write_snapshot(Path(path), particles, self.linear, self.redshift, self.omega_m, self._moved_along, overwrite)
 
 
+def axis_of_move(simulation: Snapshot | Catalog) -> str | None:
+    """The axis along which its points have been moved to redshift space, if they have."""
+    if isinstance(simulation, Snapshot):
+        return simulation._moved_along
+    return simulation.description.get(MOVED_ALONG)
+
+
 def as_catalog(snapshot: Snapshot) -> Catalog:
     """Its particles, as `read_catalog` would give them from its file."""
     return Catalog(

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from mak_mpi.checks import require_count, require_number
 from mak_mpi.cosmology.distances import HIGHEST_REDSHIFT, Distances
 from mak_mpi.cosmology.growth import Background
-from mak_mpi.cosmology.redshift_space import RADIAL, move_to_redshift_space
+from mak_mpi.cosmology.redshift_space import RADIAL, move_to_redshift_space, require_unmoved
 from mak_mpi.errors import InputError
 from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.io.text.functions import read_function
@@ -22,7 +22,7 @@ from mak_mpi.parallel.report import log, warn
 from mak_mpi.points import seeded
 from mak_mpi.points.checks import as_pair
 from mak_mpi.points.periodic import wrap
-from mak_mpi.simulation.run import Snapshot
+from mak_mpi.simulation.run import Snapshot, axis_of_move
 from mak_mpi.survey.geometry import as_triple
 from mak_mpi.survey.mocks.copies import BoxCopies, box_copies
 from mak_mpi.survey.mocks.sizing import require_mock_memory
@@ -159,6 +159,7 @@ def plan_mock(
     """Collective. Check these arguments of `mock_survey`, and work out the selection, which takes no time."""
     observer_position = as_triple(observer, "the observer", positive=False)
     require_count("the seed", seed, least=0)
+    require_unmoved(axis_of_move(simulation), "the simulation")
     if simulation.velocities is None:
         raise InputError("redshift space needs velocities. Read the catalogue with velocities=True.")
     limits = redshift_range(zrange)
