@@ -475,7 +475,7 @@ def test_strays_behind_the_shallow_part_of_a_survey_count_for_nothing(session):
     galaxies, randoms, strays = two_depths()
     session.write(g=vstack([galaxies, strays]), r=randoms)
     shifts = session.shifts("g.fits --randoms r.fits --bias 2 --method standard --cellsize 20")
-    assert rms(shifts[: len(galaxies)]) < 6  # it is 30 if they count
+    assert rms(shifts[: len(galaxies)]) < 4  # it is over 20 if they count
     assert "the randoms do not reach" in session.err
 
 

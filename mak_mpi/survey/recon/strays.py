@@ -17,12 +17,13 @@ GAUSSIAN_VOLUME = (2 * np.pi) ** 1.5  # over the cube of its radius
 RANDOMS_IN_REACH = 60  # of the narrow Gaussian, at the randoms' mean density
 LEAST_RADIUS = 0.8  # of a voxel's side
 WIDENING = 2.5  # the wide Gaussian's radius over the narrow one's
-# A node is beyond the edge if the narrow Gaussian finds under this share of what the wide one does, or next to none.
-EDGE_SHARE = 0.7
+# A node is beyond the edge if the narrow Gaussian finds under such a share of what the wide one does, or next to none.
+# The smaller shares lie further out, where fewer galaxies are enough to rule out chance.
+EDGE_SHARES = (0.7, 0.4, 0.15)
 NEXT_TO_NONE = 1e-3
 LONE_SHARE = 0.3  # of a random, which is about what a lone one gives a node
 BY_CHANCE = 4  # galaxies
-CHANCE_MARGIN = 5
+CHANCE_MARGIN = 4
 STRAYS_NEARBY = 0.02  # within the narrow Gaussian
 
 
@@ -36,8 +37,8 @@ class Strays:
     def mismatch(self, are_dropped: bool) -> Mismatch:
         effect = "They count for nothing" if are_dropped else "They can give the whole survey a false flow"
         message = (
-            f"about {self.count} galaxies lie in places that the randoms do not reach, as where a survey's depth "
-            f"changes across the sky. {effect}. Give randoms that cover them, or cut them."
+            f"about {self.count} galaxies lie in or next to places that the randoms do not reach, as where a "
+            f"survey's depth changes across the sky. {effect}. Give randoms that cover them, or cut them."
         )
         return Mismatch(message, is_grave=False)
 
@@ -68,17 +69,24 @@ def find_strays(painted: PaintedSurvey) -> Strays | None:
     wide = mesh.backward(modes * mesh.gaussian(WIDENING * radius))
     del modes
 
-    is_beyond_edge = (narrow < NEXT_TO_NONE) | (narrow < EDGE_SHARE * wide)
-    is_outside = is_beyond_edge & (randoms.values == 0)
     observed = painted.galaxies.values / galaxy_weight
-    found = reduce_number(comm, observed[is_outside].sum())
-    # A lone random would have left its nodes empty. So lone ones tell how many galaxies chance puts in empty nodes.
-    is_lone = is_beyond_edge & (expected * randoms_per_galaxy < LONE_SHARE)
-    by_chance = reduce_number(comm, expected[is_lone].sum())
-    if found < BY_CHANCE + CHANCE_MARGIN * by_chance:
+    is_empty = randoms.values == 0
+    is_lone = ~is_empty & (expected * randoms_per_galaxy < LONE_SHARE)
+
+    def beyond_edge(share: float, left_out: int = 0) -> np.ndarray:
+        return narrow < np.maximum(share * wide, NEXT_TO_NONE) + left_out
+
+    def has_strays(share: float) -> bool:
+        """Without itself, a lone random would lie in empty nodes. So those tell how many galaxies do by chance."""
+        by_chance = reduce_number(comm, expected[beyond_edge(share, left_out=1) & is_lone].sum())
+        found = reduce_number(comm, observed[beyond_edge(share) & is_empty].sum())
+        return found >= BY_CHANCE + CHANCE_MARGIN * by_chance
+
+    if not any(has_strays(share) for share in EDGE_SHARES):
         return None
+    is_outside = beyond_edge(max(EDGE_SHARES)) & is_empty
 
     # Next to the strays, the nodes on the edge hold both strays and a few randoms. They go too.
     strays_in_reach = grid.smoothed(observed * is_outside, radius) * voxels_in_reach
     is_outside |= (strays_in_reach > STRAYS_NEARBY) & (narrow < wide)
-    return Strays(is_outside, round(max(found, reduce_number(comm, (observed - expected)[is_outside].sum()))))
+    return Strays(is_outside, round(reduce_number(comm, observed[is_outside].sum())))
