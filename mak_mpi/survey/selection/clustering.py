@@ -18,7 +18,8 @@ LARGEST_AMPLITUDE = 3.2  # the bias times the growth factor, which even clusters
 VELOCITY_AMPLITUDE = 0.55  # the growth rate times the growth factor, which is near this from z = 0 to 1.5
 FEWEST_PAIRS = 8  # of patches
 FEWEST_GALAXIES = 1.0  # that a patch is expected to hold
-UNDERESTIMATE_CHANCE = 0.05  # at each level
+UNDERESTIMATE_CHANCE = 0.05  # at each level that has at least MANY_PAIRS
+MANY_PAIRS = 64
 WAVENUMBERS = np.geomspace(1e-3, 10, 200)  # h/Mpc
 
 
@@ -57,7 +58,9 @@ def _scatter_of_halves(patches: Counts, side: float) -> tuple[float, float] | No
     from_shot_noise = sum(shot_variance(half, whole) / half.randoms[WEIGHT] ** 2 for half in halves)
     per_unit_power = np.sum([alpha**2 * half.crowding / half.randoms[WEIGHT] ** 2 for half in halves], axis=0)
     chi_squared = np.sum(difference**2 / from_shot_noise)
-    scatter = chi_squared / chdtri(len(numbers), 1 - UNDERESTIMATE_CHANCE)
+    # When few pairs fall short, they do so by a large factor. So their limit must be far surer.
+    chance = UNDERESTIMATE_CHANCE * min(1, len(numbers) / MANY_PAIRS) ** 4
+    scatter = chi_squared / chdtri(len(numbers), 1 - chance)
     if not per_unit_power.any():
         return None
     power = (scatter - 1) / np.mean(per_unit_power / from_shot_noise)
