@@ -1,7 +1,7 @@
 """The check of galaxies against randoms: its false alarms on clean mocks, and the smallest step that it catches.
 
-python benchmarks/selection.py alarms FOLDER [--first-seed 4000]
-python benchmarks/selection.py step [--first-seed 2000]
+python benchmarks/selection.py alarms FOLDER [--first-seed 5000]
+python benchmarks/selection.py step [--first-seed 6000]
 
 `alarms` cuts five surveys from each of ten simulations, and runs `survey` and then `multipoles` on each. It keeps each
 survey's result in FOLDER, so it can resume.
@@ -201,12 +201,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("measurement", choices=("alarms", "step"))
     parser.add_argument("folder", type=Path, nargs="?", default=Path("selection-results"))
-    parser.add_argument("--first-seed", type=int, help="default: 4000 for alarms, and 2000 for step")
+    parser.add_argument("--first-seed", type=int, help="default: 5000 for alarms, and 6000 for step")
     arguments = parser.parse_args()
     if arguments.measurement == "alarms":
-        alarms(arguments.folder, arguments.first_seed or 4000)
+        alarms(arguments.folder, arguments.first_seed or 5000)
     else:
-        step(arguments.first_seed or 2000)
+        step(arguments.first_seed or 6000)
 
 
 if __name__ == "__main__":

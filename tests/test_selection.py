@@ -166,7 +166,7 @@ def test_completeness_in_both_the_mask_and_the_weights_counts_once(session):
 
 @cache
 def field():
-    return table_of(12000, 5, **FIELD), table_of(70000, 6, **FIELD)
+    return table_of(20000, 5, **FIELD), table_of(110000, 6, **FIELD)
 
 
 def with_weights(table, **columns):

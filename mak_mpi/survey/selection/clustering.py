@@ -15,10 +15,11 @@ from mak_mpi.survey.selection.counts import TINY, Counts, shot_variance
 from mak_mpi.survey.selection.patches import RegionCounts
 
 LARGEST_AMPLITUDE = 3.2  # the bias times the growth factor, which even clusters of galaxies hardly exceed
+LEAST_AMPLITUDE = 0.5  # the same, below which there are no real galaxies
 VELOCITY_AMPLITUDE = 0.55  # the growth rate times the growth factor, which is near this from z = 0 to 1.5
 FEWEST_PAIRS = 8  # of patches
 FEWEST_GALAXIES = 1.0  # that a patch is expected to hold
-UNDERESTIMATE_CHANCE = 0.05  # at each level that has at least MANY_PAIRS
+UNDERESTIMATE_CHANCE = 0.02  # at each level that has at least MANY_PAIRS
 MANY_PAIRS = 64
 WAVENUMBERS = np.geomspace(1e-3, 10, 200)  # h/Mpc
 
@@ -95,6 +96,7 @@ def peak_power(region: RegionCounts, by_block: Counts) -> float:
 
 
 def along_line_of_sight(power: float) -> float:
-    """The peak power with Kaiser's (1987) factor (1 + f / b)^2, where f / b is taken to be at most 1."""
+    """The peak power with Kaiser's (1987) factor (1 + f / b)^2, which fades for points that hardly cluster at all."""
     amplitude = np.sqrt(power / _linear_power().max())
-    return float(power * (1 + min(1.0, VELOCITY_AMPLITUDE / amplitude)) ** 2)
+    beta = min(VELOCITY_AMPLITUDE / amplitude, (amplitude / LEAST_AMPLITUDE) ** 2)
+    return float(power * (1 + beta) ** 2)

@@ -16,7 +16,7 @@ from mak_mpi.survey.selection.counts import TINY, Counts, mean_weight, significa
 from mak_mpi.survey.selection.patches import RegionCounts, Slices, halvings, principal_axes, quantile_bins
 from mak_mpi.survey.selection.pixels import SECTORS, central_direction, sector_of_pixel
 
-THRESHOLD = 4.5  # standard deviations
+THRESHOLD = 5.2  # standard deviations
 LEAST_EFFECT = (
     0.01  # the share of the galaxies' weight, or of the volume's matter, that a fault puts in the wrong place
 )
