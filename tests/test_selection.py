@@ -512,3 +512,9 @@ def test_a_sparse_region_with_its_own_randoms_is_no_empty_one():
     ]
     regions = find_regions(*censuses, find_coverage(*censuses), RatioRule.BY_REGION)
     assert not regions.is_bare.any() and regions.factors[0] == 1
+
+
+def test_galaxies_that_fill_only_a_corner_of_the_randoms():
+    galaxies, randoms = field()
+    (found,) = mismatches(census_of_table(galaxies[galaxies["RA"] < 112]), census_of_table(randoms))
+    assert found.is_grave and "footprints differ" in found.message and "000.00" not in found.message

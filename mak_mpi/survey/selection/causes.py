@@ -31,6 +31,8 @@ def _randoms_are_the_cause(split: Split) -> bool:
 
 
 def _measurement(split: Split) -> str:
+    if not split.rest.galaxies[COUNT][0]:
+        return "there are galaxies, but the rest has only randoms"
     text = f"the weighted ratio of galaxies to randoms is {split.excess:.2f} times that elsewhere"
     if split.significance:
         text += f" ({split.significance:.0f} sigma beyond shot noise and clustering)"
@@ -43,6 +45,8 @@ def _on_sky(split: Split, places: Places) -> str:
     if split.direction is not None:
         where = f"in {share:.0%} of the footprint, around {places.on_sky(split.direction)}"
     finding = f"{where}, {_measurement(split)}."
+    if not split.rest.galaxies[COUNT][0]:
+        return f"the footprints differ: {finding} Give both the same mask."
     if _weights_are_the_cause(split):
         return (
             f"the weights do not match across the sky: {finding} The {_weighted_side(split)}' weights make that "
