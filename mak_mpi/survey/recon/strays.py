@@ -52,24 +52,27 @@ def find_strays(painted: PaintedSurvey) -> Strays | None:
     mesh = grid.mesh
     comm = mesh.comm
     galaxy_weight = RadialProfile(*painted.galaxy_weights.by_distance()).on(grid)
+    observed = (painted.galaxies.values / galaxy_weight).astype(np.float32)  # half the memory, and precise enough
     expected = randoms.values * (painted.galaxies.weight / randoms.weight) / galaxy_weight  # galaxies per voxel
+    del galaxy_weight
     randoms_per_galaxy = randoms.count / reduce_number(comm, expected.sum())
 
     # Nodes that are two apart share no point, so their product is free of shot noise. No rank splits the last axis.
-    pairs = reduce_number(comm, np.vdot(expected[:, :, 2:], expected[:, :, :-2]))
+    pairs = reduce_number(comm, np.einsum("ijk,ijk->", expected[:, :, 2:], expected[:, :, :-2], dtype=np.float64))
     density = randoms_per_galaxy**2 * pairs / randoms.count / mesh.cell.prod()
     if density <= 0:
         return None
     radius = max(np.cbrt(RANDOMS_IN_REACH / GAUSSIAN_VOLUME / density), LEAST_RADIUS * mesh.cell.max())
 
     modes = mesh.forward(expected)
+    expected = expected.astype(np.float32)
     voxels_in_reach = GAUSSIAN_VOLUME * radius**3 / mesh.cell.prod()
     modes *= randoms_per_galaxy * voxels_in_reach
-    narrow = mesh.backward(modes * mesh.gaussian(radius))
-    wide = mesh.backward(modes * mesh.gaussian(WIDENING * radius))
+    narrow = mesh.backward(modes * mesh.gaussian(radius)).astype(np.float32)
+    modes *= mesh.gaussian(WIDENING * radius)
+    wide = mesh.backward(modes).astype(np.float32)
     del modes
 
-    observed = painted.galaxies.values / galaxy_weight
     is_empty = randoms.values == 0
     is_lone = ~is_empty & (expected * randoms_per_galaxy < LONE_SHARE)
 
@@ -87,6 +90,6 @@ def find_strays(painted: PaintedSurvey) -> Strays | None:
     is_outside = beyond_edge(max(EDGE_SHARES)) & is_empty
 
     # Next to the strays, the nodes on the edge hold both strays and a few randoms. They go too.
-    strays_in_reach = grid.smoothed(observed * is_outside, radius) * voxels_in_reach
+    strays_in_reach = grid.smoothed((observed * is_outside).astype(mesh.dtype), radius) * voxels_in_reach
     is_outside |= (strays_in_reach > STRAYS_NEARBY) & (narrow < wide)
     return Strays(is_outside, round(reduce_number(comm, observed[is_outside].sum())))
