@@ -14,7 +14,7 @@ from mak_mpi.mesh.sizing import fields_bytes
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.survey.geometry import SurveyBox
 from mak_mpi.survey.recon.dust import FINEST_RESAMPLING, SPACING_IN_GALAXY_SPACINGS
-from mak_mpi.survey.recon.painting import MESHES_AT_PEAK
+from mak_mpi.survey.recon.painting import BYTES_OF_CENSUSES, MESHES_AT_PEAK
 from mak_mpi.survey.recon.settings import FlowSettings, TransportSettings
 
 DUST_PER_FACE_NODE = 3.4  # in the margin around the survey, for each node on the six faces of its box
@@ -129,7 +129,7 @@ def survey_bytes(
     left_by_batches = BYTES_LEFT_PER_BATCH_ROW * _batch_rows(size, comm)
     for_writing = left_by_batches + on_mesh(MESHES_OF_FLOW) + _writing_bytes(size, velocities, comm)
     if transport is None:
-        return max(left_by_batches + on_mesh(MESHES_AT_PEAK), for_writing)
+        return BYTES_OF_CENSUSES + max(left_by_batches + on_mesh(MESHES_AT_PEAK), for_writing)
 
     kept_meshes = MESHES_OF_CLAIMS + MESHES_OF_FLOW
     if transport.calibration is not None:
@@ -137,4 +137,4 @@ def survey_bytes(
     for_claims = BYTES_PER_CLAIM * size.galaxies / comm.size
     for_linear_flow = left_by_batches + on_mesh(MESHES_AT_PEAK + MESHES_OF_CLAIMS)
     for_transport = on_mesh(kept_meshes) + _transport_bytes(size, box, transport, comm, fft)
-    return for_claims + max(for_linear_flow, for_transport, for_writing)
+    return BYTES_OF_CENSUSES + for_claims + max(for_linear_flow, for_transport, for_writing)
