@@ -23,7 +23,7 @@ from mak_mpi.survey.geometry import SurveyBox
 from mak_mpi.survey.recon.radial_weights import RadialWeights
 
 MESHES_AT_PEAK = 8.3  # of the standard method, in its iterations; benchmarks/survey_memory.py checks it
-BYTES_OF_CENSUSES = 45e6  # on each rank, with what comparing them leaves behind
+BYTES_OF_CENSUSES = 55e6  # on each rank, with what comparing them leaves behind
 
 
 def mesh_bytes(box: SurveyBox, dtype: DTypeLike, comm: Comm, fft: str) -> float:
