@@ -25,24 +25,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a folder that survey wrote, which knows its files, cuts, cosmology, columns and weights; or the "
         f"catalogues, which after a reconstruction are the shifted ones: {sky_options.catalog_formats()}",
     )
-    add(
-        "--randoms",
-        type=Path,
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="FILE",
-        help="the randoms, never shifted. A folder that survey wrote needs them only if they have moved",
+    sky_options.add_random_files(
+        parser, "--randoms", "the randoms, never shifted. A folder that survey wrote needs them only if they have moved"
     )
-    add(
-        "--shifted-randoms",
-        type=Path,
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="FILE",
-        help="the randoms that the reconstruction shifted",
-    )
+    sky_options.add_random_files(parser, "--shifted-randoms", "the randoms that the reconstruction shifted")
     add("--before", action="store_true", help="measure a folder's sample as it was before the reconstruction")
     options.add_output(parser, "the table to write")
     add("--kmin", type=float, help="the lowest wavenumber, in h/Mpc (default: half a bin)")

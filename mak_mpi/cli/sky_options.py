@@ -73,6 +73,11 @@ def add_read_options(parser: argparse.ArgumentParser) -> None:
     add("--force", action="store_true", help="go ahead though galaxies and randoms do not match")
 
 
+def add_random_files(parser: argparse.ArgumentParser, flag: str, meaning: str) -> None:
+    """The flag may be repeated, and each time adds its files to the list."""
+    parser.add_argument(flag, type=Path, nargs="+", action="extend", default=[], metavar="FILE", help=meaning)
+
+
 def add_box_options(parser: argparse.ArgumentParser, default_cell: str) -> None:
     add = parser.add_argument_group("box and mesh (default: around the catalogues)").add_argument
     add(

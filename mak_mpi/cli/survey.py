@@ -28,14 +28,8 @@ LEAVE_THE_RESULT_ALONE = ("output", "overwrite", "resume", "max_time", "petsc_op
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("data", type=Path, nargs="+", metavar="GALAXIES", help=f"the catalogues: {sky_options.catalog_formats()}")
-    add(
-        "--randoms",
-        type=Path,
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="FILE",
-        help="catalogues of random points with the galaxies' selection, in any of those formats",
+    sky_options.add_random_files(
+        parser, "--randoms", "catalogues of random points with the galaxies' selection, in any of those formats"
     )
     options.add_output(parser, "the folder to write to")
     add("--bias", type=float, required=True, metavar="B", help="the galaxies' linear bias")
