@@ -1,6 +1,7 @@
 """A survey's reconstruction from files to files.
 
-The catalogues are read three times: to check them, to paint them, and to shift them. So randoms are never kept.
+Randoms are never kept. So the catalogues are read again for each step: to check them, to paint them, to shift them,
+and for their checksums. One whose weights are corrected takes further passes.
 """
 
 from contextlib import ExitStack
