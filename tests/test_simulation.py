@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from scipy.integrate import solve_ivp
+from scipy.special import hyp2f1
 from support import gather_rows
 from truth import field_from
 
@@ -88,3 +89,11 @@ def test_what_cannot_be_simulated_is_refused(comm):
     ):
         with pytest.raises(InputError, match=message):
             simulate(boxsize=100, ngrid=8, seed=1, mpicomm=comm, **options)
+
+
+@pytest.mark.parametrize("omega_m", [1e-9, 0.01, 0.31, 0.5, 0.9, 1.0])
+def test_growth_is_the_hypergeometric_function_to_rounding(omega_m):
+    scales = np.geomspace(1e-4, 100, 61)
+    modes = scales * hyp2f1(1 / 3, 1, 11 / 6, scales**3 * (1 - 1 / omega_m))
+    today = hyp2f1(1 / 3, 1, 11 / 6, 1 - 1 / omega_m)
+    np.testing.assert_allclose([Background(omega_m).growth(a) for a in scales], modes / today, rtol=1e-13)

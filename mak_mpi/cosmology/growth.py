@@ -6,8 +6,15 @@ With E = H / H0, the growing mode is the integral of Heath (1977), which in a fl
          = a 2F1(1/3, 1; 11/6; a^3 (1 - 1 / Omega_m)).
 
 It tends to a at early times. Differentiating the integral gives the growth rate f = Omega_m(a) (5 a / (2 g) - 3/2).
+
+Write m for Omega_m(a). Pfaff's transformation and the formula for a large argument (Abramowitz & Stegun, 15.3.5 and
+15.3.7) give two series, of which one always converges quickly:
+
+    g / a = m 2F1(1, 3/2; 11/6; 1 - m)
+          = Gamma(11/6) Gamma(2/3) / Gamma(3/2) m^(1/3) (1 - m)^(-5/6) - 5/4 m 2F1(1, 3/2; 5/3; m).
 """
 
+import math
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -19,6 +26,15 @@ PLANCK15_OMEGA_M = 0.307494
 PLANCK15_H = 0.6774
 HUBBLE_CONSTANT = 100  # km/s per Mpc/h
 Scale = TypeVar("Scale", float, np.ndarray)
+SERIES_TERMS = 56  # each is less than half of the last, so these reach double precision
+
+
+def _series(c: float, x: float) -> float:
+    """2F1(1, 3/2; c; x), for x up to 1/2. SciPy has it, but loading that would cost every rank 8 MB."""
+    total = 1.0
+    for power in reversed(range(SERIES_TERMS)):
+        total = 1 + total * x * (1.5 + power) / (c + power)
+    return total
 
 
 @dataclass(frozen=True)
@@ -39,9 +55,12 @@ class Background:
         return self.omega_m / a**3 / self.hubble(a) ** 2
 
     def _growing_mode(self, a: float) -> float:
-        from scipy.special import hyp2f1
-
-        return float(a * hyp2f1(1 / 3, 1, 11 / 6, a**3 * (1 - 1 / self.omega_m)))
+        matter = self.omega_m / (self.omega_m + (1 - self.omega_m) * a**3)
+        if matter >= 0.5:
+            return float(a * matter * _series(11 / 6, 1 - matter))
+        gammas = math.gamma(11 / 6) * math.gamma(2 / 3) / math.gamma(3 / 2)
+        leading_term = gammas * matter ** (1 / 3) * (1 - matter) ** (-5 / 6)
+        return float(a * (leading_term - 1.25 * matter * _series(5 / 3, matter)))
 
     def growth(self, a: float) -> float:
         """The growth factor D = g(a) / g(1), which is 1 today."""
