@@ -23,7 +23,7 @@ from mak_mpi.io.outputs.hdf5_output import write_hdf5
 from mak_mpi.io.outputs.reading import load_field, open_stored
 from mak_mpi.io.parsing import parsing
 from mak_mpi.mesh.field import Field
-from mak_mpi.parallel.collective import Comm, comm_or_world, even_share, fail_together
+from mak_mpi.parallel.collective import Comm, comm_or_world, even_share, fail_together, on_root
 from mak_mpi.transport.solver import Transport
 
 KIND = "reconstruction"
@@ -143,6 +143,7 @@ class Reconstruction:
         return {f"particles/{name}": np.split(getattr(self, name), [tracer_count]) for name in names}
 
     def _stored_attributes(self) -> dict[str, Any]:
+        """Collective. The versions are those of rank 0, since the others need not load every library."""
         attributes = {
             "box": self.boxsize,
             "max_volume_error": self.max_volume_error,
@@ -152,7 +153,7 @@ class Reconstruction:
             "settings": json.dumps(self.settings),
             "input": json.dumps(self.input),
             "timings": json.dumps(self.timings),
-            "versions": json.dumps(_versions()),
+            "versions": json.dumps(on_root(self._comm, _versions)),
         }
         if self.calibration is not None:
             attributes["calibration"] = as_text(self.calibration)
@@ -251,7 +252,7 @@ def is_result_of(path: Path, fingerprint: str, settings: BoxSettings, calibratio
     return stored == (fingerprint, json.dumps(settings.flat()), _name_of(calibration))
 
 
-def _read_without_mesh(file: h5py.File, path: Path, comm: Comm) -> Reconstruction:
+def _read_without_mesh(file: "h5py.File", path: Path, comm: Comm) -> Reconstruction:
     """This rank's even share of the rows, and all the attributes."""
     particles = file["particles"]
     start, stop = even_share(len(particles["psi"]), comm)

@@ -1,5 +1,7 @@
 """Opening HDF5 files, also where there are no locks, and looking before reading: HDF5 fills gaps with zeros."""
 
+from __future__ import annotations  # so that naming h5py's types does not load it
+
 import errno
 import math
 from collections.abc import Iterable

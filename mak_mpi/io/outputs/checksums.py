@@ -9,11 +9,13 @@ So each run of bytes has a *share* in the checksum: its own CRC, times x to the 
 checksum is the XOR of all shares. Ranks can thus take any runs, and the result never depends on their number.
 """
 
+from __future__ import annotations  # so that naming h5py's types does not load it
+
 import math
 import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import h5py
 import numpy as np
@@ -113,7 +115,7 @@ def _stored_runs(dataset: h5py.Dataset, comm: Comm) -> Iterator[ByteRun]:
         yield ByteRun(first * row_bytes, bytes_of(dataset[first:last]))
 
 
-def shares_in_file(path: Path, names: Iterable[str], comm: Comm) -> list[int]:
+def _shares_in_file(path: Path, names: Iterable[str], comm: Comm) -> list[int]:
     """This rank's share of each dataset's checksum, from what the file holds now."""
     with open_hdf5(path) as file:
         datasets = [file[name] for name in names]
@@ -122,13 +124,26 @@ def shares_in_file(path: Path, names: Iterable[str], comm: Comm) -> list[int]:
         return [share_of_checksum(_stored_runs(dataset, comm), dataset.nbytes) for dataset in datasets]
 
 
+def _raw_runs(file: BinaryIO, offset: int, start: int, stop: int) -> Iterator[ByteRun]:
+    file.seek(offset + start)
+    for first in range(start, stop, READ_BYTES):
+        data = file.read(min(READ_BYTES, stop - first))
+        yield ByteRun(first, np.frombuffer(data, np.uint8))
+
+
+def share_at_offset(file: BinaryIO, offset: int, total_bytes: int, comm: Comm) -> int:
+    """This rank's share of the checksum of the file's bytes from `offset` on. It needs no HDF5."""
+    start, stop = even_share(total_bytes, comm)
+    return share_of_checksum(_raw_runs(file, offset, start, stop), total_bytes)
+
+
 def require_intact(path: Path, comm: Comm) -> None:
     """Collective. Read every dataset that has a checksum, and compare. Files and datasets without one pass."""
     stored = on_root(comm, lambda: _stored_checksums(path))
     if not stored:
         return
     with fail_together(comm), parsing(path):
-        shares = shares_in_file(path, stored, comm)
+        shares = _shares_in_file(path, stored, comm)
     for name, found in zip(stored, whole_checksums(shares, comm), strict=True):
         if found != stored[name]:
             raise InputError(

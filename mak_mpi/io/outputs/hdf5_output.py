@@ -4,9 +4,11 @@ Rank 0 lays the file out with contiguous datasets, and closes it. The ranks then
 against their checksums. That needs a shared file system, but neither locks nor MPI-IO.
 """
 
+from __future__ import annotations  # so that naming h5py's types does not load it
+
 import math
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -41,9 +43,12 @@ class _PlannedDataset:
     dtype: np.dtype
     runs: list[ByteRun]
 
+    @property
+    def total_bytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
     def share_of_checksum(self) -> int:
-        total_bytes = math.prod(self.shape) * self.dtype.itemsize
-        return checksums.share_of_checksum(self.runs, total_bytes)
+        return checksums.share_of_checksum(self.runs, self.total_bytes)
 
 
 def _plan_rows(segments: Sequence[np.ndarray], comm: Comm) -> _PlannedDataset:
@@ -99,6 +104,11 @@ def _lay_out(
     return offsets
 
 
+def _checksums_in(path: Path, names: Iterable[str]) -> dict[str, int]:
+    with open_hdf5(path) as file:
+        return {name: int(file[name].attrs[checksums.ATTRIBUTE]) for name in names}
+
+
 def _runs_in_file(datasets: dict[str, _PlannedDataset], offsets: dict[str, int]) -> Iterator[ByteRun]:
     for name, dataset in datasets.items():
         for run in dataset.runs:
@@ -113,6 +123,21 @@ def reporting_write_faults(path: Path, comm: Comm) -> Iterator[None]:
             yield
         except (OSError, RuntimeError) as error:
             raise cannot_write(path, error) from error
+
+
+def _require_read_back(
+    path: Path, partial: Path, datasets: dict[str, _PlannedDataset], offsets: dict[str, int], comm: Comm
+) -> None:
+    """Collective. Compare the values in `partial` with the checksums that it holds. Only rank 0 has to load HDF5."""
+    with reporting_write_faults(path, comm), open(partial, "rb") as file:
+        shares = [
+            checksums.share_at_offset(file, offsets[name], dataset.total_bytes, comm)
+            for name, dataset in datasets.items()
+        ]
+    found = dict(zip(datasets, checksums.whole_checksums(shares, comm), strict=True))
+    with reporting_write_faults(path, comm):
+        if comm.rank == 0 and found != _checksums_in(partial, datasets):
+            raise MakError(f"cannot write {path}: what reads back is not what was written. Use another file system.")
 
 
 @contextmanager
@@ -197,15 +222,11 @@ def write_hdf5(
     with _shared_partial(path, comm) as partial:
         with reporting_write_faults(path, comm):
             offsets = _lay_out(partial, datasets, attributes_by_name) if comm.rank == 0 else None
-        runs = _runs_in_file(datasets, comm.bcast(offsets))
-        to_write = deal_by_block(runs, comm)
+        shared_offsets = comm.bcast(offsets)
+        to_write = deal_by_block(_runs_in_file(datasets, shared_offsets), comm)
         with reporting_write_faults(path, comm):
             write_runs(partial, to_write)
-
-        with reporting_write_faults(path, comm):
-            stored_shares = checksums.shares_in_file(partial, datasets, comm)
-        if checksums.whole_checksums(stored_shares, comm) != intended:
-            raise MakError(f"cannot write {path}: what reads back is not what was written. Use another file system.")
+        _require_read_back(path, partial, datasets, shared_offsets, comm)
 
         with reporting_write_faults(path, comm):
             if comm.rank == 0:

@@ -29,13 +29,13 @@ BYTES_PER_VOXEL = 32  # the values, their modes, and the transform's buffers
 class StoredMesh(NamedTuple):
     """The values, which are read only when they are sliced, the box in Mpc/h, and the attributes of a Field."""
 
-    values: h5py.Dataset | np.ndarray
+    values: "h5py.Dataset | np.ndarray"
     boxsize: ArrayLike
     attributes: dict[str, Any]
 
 
 @contextmanager
-def open_stored(path: Path, kind: str | None = None) -> Iterator[h5py.File]:
+def open_stored(path: Path, kind: str | None = None) -> Iterator["h5py.File"]:
     """Open a file that mak_mpi wrote, of this kind or of any. What the block cannot parse becomes an InputError."""
     if not path.is_file():
         fault = "is not a regular file" if path.exists() else "does not exist"
