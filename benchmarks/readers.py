@@ -74,7 +74,7 @@ def read_once(path: Path, small: Path) -> None:
     from mpi4py import MPI
 
     from mak_mpi import read_catalog
-    from mak_mpi.parallel.report import peak_memory_bytes
+    from mak_mpi.parallel.peak import peak_memory_bytes
 
     comm = MPI.COMM_WORLD
     read_catalog(small, boxsize=BOX)

@@ -165,7 +165,7 @@ def work(folder: str, kind: str, mock: str, *options: str) -> None:
     """On every rank of a job. It prints the first estimate that the memory guard was given, and the peak."""
     from mpi4py import MPI
 
-    from mak_mpi.parallel.report import peak_memory_bytes
+    from mak_mpi.parallel.peak import peak_memory_bytes
     from mak_mpi.transport.petsc import start_petsc
 
     comm = MPI.COMM_WORLD

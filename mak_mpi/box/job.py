@@ -30,7 +30,8 @@ from mak_mpi.io.outputs.hdf5_output import require_shared_space
 from mak_mpi.mesh.mesh import local_voxels
 from mak_mpi.parallel.collective import Comm, on_root, reduce_number
 from mak_mpi.parallel.memory import require_memory
-from mak_mpi.parallel.report import Timings, peak_memory_bytes, warn_user
+from mak_mpi.parallel.peak import job_peak_memory_bytes
+from mak_mpi.parallel.report import Timings, warn_user
 from mak_mpi.transport.solver import Transport
 
 
@@ -196,7 +197,7 @@ def _run_stages(
             mesh = output_mesh(cell_count, box, settings.mesh, comm)
             result.delta, result.calibration = estimator.field(cells_of(result), mesh, settings.growth)
 
-    result.statistics["peak_memory_bytes"] = comm.allreduce(peak_memory_bytes())
+    result.statistics["peak_memory_bytes"] = job_peak_memory_bytes(comm)
     result.timings = comm.bcast(dict(clock.seconds))
     return result
 

@@ -50,10 +50,10 @@ def _soft_limit(kind: int) -> float | None:
     return None if soft == resource.RLIM_INFINITY else float(soft)
 
 
-def _status_bytes(entry: str) -> float:
-    """0 on a system that does not say."""
+def process_bytes(file_name: str, entry: str) -> float:
+    """An entry of that file in /proc/self, or 0 on a system that does not say."""
     with suppress(OSError, MemoryError):
-        found = re.search(rf"^{entry}:\s*(\d+) kB", Path("/proc/self/status").read_text(), re.MULTILINE)
+        found = re.search(rf"^{entry}:\s*(\d+) kB", Path("/proc/self", file_name).read_text(), re.MULTILINE)
         if found:
             return float(found[1]) * KIBIBYTE
     return 0.0
@@ -65,7 +65,7 @@ def memory_limits() -> list[MemoryLimit]:
     for command, (kind, entry) in _MEMORY_LIMITS.items():
         allowed = _soft_limit(kind)
         if allowed is not None:
-            limits.append(MemoryLimit(command, allowed, _status_bytes(entry)))
+            limits.append(MemoryLimit(command, allowed, process_bytes("status", entry)))
     return limits
 
 

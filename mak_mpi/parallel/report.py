@@ -2,7 +2,6 @@
 
 import inspect
 import logging
-import resource
 import sys
 import time
 import warnings
@@ -50,12 +49,6 @@ def log(comm: Comm, message: str, progress: float | None = None) -> None:
 def warn(comm: Comm, message: str) -> None:
     if comm.rank == 0:
         logger.warning(message)
-
-
-def peak_memory_bytes() -> int:
-    """This process's peak resident size."""
-    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit
 
 
 class Timings:

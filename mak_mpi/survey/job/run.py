@@ -18,7 +18,8 @@ from mak_mpi.io.outputs.space import require_disk_space
 from mak_mpi.io.tables.registry import files_of
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.memory import require_memory
-from mak_mpi.parallel.report import Timings, log, peak_memory_bytes
+from mak_mpi.parallel.peak import job_peak_memory_bytes
+from mak_mpi.parallel.report import Timings, log
 from mak_mpi.survey.geometry import SurveyBox, box_around
 from mak_mpi.survey.job.earlier import list_outputs_in_record
 from mak_mpi.survey.job.inputs import SurveyInputs, read_inputs
@@ -144,7 +145,7 @@ def run_survey_job(
                 statistics["calibration"] = transport.calibration.name
         statistics |= result.statistics
         statistics["ranks"] = comm.size
-        statistics["peak_memory_bytes"] = comm.allreduce(peak_memory_bytes())
+        statistics["peak_memory_bytes"] = job_peak_memory_bytes(comm)
         write_record(
             request,
             inputs,
