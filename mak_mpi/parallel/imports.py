@@ -26,10 +26,14 @@ class _Found(NamedTuple):
 class _ReceivedLoader(SourceFileLoader):
     def __init__(self, name: str, path: str, code: bytes) -> None:
         super().__init__(name, path)
-        self._code = code
+        self._code: bytes | None = code
 
-    def get_code(self, fullname: str) -> CodeType:
-        return marshal.loads(self._code)
+    def get_code(self, fullname: str) -> CodeType | None:
+        if self._code is None:
+            return super().get_code(fullname)
+        code = marshal.loads(self._code)
+        self._code = None  # a module keeps its loader, and all their bytes would take 5 MB
+        return code
 
 
 class _Finder:
@@ -41,7 +45,7 @@ class _Finder:
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
         if name not in self._modules:
             return None
-        found = self._modules[name]
+        found = self._modules.pop(name)
         loader: ExtensionFileLoader | SourceFileLoader
         if found.code is None:
             loader = ExtensionFileLoader(name, found.path)
