@@ -14,6 +14,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from mak_mpi.cli import process
 from mak_mpi.errors import MakError
 from mak_mpi.parallel.limits import is_out_of_memory, out_of_memory
 from mak_mpi.parallel.tasks import task_number
@@ -42,7 +43,6 @@ SUBCOMMANDS = {
     "doctor": "check the installation, the launcher and an output folder",
 }
 
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 FAILED = 1  # the exit status of an unexpected failure
 INTERRUPTED = 130  # what a shell reports for Ctrl-C
 # In seconds, for a rank that has run out of memory.
@@ -81,15 +81,23 @@ def _parse(argv: Sequence[str], rank: int) -> argparse.Namespace:
         return parser.parse_args(argv)
 
 
-def _run(argv: Sequence[str], comm: "Intracomm") -> int:
+def _import_command(command: str | None, owns_process: bool, comm: "Intracomm") -> None:
+    """Collective. Load the modules that every rank needs for this command."""
     from mak_mpi.parallel.imports import import_together
 
     modules = ["mak_mpi.cli.console", "mak_mpi.parallel.memory"]
-    command = _chosen_command(argv)
     if command is not None:
         modules.append(f"mak_mpi.cli.{command}")
-    import_together(modules, comm)
+    with process.lean_imports() if owns_process else contextlib.nullcontext():
+        import_together(modules, comm)
+        for name in modules:
+            import_module(name)
+        if comm.rank == 0 and "h5py" in sys.modules:
+            # If it did not load in the middle of reading a file, the file would get the blame.
+            import_module("h5py.h5f")
 
+
+def _run(argv: Sequence[str], comm: "Intracomm") -> int:
     from mak_mpi.cli.console import show_log
     from mak_mpi.parallel.launcher import warn_of_wrong_launcher
     from mak_mpi.parallel.memory import reserve_blas_buffer
@@ -152,15 +160,19 @@ def _end_without_memory(error: Exception, comm: "Intracomm") -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command on every rank, and give its exit status. `argv` defaults to the process's own arguments."""
-    # One thread per rank. This has to come before NumPy and hypre load, which is why the imports here are late.
-    for variable in THREAD_VARIABLES:
-        os.environ.setdefault(variable, "1")
+    """Run one command on every rank, and give its exit status.
+
+    `argv` defaults to the process's own arguments. The command then takes the process for its own, and tunes it.
+    """
+    process.use_one_thread()  # which is why the imports here are late
+    owns_process = argv is None
     if argv is None:
         argv = sys.argv[1:]
     if _chosen_command(argv) == "doctor":  # it must work where MPI does not load
         arguments = _parse(argv, task_number(os.environ))
         return arguments.run(arguments)
+    if owns_process:
+        process.configure_mpi()
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:  # its wheels raise the second where they find no MPI
@@ -169,6 +181,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     comm = MPI.COMM_WORLD
     after_failure = MPI.Intracomm(comm.Dup())  # on which no message of the failed work can be under way
     try:
+        _import_command(_chosen_command(argv), owns_process, comm)
         return _run(argv, comm)
     except KeyboardInterrupt:
         return _abort(comm, INTERRUPTED)

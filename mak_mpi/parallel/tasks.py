@@ -11,6 +11,8 @@ _TASK_COUNTS = {
 }
 _LONE_TASK_NUMBERS = ("PMIX_RANK", "PMI_RANK")  # some launchers state only these
 _TASK_NUMBERS = ("OMPI_COMM_WORLD_RANK", "MV2_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+# How the variables begin that any launcher or batch system sets, by which MPI could find other tasks.
+_LAUNCHER_PREFIXES = ("OMPI_COMM_", "MV2_COMM_", "PMI", "SLURM_", "ALPS_", "PALS_", "FLUX_", "JSM_")
 
 LAUNCHER_REMEDY = (
     "Use that library's own mpirun, or srun with the --mpi that it supports (such as --mpi=pmix), or build mpi4py and "
@@ -37,6 +39,11 @@ def launched_tasks(environment: Mapping[str, str]) -> str | None:
         if number is not None and number > 0:
             return f"a launcher started this process as task {number} of several ({variable})"
     return None
+
+
+def may_have_launcher(environment: Mapping[str, str]) -> bool:
+    """False only for a process that was plainly started by itself."""
+    return any(variable.startswith(_LAUNCHER_PREFIXES) for variable in environment)
 
 
 def task_number(environment: Mapping[str, str]) -> int:
