@@ -55,6 +55,7 @@ INLINE mask less(lanes a, lanes b) { return TYPED_MASK(_mm512_cmp)(a, b, _CMP_LT
 INLINE mask and_less(mask m, lanes a, lanes b) { return TYPED_MASK(_mm512_mask_cmp)(m, a, b, _CMP_LT_OQ); }
 INLINE lanes pick(mask m, lanes yes, lanes no) { return TYPED(_mm512_mask_blend)(m, no, yes); }
 INLINE unsigned bits_of(mask m) { return m; }
+INLINE words only(mask m, words value) { return (words)pick(m, (lanes)value, all(0)); }
 
 INLINE lanes join(const real *const *piece) {
     __m512 joined = _mm512_broadcast_f32x4(_mm_load_ps((const float *)piece[0]));
@@ -68,6 +69,7 @@ typedef words mask;
 INLINE mask same(words a, words b) { return (mask)(a == b); }
 INLINE mask less(lanes a, lanes b) { return (mask)(a < b); }
 INLINE mask and_less(mask m, lanes a, lanes b) { return m & less(a, b); }
+INLINE words only(mask m, words value) { return m & value; }
 
 #if VECTOR_BYTES == 32
 #include <immintrin.h>
@@ -98,11 +100,13 @@ INLINE words pick_words(mask m, words yes, words no) { return (words)pick(m, (la
 #define WIDE_TYPED(name) EXPANDED_TYPED(WIDE(name))
 #define EXPANDED_TYPED(name) TYPED(name)
 INLINE lanes larger(lanes a, lanes b) { return WIDE_TYPED(max)(a, b); }
+INLINE lanes smaller(lanes a, lanes b) { return WIDE_TYPED(min)(a, b); } /* b if either is NaN */
 INLINE lanes root(lanes x) { return WIDE_TYPED(sqrt)(x); }
 INLINE lanes mix_low(lanes a, lanes b) { return WIDE_TYPED(unpacklo)(a, b); }
 INLINE lanes mix_high(lanes a, lanes b) { return WIDE_TYPED(unpackhi)(a, b); }
 #else
 INLINE lanes larger(lanes a, lanes b) { return pick(less(b, a), a, b); }
+INLINE lanes smaller(lanes a, lanes b) { return pick(less(a, b), a, b); }
 
 INLINE lanes root(lanes x) {
     for (int lane = 0; lane < LANES; ++lane) x[lane] = sqrt(x[lane]);
@@ -159,4 +163,14 @@ INLINE quad fetch(const quad *table, words row) {
         records.part[vector] = join(piece);
     }
     return transposed(records);
+}
+
+/* Adds each lane's value to that lane of its own row of a table. */
+INLINE void add_to_rows(lanes *table, words row, const lanes *values) {
+    volatile words offsets = row * sizeof(lanes);
+#pragma GCC unroll 16
+    for (int lane = 0; lane < LANES; ++lane) {
+        real *sums = (real *)((char *)table + ((const volatile word *)&offsets)[lane]);
+        sums[lane] += ((const real *)values)[lane];
+    }
 }

@@ -12,12 +12,10 @@
 #include "lanes.h"
 
 #ifdef MAK_SINGLE
-#define FINDS_CENTROIDS 0
 #define ROUNDING 4e-7f       /* of a triple product of unit normals */
 #define FLATTEST_VERTEX 1e-4f /* the least triple product that places a vertex well enough */
 #define SMALLEST_FACET 1e-7f /* as a share of the surface */
 #else
-#define FINDS_CENTROIDS 1
 #define ROUNDING 1e-15
 #define FLATTEST_VERTEX 1e-5
 #define SMALLEST_FACET 1e-13
@@ -25,7 +23,7 @@
 
 enum { MOST_VERTICES = 2 * MAK_MOST_FACETS - 4, MOST_PIVOTS = 16, UNITS_A_BOX = 1 << 24 };
 /* An edge is the places of its planes, a byte each, and 0 is none. A word holds the edges of this many vertices. */
-enum { VERTICES_A_WORD = sizeof(word) / 4 };
+enum { VERTICES_A_WORD = sizeof(word) / 4, WORD_BITS = 8 * sizeof(word) };
 
 const int ENTRY(mak_lanes) = LANES;
 
@@ -43,12 +41,15 @@ typedef struct {
     int count; /* of planes, even; a lane with fewer has copies of one that cuts nothing */
     plane planes[MAK_MOST_CANDIDATES];
     quad records[MAK_MOST_CANDIDATES]; /* the same, for `fetch` */
-    lanes nearness[MAK_MOST_CANDIDATES]; /* 1 / the distance between the sites */
+    lanes areas[MAK_MOST_CANDIDATES];    /* times 2 */
+    lanes couplings[MAK_MOST_CANDIDATES]; /* times 2; until the areas are known, those of a unit area */
+    words kept[MAK_MOST_CANDIDATES / WORD_BITS]; /* a bit for each place that has a facet */
     point reach;                         /* the largest distance to a candidate along each axis */
     point origin;                        /* relative to the site */
     mask failed;
+    int steps;
     words vertex_count, corners[MOST_VERTICES]; /* the places of a vertex's three planes, a byte each */
-    lanes areas[MOST_VERTICES][3];              /* twice its share in each of their facets */
+    lanes shares[MOST_VERTICES][3];             /* twice its share in each of their facets */
     lanes surface;                              /* times 2 */
     lanes volume;                               /* times 6 */
     point moment;                               /* times 24 */
@@ -117,7 +118,7 @@ static void make_planes(batch *cells, const mak_request *const *requests) {
         const lanes squared = dot(apart, apart), nearness = 1 / root(squared);
         const plane bisector = {scaled(nearness, apart), (squared / 2 - site.part[3]) * nearness};
         set_plane(cells, place, pick_plane(less(all(place), counts), bisector, (plane){.offset = all(1)}));
-        cells->nearness[place] = nearness;
+        cells->couplings[place] = nearness;
         reach = widened(reach, apart);
     }
     cells->reach = reach;
@@ -195,29 +196,62 @@ static words find_first_edge(batch *cells) {
 /* The walk */
 
 typedef struct {
-    lanes room, rate; /* their ratio is the distance, and the rate is never negative */
+    point foot; /* its nearest point to the origin */
+    point along;
+} line;
+
+INLINE line line_between(plane a, plane b) {
+    const point along = cross(a.normal, b.normal);
+    const point between = moved(scaled(a.offset, b.normal), -b.offset, a.normal);
+    return (line){scaled(1 / dot(along, along), cross(between, along)), along};
+}
+
+/* Where a line meets a plane: it has this much room, which it uses up at this rate. A plane that it runs along or
+   away from is never the earlier one. Dividing is the cheaper way to compare, except with AVX-512. */
+#if VECTOR_BYTES == 64
+typedef struct {
+    lanes room, rate;
     words place;
 } hit;
 
-INLINE hit earlier(mask counts, hit next, hit best) {
-    const mask is_earlier = and_less(counts, next.room * best.rate, best.room * next.rate);
+INLINE hit no_hit(void) { return (hit){.room = all(1)}; }
+INLINE hit hit_at(lanes room, lanes rate, words place) { return (hit){room, rate, place}; }
+
+INLINE hit earlier(hit next, hit best) {
+    const mask is_earlier = and_less(less(all(ROUNDING), next.rate), next.room * best.rate, best.room * next.rate);
     return (hit){pick(is_earlier, next.room, best.room), pick(is_earlier, next.rate, best.rate),
                  pick_words(is_earlier, next.place, best.place)};
 }
+#else
+typedef struct {
+    lanes distance;
+    words place;
+} hit;
 
-/* The first plane that the edge between two planes meets. The rate is 0 if there is none. */
-INLINE hit end_of_edge(const batch *cells, plane a, plane b) {
-    const point along = cross(a.normal, b.normal);
-    const point between = moved(scaled(a.offset, b.normal), -b.offset, a.normal);
-    const point foot = scaled(1 / dot(along, along), cross(between, along));
-    hit best[2] = {{.room = all(1)}, {.room = all(1)}}; /* two, so that neither waits for its own last comparison */
-    words place = all_words(0);
-    for (const plane *p = cells->planes; p < cells->planes + cells->count; p += 2)
-        for (int n = 0; n < 2; ++n, place += 1) {
-            const hit next = {slack(p[n], foot), dot(p[n].normal, along), place};
-            best[n] = earlier(less(all(ROUNDING), next.rate), next, best[n]);
+INLINE hit no_hit(void) { return (hit){.distance = all(INFINITY)}; }
+
+INLINE hit hit_at(lanes room, lanes rate, words place) {
+    const mask not_a_number = less(rate, all(ROUNDING));
+    return (hit){(lanes)((words)(room / rate) | not_a_number), place};
+}
+
+INLINE hit earlier(hit next, hit best) {
+    const mask is_earlier = less(next.distance, best.distance);
+    return (hit){smaller(next.distance, best.distance), pick_words(is_earlier, next.place, best.place)};
+}
+#endif
+
+/* The first plane that the line meets. If there is none, the place is that of a plane which makes no sound vertex. */
+INLINE words end_of(const batch *cells, line edge) {
+    hit best[2] = {no_hit(), no_hit()}; /* two, so that neither waits for its own last comparison */
+    words even_place = all_words(0);
+    for (const plane *p = cells->planes; p < cells->planes + cells->count; p += 2, even_place += 2)
+        for (int n = 0; n < 2; ++n) {
+            const hit next = hit_at(slack(p[n], edge.foot), dot(p[n].normal, edge.along), even_place);
+            best[n] = earlier(next, best[n]);
         }
-    return earlier(less(all(0), best[1].rate), best[1], best[0]);
+    best[1].place += 1;
+    return earlier(best[1], best[0]).place;
 }
 
 INLINE shorts in_every_field(words edge) {
@@ -259,6 +293,7 @@ INLINE words next_edge(words *open, int step, mask walking, words a, words b, wo
    and on an edge. So no vertex needs to know another. */
 INLINE void measure_vertex(batch *cells, int step, mask walking, const plane *p) {
     const vertex v = vertex_of(p);
+    cells->failed |= walking & ~less(all(FLATTEST_VERTEX), v.turn);
     lanes areas[3] = {0};
     point moment = {0};
 #pragma GCC unroll 3
@@ -278,12 +313,10 @@ INLINE void measure_vertex(batch *cells, int step, mask walking, const plane *p)
         const lanes pyramid = areas[n] * p[n].offset;
         volume += pyramid;
         moment = moved(moment, pyramid * p[n].offset, p[n].normal);
-        cells->areas[step][n] = areas[n];
+        cells->shares[step][n] = pick(walking, areas[n], all(0));
     }
     moment = moved(moment, 2 * volume, v.at);
-    const lanes zero = all(0);
-    cells->surface += pick(walking, areas[0] + areas[1] + areas[2], zero);
-    cells->volume += pick(walking, volume, zero);
+    cells->volume += pick(walking, volume, all(0));
     if (FINDS_CENTROIDS) cells->moment = moved(cells->moment, all(1), where(walking, moment));
     cells->extent = widened(cells->extent, moved(cells->origin, all(1), where(walking, v.at)));
 }
@@ -292,76 +325,91 @@ static void walk(batch *cells, words edge) {
     words open[MOST_VERTICES + 1];
     open[0] = edge | (edge >> 8 | (edge & 0xFF) << 8) << 16; /* both ends are to be found */
     cells->vertex_count = all_words(0);
-    cells->volume = cells->surface = all(0);
+    cells->volume = all(0);
     cells->moment = cells->extent = (point){0};
     mask walking = ~same(edge, all_words(0));
-    for (int step = 0; step < MOST_VERTICES && bits_of(walking); ++step) {
-        const words a = edge >> 8, b = edge & 0xFF;
-        plane planes[3] = {plane_at(cells, a), plane_at(cells, b)};
-        const hit end = end_of_edge(cells, planes[0], planes[1]);
-        const mask is_sound = and_less(walking, all(FLATTEST_VERTEX), end.rate);
-        cells->failed |= walking & ~is_sound;
-        edge = next_edge(open, step, is_sound, a, b, end.place);
-        planes[2] = plane_at(cells, end.place);
-        measure_vertex(cells, step, is_sound, planes);
-        cells->corners[step] = a | b << 8 | end.place << 16;
-        cells->vertex_count = pick_words(is_sound, all_words(step + 1), cells->vertex_count);
-        walking = ~same(edge, all_words(0));
+    plane sides[2] = {plane_at(cells, edge >> 8), plane_at(cells, edge & 0xFF)};
+    line path = line_between(sides[0], sides[1]);
+    int step = 0;
+    for (; step < MOST_VERTICES && bits_of(walking); ++step) {
+        const words a = edge >> 8, b = edge & 0xFF, c = end_of(cells, path);
+        const plane planes[3] = {sides[0], sides[1], plane_at(cells, c)};
+        edge = next_edge(open, step, walking, a, b, c);
+        /* The next step waits for these, so they are started before this step's vertex is measured. */
+        sides[0] = plane_at(cells, edge >> 8);
+        sides[1] = plane_at(cells, edge & 0xFF);
+        path = line_between(sides[0], sides[1]);
+        measure_vertex(cells, step, walking, planes);
+        cells->corners[step] = a | b << 8 | c << 16;
+        cells->vertex_count = pick_words(walking, all_words(step + 1), cells->vertex_count);
+        walking = ~same(edge, all_words(0)) & ~cells->failed;
     }
+    cells->steps = step;
     cells->failed |= walking;
 }
 
 /* The answers */
 
-/* A bit for each of 64 places, from `first` on, whose area is above the limit in size. */
-INLINE uint64_t places_above(const lanes *areas, int first, int count, real limit) {
-    uint64_t bits = 0;
-    for (int place = first; place < count && place < first + 64; place += LANES)
-        bits |= (uint64_t)bits_of(less(all(limit), absolute(areas[place / LANES]))) << (place - first);
-    return bits;
+/* Adds up each facet's shares. The lanes take turns, so that no sum waits for the one before it. */
+static void sum_areas(batch *cells) {
+    memset(cells->areas, 0, cells->count * sizeof(lanes));
+    lanes surface = all(0);
+    for (int step = 0; step < cells->steps; ++step)
+#pragma GCC unroll 3
+        for (int n = 0; n < 3; ++n) {
+            add_to_rows(cells->areas, cells->corners[step] >> 8 * n & 0xFF, &cells->shares[step][n]);
+            surface += cells->shares[step][n];
+        }
+    cells->surface = surface;
 }
 
-INLINE void add_facet(const batch *cells, int lane, int place, real area, double unit, const mak_request *request,
-                      mak_answer *answer, int *degree) {
-    answer->neighbours[*degree] = request->candidates[place];
-    answer->couplings[*degree] = unit / 2 * (fabs(area) * cells->nearness[place][lane]);
-    *degree += 1;
+/* Turns the areas into couplings, marks those that are worth keeping, and checks that V = 2 F - 4. */
+static void find_couplings(batch *cells) {
+    const lanes smallest = SMALLEST_FACET * cells->surface;
+    words facets = all_words(0);
+    memset(cells->kept, 0, sizeof(cells->kept));
+    for (int first = 0; first < cells->count; first += WORD_BITS) {
+        words kept = all_words(0), bit = all_words(1);
+        for (int place = first; place < cells->count && place < first + WORD_BITS; ++place, bit += bit) {
+            const lanes area = absolute(cells->areas[place]);
+            facets += only(less(all(0), area), all_words(1));
+            kept |= only(less(smallest, area), bit);
+            cells->couplings[place] *= area;
+        }
+        cells->kept[first / WORD_BITS] = kept;
+    }
+    cells->failed |= ~same(cells->vertex_count + 4, facets + facets);
+}
+
+INLINE uint64_t kept_among_64(const batch *cells, int lane, int part) {
+    if (WORD_BITS == 64) return cells->kept[part][lane];
+    return cells->kept[2 * part][lane] | (uint64_t)cells->kept[2 * part + 1][lane] << 32;
+}
+
+INLINE void write_facet(const batch *cells, int lane, size_t place, double unit, const mak_request *request,
+                        mak_answer *answer, size_t entry) {
+    answer->neighbours[entry] = request->candidates[place];
+    answer->couplings[entry] = unit / 2 * cells->couplings[place][lane];
 }
 
 /* The facets of the first vertex come first, to start the next search for one. */
 static void collect_facets(const batch *cells, int lane, double unit, const mak_request *request, mak_answer *answer) {
-    lanes sums[MAK_MOST_CANDIDATES / LANES];
-    real *areas = (real *)sums;
-    const int vertices = cells->vertex_count[lane];
-    if (vertices % 2) return;
-    memset(sums, 0, sizeof(sums));
-    for (int step = 0; step < vertices; step += 2) { /* a closed surface has an even number */
-        const uint32_t corners[2] = {cells->corners[step][lane], cells->corners[step + 1][lane]};
-        for (int n = 0; n < 2; ++n)
-            for (int k = 0; k < 3; ++k) areas[corners[n] >> 8 * k & 0xFF] += cells->areas[step + n][k][lane];
-    }
-    int facets = 0, degree = 0, last_used = 0;
-    for (int first = 0; first < cells->count; first += 64)
-        facets += __builtin_popcountll(places_above(sums, first, cells->count, 0));
-    if (vertices != 2 * facets - 4) return;
-
-    const real smallest = SMALLEST_FACET * cells->surface[lane];
     uint64_t kept[MAK_MOST_CANDIDATES / 64];
+    size_t degree = 0;
+    int last_used = 0;
     for (int part = 0; part < MAK_MOST_CANDIDATES / 64; ++part) {
-        kept[part] = places_above(sums, 64 * part, cells->count, smallest);
+        kept[part] = kept_among_64(cells, lane, part);
         if (kept[part]) last_used = 64 * part + 63 - __builtin_clzll(kept[part]);
     }
     for (int k = 0; k < 3; ++k) {
-        const int place = cells->corners[0][lane] >> 8 * k & 0xFF;
-        const uint64_t bit = (uint64_t)1 << place % 64;
-        if (kept[place / 64] & bit) add_facet(cells, lane, place, areas[place], unit, request, answer, &degree);
-        kept[place / 64] &= ~bit;
+        const size_t place = cells->corners[0][lane] >> 8 * k & 0xFF;
+        write_facet(cells, lane, place, unit, request, answer, degree);
+        degree += kept[place / 64] >> place % 64 & 1;
+        kept[place / 64] &= ~((uint64_t)1 << place % 64);
     }
     for (int part = 0; part < MAK_MOST_CANDIDATES / 64; ++part)
-        for (uint64_t bits = kept[part]; bits; bits &= bits - 1) {
-            const int place = 64 * part + __builtin_ctzll(bits);
-            add_facet(cells, lane, place, areas[place], unit, request, answer, &degree);
-        }
+        for (uint64_t bits = kept[part]; bits; bits &= bits - 1)
+            write_facet(cells, lane, 64 * part + __builtin_ctzll(bits), unit, request, answer, degree++);
     answer->degree = degree;
     answer->last_used = last_used;
 }
@@ -379,6 +427,8 @@ void ENTRY(mak_walk)(const double *sites, const double *box, const mak_request *
     read_sites(&cells, sites, box, unit, in_lane);
     make_planes(&cells, in_lane);
     walk(&cells, find_first_edge(&cells));
+    sum_areas(&cells);
+    find_couplings(&cells);
 
     mask is_right = and_less(~cells.failed, all(0), cells.volume);
     is_right = and_less(is_right, cells.extent.x + cells.reach.x, all(box[0] / unit / 2));
