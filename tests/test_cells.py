@@ -138,6 +138,15 @@ def test_walked_cells_match_brute_force(unit, many_cells, kernel, comm):
     np.testing.assert_allclose(centroid[some] / unit, true_centroid, atol=1e-11)
 
 
+def test_rough_diagrams_give_centroids_on_request(many_cells, kernel, comm):
+    points, psi, some, _, true_centroid = many_cells
+    case = Case(points, comm)
+    case.diagram.keep_rough_centroids()
+    assert case.diagram.update(case.sites(psi), roughness=1e-3)
+    assert case.diagram.roughness == 1e-3
+    np.testing.assert_allclose(case.rows(case.diagram.centroid)[some], true_centroid, atol=1e-4)
+
+
 @pytest.mark.parametrize("jitter", [0, 1e-15, 1e-12, 1e-9, 1e-6])
 @pytest.mark.parametrize("basis", [[[0, 0, 0]], [[0, 0, 0], [1, 1, 1]], [[0, 0, 0], [0, 1, 1], [1, 0, 1], [1, 1, 0]]])
 def test_ties_do_not_mislead_the_walk(basis, jitter, kernel, comm):

@@ -12,13 +12,14 @@ typedef struct {
 typedef struct {
     int degree;    /* 0 if the walk has given the cell up */
     int last_used; /* the last place among the candidates that has a facet */
-    double volume, centroid[3]; /* the centroid only in double precision */
+    double volume, centroid[3]; /* no centroid from mak_walk_single */
     int neighbours[MAK_MOST_FACETS];
     float couplings[MAK_MOST_FACETS];
 } mak_answer;
 
-/* Each takes up to its `mak_lanes` requests, of four candidates or more. */
+/* Each takes up to its `mak_lanes` requests, of four candidates or more. The second is the first with centroids. */
 void mak_walk_single(const double *sites, const double *box, const mak_request *requests, int count, mak_answer *answers);
+void mak_walk_centred(const double *sites, const double *box, const mak_request *requests, int count, mak_answer *answers);
 void mak_walk_double(const double *sites, const double *box, const mak_request *requests, int count, mak_answer *answers);
 extern const int mak_lanes_single, mak_lanes_double;
 

@@ -16,5 +16,6 @@ cdef extern from "batch.h" nogil:
         float couplings[MOST_FACETS]
 
     void mak_walk_single(const double* sites, const double* box, const Request* requests, int count, Answer* answers)
+    void mak_walk_centred(const double* sites, const double* box, const Request* requests, int count, Answer* answers)
     void mak_walk_double(const double* sites, const double* box, const Request* requests, int count, Answer* answers)
     const int mak_lanes_single, mak_lanes_double

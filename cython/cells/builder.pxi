@@ -14,6 +14,7 @@ from batch cimport (
     Request,
     mak_lanes_double,
     mak_lanes_single,
+    mak_walk_centred,
     mak_walk_double,
     mak_walk_single,
 )
@@ -25,6 +26,8 @@ from polyhedron cimport BOX_FACES, Face, Polyhedron, mak_find, measure, release
 from mak_mpi._kernels.graph cimport Graph
 
 import numpy as np
+
+from mak_mpi._kernels.graph import reserved
 
 cdef double SMALLEST_FACET = 1e-13  # as a share of the cell's volume
 # A revived cell's volume lies between these, in floors.
@@ -46,6 +49,8 @@ cdef class Builder:
     cdef Py_ssize_t revivals, revivals_allowed
     cdef bint starved  # a cell could not be revived, so the diagram is given up
     cdef bint single
+    cdef public bint rough_centroids  # whether rough diagrams need them too
+    cdef bint finds_centroids
     cdef int lanes
     cdef Answer answers[MOST_LANES]
     cdef double answered  # the recent share of the walk's cells
@@ -58,7 +63,7 @@ cdef class Builder:
         self.border = border
         prepare(&self.cell, box)
         self.volumes = np.zeros(graph.owned)
-        self.centroids = np.zeros((graph.owned, 3))
+        self.centroids = reserved((graph.owned, 3), float)
 
     def __dealloc__(self):
         release(&self.cell.shape)
@@ -69,6 +74,7 @@ cdef class Builder:
         self.revivals = 0
         self.starved = False
         self.single = single
+        self.finds_centroids = self.rough_centroids or not single
         self.lanes = mak_lanes_single if single else mak_lanes_double
         self.answered = 1
         self.offered = 0
@@ -87,10 +93,13 @@ cdef class Builder:
     cdef const Answer* walk(self, const Request* requests, int count) noexcept:
         """The answers last until the next call."""
         cdef int lane
-        if self.single:
-            mak_walk_single(&self.graph.sites[0, 0], self.cell.box, requests, count, self.answers)
+        cdef const double* sites = &self.graph.sites[0, 0]
+        if not self.single:
+            mak_walk_double(sites, self.cell.box, requests, count, self.answers)
+        elif self.finds_centroids:
+            mak_walk_centred(sites, self.cell.box, requests, count, self.answers)
         else:
-            mak_walk_double(&self.graph.sites[0, 0], self.cell.box, requests, count, self.answers)
+            mak_walk_single(sites, self.cell.box, requests, count, self.answers)
         for lane in range(count):
             self.answered += ((self.answers[lane].degree > 0) - self.answered) / 64
         return self.answers
@@ -105,7 +114,8 @@ cdef class Builder:
         memcpy(self.graph.row(site), answer.neighbours, answer.degree * sizeof(int))
         memcpy(self.graph.weights(site), answer.couplings, answer.degree * sizeof(float))
         self.graph.degree[site], self.volumes[site] = answer.degree, answer.volume
-        memcpy(&self.centroids[site, 0], answer.centroid, 3 * sizeof(double))
+        if self.finds_centroids:
+            memcpy(&self.centroids[site, 0], answer.centroid, 3 * sizeof(double))
         self.border.note_change(site)
         return 0
 
@@ -149,8 +159,8 @@ cdef class Builder:
             else:
                 weights[place] += 0.5 * face.pyramid / fabs(height)
         self.graph.degree[site], self.volumes[site] = degree, shape.volume
-        self.centroids[site, 0], self.centroids[site, 1] = shape.centroid.x, shape.centroid.y
-        self.centroids[site, 2] = shape.centroid.z
+        if self.finds_centroids:
+            memcpy(&self.centroids[site, 0], &shape.centroid, 3 * sizeof(double))
         self.border.note_change(site)
         return 0
 

@@ -75,7 +75,7 @@ class Diagram:
         The mean distance between sites.
     volume, centroid
         Those of the owned cells, which each `update` overwrites. A centroid is relative to its site, and holds only
-        while `roughness` is 0.
+        while `roughness` is 0, unless `keep_rough_centroids` was called.
     roughness
         The share by which the two sides of a facet may differ, and 0 for an exact diagram.
     """
@@ -110,6 +110,10 @@ class Diagram:
     def revivals(self) -> int:
         """How many the last update has made, on all ranks."""
         return self.comm.allreduce(self._cells.revivals)
+
+    def keep_rough_centroids(self) -> None:
+        """Have rough diagrams find centroids too, at some cost in time and memory. Call it before the first update."""
+        self._cells.builder.rough_centroids = True
 
     def _fetch_first_ghosts(self, decomposition: Decomposition) -> None:
         """Lend each site to the ranks that it would belong to if it moved a little along the box's diagonal."""
