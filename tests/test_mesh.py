@@ -1,5 +1,6 @@
 """FFTs, painting and spectra, against NumPy and analytic fields."""
 
+import math
 from importlib.util import find_spec
 
 import numpy as np
@@ -8,9 +9,11 @@ from support import gather_rows, my_share
 from truth import field_from, whole
 
 from mak_mpi import InputError, correlation_function, paint, power_spectrum
+from mak_mpi.mesh import staged_fft
 from mak_mpi.mesh.field import Field
 from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.mesh.painting import Stencil
+from mak_mpi.mesh.transform import AxisFactors, Term
 
 no_pfft = pytest.mark.skipif(find_spec("pfft") is None, reason="pfft-python is not installed")
 backends = pytest.mark.parametrize("fft", ["mpi4py-fft", pytest.param("pfft", marks=no_pfft)])
@@ -26,6 +29,27 @@ def test_transforms_match_numpy(fft, shape, dtype, comm):
     tolerance = 100 * np.finfo(dtype).eps
     np.testing.assert_allclose(modes, (np.fft.rfftn(values) / values.size)[mesh.fourier_block], atol=tolerance)
     np.testing.assert_allclose(whole(Field(mesh, mesh.backward(modes)), comm), values, atol=tolerance)
+
+
+@backends
+@pytest.mark.parametrize("shape", [(24, 26, 8), (9, 7, 11), (2, 3, 8)])
+@pytest.mark.parametrize("piece_bytes", [1, 2000, 1 << 19])
+def test_a_sum_of_terms_matches_numpy_however_the_block_is_cut(fft, shape, piece_bytes, comm, monkeypatch):
+    monkeypatch.setattr(staged_fft, "PIECE_BYTES", piece_bytes)
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=shape)
+    mesh = Mesh(shape, 1, comm, fft)
+    x, y, z = [AxisFactors(np.cos(mesh.whole_wavenumbers(axis) / 7), rng.normal(size=shape[axis])) for axis in range(3)]
+    terms = [Term(x=x, z=z), Term(y=y), Term(x, y, z), Term(z=AxisFactors(2.0, -3.0)), Term()]
+    whole_modes = np.fft.rfftn(values)
+    expected = np.zeros(shape)
+    for term in terms:
+        on_modes = np.ix_(*(np.full(n, axis.on_modes) for n, axis in zip(whole_modes.shape, term, strict=True)))
+        on_nodes = np.ix_(*(np.full(n, axis.on_nodes) for n, axis in zip(shape, term, strict=True)))
+        expected += math.prod(on_nodes) * np.fft.irfftn(math.prod(on_modes) * whole_modes, shape, (0, 1, 2))
+    modes = mesh.forward(values[mesh.block])
+    np.testing.assert_allclose(mesh.backward(modes, terms), expected[mesh.block], atol=1e-12)
+    np.testing.assert_allclose(modes, whole_modes[mesh.fourier_block] / values.size, atol=1e-14)
 
 
 @backends

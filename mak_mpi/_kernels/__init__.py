@@ -15,6 +15,7 @@ from mak_mpi.errors import MakError
 # Extension modules, declared for type checkers.
 laplacian: ModuleType
 painting: ModuleType
+scaling: ModuleType
 
 
 @cache

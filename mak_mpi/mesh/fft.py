@@ -1,90 +1,31 @@
-"""Distributed FFTs behind one interface.
+"""The choice of a distributed FFT, and of the grid of ranks that share it."""
 
-The ranks form a grid of rows and columns, which share out the mesh's first two axes. A rank's *block* of the mesh is
-thus a *pencil*, whole along the last axis, or a *slab* if the grid has one column. Its block of the modes is another
-one. A rank that the grid has no use for has empty blocks.
-"""
-
-import weakref
 from bisect import bisect_right
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from mak_mpi.checks import require_choice
 from mak_mpi.errors import InputError
+from mak_mpi.mesh.staged_fft import StagedFft
+from mak_mpi.mesh.transform import PLAIN, Block, RankGrid, Term, Transform, free_with, stored_planes
 from mak_mpi.parallel.collective import Comm, divide_up
 from mak_mpi.parallel.imports import import_together
 
-Block = tuple[slice, ...]
 EMPTY_BLOCK: Block = (slice(0, 0), slice(0, 0), slice(0, 0))
 THINNEST_SLAB = 8  # planes
 
 
-class RankGrid(NamedTuple):
-    rows: int
-    columns: int
-
-    @property
-    def size(self) -> int:
-        return self.rows * self.columns
-
-
-def stored_planes(length: int) -> int:
-    """How many planes of modes are kept along a last axis of this length. The others are their conjugates."""
-    return length // 2 + 1
-
-
-def _free_with(owner: object, free: Callable[[], None]) -> None:
-    """MPI has few communicators to give, so each is freed when its owner goes. At exit, MPI may have ended."""
-    finalizer = weakref.finalize(owner, free)
-    finalizer.atexit = False
-
-
-def block_shape(block: Block) -> tuple[int, ...]:
-    return tuple(int(run.stop - run.start) for run in block)
-
-
-class Transform(Protocol):
-    """`forward` divides by the number of cells, so that mode 0 is the mean. Both return new arrays."""
-
-    real_block: Block
-    fourier_block: Block
-
-    def forward(self, values: np.ndarray) -> np.ndarray: ...
-
-    def backward(self, modes: np.ndarray) -> np.ndarray: ...
-
-
-class Mpi4pyFft:
-    """A Transform by mpi4py-fft."""
-
-    module = "mpi4py_fft"
-
-    @staticmethod
-    def can_share(length: int, parts: int) -> bool:
-        """Whether an axis of this length can be shared among so many ranks."""
-        return parts <= length
-
-    def __init__(self, comm: Comm, shape: tuple[int, ...], grid: RankGrid, dtype: np.dtype) -> None:
-        from mpi4py_fft import PFFT
-
-        # Collapsing saves slabs a transpose, but then shares out the modes' last axis, which has to be long enough.
-        collapse = grid.columns == 1 and grid.rows <= stored_planes(shape[2])
-        # A measured plan takes longer to make than the few transforms that we run on it.
-        options = {"collapse": collapse, "planner_effort": "FFTW_ESTIMATE"}
-        self._plan = PFFT(comm, shape, dtype=dtype, grid=(grid.rows, grid.columns, 1), **options)
-        self.real_block = self._plan.local_slice(forward_output=False)
-        self.fourier_block = self._plan.local_slice(forward_output=True)
-        _free_with(self, self._plan.destroy)
-
-    def forward(self, values: np.ndarray) -> np.ndarray:
-        return np.array(self._plan.forward(values))
-
-    def backward(self, modes: np.ndarray) -> np.ndarray:
-        return np.array(self._plan.backward(modes))
+def _multiply(values: np.ndarray, block: Block, factors: Sequence[np.ndarray | float]) -> None:
+    """In place, by factors along each whole axis."""
+    for axis, (run, along_axis) in enumerate(zip(block, factors, strict=True)):
+        lines = np.moveaxis(values, axis, -1)
+        if isinstance(along_axis, np.ndarray):
+            lines *= along_axis[run].astype(values.real.dtype)
+        elif along_axis != 1:
+            lines *= along_axis
 
 
 class Pfft:
@@ -111,7 +52,7 @@ class Pfft:
         forward_flags = common_flags | pfft.Flags.PFFT_TRANSPOSED_OUT
         backward_flags = common_flags | pfft.Flags.PFFT_TRANSPOSED_IN
         self._ranks = pfft.ProcMesh(list(grid), comm=comm)
-        _free_with(self, self._ranks.comm.Free)  # pfft-python never does
+        free_with(self, self._ranks.comm.Free)  # pfft-python never does
         layout = pfft.Partition(to_modes, list(shape), self._ranks, forward_flags)
         self._real = pfft.LocalBuffer(layout)
         self._modes = pfft.LocalBuffer(layout)
@@ -129,10 +70,18 @@ class Pfft:
         modes /= self._cells
         return modes
 
-    def backward(self, modes: np.ndarray) -> np.ndarray:
+    def _term_in_buffer(self, modes: np.ndarray, term: Term) -> np.ndarray:
         self._modes.view_output()[...] = modes
+        _multiply(self._modes.view_output(), self.fourier_block, [factors.on_modes for factors in term])
         self._backward.execute(self._modes, self._real)
-        return np.array(self._real.view_input(), order="C")
+        _multiply(self._real.view_input(), self.real_block, [factors.on_nodes for factors in term])
+        return self._real.view_input()
+
+    def backward(self, modes: np.ndarray, terms: Sequence[Term] = PLAIN) -> np.ndarray:
+        values = np.array(self._term_in_buffer(modes, terms[0]), order="C")
+        for term in terms[1:]:
+            values += self._term_in_buffer(modes, term)
+        return values
 
 
 class Idle:
@@ -144,11 +93,11 @@ class Idle:
     def forward(self, values: np.ndarray) -> np.ndarray:
         return values.astype(np.result_type(values, np.complex64))
 
-    def backward(self, modes: np.ndarray) -> np.ndarray:
+    def backward(self, modes: np.ndarray, terms: Sequence[Term] = PLAIN) -> np.ndarray:
         return modes.real.copy()
 
 
-BACKENDS: dict[str, Any] = {"mpi4py-fft": Mpi4pyFft, "pfft": Pfft}
+BACKENDS: dict[str, Any] = {"mpi4py-fft": StagedFft, "pfft": Pfft}
 DEFAULT_BACKEND = "mpi4py-fft"
 
 
@@ -168,7 +117,7 @@ def _merit(grid: RankGrid) -> tuple[int, int, int]:
 def rank_grid(name: str, shape: tuple[int, ...], ranks: int) -> RankGrid:
     """Slabs while they are thick, as they save a transpose; else the squarest pencils that use the most ranks."""
     nx, ny, nz = shape
-    if nz <= 2:  # mpi4py-fft cannot transpose these: it tells real from complex by the last axis's length
+    if nz <= 2:  # too small to be worth sharing
         return RankGrid(1, 1)
     # The grid's rows share out x and later y. Its columns share out y and later the modes' z.
     can_share = BACKENDS[name].can_share
@@ -195,5 +144,5 @@ def plan_transform(name: str, comm: Comm, shape: tuple[int, ...], dtype: np.dtyp
     if working == MPI.COMM_NULL:
         return Idle()
     transform = backend(working, shape, grid, dtype)
-    _free_with(transform, working.Free)
+    free_with(transform, working.Free)
     return transform

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mak_mpi.mesh.fft import Block
 from mak_mpi.mesh.mesh import Mesh, resized_modes
+from mak_mpi.mesh.transform import Block
 from mak_mpi.parallel.route import Route
 
 

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mak_mpi._kernels import scaling
 from mak_mpi.mesh.grid import Grid
 from mak_mpi.mesh.mesh import Mesh
+from mak_mpi.mesh.transform import AxisFactors, Term, as_reals
 
 
 @dataclass(frozen=True)
@@ -30,13 +32,15 @@ class Flow:
 def potential_modes(mesh: Mesh, contrast: np.ndarray) -> np.ndarray:
     """Collective. delta(k) / k^2, whose gradient is the displacement."""
     modes = mesh.forward(contrast)
-    modes *= mesh.inverse_k_squared()
+    kx, ky, kz = [k.ravel() for k in mesh.wavenumbers()]
+    scaling.divide_by_squared_length(as_reals(modes), kx, ky, np.repeat(kz, 2))
     return modes
 
 
 def linear_flow(grid: Grid, contrast: np.ndarray) -> Flow:
     """Collective. The Zel'dovich displacement, whose divergence is minus the contrast."""
     mesh = grid.mesh
-    potential = potential_modes(mesh, contrast)
-    components = [mesh.backward(potential * mesh.derivative(axis)) for axis in range(3)]
-    return Flow(grid, components)
+    modes = potential_modes(mesh, contrast)
+    modes *= 1j
+    kx, ky, kz = [AxisFactors(on_modes=mesh.whole_derivative(axis)) for axis in range(3)]
+    return Flow(grid, [mesh.backward(modes, [term]) for term in (Term(x=kx), Term(y=ky), Term(z=kz))])

@@ -30,10 +30,15 @@ class Grid:
     offset: np.ndarray
     window: str = "cic"
 
+    def whole_coordinates(self, axis: int) -> np.ndarray:
+        """The coordinate along an axis, for the nodes of all ranks."""
+        coordinates = np.arange(self.mesh.shape[axis]) * self.mesh.cell[axis] + self.offset[axis]
+        return coordinates.astype(self.mesh.dtype)
+
     def coordinates(self) -> list[np.ndarray]:
         """x, y and z of this rank's nodes, shaped to broadcast."""
-        axes = zip(np.ogrid[self.mesh.block], self.mesh.cell, self.offset, strict=True)
-        return [(index * cell + start).astype(self.mesh.dtype) for index, cell, start in axes]
+        along_axes = [self.whole_coordinates(axis)[run] for axis, run in enumerate(self.mesh.block)]
+        return list(np.ix_(*along_axes))
 
     def squared_distance(self) -> np.ndarray:
         """Of each of this rank's nodes from the observer."""
@@ -58,6 +63,4 @@ class Grid:
 
     def smoothed(self, values: np.ndarray, radius: float) -> np.ndarray:
         """The field after a Gaussian filter of this radius."""
-        modes = self.mesh.forward(values)
-        modes *= self.mesh.gaussian(radius)
-        return self.mesh.backward(modes)
+        return self.mesh.backward_smoothed(self.mesh.forward(values), radius)

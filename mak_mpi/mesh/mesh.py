@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from mak_mpi._kernels import painting
 from mak_mpi.errors import InputError
-from mak_mpi.mesh.fft import DEFAULT_BACKEND, Block, block_shape, plan_transform, rank_grid, require_backend
+from mak_mpi.mesh.fft import DEFAULT_BACKEND, plan_transform, rank_grid, require_backend
+from mak_mpi.mesh.transform import AxisFactors, Block, Term, block_shape
 from mak_mpi.parallel.collective import Comm, require_same_ranks
 from mak_mpi.parallel.route import Route
 from mak_mpi.points.periodic import as_boxsize
@@ -43,6 +44,10 @@ def local_voxels(nmesh: ArrayLike, comm: Comm, fft: str) -> float:
     if comm.rank >= working_ranks:
         return 0.0
     return math.prod(shape) / working_ranks
+
+
+def _gaussian(k: np.ndarray, radius: float) -> np.ndarray:
+    return np.exp(-0.5 * (k * radius) ** 2)
 
 
 def _run_of_each_index(run_starts: np.ndarray, length: int) -> np.ndarray:
@@ -106,13 +111,15 @@ class Mesh:
         i, j, k = np.ogrid[self.block]
         return (i.astype(np.int64) * self.shape[1] + j) * self.shape[2] + k
 
+    def whole_wavenumbers(self, axis: int) -> np.ndarray:
+        """k along an axis, for the modes of all ranks."""
+        frequencies_of = np.fft.rfftfreq if axis == 2 else np.fft.fftfreq
+        k = 2 * np.pi * frequencies_of(self.shape[axis], self.cell[axis])
+        return k.astype(self.dtype)
+
     def wavenumbers(self) -> list[np.ndarray]:
         """kx, ky and kz of this rank's modes, shaped to broadcast."""
-        along_axes = []
-        for axis, frequencies_of in enumerate((np.fft.fftfreq, np.fft.fftfreq, np.fft.rfftfreq)):
-            frequencies = frequencies_of(self.shape[axis], self.cell[axis])
-            k = 2 * np.pi * frequencies[self.fourier_block[axis]]
-            along_axes.append(k.astype(self.dtype))
+        along_axes = [self.whole_wavenumbers(axis)[run] for axis, run in enumerate(self.fourier_block)]
         return list(np.ix_(*along_axes))
 
     def k_squared(self) -> np.ndarray:
@@ -122,12 +129,21 @@ class Mesh:
     def inverse_k_squared(self) -> np.ndarray:
         """1 / k^2, and 0 at k = 0."""
         k2 = self.k_squared()
-        return np.divide(1, k2, out=k2, where=k2 > 0)
+        if all(run.start == 0 for run in self.fourier_block):
+            k2[:1, :1, :1] = np.inf
+        return np.divide(1, k2, out=k2)
+
+    def _is_nyquist(self, k: np.ndarray, axis: int) -> np.ndarray:
+        return np.abs(k) * self.cell[axis] > np.pi * (1 - NYQUIST_SLACK)
 
     def is_nyquist(self, axis: int) -> np.ndarray:
         """Which of this rank's modes are at the Nyquist frequency of an axis, shaped to broadcast."""
-        k = self.wavenumbers()[axis]
-        return np.abs(k) * self.cell[axis] > np.pi * (1 - NYQUIST_SLACK)
+        return self._is_nyquist(self.wavenumbers()[axis], axis)
+
+    def whole_derivative(self, axis: int) -> np.ndarray:
+        """`derivative` without its factor i, for the modes of all ranks."""
+        k = self.whole_wavenumbers(axis)
+        return np.where(self._is_nyquist(k, axis), 0, k)
 
     def derivative(self, axis: int) -> np.ndarray:
         """i k along an axis; 0 at the Nyquist frequency, whose sign is undefined."""
@@ -136,8 +152,13 @@ class Mesh:
 
     def gaussian(self, radius: float) -> np.ndarray:
         """The filter exp(-k^2 radius^2 / 2)."""
-        along_x, along_y, along_z = [np.exp(-0.5 * (k * radius) ** 2) for k in self.wavenumbers()]
+        along_x, along_y, along_z = [_gaussian(k, radius) for k in self.wavenumbers()]
         return along_x * along_y * along_z
+
+    def backward_smoothed(self, modes: np.ndarray, radius: float) -> np.ndarray:
+        """Collective. The field of these modes after the `gaussian` filter."""
+        filters = [AxisFactors(on_modes=_gaussian(self.whole_wavenumbers(axis), radius)) for axis in range(3)]
+        return self.backward(modes, [Term(*filters)])
 
     def window(self, name: str) -> np.ndarray:
         """The transform of a window of order p (Hockney & Eastwood 1988).

@@ -17,9 +17,9 @@ import numpy as np
 from mak_mpi._kernels.shells import shell_sums
 from mak_mpi.checks import axis_of, require_number
 from mak_mpi.errors import InputError
-from mak_mpi.mesh.fft import stored_planes
 from mak_mpi.mesh.field import Field, compensated_modes, mesh_of, modes_on
 from mak_mpi.mesh.mesh import Mesh
+from mak_mpi.mesh.transform import stored_planes
 from mak_mpi.parallel.collective import reduce_array
 
 MOST_SHELLS = 100_000

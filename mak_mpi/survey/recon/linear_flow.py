@@ -15,9 +15,11 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+from mak_mpi._kernels import scaling
 from mak_mpi.mesh.flow import linear_flow, potential_modes
 from mak_mpi.mesh.grid import Grid
 from mak_mpi.mesh.mesh import Mesh
+from mak_mpi.mesh.transform import AxisFactors, Term
 from mak_mpi.parallel.report import log
 from mak_mpi.survey.recon.contrast import Contrast
 from mak_mpi.survey.recon.shifts import LinearShifts
@@ -46,18 +48,24 @@ def _parallel_compression(mesh: Mesh, contrast: np.ndarray, los: np.ndarray) -> 
     return mesh.backward(potential)
 
 
+def _radial_terms(grid: Grid) -> list[Term]:
+    """x_i x_j k_i k_j for the six pairs of axes. A mixed pair counts twice, so each of its axes brings a root of 2."""
+    once = []
+    twice = []
+    for axis in range(3):
+        position = grid.whole_coordinates(axis)
+        once.append(AxisFactors(grid.mesh.whole_derivative(axis), np.sqrt(2) * position))
+        twice.append(AxisFactors(grid.mesh.whole_wavenumbers(axis) ** 2, position**2))
+    x, y, z = once
+    xx, yy, zz = twice
+    return [Term(x=xx), Term(y=yy), Term(z=zz), Term(x=x, y=y), Term(x=x, z=z), Term(y=y, z=z)]
+
+
 def _radial_compression(grid: Grid, contrast: np.ndarray) -> np.ndarray:
-    """C for n = x / |x|, which takes a transform for each of the six pairs of axes."""
-    mesh = grid.mesh
-    potential = potential_modes(mesh, contrast)
-    position = grid.coordinates()
-    total = mesh.zeros()
-    for i, j, count in _axis_pairs():
-        term = mesh.backward(potential * _k_product(mesh, i, j))
-        term *= count * position[i] * position[j]
-        total += term
-    squared_distance = grid.squared_distance()
-    return np.divide(total, squared_distance, out=total, where=squared_distance > 0)
+    """C for n = x / |x|."""
+    total = grid.mesh.backward(potential_modes(grid.mesh, contrast), _radial_terms(grid))
+    scaling.divide_by_squared_length(total, *(along_axis.ravel() for along_axis in grid.coordinates()))
+    return total
 
 
 def _real_space_contrast(observed: Contrast, iterations: int) -> np.ndarray:
