@@ -54,24 +54,54 @@ def own_part(vector, laplacian):
     return vector[first : first + laplacian.rows.count].copy()
 
 
+def correction(level, residual):
+    result = np.empty(len(residual))
+    level.correct(residual, result)
+    return result
+
+
 def assert_same(first, second):
     assert abs(first - second).max() < 1e-6 * abs(second).max()
+
+
+def assert_multiplies_like(laplacian, matrix):
+    x = np.random.default_rng(0).normal(size=matrix.shape[0])
+    product = np.empty(laplacian.rows.count)
+    laplacian.multiply(own_part(x, laplacian), product)
+    assert_same(gather_rows(product, laplacian.comm), matrix @ x)
 
 
 def test_products_merging_and_gathering_match_scipy(cleanup, comm):
     laplacian = Laplacian.of_cells(voronoi(clustered(900, 1), comm), cleanup)
     matrix = as_matrix(laplacian)
-    x = np.random.default_rng(0).normal(size=900)
-    product = np.empty(laplacian.rows.count)
-    laplacian.multiply(own_part(x, laplacian), product)
-    assert_same(gather_rows(product, comm), matrix @ x)
+    assert_multiplies_like(laplacian, matrix)
+    for count in (60, 15):  # the graph's whole rows are merged, and then a triangle's
+        assert_same(as_matrix(laplacian.gathered(comm.rank // 2 * 2).laplacian), matrix)
+        label = np.random.default_rng(comm.rank).integers(-1, count, laplacian.rows.count, np.int32)
+        label[::10] = -1
+        groups = gather_rows(np.where(label < 0, -1, label + count * comm.rank), comm)
+        members = sparse.csr_matrix((groups[:, None] == np.arange(count * comm.size)).astype(float))
+        laplacian = laplacian.merged(label, count)
+        matrix = members.T @ matrix @ members
+        assert_same(as_matrix(laplacian), matrix)
+        assert_multiplies_like(laplacian, matrix)
 
-    label = np.random.default_rng(comm.rank).integers(-1, 20, laplacian.rows.count, np.int32)
-    groups = gather_rows(np.where(label < 0, -1, label + 20 * comm.rank), comm)
-    members = sparse.csr_matrix((groups[:, None] == np.arange(20 * comm.size)).astype(float))
-    merged = laplacian.merged(label, 20)
-    assert_same(as_matrix(merged), members.T @ matrix @ members)
-    assert_same(as_matrix(merged.gathered(comm.rank // 2 * 2).laplacian), as_matrix(merged))
+
+@pytest.mark.parametrize("is_triangle", [False, True])
+def test_a_forward_sweep_leaves_its_own_residual(is_triangle, cleanup, comm):
+    laplacian = Laplacian.of_cells(voronoi(clustered(400, 7), comm), cleanup)
+    if is_triangle:
+        laplacian = laplacian.merged(*laplacian.rows.aggregates())
+    matrix = as_matrix(laplacian)
+    rhs = np.random.default_rng(1).normal(size=matrix.shape[0])
+    residual = laplacian.in_scratch(own_part(rhs, laplacian))
+    x = np.zeros(laplacian.rows.size)
+    laplacian.rows.smooth_forwards(residual, x)
+    laplacian.halo.add_to_owners(residual)
+    x, residual = (gather_rows(vector[: laplacian.rows.count], comm) for vector in (x, residual))
+    np.testing.assert_allclose(residual, rhs - matrix @ x, atol=1e-5)
+    if comm.size == 1:
+        np.testing.assert_allclose(sparse.tril(matrix) @ x, rhs, atol=1e-5)
 
 
 def test_aggregates_keep_most_rows_with_their_strongest_neighbour(cleanup):
@@ -92,7 +122,7 @@ def test_the_cycle_is_symmetric_and_positive_definite(cleanup, comm, monkeypatch
     laplacian = Laplacian.of_cells(voronoi(points, comm), cleanup)
     finest = multigrid.hierarchy(laplacian, singular=True)
     basis = null_space(np.ones((1, len(points)))).T  # of the vectors that sum to 0
-    images = np.array([gather_rows(finest.correction(own_part(vector, laplacian)), comm) for vector in basis])
+    images = np.array([gather_rows(correction(finest, own_part(vector, laplacian)), comm) for vector in basis])
     cycle = basis @ images.T
     np.testing.assert_allclose(cycle, cycle.T, atol=1e-4 * np.abs(cycle).max())
     assert np.linalg.eigvalsh(cycle + cycle.T).min() > 0

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from mak_mpi._kernels.laplacian import distinct_in_runs
+from mak_mpi._kernels.laplacian import add_at, distinct_in_runs
 from mak_mpi.parallel.channel import HALO_TAG, channel_of
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.route import Route
@@ -39,21 +39,43 @@ class Shared(NamedTuple):
         return Shared(distinct, counts), which
 
 
+class _Exchange:
+    """Messages between buffers that stay in place, so that MPI prepares them only once."""
+
+    def __init__(self, comm: Comm, outgoing: dict[int, np.ndarray], incoming: dict[int, np.ndarray]) -> None:
+        self._channel = channel_of(comm)
+        private = self._channel.comm
+        receives = [private.Recv_init(run, rank, HALO_TAG) for rank, run in incoming.items()]
+        sends = [private.Send_init(run, rank, HALO_TAG) for rank, run in outgoing.items()]
+        self._requests = receives + sends
+        self._send_count = len(sends)
+        self._byte_count = sum(run.nbytes for run in outgoing.values())
+
+    def run(self) -> None:
+        MPI.Prequest.Startall(self._requests)
+        with self._channel.waiting:
+            MPI.Request.Waitall(self._requests)
+        self._channel.count_exchange(self._send_count, self._byte_count)
+
+    def free(self) -> None:
+        while self._requests:
+            self._requests.pop().Free()
+
+
 class Halo:
     """What one rank lends, another borrows in the same order. Only those two take part. Call `free` at the end."""
 
     def __init__(self, comm: Comm, lent: Shared, borrowed: Shared) -> None:
         self.comm = comm
-        self._lent = lent
+        self._lent = Shared(lent.places.astype(np.intp, copy=False), lent.counts)
         self._borrowed = borrowed
-        self._channel = channel_of(comm)
-        self._outbox = np.empty(len(lent.places))
-        self._inbox = np.empty(len(borrowed.places))
-        private = self._channel.comm
-        receives = [private.Recv_init(run, rank, HALO_TAG) for rank, run in borrowed.runs(self._inbox).items()]
-        sends = [private.Send_init(run, rank, HALO_TAG) for rank, run in lent.runs(self._outbox).items()]
-        self._requests = receives + sends
-        self._send_count = len(sends)
+        self._lent_values = np.empty(len(lent.places))
+        self._borrowed_values = np.empty(len(borrowed.places))
+        lent_runs = lent.runs(self._lent_values)
+        borrowed_runs = borrowed.runs(self._borrowed_values)
+        self._lending = _Exchange(comm, lent_runs, borrowed_runs)
+        self._returning = _Exchange(comm, borrowed_runs, lent_runs)
+        self._is_empty = not lent_runs and not borrowed_runs
 
     @classmethod
     def asking(cls, comm: Comm, places: np.ndarray, owners: np.ndarray, places_at_owners: np.ndarray) -> "Halo":
@@ -70,14 +92,19 @@ class Halo:
 
     def refresh(self, vector: np.ndarray) -> None:
         """Overwrite the borrowed entries with their owners' values."""
-        if not self._requests:
+        if self._is_empty:
             return
-        self._outbox[:] = vector.take(self._lent.places)
-        MPI.Prequest.Startall(self._requests)
-        with self._channel.waiting:
-            MPI.Request.Waitall(self._requests)
-        vector[self._borrowed.places] = self._inbox
-        self._channel.count_exchange(self._send_count, self._outbox.nbytes)
+        self._lent_values[:] = vector.take(self._lent.places)
+        self._lending.run()
+        vector[self._borrowed.places] = self._borrowed_values
+
+    def add_to_owners(self, vector: np.ndarray) -> None:
+        """Add the borrowed entries to their owners' values. This is the transpose of `refresh`."""
+        if self._is_empty:
+            return
+        self._borrowed_values[:] = vector.take(self._borrowed.places)
+        self._returning.run()
+        add_at(vector, self._lent.places, self._lent_values)
 
     def merged(self, label: np.ndarray, count: int) -> tuple["Halo", int]:
         """The halo of `count` groups of rows, and its number of ghosts. Fills in the ghosts' part of `label`.
@@ -93,5 +120,5 @@ class Halo:
         return Halo(self.comm, lent, borrowed), ghost_count
 
     def free(self) -> None:
-        while self._requests:
-            self._requests.pop().Free()
+        self._lending.free()
+        self._returning.free()

@@ -120,9 +120,9 @@ class Hessian:
                     ksp = self._solver(laplacian, singular=active is None)
                 with self._timings.phase("linear solves"):
                     if active is None:
-                        return self._iterate(ksp, rhs, allowed)
+                        return self._iterate(ksp, laplacian, rhs, allowed)
                     change = np.zeros(len(rhs))
-                    change[active] = self._iterate(ksp, rhs[active], allowed[active])
+                    change[active] = self._iterate(ksp, laplacian, rhs[active], allowed[active])
                     return change
         except self._petsc.Error as error:
             if not self._options:
@@ -130,11 +130,11 @@ class Hessian:
             reason = str(error).splitlines()[-1]
             raise InputError(f"PETSc failed ({reason}). Check the PETSc options that you gave.") from error
 
-    def _iterate(self, ksp: Any, rhs: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    def _iterate(self, ksp: Any, laplacian: Laplacian, rhs: np.ndarray, allowed: np.ndarray) -> np.ndarray:
         solution = np.zeros(len(rhs))
         rhs_vector = self._as_vector(rhs)
         solution_vector = self._as_vector(solution)
-        residual_vector = self._as_vector(np.zeros(len(rhs)))
+        residual_vector = self._as_vector(laplacian.scratch()[: len(rhs)])
         ksp.setConvergenceTest(_ConvergenceTest(allowed, residual_vector, self._comm))
         ksp.solve(rhs_vector, solution_vector)
         self.iterations += ksp.getIterationNumber()

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from mak_mpi._kernels.laplacian import Rows, add_multiple
+from mak_mpi._kernels.laplacian import Rows, Triangle, WholeRows, add_multiple
 from mak_mpi.parallel.collective import reduce_number
 from mak_mpi.parallel.halo import NO_LABEL, Halo, Shared
 from mak_mpi.parallel.route import Route
@@ -30,14 +30,27 @@ class Gathering(NamedTuple):
     down: Halo  # and back
 
 
+class Scratch:
+    """One vector's memory, which the levels of a multigrid take turns to use. None can keep a value in it."""
+
+    def __init__(self) -> None:
+        self._memory = np.zeros(0)
+
+    def vector(self, size: int) -> np.ndarray:
+        if size > len(self._memory):
+            self._memory = np.zeros(size)
+        return self._memory[:size]
+
+
 class Laplacian:
     """It lasts until `cleanup` closes, as do those that are made from it. Methods are collective."""
 
-    def __init__(self, rows: Rows, halo: Halo, cleanup: ExitStack) -> None:
+    def __init__(self, rows: Rows, halo: Halo, cleanup: ExitStack, scratch: Scratch) -> None:
         self.rows = rows
         self.halo = halo
         self.comm = halo.comm
         self._cleanup = cleanup
+        self._scratch = scratch
         self._rough_volumes: np.ndarray | None = None
         self._total_volume = 0.0
         cleanup.callback(halo.free)
@@ -45,9 +58,9 @@ class Laplacian:
     @classmethod
     def of_cells(cls, diagram: Diagram, cleanup: ExitStack) -> "Laplacian":
         """The Hessian. It borrows the diagram's own rows, so it holds only until the next update."""
-        rows = Rows.of_graph(diagram.graph)
+        rows = WholeRows(diagram.graph)
         halo = diagram.ghosts.halo(rows.named_ghosts())
-        laplacian = cls(rows, halo, cleanup)
+        laplacian = cls(rows, halo, cleanup, Scratch())
         if diagram.roughness > 0:
             laplacian._rough_volumes = diagram.volume
             laplacian._total_volume = reduce_number(diagram.comm, diagram.volume.sum())
@@ -59,15 +72,26 @@ class Laplacian:
         vector[: self.rows.count] = values
         return vector
 
+    def scratch(self) -> np.ndarray:
+        """Not collective. A vector to work in, until this or a related Laplacian is next used."""
+        return self._scratch.vector(self.rows.size)
+
+    def in_scratch(self, values: np.ndarray) -> np.ndarray:
+        """Not collective. The rows' values in the scratch vector, with zeros for the ghosts."""
+        vector = self.scratch()
+        vector[: self.rows.count] = values
+        vector[self.rows.count :] = 0
+        return vector
+
     def multiply(self, x: np.ndarray, product: np.ndarray) -> None:
         """Write L x into `product`."""
         if self.comm.size > 1:
-            x = self.extended(x)
+            x = self.in_scratch(x)
             self.halo.refresh(x)
-        self.rows.multiply(x, product)
+        total = self.rows.multiply(x, product)
         if self._rough_volumes is not None:
             # Rough couplings are not quite symmetric, so volume leaks. CG would stall on that, unless it is put back.
-            leak = reduce_number(self.comm, product.sum())
+            leak = reduce_number(self.comm, total)
             add_multiple(product, -leak / self._total_volume, self._rough_volumes)
 
     def merged(self, label: np.ndarray, count: int) -> "Laplacian":
@@ -75,7 +99,7 @@ class Laplacian:
         label = self.extended(label, fill=NO_LABEL)
         halo, ghost_count = self.halo.merged(label, count)
         rows = self.rows.merged(label, count, count + ghost_count)
-        return Laplacian(rows, halo, self._cleanup)
+        return Laplacian(rows, halo, self._cleanup, self._scratch)
 
     def _global_rows(self) -> np.ndarray:
         """The number, among all ranks' rows, of each place in a vector."""
@@ -106,8 +130,8 @@ class Laplacian:
         owners = np.asarray(np.searchsorted(starts, ghosts, side="right") - 1)
         ghost_places = count + np.arange(len(ghosts))
         halo = Halo.asking(self.comm, ghost_places, owners, ghosts - starts[owners])
-        rows = Rows.of_entries(degrees, columns, weights, anchors, count + len(ghosts))
-        gathered = Laplacian(rows, halo, self._cleanup)
+        rows = Triangle.of_entries(degrees, columns, weights, anchors, count + len(ghosts))
+        gathered = Laplacian(rows, halo, self._cleanup, self._scratch)
 
         up = self._halo_along(by_row, count)
         down = up.reversed()
@@ -127,7 +151,7 @@ class Laplacian:
     def alone(self) -> "Laplacian":
         """Not collective. The same matrix without the other ranks, for the rank that holds every row."""
         nothing = Shared(np.empty(0, np.intp), {})
-        return Laplacian(self.rows, Halo(MPI.COMM_SELF, nothing, nothing), self._cleanup)
+        return Laplacian(self.rows, Halo(MPI.COMM_SELF, nothing, nothing), self._cleanup, self._scratch)
 
     def assembled(self, index_type: type) -> tuple[Csr, Csr]:
         """This rank's rows of the matrix: its own columns, numbered from 0, and the others, numbered globally."""

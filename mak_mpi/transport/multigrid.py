@@ -18,6 +18,7 @@ from typing import Protocol
 
 import numpy as np
 
+from mak_mpi._kernels.laplacian import WholeRows, add_by_label, sum_by_label
 from mak_mpi.parallel.collective import divide_up, reduce_array
 from mak_mpi.transport.laplacian import Laplacian
 
@@ -44,7 +45,8 @@ def cycles_at(depth: int) -> int:
 
 
 class Level(Protocol):
-    def correction(self, residual: np.ndarray) -> np.ndarray: ...
+    def correct(self, residual: np.ndarray, correction: np.ndarray) -> None:
+        """Write the correction for this residual. Below the finest level, the two may be one array."""
 
 
 class Direct:
@@ -56,7 +58,8 @@ class Direct:
         rows = np.repeat(np.arange(size), degrees)
         couplings = np.zeros((size, size))
         couplings[rows, columns] = weights
-        couplings = (couplings + couplings.T) / 2
+        couplings = np.tril(couplings)
+        couplings = couplings + couplings.T
         diagonal = (couplings.sum(axis=1) + anchors) * (1 + COARSEST_SHIFT)
         diagonal = np.where(diagonal > 0, diagonal, 1)  # a row may have no neighbour
         self._inverse = np.linalg.inv(np.diag(diagonal) - couplings)
@@ -65,8 +68,8 @@ class Direct:
             self._inverse -= self._inverse.mean(axis=0)
             self._inverse -= self._inverse.mean(axis=1, keepdims=True)
 
-    def correction(self, residual: np.ndarray) -> np.ndarray:
-        return self._inverse @ residual
+    def correct(self, residual: np.ndarray, correction: np.ndarray) -> None:
+        correction[:] = self._inverse @ residual
 
 
 class Gathered:
@@ -86,40 +89,76 @@ class Gathered:
             self._level = hierarchy(gathered.alone(), singular, depth)
         self._vector = np.empty(max(laplacian.rows.count, gathered.rows.count))
 
-    def correction(self, residual: np.ndarray) -> np.ndarray:
+    def correct(self, residual: np.ndarray, correction: np.ndarray) -> None:
         self._vector[: len(residual)] = residual
         self._up.refresh(self._vector)
         if self._leads:
-            self._vector[:] = self._level.correction(self._vector)
+            self._level.correct(self._vector, self._vector)
         self._down.refresh(self._vector)
-        return self._vector[: len(residual)]
+        correction[:] = self._vector[: len(residual)]
 
 
-class Smoothed:
-    """Gauss-Seidel forwards, a correction from the aggregates, and Gauss-Seidel backwards."""
+class Aggregates:
+    """The middle step of a cycle."""
 
-    def __init__(self, laplacian: Laplacian, label: np.ndarray, count: int, coarser: Level, depth: int) -> None:
-        self._rows = laplacian.rows
+    def __init__(self, laplacian: Laplacian, coarser: Level) -> None:
         self._halo = laplacian.halo
-        self._label = label  # each row's aggregate
+        self._label, count = laplacian.rows.aggregates()
         self._coarser = coarser
-        self._coarse_residual = np.empty(count)
-        self._cycles = cycles_at(depth)
+        self._vector = np.empty(count)
 
-    def correction(self, residual: np.ndarray) -> np.ndarray:
-        rows = self._rows
-        x = np.zeros(rows.size)
+    def solve(self, residual: np.ndarray) -> None:
+        """Find their correction for the residual that a forward sweep has left. This uses up the scratch vector."""
+        self._halo.add_to_owners(residual)
+        sum_by_label(residual, self._label, self._vector)
+        self._coarser.correct(self._vector, self._vector)
+
+    def add(self, x: np.ndarray, result: np.ndarray) -> None:
+        """Write x plus that correction into `result`, ghosts included."""
+        add_by_label(x, OVERCORRECTION, self._vector, self._label, result)
+        self._halo.refresh(result)
+
+
+class Finest:
+    """One cycle on the graph's own rows, with no vector of its own. The correction cannot overwrite the residual."""
+
+    def __init__(self, laplacian: Laplacian, coarser: Level) -> None:
+        self._laplacian = laplacian
+        self._aggregates = Aggregates(laplacian, coarser)
+
+    def correct(self, residual: np.ndarray, correction: np.ndarray) -> None:
+        rows = self._laplacian.rows
+        remaining = self._laplacian.in_scratch(residual)
+        rows.smooth_forwards(remaining, correction)
+        self._aggregates.solve(remaining)
+        x = self._laplacian.scratch()
+        self._aggregates.add(correction, x)
+        rows.smooth_backwards(residual, x, correction)
+
+
+class Coarse:
+    """One or two cycles on a triangle. Its backward sweep leaves what the next forward one starts from."""
+
+    def __init__(self, laplacian: Laplacian, coarser: Level, depth: int) -> None:
+        self._laplacian = laplacian
+        self._aggregates = Aggregates(laplacian, coarser)
+        self._cycles = cycles_at(depth)
+        self._x = np.empty(laplacian.rows.size)
+
+    def correct(self, residual: np.ndarray, correction: np.ndarray) -> None:
+        rows = self._laplacian.rows
+        x = self._x
+        x.fill(0)
+        drive = self._laplacian.in_scratch(residual)
         for cycle in range(self._cycles):
             if cycle > 0:
-                self._halo.refresh(x)
-            rows.smooth_forwards(residual, x)
-            self._halo.refresh(x)
-            rows.restrict_residual(residual, x, self._label, self._coarse_residual)
-            coarse = self._coarser.correction(self._coarse_residual)
-            rows.add_interpolated(coarse, self._label, OVERCORRECTION, x)
-            self._halo.refresh(x)
-            rows.smooth_backwards(residual, x)
-        return x[: rows.count]
+                self._laplacian.halo.refresh(x)
+            rows.smooth_forwards(drive, x)
+            self._aggregates.solve(drive)
+            self._aggregates.add(x, x)
+            drive = self._laplacian.in_scratch(residual)
+            rows.smooth_backwards(drive, x)
+        correction[:] = x[: rows.count]
 
 
 def hierarchy(laplacian: Laplacian, singular: bool, depth: int = 0, stride: int = 1) -> Level:
@@ -135,4 +174,6 @@ def hierarchy(laplacian: Laplacian, singular: bool, depth: int = 0, stride: int 
     if rows <= DIRECT_ROWS:
         return Direct(laplacian, singular)
     coarser = hierarchy(laplacian.merged(label, count), singular, depth + 1, stride)
-    return Smoothed(laplacian, label, count, coarser, depth)
+    if isinstance(laplacian.rows, WholeRows):
+        return Finest(laplacian, coarser)
+    return Coarse(laplacian, coarser, depth)

@@ -56,7 +56,7 @@ class _Shell:
         self._laplacian.multiply(x.array_r, product.array_w)
 
     def apply(self, _pc: Any, residual: Any, correction: Any) -> None:
-        correction.array_w[:] = self._finest.correction(residual.array_r)
+        self._finest.correct(residual.array_r, correction.array_w)
 
     # Both are symmetric.
     multTranspose = mult
