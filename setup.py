@@ -26,7 +26,10 @@ if platform.machine().lower() in ("x86_64", "amd64"):
 SOURCE_ROOT = Path("cython")
 # A source names the headers and declarations of any of these folders without a path.
 SOURCE_FOLDERS = [str(SOURCE_ROOT / name) for name in ("cells", "multigrid", "mesh")]
-C_SOURCES = {"cells": ["cells/walk_single.c", "cells/walk_centred.c", "cells/walk_double.c"]}
+C_SOURCES = {
+    "cells": ["cells/walk_single.c", "cells/walk_centred.c", "cells/walk_double.c"],
+    "deposit": ["mesh/walk_solids.c", "mesh/pieces.c"],
+}
 # Cython's memoryview class is most of a small module's C, so all modules share one copy.
 SHARED = f"{PACKAGE}.shared"
 

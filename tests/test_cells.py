@@ -1,5 +1,6 @@
 """The Laguerre diagram and its Hessian, against Qhull and finite differences."""
 
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.interpolate import BSpline
 from support import gather_rows, my_share
 from truth import brute_force, clustered, halfspaces, lattice, tetrahedra, whole
 
-from mak_mpi._kernels import cpu
+from mak_mpi._kernels import cpu, vectorised
 from mak_mpi.errors import ConvergenceError
 from mak_mpi.mesh.field import Field
 from mak_mpi.mesh.mesh import Mesh
@@ -258,28 +259,95 @@ STEPS = np.array(list(product((-1, 0, 1), repeat=3)))
 QUADRATIC_RULE = np.full((4, 4), (5 - 5**0.5) / 20) + np.eye(4) / 5**0.5  # four points of a tetrahedron
 
 
-def test_overlaps_match_brute_force(kernel):
-    points = np.random.default_rng(6).random((4, 3)) * BOX
-    nmesh = np.array([5, 4, 3])
-    growth = np.array([0.3, 0.3, 0.15])
-    case = Case(points, MPI.COMM_SELF)
-    psi = wavy_psi(points, 0.5)
+def brute_force_mesh(points, psi, nmesh, growth, sites, first=-np.inf, last=np.inf):
+    """What these sites' cells give the nodes, from within the voxels between `first` and `last`."""
     cell = BOX / nmesh
-    case.cells(psi)
     expected = np.zeros(nmesh)
     window = window_fit()
-    for site in range(4):
+    for site in sites:
         planes = halfspaces(points, psi, BOX, site)
         reach = (tetrahedra(planes)[0].reshape(-1, 3) * (1 - growth) + points[site]) / cell
-        spans = zip(np.rint(reach.min(axis=0)).astype(int), np.rint(reach.max(axis=0)).astype(int) + 1, strict=True)
-        for voxel in np.array(list(product(*(range(*span) for span in spans)))):
+        lowest = np.maximum(np.rint(reach.min(axis=0)), first).astype(int)
+        highest = np.minimum(np.rint(reach.max(axis=0)), last).astype(int)
+        for voxel in np.array(list(product(*map(range, lowest, highest + 1)))):
             low = ((voxel - 0.5) * cell - points[site]) / (1 - growth)
             high = ((voxel + 0.5) * cell - points[site]) / (1 - growth)
             walls = np.column_stack([np.vstack([np.eye(3), -np.eye(3)]), np.r_[-high, low]])
             corners, volumes = tetrahedra(np.vstack([planes, walls]))
             offsets = ((QUADRATIC_RULE @ corners).reshape(-1, 3) * (1 - growth) + points[site]) / cell - voxel
             np.add.at(expected, tuple(((voxel + STEPS) % nmesh).T), np.repeat(volumes / 4, 4) @ window(offsets))
-    np.testing.assert_allclose(deposit(case, nmesh, growth), expected / cell.prod(), atol=1e-7)
+    return expected / cell.prod()
+
+
+def test_overlaps_match_brute_force(kernel):
+    points = np.random.default_rng(6).random((4, 3)) * BOX
+    nmesh = np.array([5, 4, 3])
+    growth = np.array([0.3, 0.3, 0.15])
+    case = Case(points, MPI.COMM_SELF)
+    psi = wavy_psi(points, 0.5)
+    case.cells(psi)
+    expected = brute_force_mesh(points, psi, nmesh, growth, range(4))
+    np.testing.assert_allclose(deposit(case, nmesh, growth), expected, atol=1e-7)
+
+
+def deposit_and_counts(case, nmesh, growth):
+    """On one rank: the mesh, and how many cells the clipper and the slicer have taken."""
+    source = vectorised("deposit").Overlaps(case.diagram.graph, BOX, nmesh, np.ones(3) * growth)
+    values = np.zeros(nmesh)
+    while source.done < case.diagram.owned:
+        np.add.at(values.ravel(), *source.next_batch(1000))
+    return values, source.clipped, source.sliced
+
+
+SMALL_CELLS = np.random.default_rng(7).random((1000, 3)) * BOX
+
+
+@cache
+def brute_force_node(nmesh, node, growth):
+    distances = np.linalg.norm(SMALL_CELLS - np.divide(node, nmesh) * BOX, axis=1)
+    near = SMALL_CELLS[np.argsort(distances)[:120]]
+    return brute_force_mesh(near, np.zeros(120), nmesh, growth, range(20), np.subtract(node, 1), np.add(node, 1))[node]
+
+
+def test_a_node_among_walked_cells_matches_brute_force(kernel):
+    nmesh = (25, 31, 19)
+    node = (12, 15, 9)
+    case = Case(SMALL_CELLS, MPI.COMM_SELF)
+    case.cells(np.zeros(1000))
+    values, clipped, sliced = deposit_and_counts(case, nmesh, 0.3)
+    assert clipped < 20 and sliced == 0
+    assert values[node] == pytest.approx(brute_force_node(nmesh, node, 0.3), abs=1e-9)
+
+
+@pytest.mark.parametrize("nmesh", [(2, 3, 2), (15, 19, 10), (40, 75, 37)])
+def test_walked_cells_fill_coarse_and_fine_meshes(nmesh, kernel):
+    """The finest has more voxels than are kept at once."""
+    case = Case(SMALL_CELLS, MPI.COMM_SELF)
+    case.cells(wavy_psi(SMALL_CELLS, 0.5))
+    values, _, sliced = deposit_and_counts(case, nmesh, 0.0)
+    assert sliced == 0
+    np.testing.assert_allclose(values, 1, rtol=0, atol=1e-11)
+
+
+def test_wide_cells_and_narrow_ones_fill_a_mesh_together(kernel):
+    case = Case(SMALL_CELLS[:30], MPI.COMM_SELF)
+    case.cells(np.zeros(30))
+    values, _, sliced = deposit_and_counts(case, (44, 56, 30), 0.0)
+    assert 5 < sliced < 25
+    np.testing.assert_allclose(values, 1, rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("jitter", [0, 1e-15, 1e-10, 1e-8, 1e-5])
+def test_cells_that_touch_the_voxels_walls_fill_the_mesh(jitter, kernel):
+    """The faces of a body-centred lattice lie in the walls of some meshes, and pass through their lines and corners."""
+    rng = np.random.default_rng(8)
+    cubic = lattice(4, 4, 4)
+    for points in (cubic, np.vstack([cubic, cubic + 1 / 8])):
+        for shift in ([1 / 32, 1 / 32, 1 / 32], [1 / 32, 0.013, 0.4], [0.0123, 0.0123, 0.0123]):
+            case = Case((points + shift + jitter * rng.normal(size=points.shape)) % 1 * BOX, MPI.COMM_SELF)
+            case.cells(np.zeros(len(points)))
+            values, _, _ = deposit_and_counts(case, (16, 16, 16), 0.0)
+            np.testing.assert_allclose(values, 1, rtol=0, atol=1e-9)
 
 
 def test_the_mesh_responds_as_tsc_does(kernel):

@@ -1,0 +1,42 @@
+from batch cimport Request
+from libc.stddef cimport ptrdiff_t
+from libc.stdint cimport int32_t, uint8_t
+
+
+cdef extern from "solid.h" nogil:
+    enum:
+        SOLID_VERTICES "MAK_SOLID_VERTICES"
+        SOLID_EDGES "MAK_SOLID_EDGES"
+        SOLID_FACES "MAK_SOLID_FACES"
+
+    ctypedef struct Edge "mak_edge":
+        uint8_t start, end, left, right
+
+    ctypedef struct Solid "mak_solid":
+        int vertex_count, edge_count
+        double vertices[SOLID_VERTICES][4]
+        Edge edges[SOLID_EDGES]
+
+    void mak_find_solids(const double* sites, const double* box, const Request* requests, int count, Solid* solids)
+    const int mak_lanes_solids
+
+
+cdef extern from "window.h" nogil:
+    ctypedef struct Moments "mak_moments":
+        pass
+
+    void mak_add_moments(Moments* sum, const Moments* part)
+    void mak_add_voxel(double* nodes, const ptrdiff_t* stride, const Moments* moments)
+
+
+cdef extern from "pieces.h" nogil:
+    ctypedef struct Piece "mak_piece":
+        Moments moments
+        int32_t voxel[4]
+
+    ctypedef struct Cutter "mak_cutter":
+        pass
+
+    Cutter* mak_new_cutter(const double* scale, double density)
+    void mak_free_cutter(Cutter* cutter)
+    int mak_cut(Cutter* cutter, const Solid* solid, const double* site, const Piece** pieces)
