@@ -61,7 +61,8 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("mak_mpi", description="Undo gravitational collapse by optimal transport.")
     parser.add_argument("--version", action="version", version=f"mak_mpi {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name, summary in SUBCOMMANDS.items():
+    for name in SUBCOMMANDS if chosen is None else [chosen]:
+        summary = SUBCOMMANDS[name]
         # No abbreviations: a flag added later must not change what an existing script means.
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if name == chosen:  # importing them all would slow every start

@@ -59,7 +59,9 @@ def fail_together(comm: Comm) -> Iterator[None]:
     except Exception as caught:
         error = caught
     no_rank = comm.size
-    first_failed = comm.allreduce(no_rank if error is None else comm.rank, MPI.MIN)
+    failed = np.array([no_rank if error is None else comm.rank])
+    comm.Allreduce(MPI.IN_PLACE, failed, MPI.MIN)  # in half the hops that a pickled number takes
+    first_failed = failed.item()
     if first_failed == no_rank:
         return
     shared = None
