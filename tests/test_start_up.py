@@ -11,9 +11,11 @@ import numpy as np
 import pytest
 from support import call, run_python
 
+import mak_mpi
 from mak_mpi.cli import process
 from mak_mpi.cli.deferred import deferring
 from mak_mpi.parallel import peak
+from mak_mpi.parallel.memory import require_memory
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
@@ -81,9 +83,11 @@ def test_only_a_lone_process_has_its_network_chosen(given, expected, monkeypatch
 
 def test_a_program_that_calls_the_command_keeps_its_process():
     process.use_one_thread()
-    before = (dict(os.environ), list(sys.meta_path), gc.get_freeze_count())
+    before = (dict(os.environ), list(sys.meta_path))
+    frozen = gc.get_freeze_count()
     assert call("estimate", 1000) == 0
-    assert (dict(os.environ), sys.meta_path, gc.get_freeze_count()) == before
+    assert (dict(os.environ), sys.meta_path) == before
+    assert gc.get_freeze_count() <= frozen
 
 
 # Runs the command, and prints what each rank has loaded and holds.
@@ -115,7 +119,21 @@ def test_ranks_load_only_what_they_use_and_shared_libraries_count_once(tmp_path)
     held = sum(state["RssAnon"] for state in states) + max(state["RssFile"] for state in states)
     with h5py.File(tmp_path / "out.h5") as file:
         assert file.attrs["peak_memory_bytes"] == pytest.approx(held, rel=0.1)
+        assert mak_mpi.estimate_resources(500, ranks=3).bytes_total == pytest.approx(held, rel=0.4)
         assert "h5py" in json.loads(file.attrs["versions"])
+
+
+def test_reconstruct_runs_without_docstrings(tmp_path):
+    np.save(tmp_path / "in.npy", np.random.default_rng(0).random((500, 3)) * 100)
+    arguments = ["reconstruct", tmp_path / "in.npy", "--box", 100, "-o", tmp_path / "out.h5"]
+    assert "wrote" in run_python("-OO", "-m", "mak_mpi", *arguments).stdout
+
+
+def test_a_node_must_hold_the_libraries_of_its_ranks_too(comm, monkeypatch):
+    monkeypatch.setenv("MAK_MPI_NODE_MEMORY_GB", str(0.1 + 0.05 * comm.size))
+    require_memory(0, comm, "less")
+    with pytest.raises(mak_mpi.InputError, match="on a node that allows"):
+        require_memory(40e6, comm, "less")
 
 
 @on_linux

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from mak_mpi.box.settings import CELLS_PER_SPACING, DEFAULT_ESTIMATOR, BoxSettings
 from mak_mpi.checks import require_choice, require_count
 from mak_mpi.mesh.mesh import as_nmesh
+from mak_mpi.parallel.memory import LIBRARY_BYTES_PER_NODE, LIBRARY_BYTES_PER_RANK
 from mak_mpi.transport import multigrid
 
-BYTES_PER_RANK = 140e6
 BYTES_PER_POINT = 560
 BYTES_PER_GHOST = 500
 BYTES_KEPT_PER_POINT = 450  # of the solve, or of the calibrated features, while the mesh is made
@@ -44,7 +44,7 @@ class Resources:
     Attributes
     ----------
     bytes_per_rank : float
-        The peak memory of one rank, in bytes.
+        The peak memory of one rank, in bytes, with its share of one copy of the libraries' code.
     bytes_total : float
         The peak memory of all ranks together, in bytes.
     seconds : float
@@ -163,5 +163,6 @@ def estimate_resources(
         # Half of the time is fixed, and half grows with the number of voxels that a cell's surface cuts.
         seconds += MESH_SECONDS_PER_POINT * owned * (1 + (voxels / owned) ** (2 / 3)) / 2
 
-    memory = BYTES_PER_RANK + reconstruction_bytes(points, ranks, voxels, estimator)
+    for_libraries = LIBRARY_BYTES_PER_RANK + LIBRARY_BYTES_PER_NODE / ranks
+    memory = for_libraries + reconstruction_bytes(points, ranks, voxels, estimator)
     return Resources(bytes_per_rank=memory, bytes_total=memory * ranks, seconds=seconds, ghost_fraction=ghosts / owned)

@@ -12,6 +12,9 @@ from mak_mpi.errors import InputError
 from mak_mpi.parallel.collective import Comm, fail_together
 from mak_mpi.parallel.limits import GIGABYTE, in_words, memory_limits
 
+# What Python and the libraries take: their data in each rank, and their code, which the ranks of a node share.
+LIBRARY_BYTES_PER_RANK = 35e6
+LIBRARY_BYTES_PER_NODE = 80e6
 BLAS_BUFFER_BYTES = 136e6  # OpenBLAS reserves up to 128 MiB, and touches little of it
 # A line of /proc/self/cgroup. Version 1 of control groups names the controller, and version 2 has none.
 _MEMBERSHIP = re.compile(r"^\d+:(memory|):/(.*)", re.MULTILINE)
@@ -85,7 +88,7 @@ def require_memory(bytes_here: float, comm: Comm, remedy: str) -> None:
     `bytes_here` is this rank's need without the libraries. `remedy` ends a sentence that begins with "Use".
     """
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    needed_on_node = node.allreduce(float(bytes_here))
+    needed_on_node = LIBRARY_BYTES_PER_NODE + node.allreduce(LIBRARY_BYTES_PER_RANK + bytes_here)
     node.Free()
     with fail_together(comm):
         _require_room_on_node(needed_on_node, remedy)
