@@ -11,6 +11,8 @@ demo: .venv/installed .venv/built-native
 
 install: .venv/installed .venv/built-all
 
+# Without bytecode, every rank of every job would rewrite the assertions of all the tests again.
+test: export PYTHONDONTWRITEBYTECODE =
 test: setup
 	$(RUN) python -m pytest -q -n 2 --dist loadfile -m "not launches" $(PYTEST_ARGS) || $(NONE_SELECTED)
 	$(RUN) python -m pytest -q -m launches $(PYTEST_ARGS) || $(NONE_SELECTED)

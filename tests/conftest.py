@@ -1,5 +1,6 @@
 """Tests that take the `comm` fixture are collective: test_ranks.py runs them again under mpirun."""
 
+import gc
 import os
 import sys
 
@@ -21,6 +22,29 @@ def common_path(comm, tmp_path_factory):
     """A temporary folder that is the same on every rank."""
     yield comm.bcast(tmp_path_factory.mktemp("common") if comm.rank == 0 else None)
     comm.Barrier()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def surveys_drawn_on_one_rank_only():
+    """Drawing is most of a small survey's time. Rank 0 does it alone, so the runs on more ranks need not repeat it."""
+    from mpi4py import MPI
+
+    def write_the_slice_undrawn(path, comparison, flow_slice):
+        path.write_bytes(flow_slice.sums.tobytes())
+
+    with pytest.MonkeyPatch.context() as patch:
+        if MPI.COMM_WORLD.size > 1:
+            patch.setattr("mak_mpi.survey.job.outputs.draw_survey", write_the_slice_undrawn)
+        yield
+
+
+@pytest.hookimpl(hookwrapper=True)
+def pytest_collection():
+    """The libraries' objects last for the whole run, so the garbage collector is spared from visiting them."""
+    gc.disable()
+    yield
+    gc.freeze()
+    gc.enable()
 
 
 @pytest.hookimpl(tryfirst=True)
