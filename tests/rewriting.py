@@ -11,9 +11,9 @@ import pyarrow
 import pyarrow.parquet
 from astropy.table import MaskedColumn, Table
 
+from mak_mpi.io.outputs.shared_files import Destination
 from mak_mpi.io.tables.registry import open_table
 from mak_mpi.io.tables.table import CopyPlan, TableQuery
-from mak_mpi.io.tables.writing import write_in_turn
 from mak_mpi.parallel.collective import offset_and_total, on_root
 
 COORDINATES = ("RA", "DEC", "CZ")
@@ -50,7 +50,7 @@ def rewrite(source, target, keep, new_columns, comm):
                 yield pickle.loads(pickle.dumps(batch.encode(keep[rows], new)))
         assert first == len(keep)
 
-    write_in_turn(target, lambda: table.writer(target, plan), batches(), comm)
+    table.write_copy(Destination(target, target), plan, batches(), comm)
     return dict(zip(new_columns, comm.allreduce(old_columns), strict=True))
 
 

@@ -2,9 +2,11 @@
 
 from contextlib import contextmanager
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
+from mak_mpi.io.outputs.streams import from_root, write_stream
 from mak_mpi.io.tables.arrays import Array, ArrayTable, OpenFile
 
 NAME = "toy"
@@ -44,8 +46,5 @@ class ToyTable(ArrayTable):
         arrays = {name: Array((rows,), self.record[name], partial(column, name)) for name in self.record.names}
         yield OpenFile(arrays, encode)
 
-    @contextmanager
-    def writer(self, path, plan):
-        with open(path, "wb") as file:
-            file.write(self.header)
-            yield file.write
+    def write_copy(self, destination, plan, batches, comm):
+        write_stream(destination, chain(from_root([self.header], self.path, comm), batches), comm)

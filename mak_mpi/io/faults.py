@@ -41,6 +41,10 @@ def system_fault(action: str, path: Path, error: Exception) -> MakError | None:
     return MakError(f"cannot {action} {path}: {os.strerror(number)}. {_REMEDIES[number]}.")
 
 
+def not_as_written(path: Path) -> MakError:
+    return MakError(f"cannot write {path}: what reads back is not what was written. Use another file system.")
+
+
 def cannot_write(path: Path, error: Exception) -> MakError:
     if error_number(error) == errno.ENOENT:
         return MakError(

@@ -1,8 +1,6 @@
 """Files that may be gzipped. Their first bytes tell, and not their names."""
 
 import gzip
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -29,15 +27,3 @@ def content_size(path: Path) -> int:
         while block := stream.read(BLOCK_BYTES):
             size += len(block)
     return size
-
-
-@contextmanager
-def create_file(path: Path, gzipped: bool) -> Iterator[Any]:
-    """A binary stream to write the content to."""
-    with open(path, "wb") as file:
-        if not gzipped:
-            yield file
-            return
-        # Floating-point columns hardly compress, so a higher level would only cost time.
-        with gzip.GzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as compressed:
-            yield compressed

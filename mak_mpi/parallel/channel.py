@@ -9,6 +9,7 @@ POST_TAGS = (1, 2)
 ROWS_TAG = 3
 HALO_TAG = 4
 TABLE_BATCH_TAG = 5
+WRITTEN_PARTS_TAG = 6
 
 _channel_key = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, channel: channel.comm.Free())
 

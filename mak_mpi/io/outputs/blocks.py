@@ -64,6 +64,12 @@ def deal_by_block(runs: Iterable[ByteRun], comm: Comm) -> list[ByteRun]:
     return sorted(to_write, key=lambda run: run.start)
 
 
+def drop_cache(descriptor: int) -> None:
+    """Forget a file's cached pages that are on the disk, and start to write the others, where the system can."""
+    if hasattr(os, "posix_fadvise"):
+        os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def write_runs(path: Path, runs: Iterable[ByteRun]) -> None:
     """Write into a file that exists, wait until the server has the bytes, and drop our cached copy of them."""
     with open(path, "r+b") as file:
@@ -72,8 +78,7 @@ def write_runs(path: Path, runs: Iterable[ByteRun]) -> None:
             file.write(run.data.data)
         file.flush()
         os.fsync(file.fileno())
-        if hasattr(os, "posix_fadvise"):  # so that checking the file reads what the server has, not our cache
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        drop_cache(file.fileno())  # so that checking the file reads what the server has
 
 
 def synchronise(path: Path) -> None:

@@ -14,6 +14,7 @@ from __future__ import annotations  # so that naming h5py's types does not load 
 import math
 import zlib
 from collections.abc import Iterable, Iterator
+from functools import cache
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -62,26 +63,44 @@ def _product(first: int, second: int) -> int:
     return product
 
 
+@cache
+def _x_to_the_bytes(doublings: int) -> int:
+    """x^(8 n) for n = 2^doublings bytes."""
+    if doublings == 0:
+        return _X_TO_THE_8
+    root = _x_to_the_bytes(doublings - 1)
+    return _product(root, root)
+
+
 def _followed_by(crc: int, byte_count: int) -> int:
-    """crc x^(8 byte_count), by repeated squaring."""
-    factor = _X_TO_THE_8
-    while byte_count and crc:
-        if byte_count & 1:
-            crc = _product(crc, factor)
-        factor = _product(factor, factor)
-        byte_count >>= 1
+    """crc x^(8 byte_count)."""
+    for bit in range(int(byte_count).bit_length()):
+        if crc and byte_count >> bit & 1:
+            crc = _product(crc, _x_to_the_bytes(bit))
     return crc
+
+
+class RunningShare:
+    """The share of runs that come in ascending order, in the checksum of bytes whose number is known only later."""
+
+    def __init__(self) -> None:
+        self._share = 0
+        self._reached = 0
+
+    def add(self, run: ByteRun) -> None:
+        self._share = zlib.crc32(run.data.data, _followed_by(self._share, run.start - self._reached))
+        self._reached = run.start + len(run.data)
+
+    def of_whole(self, total_bytes: int) -> int:
+        return _followed_by(self._share, total_bytes - self._reached)
 
 
 def share_of_checksum(runs: Iterable[ByteRun], total_bytes: int) -> int:
     """The share of these runs, which are in ascending order, in the checksum of a dataset of `total_bytes`."""
-    share = 0
-    reached = 0
+    share = RunningShare()
     for run in runs:
-        share = _followed_by(share, run.start - reached)
-        share = zlib.crc32(run.data.data, share)
-        reached = run.start + len(run.data)
-    return _followed_by(share, total_bytes - reached)
+        share.add(run)
+    return share.of_whole(total_bytes)
 
 
 def whole_checksums(shares: list[int], comm: Comm) -> list[int]:

@@ -18,6 +18,7 @@ from mak_mpi.io.outputs.digests import NamedDigest, digest_of, unchanged_names
 from mak_mpi.io.outputs.journal import Journal, journal_file, read_journal
 from mak_mpi.io.outputs.publishing import discard, exchange, flush_outputs
 from mak_mpi.io.outputs.reservation import is_signed_over, require_still_reserved
+from mak_mpi.io.outputs.shared_files import Destination
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log, warn
 
@@ -116,6 +117,9 @@ class OutputFolder:
         self._journal = Journal(command, overwrite)
         on_root(comm, self._prepare)
         self.partial = on_root(comm, lambda: {name: partial_name(path / name) for name in names})
+
+    def destination(self, name: str) -> Destination:
+        return Destination(self.partial[name], self.path / name)
 
     def _without_inputs(self, names: Sequence[str]) -> list[str]:
         return [name for name in names if not is_or_holds(self.path / name, self._inputs)]

@@ -18,7 +18,7 @@ import h5py
 import numpy as np
 
 from mak_mpi.errors import MakError
-from mak_mpi.io.faults import cannot_write
+from mak_mpi.io.faults import cannot_write, not_as_written
 from mak_mpi.io.hdf5 import open_hdf5
 from mak_mpi.io.outputs import checksums
 from mak_mpi.io.outputs.atomic import partial_name, publish, require_writable
@@ -137,7 +137,7 @@ def _require_read_back(
     found = dict(zip(datasets, checksums.whole_checksums(shares, comm), strict=True))
     with reporting_write_faults(path, comm):
         if comm.rank == 0 and found != _checksums_in(partial, datasets):
-            raise MakError(f"cannot write {path}: what reads back is not what was written. Use another file system.")
+            raise not_as_written(path)
 
 
 @contextmanager

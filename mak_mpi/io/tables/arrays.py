@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -14,6 +14,7 @@ import numpy as np
 from mak_mpi.errors import InputError
 from mak_mpi.io.tables.precision import rounded_to
 from mak_mpi.io.tables.table import Batch, ColumnValues, Span, Table, TableQuery, row_ranges, rows_per_batch
+from mak_mpi.parallel.collective import Comm, offset_and_total
 
 NUMERIC_KINDS = "fiu"
 # Wider arrays do not count among the columns. The numbers that users give as --columns depend on these limits.
@@ -61,6 +62,7 @@ class TableColumn(NamedTuple):
 
 
 NewValues = dict[TableColumn, np.ndarray]
+EncodedRows = dict[str, np.ndarray]  # of some arrays, by name. The first axis counts the rows, however an array lies.
 
 
 def lies_sideways(shape: tuple[int, ...]) -> bool:
@@ -144,6 +146,16 @@ def replace_column(rows: np.ndarray, place: int, values: np.ndarray) -> None:
         rows[:, place] = values
 
 
+def numbered_batches(batches: Iterable[EncodedRows | None], comm: Comm) -> Iterator[tuple[int, EncodedRows]]:
+    """Collective. Each batch with the number that its first row has in the copy. One without rows has no arrays."""
+    rows_before = 0
+    for batch in batches:
+        count = len(next(iter(batch.values()))) if batch else 0
+        offset, rows_of_round = offset_and_total(count, comm)
+        yield rows_before + offset, batch if batch and count else {}
+        rows_before += rows_of_round
+
+
 @dataclass
 class OpenFile:
     """One file of a table, while it is open.
@@ -153,7 +165,7 @@ class OpenFile:
     arrays
         By name, in the order of the columns. For a survey they all have the same number of rows.
     encode
-        `encode(start, stop, keep, new_values)` gives what the table's writer appends: those of the rows from `start`
+        `encode(start, stop, keep, new_values)` gives what `write_copy` takes: those of the rows from `start`
         to `stop` for which `keep` is true, with some columns replaced. The result must pickle.
     """
 
@@ -162,7 +174,7 @@ class OpenFile:
 
 
 class ArrayTable(Table):
-    """A table of arrays. A format defines `open_file` and `writer`, and calls this constructor once they can work.
+    """A table of arrays. A format defines `open_file` and `write_copy`, and calls this constructor once they work.
 
     Attributes
     ----------

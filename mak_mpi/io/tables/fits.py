@@ -4,24 +4,28 @@ astropy reads the headers. Rows are read and copied as bytes, so what is not rep
 """
 
 import io
-import shutil
 import warnings
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import lru_cache
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.gzipped import content_size, create_file, is_gzipped, open_content
+from mak_mpi.io.gzipped import content_size, is_gzipped, open_content
+from mak_mpi.io.outputs.checksums import ByteRun, bytes_of
+from mak_mpi.io.outputs.shared_files import Destination, SharedFiles, run_of
+from mak_mpi.io.outputs.streams import from_root, write_stream
 from mak_mpi.io.parsing import other_layout, require_bytes, truncated
 from mak_mpi.io.tables.arrays import Array, ArrayTable, NewValues, OpenFile, labels_of
 from mak_mpi.io.tables.choice import MissingTable, choose_table, listed
 from mak_mpi.io.tables.fits_fields import FitsField, ascii_fields, binary_fields, with_new_values
-from mak_mpi.io.tables.table import Append, CopyPlan, Table, TableQuery
+from mak_mpi.io.tables.table import CopyPlan, Table, TableQuery
+from mak_mpi.parallel.collective import Comm, on_root
 
 NAME = "FITS"
 MAGIC = b"SIMPLE  ="
@@ -34,6 +38,7 @@ LEGAL_RANGE = ("TLMIN", "TLMAX")
 # What astropy raises on an extension that it cannot make sense of.
 _UNREADABLE = (OSError, EOFError, ValueError, LookupError, TypeError)
 
+NamedColumns = Mapping[str, np.ndarray]
 RawRows = Callable[[int, int], np.ndarray]
 
 
@@ -220,7 +225,7 @@ class FitsTable(ArrayTable):
         stream.seek(offset)
         return np.frombuffer(self._read_exactly(stream, (stop - start) * self._row_bytes), record)
 
-    def _encoded(self, kept: np.ndarray, new_values: NewValues) -> bytes:
+    def _encoded(self, kept: np.ndarray, new_values: NewValues) -> np.ndarray:
         by_field: dict[FitsField, dict[int, np.ndarray]] = {}
         for column, values in new_values.items():
             by_field.setdefault(self._fields[column.array], {})[column.place] = values
@@ -232,7 +237,7 @@ class FitsTable(ArrayTable):
         def raw_rows(start: int, stop: int) -> np.ndarray:
             return self._raw_rows(stream, start, stop)
 
-        def encode(start: int, stop: int, keep: np.ndarray, new_values: NewValues) -> bytes:
+        def encode(start: int, stop: int, keep: np.ndarray, new_values: NewValues) -> np.ndarray:
             return self._encoded(raw_rows(start, stop)[keep], new_values)
 
         with open_content(file) as stream:
@@ -284,30 +289,37 @@ class FitsTable(ArrayTable):
                 values[f"TBCOL{number}"] = own_bytes.start + 1 + _growth(earlier)
         return {keyword: _card(keyword, value) for keyword, value in values.items()}
 
-    def _copy_bytes(self, source: Any, target: Any, size: int) -> None:
+    def _copied_bytes(self, source: Any, size: int) -> Iterator[bytes]:
         for start in range(0, size, COPY_BYTES):
-            target.write(self._read_exactly(source, min(COPY_BYTES, size - start)))
+            yield self._read_exactly(source, min(COPY_BYTES, size - start))
 
-    @contextmanager
-    def writer(self, path: Path, plan: CopyPlan) -> Iterator[Append]:
-        row_bytes = self._row_bytes + _growth(self._widened_fields(plan))
-        new_cards = self._new_cards(plan, row_bytes)
+    def _before_rows(self, new_cards: Mapping[str, bytes]) -> Iterator[bytes]:
+        with open_content(self.path) as source:
+            yield from self._copied_bytes(source, self._header_start)
+            cards = [source.read(CARD_BYTES) for _ in range(self._header_start, self._data_start, CARD_BYTES)]
+        yield b"".join(new_cards.get(card[:KEYWORD_BYTES].rstrip().decode("latin-1"), card) for card in cards)
+
+    def _after_rows(self, new_size: int) -> Iterator[bytes]:
+        """The heap, the padding and the later extensions, for rows that take `new_size` bytes."""
         old_size = self._rows * self._row_bytes
-        with open_content(self.path) as source, create_file(path, self._is_gzipped) as target:
-            self._copy_bytes(source, target, self._header_start)
-            for _ in range(self._header_start, self._data_start, CARD_BYTES):
-                card = source.read(CARD_BYTES)
-                keyword = card[:KEYWORD_BYTES].rstrip().decode("latin-1")
-                target.write(new_cards.get(keyword, card))
-
-            yield target.write
-
+        old_padding = len(_padding(old_size + self._heap_bytes))
+        padding = _padding(new_size + self._heap_bytes, b" " if self._is_ascii else b"\0")
+        if not self._heap_bytes and self._known_size == self._data_start + old_size + old_padding:
+            yield padding  # which spares a gzipped file another pass
+            return
+        with open_content(self.path) as source:
             source.seek(self._data_start + old_size)
-            self._copy_bytes(source, target, self._heap_bytes)
-            filler = b" " if self._is_ascii else b"\0"
-            target.write(_padding(plan.rows * row_bytes + self._heap_bytes, filler))
-            source.read(len(_padding(old_size + self._heap_bytes)))
-            shutil.copyfileobj(source, target, COPY_BYTES)  # the later extensions
+            yield from self._copied_bytes(source, self._heap_bytes)
+            yield padding
+            source.read(old_padding)
+            while later := source.read(COPY_BYTES):
+                yield later
+
+    def write_copy(self, destination: Destination, plan: CopyPlan, batches: Iterable[Any], comm: Comm) -> None:
+        row_bytes = self._row_bytes + _growth(self._widened_fields(plan))
+        before = from_root(self._before_rows(self._new_cards(plan, row_bytes)), self.path, comm)
+        after = from_root(self._after_rows(plan.rows * row_bytes), self.path, comm)
+        write_stream(destination, chain(before, batches, after), comm, self._is_gzipped)
 
 
 def _growth(widened: list[FitsField]) -> int:
@@ -315,24 +327,35 @@ def _growth(widened: list[FitsField]) -> int:
     return sum(field.growth for field in widened)
 
 
-def as_fits_rows(columns: Mapping[str, np.ndarray]) -> bytes:
-    """A batch for `new_fits_table`."""
-    big_endian = [(name, values.dtype.newbyteorder(">")) for name, values in columns.items()]
-    return np.rec.fromarrays(list(columns.values()), big_endian).tobytes()
-
-
-@contextmanager
-def new_fits_table(
-    path: Path, empty: Mapping[str, np.ndarray], units: Mapping[str, str], rows: int, cards: Mapping[str, float]
-) -> Iterator[Append]:
-    """A writer of a binary table with the names and types of the `empty` columns."""
+def _new_headers(record: np.dtype, units: Mapping[str, str], rows: int, cards: Mapping[str, float]) -> bytes:
     from astropy.io import fits
 
-    no_rows = np.empty(0, [(name, values.dtype) for name, values in empty.items()])
-    header = fits.BinTableHDU(no_rows).header
-    header.update({f"TUNIT{number}": units[name] for number, name in enumerate(empty, 1) if name in units})
+    header = fits.BinTableHDU(np.empty(0, record)).header
+    names = record.names or ()
+    header.update({f"TUNIT{number}": units[name] for number, name in enumerate(names, 1) if name in units})
     header.update({"NAXIS2": rows, **cards})
-    with open(path, "wb") as file:
-        file.write((fits.PrimaryHDU().header.tostring() + header.tostring()).encode("ascii"))
-        yield file.write
-        file.write(_padding(rows * header["NAXIS1"]))
+    return (fits.PrimaryHDU().header.tostring() + header.tostring()).encode("ascii")
+
+
+def write_new_table(
+    destination: Destination,
+    empty: NamedColumns,
+    units: Mapping[str, str],
+    rows: int,
+    cards: Mapping[str, float],
+    batches: Iterable[tuple[int, NamedColumns]],
+    comm: Comm,
+) -> None:
+    """Collective. Write a binary table with the names and types of the `empty` columns.
+
+    Every rank has as many batches, each with the number of its first row.
+    """
+    record = np.dtype([(name, values.dtype.newbyteorder(">")) for name, values in empty.items()])
+    headers = on_root(comm, lambda: _new_headers(record, units, rows, cards))
+    file = SharedFiles.create([destination.path], destination.name, comm)
+    for first_row, columns in batches:
+        stored = np.rec.fromarrays(list(columns.values()), record)
+        file.write([ByteRun(len(headers) + first_row * record.itemsize, bytes_of(stored))])
+    size = rows * record.itemsize
+    file.write([run_of(0, headers), run_of(len(headers) + size, _padding(size))] if comm.rank == 0 else [])
+    file.finish()

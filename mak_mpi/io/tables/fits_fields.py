@@ -222,15 +222,15 @@ def ascii_fields(columns: Any) -> dict[str, FitsField]:
     return fields
 
 
-def with_new_values(rows: np.ndarray, new_values: Mapping[FitsField, Mapping[int, np.ndarray]]) -> bytes:
-    """The rows, which this may change, with new values at these places of these fields."""
+def with_new_values(rows: np.ndarray, new_values: Mapping[FitsField, Mapping[int, np.ndarray]]) -> np.ndarray:
+    """The bytes of the rows, which this may change, with new values at these places of these fields."""
     for field, by_place in new_values.items():
         if isinstance(field, BinaryField) and not field.is_widened:
             for place, values in by_place.items():
                 field.replace(rows, place, values)
     widened = sorted((field for field in new_values if field.is_widened), key=lambda field: field.start)
     if not widened:
-        return rows.tobytes()
+        return rows.view(np.uint8)
 
     letters = rows.view(np.uint8).reshape(len(rows), rows.itemsize)
     parts = []
@@ -241,4 +241,4 @@ def with_new_values(rows: np.ndarray, new_values: Mapping[FitsField, Mapping[int
         parts.append(wide.reshape(len(rows), field.stored_type.itemsize + field.growth))
         copied_up_to = field.stop
     parts.append(letters[:, copied_up_to:])
-    return np.hstack(parts).tobytes()
+    return np.hstack(parts).ravel()

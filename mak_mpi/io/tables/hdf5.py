@@ -4,7 +4,7 @@ A copy has the whole file's groups, datasets and attributes. The datasets that h
 """
 
 import io
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,14 +14,17 @@ import numpy as np
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.hdf5 import load_filters, open_hdf5, readable_attributes, require_stored
+from mak_mpi.io.outputs.shared_files import Destination
 from mak_mpi.io.tables import pandas_frames
 from mak_mpi.io.tables.arrays import ArrayTable, NewValues, OpenFile, lies_sideways, replace_column
 from mak_mpi.io.tables.hdf5_arrays import DatasetReader, dtype_of, member_path, rows_along
-from mak_mpi.io.tables.hdf5_copy import Hdf5Copy, Hdf5CopyPlan, copy_user_block, file_options
+from mak_mpi.io.tables.hdf5_copy import Hdf5Copy, Hdf5CopyPlan, file_options
 from mak_mpi.io.tables.hdf5_references import Identity, holds_references, identity_of, portable
 from mak_mpi.io.tables.hdf5_rows import AxesByDataset, row_axes
 from mak_mpi.io.tables.hdf5_search import find_table, may_lie_sideways, storage_of
-from mak_mpi.io.tables.table import Append, CopyPlan, TableQuery
+from mak_mpi.io.tables.hdf5_writing import write_hdf5_copy
+from mak_mpi.io.tables.table import CopyPlan, TableQuery
+from mak_mpi.parallel.collective import Comm
 
 NAME = "HDF5"
 HEADER_GROUPS = ("Parameters", "Cosmology", "Header", "header")  # the later one has the last word
@@ -177,21 +180,5 @@ class Hdf5Table(ArrayTable):
             for name, rows in encoded.items():
                 copy.write_rows(name, 0, rows)
 
-    @contextmanager
-    def writer(self, path: Path, plan: CopyPlan) -> Iterator[Append]:
-        written = 0
-
-        def append(encoded: dict[str, np.ndarray]) -> None:
-            nonlocal written
-            count = len(next(iter(encoded.values())))
-            if count:
-                for name, rows in encoded.items():
-                    copy.write_rows(name, written, rows)
-            written += count
-
-        with open_hdf5(self.path) as source:
-            user_block_bytes = source.userblock_size
-            with open_hdf5(path, "w", **file_options(source)) as target:
-                copy = Hdf5Copy(self.path, source, target, self._copy_plan(plan, is_trial=False))
-                yield append
-        copy_user_block(self.path, path, user_block_bytes)
+    def write_copy(self, destination: Destination, plan: CopyPlan, batches: Iterable[Any], comm: Comm) -> None:
+        write_hdf5_copy(self.path, destination, self._copy_plan(plan, is_trial=False), batches, comm)

@@ -49,6 +49,8 @@ class Hdf5CopyPlan:
         The objects that the copy lacks.
     is_trial
         Whether to leave the other datasets without their data.
+    reserves_rows
+        Whether the rows get their room in the file at once, so that they can be written without HDF5.
     """
 
     rows: int
@@ -57,6 +59,11 @@ class Hdf5CopyPlan:
     replaced: Collection[str]
     left_out: Collection[str]
     is_trial: bool = False
+    reserves_rows: bool = False
+
+    def shape_of(self, original: h5py.Dataset, row_axis: int) -> tuple[int, ...]:
+        """That of a dataset that is cut to `rows`."""
+        return (*original.shape[:row_axis], self.rows, *original.shape[row_axis + 1 :])
 
 
 def _tracks_order(group: h5py.Group) -> bool:
@@ -103,14 +110,24 @@ def _storage_options(original: h5py.Dataset, shape: tuple[int, ...], row_axis: i
     return options
 
 
-def _create_like(original: h5py.Dataset, group: h5py.Group, key: str, shape: tuple[int, ...], row_axis: int) -> None:
+def is_filtered_in_copy(original: h5py.Dataset) -> bool:
+    """Whether the chunks of its copy are compressed, or carry checksums."""
+    return original.fletcher32 or original.compression in PORTABLE_COMPRESSIONS
+
+
+def create_like(
+    original: h5py.Dataset, group: h5py.Group, key: str, shape: tuple[int, ...], row_axis: int, reserves: bool = False
+) -> h5py.Dataset:
     """With the exact HDF5 type, by which PyTables tells booleans from bytes."""
     stored_type = h5py.Datatype(original.id.get_type().copy())
     options = _storage_options(original, shape, row_axis)
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     if "fillvalue" in options:
         properties.set_fill_value(options.pop("fillvalue"))
-    group.create_dataset(key, shape, stored_type, dcpl=properties, **options)
+    if reserves:
+        properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+        properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    return group.create_dataset(key, shape, stored_type, dcpl=properties, **options)
 
 
 def _memory_type(dataset: h5py.Dataset) -> h5py.h5t.TypeID | None:
@@ -122,7 +139,11 @@ def _memory_type(dataset: h5py.Dataset) -> h5py.h5t.TypeID | None:
     return None if dtype.kind in "fiu" else stored
 
 
-def _write_rows(dataset: h5py.Dataset, start: int, rows: np.ndarray) -> None:
+def write_dataset_rows(dataset: h5py.Dataset, row_axis: int, start: int, rows: np.ndarray) -> None:
+    """The first axis of `rows` counts them, however the dataset lies."""
+    if row_axis > 0:
+        dataset[(*[slice(None)] * row_axis, slice(start, start + len(rows)))] = np.moveaxis(rows, 0, row_axis)
+        return
     in_order = np.ascontiguousarray(rows, dtype_of(dataset).base)  # pickling may have changed the byte order
     memory_type = _memory_type(dataset) or h5py.h5t.py_create(dtype_of(dataset))
     dataset.id.write(*selected_rows(dataset, start, len(rows)), in_order, mtype=memory_type)
@@ -147,6 +168,7 @@ class Hdf5Copy:
         self._names: dict[Identity, str] = {identity_of(source["/"]): "/"}  # of the copies
         self._originals: dict[str, Any] = {"/": source["/"]}  # by the names of their copies
         self._unfilled: list[str] = []
+        self._open_datasets: dict[str, h5py.Dataset] = {}
         self._copy_members("/", source["/"])
         for name, original in self._originals.items():
             self._copy_attributes(original, target[name])
@@ -189,12 +211,11 @@ class Hdf5Copy:
             self._copy_members(name, original)
         elif identity_of(original) in self._row_axes:
             axis = self._row_axes[identity_of(original)]
-            shape = (*original.shape[:axis], self._plan.rows, *original.shape[axis + 1 :])
-            _create_like(original, group, key, shape, axis)
+            create_like(original, group, key, self._plan.shape_of(original, axis), axis, self._plan.reserves_rows)
         elif not isinstance(original, h5py.Dataset) or not original.size:
             source.copy(key, group, without_attrs=True)
         elif original.is_virtual or original.external or holds_references(dtype_of(original)):
-            _create_like(original, group, key, original.shape, row_axis=0)
+            create_like(original, group, key, original.shape, row_axis=0)
             self._unfilled.append(name)
         elif self._plan.is_trial and original.shape:
             group.create_dataset(key, original.shape, np.uint8)  # which takes no room while it is not written
@@ -264,16 +285,18 @@ class Hdf5Copy:
             rows = stored_rows(self._path, original, start, stop)
             self.write_rows(copy.name, start, portable(rows, original.file) if has_references else rows)
 
+    def dataset(self, name: str) -> h5py.Dataset:
+        """It stays open, so that a chunk which two batches share is compressed only once."""
+        if name not in self._open_datasets:
+            self._open_datasets[name] = self._target[name]
+        return self._open_datasets[name]
+
     def write_rows(self, name: str, start: int, rows: np.ndarray) -> None:
         """Their first axis counts the rows, however the dataset lies, and their references are portable."""
-        dataset = self._target[name]
+        dataset = self.dataset(name)
         if holds_references(dtype_of(dataset)):
             rows = resolved(rows, self._copy_of)
-        axis = self._plan.row_axes.get(name, 0)
-        if axis > 0:
-            dataset[(*[slice(None)] * axis, slice(start, start + len(rows)))] = np.moveaxis(rows, 0, axis)
-        else:
-            _write_rows(dataset, start, rows)
+        write_dataset_rows(dataset, self._plan.row_axes.get(name, 0), start, rows)
 
 
 def copy_user_block(source: Path, target: Path, size: int) -> None:

@@ -3,13 +3,14 @@
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
 from mak_mpi.errors import InputError
+from mak_mpi.io.outputs.checksums import ByteRun, bytes_of
 from mak_mpi.io.parsing import truncated
 from mak_mpi.io.tables.arrays import Array, lies_sideways
 
@@ -31,6 +32,10 @@ class NpyHeader:
     @property
     def width(self) -> int:
         return math.prod(self.shape[1:])
+
+    @property
+    def file_bytes(self) -> int:
+        return self.offset_of(math.prod(self.shape))
 
     def offset_of(self, element: int) -> int:
         return len(self.text) + element * self.dtype.itemsize
@@ -86,28 +91,20 @@ def npy_array(path: Path, stream: IO[bytes], size: int) -> Array:
     return npy_rows(read_npy_header(path, stream, size), lambda _: stream)
 
 
-class NpyWriter:
-    """Writes an array like that of `header`, in the same order and orientation, but with fewer rows."""
+def with_rows(header: NpyHeader, rows: int) -> NpyHeader:
+    """That of an array in the same order and orientation, with no more rows than this one has."""
+    shape = (rows, *header.shape[1:])
+    stored_shape = shape[::-1] if header.is_sideways else shape
+    # The new shape is no longer than the old one, so the header keeps its length.
+    spelled = repr(stored_shape).replace(" ", "").encode()
+    return replace(header, shape=shape, text=_SHAPE.sub(lambda old: spelled.rjust(len(old[0])), header.text))
 
-    def __init__(self, stream: IO[bytes], header: NpyHeader, rows: int) -> None:
-        self._stream = stream
-        self._header = header
-        self._rows = rows
-        self._written = 0
-        shape = (rows, *header.shape[1:])
-        if header.is_sideways:
-            shape = shape[::-1]
-        # The new shape is no longer than the old one, so the header keeps its length.
-        spelled = repr(shape).replace(" ", "").encode()
-        stream.write(_SHAPE.sub(lambda old: spelled.rjust(len(old[0])), header.text))
 
-    def append(self, rows: np.ndarray) -> None:
-        rows = rows.astype(self._header.dtype, copy=False)  # pickling may have changed the byte order
-        if self._header.is_by_column:
-            columns = rows.reshape(len(rows), self._header.width, order="F").T
-            for column, values in enumerate(columns):
-                self._stream.seek(self._header.offset_of(column * self._rows + self._written))
-                self._stream.write(values.tobytes())
-        else:
-            self._stream.write(rows.tobytes())
-        self._written += len(rows)
+def runs_of_rows(header: NpyHeader, first_row: int, rows: np.ndarray) -> list[ByteRun]:
+    """These rows as the array's file stores them."""
+    rows = rows.astype(header.dtype, copy=False)  # NumPy may have changed the byte order
+    if not header.is_by_column:
+        return [ByteRun(header.offset_of(first_row * header.width), bytes_of(rows))]
+    columns = rows.reshape(len(rows), header.width, order="F").T
+    starts = [header.offset_of(column * header.shape[0] + first_row) for column in range(header.width)]
+    return [ByteRun(start, bytes_of(values)) for start, values in zip(starts, columns, strict=True)]

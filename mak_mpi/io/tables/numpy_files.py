@@ -1,11 +1,9 @@
 """NumPy's .npy and .npz files: a plain array with unnamed columns, an array of records, or an array for each column."""
 
 import math
-import shutil
-import tempfile
 import zipfile
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from pathlib import Path
@@ -14,6 +12,9 @@ from typing import IO, Any
 import numpy as np
 
 from mak_mpi.errors import InputError
+from mak_mpi.io.outputs.archive import MemberRuns, member_like, shared_archive
+from mak_mpi.io.outputs.shared_files import Destination, SharedFiles, run_of
+from mak_mpi.io.outputs.streams import from_root
 from mak_mpi.io.tables.arrays import (
     Array,
     ArrayTable,
@@ -21,12 +22,14 @@ from mak_mpi.io.tables.arrays import (
     OpenFile,
     fields_of,
     labels_of,
+    numbered_batches,
     read_once,
     replace_column,
 )
 from mak_mpi.io.tables.choice import MissingTable, choose_table, listed
-from mak_mpi.io.tables.npy_arrays import NPY_MAGIC, NpyHeader, NpyWriter, npy_rows, read_npy_header
-from mak_mpi.io.tables.table import Append, CopyPlan, Table, TableQuery
+from mak_mpi.io.tables.npy_arrays import NPY_MAGIC, NpyHeader, npy_rows, read_npy_header, runs_of_rows, with_rows
+from mak_mpi.io.tables.table import CopyPlan, Table, TableQuery
+from mak_mpi.parallel.collective import Comm
 
 NAME = "NumPy"
 ZIP_MAGIC = b"PK\x03\x04"
@@ -60,20 +63,23 @@ class NpyTable(ArrayTable):
 
     @contextmanager
     def open_file(self, file: Path) -> Iterator[OpenFile]:
-        def encode(start: int, stop: int, keep: np.ndarray, new_values: NewValues) -> np.ndarray:
+        def encode(start: int, stop: int, keep: np.ndarray, new_values: NewValues) -> dict[str, np.ndarray]:
             kept = whole.rows(start, stop)[keep]
             for column, values in new_values.items():
                 _replace(kept, column.array, column.place, values)
-            return kept
+            return {"": kept}
 
         with open(file, "rb") as stream:
             whole = read_once(npy_rows(self._header, lambda _: stream))
             yield OpenFile(fields_of("", whole), encode)
 
-    @contextmanager
-    def writer(self, path: Path, plan: CopyPlan) -> Iterator[Append]:
-        with open(path, "wb") as stream:
-            yield NpyWriter(stream, self._header, plan.rows).append
+    def write_copy(self, destination: Destination, plan: CopyPlan, batches: Iterable[Any], comm: Comm) -> None:
+        header = with_rows(self._header, plan.rows)
+        file = SharedFiles.create([destination.path], destination.name, comm)
+        file.write([run_of(0, header.text)] if comm.rank == 0 else [])
+        for first_row, batch in numbered_batches(batches, comm):
+            file.write([run for rows in batch.values() for run in runs_of_rows(header, first_row, rows)])
+        file.finish()
 
 
 def _members_of(archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
@@ -107,7 +113,9 @@ class NpzTable(ArrayTable):
     def __init__(self, path: Path, query: TableQuery) -> None:
         self.path = path
         with zipfile.ZipFile(path) as archive:
-            self._headers = {name: _header_of(path, archive, member) for name, member in _members_of(archive).items()}
+            self._members = _members_of(archive)
+            self._comment = archive.comment
+            self._headers = {name: _header_of(path, archive, member) for name, member in self._members.items()}
         if query.dataset is not None and query.dataset not in self._headers:
             raise MissingTable(
                 f"{path} has no array {query.dataset}. Choose among {', '.join(self._headers)} with --dataset."
@@ -184,7 +192,7 @@ class NpzTable(ArrayTable):
     def open_file(self, file: Path) -> Iterator[OpenFile]:
         @cache
         def stream_of(name: str, number: int) -> IO[bytes]:
-            return streams.enter_context(archive.open(members[name]))
+            return streams.enter_context(archive.open(self._members[name].filename))
 
         def encode(start: int, stop: int, keep: np.ndarray, new_values: NewValues) -> dict[str, np.ndarray]:
             kept = {name: array.rows(start, stop)[keep] for name, array in wholes.items()}
@@ -193,7 +201,6 @@ class NpzTable(ArrayTable):
             return kept
 
         with zipfile.ZipFile(file) as archive, ExitStack() as streams:
-            members = _members_of(archive)
             wholes = {
                 name: read_once(npy_rows(self._headers[name], partial(stream_of, name))) for name in self._row_members
             }
@@ -205,29 +212,26 @@ class NpzTable(ArrayTable):
                 member_with |= dict.fromkeys(fields, name)
             yield OpenFile(arrays, encode)
 
-    def _pack(self, path: Path, spools: Mapping[str, IO[bytes]]) -> None:
-        """Write the archive: the spooled members, and the others as they were, each with its old compression."""
-        with zipfile.ZipFile(self.path) as source, zipfile.ZipFile(path, "w") as target:
-            target.comment = source.comment
-            for name, member in _members_of(source).items():
-                entry = zipfile.ZipInfo(member.filename, member.date_time)
-                entry.compress_type = member.compress_type
-                entry.external_attr = member.external_attr
-                content = spools[name] if name in spools else source.open(member)
-                with content, target.open(entry, "w", force_zip64=True) as packed:
-                    content.seek(0)
-                    shutil.copyfileobj(content, packed, COPY_BYTES)
+    def _all_but_rows(self, new_headers: Mapping[str, NpyHeader]) -> Iterator[MemberRuns]:
+        """The headers of the arrays that are cut, and all of the others."""
+        yield {self._members[name].filename: [run_of(0, header.text)] for name, header in new_headers.items()}
+        others = [member for name, member in self._members.items() if name not in new_headers]
+        with zipfile.ZipFile(self.path) as source:
+            for member in others:
+                with source.open(member.filename) as content:
+                    for start in range(0, member.file_size, COPY_BYTES):
+                        yield {member.filename: [run_of(start, content.read(COPY_BYTES))]}
 
-    @contextmanager
-    def writer(self, path: Path, plan: CopyPlan) -> Iterator[Append]:
-        """An archive takes one member at a time, so each first grows in a nameless file beside it."""
-
-        def append(encoded: dict[str, np.ndarray]) -> None:
-            for name, rows in encoded.items():
-                writers[name].append(rows)
-
-        with ExitStack() as files:
-            spools = {name: files.enter_context(tempfile.TemporaryFile(dir=path.parent)) for name in self._row_members}
-            writers = {name: NpyWriter(spool, self._headers[name], plan.rows) for name, spool in spools.items()}
-            yield append
-            self._pack(path, spools)
+    def write_copy(self, destination: Destination, plan: CopyPlan, batches: Iterable[Any], comm: Comm) -> None:
+        headers = {name: with_rows(self._headers[name], plan.rows) for name in self._row_members}
+        members = {
+            name: member_like(member, headers[name].file_bytes if name in headers else member.file_size)
+            for name, member in self._members.items()
+        }
+        with shared_archive(destination, list(members.values()), self._comment, comm) as archive:
+            for runs in from_root(self._all_but_rows(headers), self.path, comm):
+                archive.write(runs or {})
+            for first_row, batch in numbered_batches(batches, comm):
+                archive.write(
+                    {members[name].filename: runs_of_rows(headers[name], first_row, batch[name]) for name in batch}
+                )

@@ -5,8 +5,8 @@ Only the row groups that hold a batch are read. A copy keeps each file's name, s
 
 import json
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from types import ModuleType
@@ -15,14 +15,17 @@ from typing import Any
 import numpy as np
 
 from mak_mpi.errors import InputError
+from mak_mpi.io.outputs.hdf5_output import reporting_write_faults
+from mak_mpi.io.outputs.shared_files import Destination
 from mak_mpi.io.parsing import optional_module, parsing
 from mak_mpi.io.tables.arrays import Array, ArrayTable, NewValues, OpenFile, replace_column
-from mak_mpi.io.tables.parquet_copy import file_writer, kept_rows, with_index_columns
-from mak_mpi.io.tables.table import Append, CopyPlan, Table, TableQuery
+from mak_mpi.io.tables.parquet_copy import copy_in_memory, kept_rows, with_index_columns
+from mak_mpi.io.tables.parquet_joining import MAGIC, EncodedBatch, write_joined
+from mak_mpi.io.tables.table import CopyPlan, Table, TableQuery
 from mak_mpi.io.text.astropy_meta import astropy_meta
+from mak_mpi.parallel.collective import Comm
 
 NAME = "Parquet"
-MAGIC = b"PAR1"
 STREAMED_ROWS = 1 << 16
 BUFFER_BYTES = 1 << 20
 LONGEST_LIST = 16
@@ -187,10 +190,9 @@ def _is_numeric(value: Any) -> bool:
     return all(isinstance(item, int | float) for item in items)
 
 
-@contextmanager
-def _file_writer(original: Path, target: Any, plan: CopyPlan) -> Iterator[Append]:
-    with _open_parquet(original) as file, file_writer(file, target, plan.drops_rows) as append:
-        yield append
+def _copy_in_memory(original: Path, rows: Any | None, plan: CopyPlan) -> Any:
+    with _open_parquet(original) as file:
+        return copy_in_memory(file, rows, plan.drops_rows)
 
 
 def _is_parquet_file(path: Path) -> bool:
@@ -286,10 +288,7 @@ class ParquetTable(ArrayTable):
 
     def try_writer(self, encoded: Any, plan: CopyPlan) -> None:
         file, rows = encoded
-        sink = _arrow(file).BufferOutputStream()
-        with _file_writer(file, sink, plan) as append:
-            append(rows)
-        _arrow(file, "pyarrow.parquet").ParquetFile(sink.getvalue()).read(use_threads=False)
+        _arrow(file, "pyarrow.parquet").ParquetFile(_copy_in_memory(file, rows, plan)).read(use_threads=False)
 
     def _make_folder(self, path: Path) -> None:
         path.mkdir()
@@ -297,26 +296,24 @@ class ParquetTable(ArrayTable):
             if (self.path / name).is_file():
                 shutil.copyfile(self.path / name, path / name)
 
-    @contextmanager
-    def writer(self, path: Path, plan: CopyPlan) -> Iterator[Append]:
+    def write_copy(self, destination: Destination, plan: CopyPlan, batches: Iterable[Any], comm: Comm) -> None:
         """Each file's rows go to its own copy. A file that keeps none is written too, so that the set stays whole."""
-        appenders: dict[Path, Append] = {}  # only the latest is still open
+        numbers = {file: number for number, file in enumerate(self._all_files)}
 
-        def start_copy_of(file: Path) -> None:
-            closing.close()
-            copy = path / file.name if self._is_folder else path
-            appenders[file] = closing.enter_context(_file_writer(file, copy, plan))
+        def as_file(batch: tuple[Path, Any] | None) -> EncodedBatch | None:
+            with reporting_write_faults(destination.name, comm):
+                if batch is None:
+                    return None
+                file, rows = batch
+                return EncodedBatch(numbers[file], _copy_in_memory(file, rows, plan))
 
-        def append(encoded: tuple[Path, Any]) -> None:
-            file, rows = encoded
-            if file not in appenders:
-                start_copy_of(file)
-            appenders[file](rows)
+        def without_rows(number: int) -> Any:
+            return _copy_in_memory(self._all_files[number], None, plan)
 
+        paths = [destination.path]
         if self._is_folder:
-            self._make_folder(path)
-        with ExitStack() as closing:
-            yield append
-            for file in self._all_files:
-                if file not in appenders:
-                    start_copy_of(file)
+            paths = [destination.path / file.name for file in self._all_files]
+            with reporting_write_faults(destination.name, comm):
+                if comm.rank == 0:
+                    self._make_folder(destination.path)
+        write_joined(paths, destination.name, map(as_file, batches), without_rows, comm)

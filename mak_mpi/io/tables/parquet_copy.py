@@ -4,13 +4,9 @@
 """
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-
-from mak_mpi.io.tables.table import Append
 
 _WRITER_CODECS = {"UNCOMPRESSED": "NONE", "LZ4_RAW": "LZ4"}  # where pyarrow's writer has other names than its reader
 _UNNAMED_INDEX = "__index_level_0__"
@@ -60,7 +56,7 @@ def _pandas_range(file: Any) -> dict[str, Any] | None:
 
 
 def with_index_columns(rows: Any, file: Any, first_row: int) -> Any:
-    """With such an index as a last column, which `file_writer` keeps if rows are dropped."""
+    """With such an index as a last column, which `copy_in_memory` keeps if rows are dropped."""
     index = _pandas_range(file)
     if index is None:
         return rows
@@ -92,12 +88,13 @@ def _writer_options(file: Any) -> dict[str, Any]:
     }
 
 
-@contextmanager
-def file_writer(file: Any, target: Any, drops_rows: bool) -> Iterator[Append]:
-    """`target` is a path or a pyarrow stream."""
+def copy_in_memory(file: Any, rows: Any | None, drops_rows: bool) -> Any:
+    """A pyarrow Buffer with a whole file like this one, which has these rows or none."""
     import pyarrow.parquet
 
     schema = _schema_of_copy(file, drops_rows)
-    columns = list(range(len(schema)))
-    with pyarrow.parquet.ParquetWriter(target, schema, **_writer_options(file)) as writer:
-        yield lambda rows: writer.write_table(rows.select(columns))
+    sink = pyarrow.BufferOutputStream()
+    with pyarrow.parquet.ParquetWriter(sink, schema, **_writer_options(file)) as writer:
+        if rows is not None:
+            writer.write_table(rows.select(list(range(len(schema)))))
+    return sink.getvalue()

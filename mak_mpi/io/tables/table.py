@@ -1,12 +1,12 @@
 """What a table offers, whatever its format.
 
 A table is read in batches, each by one rank. To rewrite it, that rank encodes the batch's kept rows with their new
-values, and rank 0 appends the encoded batches to the copy in their order. So no rank ever holds a whole table.
+values, and writes them to their place in the copy. So no rank ever holds a whole table.
 """
 
 import pickle
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,9 +16,11 @@ import numpy as np
 
 from mak_mpi.errors import InputError, MakError
 from mak_mpi.io.labels import find_triple
+from mak_mpi.io.outputs.shared_files import Destination
 from mak_mpi.io.parsing import parsing
 from mak_mpi.io.tables.notes import announce
 from mak_mpi.io.tables.precision import ImpreciseColumn, is_imprecise, require_headroom, rounding_note
+from mak_mpi.parallel.collective import Comm
 
 BATCH_BYTES = 1 << 24
 BATCH_ROWS = 1 << 18
@@ -26,7 +28,6 @@ BATCH_ROWS = 1 << 18
 _UNSUPPORTED = (TypeError, ValueError, LookupError, RuntimeError, pickle.PicklingError)
 
 ColumnValues = dict[int, np.ndarray]  # by the column's number
-Append = Callable[[Any], object]  # adds one encoded batch to a copy
 
 
 @dataclass(frozen=True)
@@ -76,8 +77,8 @@ class Batch:
     values
         The columns that were asked for, as float64. What the file marks as missing is NaN.
     encode
-        `encode(keep, new_values)` gives what the table's writer appends: the rows for which `keep` is true, with the
-        columns of `new_values` replaced. It must be called before the next batch is read.
+        `encode(keep, new_values)` gives what the table's `write_copy` takes: the rows for which `keep` is true, with
+        the columns of `new_values` replaced. It must be called before the next batch is read.
     """
 
     values: ColumnValues
@@ -121,8 +122,11 @@ class Table(ABC):
         """A function that reads these columns of a span. It is called with spans in rising order."""
 
     @abstractmethod
-    def writer(self, path: Path, plan: CopyPlan) -> AbstractContextManager[Append]:
-        """A function that appends encoded batches to a copy at `path`. All else in the file is copied as it is."""
+    def write_copy(self, destination: Destination, plan: CopyPlan, batches: Iterable[Any], comm: Comm) -> None:
+        """Collective. Write a copy with these rows. All else in the file is copied as it is.
+
+        In every round each rank has an encoded batch, or None, and they follow each other in the order of the ranks.
+        """
 
     @abstractmethod
     def stored_type(self, number: int) -> np.dtype:

@@ -5,23 +5,28 @@ Aligned columns stay aligned.
 """
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from itertools import chain
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
 from mak_mpi.errors import InputError
-from mak_mpi.io.gzipped import create_file, is_gzipped
+from mak_mpi.io.gzipped import is_gzipped
 from mak_mpi.io.labels import has_positions, names_of, sky_names
-from mak_mpi.io.tables.table import Append, Batch, ColumnValues, CopyPlan, Span, Table, TableQuery
+from mak_mpi.io.outputs.shared_files import Destination
+from mak_mpi.io.outputs.streams import write_stream
+from mak_mpi.io.parsing import parsing
+from mak_mpi.io.tables.table import Batch, ColumnValues, CopyPlan, Span, Table, TableQuery
 from mak_mpi.io.tables.text_alignment import aligned_cells, wide_cells, widened_header
 from mak_mpi.io.tables.text_fields import TextLines, spelled
 from mak_mpi.io.text.cells import described_columns
 from mak_mpi.io.text.file import LONGEST_LINE, TextFile
 from mak_mpi.io.text.table import TextTable
+from mak_mpi.parallel.collective import Comm, on_root
 
 NAME = "text"
 BATCH_BYTES = 1 << 21  # finding the fields takes some 40 bytes of memory per byte
@@ -94,6 +99,7 @@ class DelimitedTable(Table):
         self.path = path
         self.format = NAME
         self._text = TextTable(path)
+        self._is_gzipped = is_gzipped(path)
         self.labels = survey_labels(self._text, query) if query.is_survey else box_labels(self._text)
         stated_units = self._text.stated_units()
         self.units = [stated_units.get(label, "") for label in self.labels]
@@ -145,7 +151,8 @@ class DelimitedTable(Table):
             number: spelled(values, self.stored_type(number), self._text.decimal_comma)
             for number, values in new_values.items()
         }
-        return lines.rewritten(keep, texts, wide_cells(self._cells, list(texts)))
+        rewritten = lines.rewritten(keep, texts, wide_cells(self._cells, list(texts)))
+        return self._text.file.in_own_encoding(rewritten, is_start=False)
 
     @contextmanager
     def reader(self, numbers: Sequence[int]) -> Iterator[Callable[[Span], Batch]]:
@@ -159,11 +166,12 @@ class DelimitedTable(Table):
         with self._text.file.open() as stream:
             yield read
 
-    @contextmanager
-    def writer(self, path: Path, plan: CopyPlan) -> Iterator[Append]:
-        in_own_encoding = self._text.file.encoder()
-        with self._text.file.open() as source, create_file(path, is_gzipped(self.path)) as target:
+    def _header_of_copy(self, plan: CopyPlan) -> bytes:
+        with parsing(self.path), self._text.file.open() as source:
             header = source.read(self._text.start)
-            header = widened_header(header, self._text, self._cells, wide_cells(self._cells, plan.replaced))
-            target.write(in_own_encoding(header))
-            yield lambda block: target.write(in_own_encoding(block))
+        header = widened_header(header, self._text, self._cells, wide_cells(self._cells, plan.replaced))
+        return self._text.file.in_own_encoding(header, is_start=True)
+
+    def write_copy(self, destination: Destination, plan: CopyPlan, batches: Iterable[Any], comm: Comm) -> None:
+        header = on_root(comm, lambda: self._header_of_copy(plan))
+        write_stream(destination, chain([header if comm.rank == 0 else None], batches), comm, self._is_gzipped)

@@ -1,4 +1,4 @@
-"""Writing one table from the batches of all ranks."""
+"""Writing one table on rank 0 from the batches of all ranks, where only a library can write the format."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack
@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from mak_mpi.io.outputs.hdf5_output import reporting_write_faults
-from mak_mpi.io.tables.table import Append
 from mak_mpi.parallel.channel import TABLE_BATCH_TAG, channel_of
 from mak_mpi.parallel.collective import Comm
+
+Append = Callable[[Any], object]  # adds one encoded batch to a copy
 
 
 def _arrivals(encoded: Any, comm: Comm) -> Iterator[Any]:

@@ -3,7 +3,7 @@
 import codecs
 import io
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -84,12 +84,14 @@ class TextFile:
             return io.BytesIO(b"".join(self._blocks(0)))
         return open_content(self.path)
 
-    def encoder(self) -> Callable[[bytes], bytes]:
-        """Turns the content, a run of whole lines at a time, back into the file's encoding."""
+    def in_own_encoding(self, lines: bytes, is_start: bool) -> bytes:
+        """Whole lines of the content, as the file stores them. Only its start has a byte-order mark."""
         if not self._wide_encoding:
-            return bytes
+            return lines
         encoder = codecs.getincrementalencoder(self._wide_encoding)()
-        return lambda content: encoder.encode(content.decode())
+        mark = encoder.encode("")
+        stored = encoder.encode(lines.decode())
+        return mark + stored if is_start else stored
 
     def size(self) -> int:
         if self._wide_encoding:

@@ -1,9 +1,7 @@
 """Writing new catalogues: randoms that are drawn from a selection, and the selection that galaxies and a mask imply."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
-from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
@@ -11,9 +9,9 @@ from mpi4py import MPI
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.format_version import FORMAT_VERSION
-from mak_mpi.io.tables.fits import as_fits_rows, new_fits_table
+from mak_mpi.io.outputs.shared_files import Destination
+from mak_mpi.io.tables.fits import NamedColumns, write_new_table
 from mak_mpi.io.tables.table import row_ranges, rows_per_batch
-from mak_mpi.io.tables.writing import write_in_turn
 from mak_mpi.parallel.collective import Comm, reduce_array, reduce_number
 from mak_mpi.points.sky import distance_of, to_sky
 from mak_mpi.survey.catalogs.sets import CatalogSet
@@ -28,15 +26,14 @@ LEAST_COMPLETENESS_SPREAD = 0.01
 LEAST_COMPLETENESS_POWER = 0.3
 ANGLE_LABELS = {"equatorial": ("RA", "DEC"), "galactic": ("GLON", "GLAT")}
 
-NamedColumns = Mapping[str, np.ndarray]
+NumberedBatch = tuple[int, NamedColumns]  # with the number of its first row
 
 
 @dataclass(frozen=True)
 class NewSkyCatalog:
     """A FITS table of angles, redshifts and further columns."""
 
-    path: Path
-    name: Path  # what the file will be called
+    destination: Destination
     frame: str
     distances: Distances
 
@@ -45,11 +42,10 @@ class NewSkyCatalog:
         longitude_label, latitude_label = ANGLE_LABELS[self.frame]
         return {longitude_label: longitude, latitude_label: latitude, "Z": self.distances.redshift(distance), **others}
 
-    def write(self, batches: Iterable[NamedColumns], empty: NamedColumns, rows: int, comm: Comm) -> None:
+    def write(self, batches: Iterable[NumberedBatch], empty: NamedColumns, rows: int, comm: Comm) -> None:
         """Collective, with as many batches on every rank. `empty` has the columns' types, and `rows` counts all."""
         units = dict.fromkeys(ANGLE_LABELS[self.frame], "deg")
-        writer = partial(new_fits_table, self.path, empty, units, rows, cards={"MAKFORM": FORMAT_VERSION})
-        write_in_turn(self.name, writer, map(as_fits_rows, batches), comm)
+        write_new_table(self.destination, empty, units, rows, {"MAKFORM": FORMAT_VERSION}, batches, comm)
 
 
 def write_randoms(
@@ -61,12 +57,12 @@ def write_randoms(
         positions = selection.draw(seed, start, stop)
         return catalog.columns(positions, {weight_name: selection.weight_at(positions)})
 
-    def own_batches() -> Iterator[NamedColumns]:
+    def own_batches() -> Iterator[NumberedBatch]:
         ranges = row_ranges(count, rows_per_batch(count, BYTES_PER_RANDOM, comm.size))
         for round_start in range(0, len(ranges), comm.size):
             own_number = round_start + comm.rank
             start, stop = ranges[own_number] if own_number < len(ranges) else (0, 0)
-            yield drawn(start, stop)
+            yield start, drawn(start, stop)
 
     catalog.write(own_batches(), drawn(0, 0), count, comm)
 

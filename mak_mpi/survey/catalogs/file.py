@@ -12,11 +12,11 @@ from mpi4py import MPI
 
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.errors import InputError
+from mak_mpi.io.outputs.shared_files import Destination
 from mak_mpi.io.parsing import parsing
 from mak_mpi.io.tables.choice import MissingTable, announce_choice
 from mak_mpi.io.tables.registry import open_table
 from mak_mpi.io.tables.table import Batch, ColumnValues, CopyPlan, Span, Table, TableQuery
-from mak_mpi.io.tables.writing import write_in_turn
 from mak_mpi.parallel.collective import Comm, fail_together, offset_and_total, on_root, reduce_array
 from mak_mpi.points.sky import rotated
 from mak_mpi.survey.catalogs.columns import ColumnChoices, Coordinates, choose_coordinates, has_usual_columns
@@ -295,9 +295,9 @@ class SkyCatalog:
         on_root(self._comm, lambda: self.table.require_rewritable(self._copy_plan(summary)))
 
     def write_moved(
-        self, path: Path, name: Path, summary: CatalogSummary, move: Callable[[SkyRows], np.ndarray]
+        self, destination: Destination, summary: CatalogSummary, move: Callable[[SkyRows], np.ndarray]
     ) -> None:
-        """A copy at `path`, to be called `name`, of the kept rows at the positions that the collective `move` gives."""
+        """Write a copy of the kept rows, at the positions that the collective `move` gives."""
         is_signed = summary.longitude.least < 0
 
         def encoded_batches() -> Iterator[Any]:
@@ -308,4 +308,4 @@ class SkyCatalog:
                     encoded = None if sky_rows.batch is None else sky_rows.batch.encode(sky_rows.keep, new_values)
                 yield encoded
 
-        write_in_turn(name, lambda: self.table.writer(path, self._copy_plan(summary)), encoded_batches(), self._comm)
+        self.table.write_copy(destination, self._copy_plan(summary), encoded_batches(), self._comm)

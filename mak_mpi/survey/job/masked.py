@@ -55,9 +55,9 @@ def draw_randoms(request: SurveyRequest, galaxies: CatalogSet, folder: OutputFol
     sizes = {folder.path / DRAWN: size, folder.path / DRAWN_SHIFTED: size}
     require_disk_space(sizes, comm, "a smaller --randoms-factor")
     count = max(1, round(request.randoms_factor * galaxies.census.count))
-    file = NewSkyCatalog(folder.partial[DRAWN], folder.path / DRAWN, galaxies.frame, request.distances)
+    file = NewSkyCatalog(folder.destination(DRAWN), galaxies.frame, request.distances)
     write_randoms(file, selection, count, request.seed, "WEIGHT", comm)
 
-    drawn = SkyCatalog(file.path, SkyReadOptions(request.distances, is_randoms=True), comm)
-    drawn.label = str(file.name)
+    drawn = SkyCatalog(file.destination.path, SkyReadOptions(request.distances, is_randoms=True), comm)
+    drawn.label = str(file.destination.name)
     return MaskedSurvey(galaxies, drawn, found)

@@ -83,10 +83,10 @@ def write_shifted(
 
     for number, (catalog, summary) in enumerate(galaxies.with_summaries()):
         name = request.shifted_galaxy_names[number]
-        catalog.write_moved(folder.partial[name], folder.path / name, summary, partial(mover.move_galaxies, number))
+        catalog.write_moved(folder.destination(name), summary, partial(mover.move_galaxies, number))
     for number, (catalog, summary) in enumerate(randoms.with_summaries()):
         name = request.shifted_random_names[number]
-        catalog.write_moved(folder.partial[name], folder.path / name, summary, mover.move_randoms)
+        catalog.write_moved(folder.destination(name), summary, mover.move_randoms)
 
     displacements.save(folder.partial[DISPLACEMENTS], galaxies.frame, request.method)
     whole_slice = flow_slice.total(comm)

@@ -7,11 +7,12 @@ import numpy as np
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.io.outputs.folder import OutputFolder
 from mak_mpi.io.outputs.space import require_disk_space
+from mak_mpi.io.tables.fits import NamedColumns
 from mak_mpi.io.tables.table import BATCH_ROWS, row_ranges
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.route import Route
 from mak_mpi.points.sky import distance_of
-from mak_mpi.survey.catalogs.drawn import BYTES_PER_RANDOM, NamedColumns, NewSkyCatalog, write_randoms
+from mak_mpi.survey.catalogs.drawn import BYTES_PER_RANDOM, NewSkyCatalog, NumberedBatch, write_randoms
 from mak_mpi.survey.mocks.observe import MockPlan, MockSurvey, selection_of_mock
 from mak_mpi.survey.mocks.sizing import BYTES_PER_SORTED_GALAXY, FEWER_GALAXIES, FEWER_RANDOMS, require_mock_memory
 
@@ -32,7 +33,7 @@ def require_room_to_write(plan: MockPlan, factor: float, folder: OutputFolder, c
 
 
 def _new_catalog(folder: OutputFolder, name: str, distances: Distances) -> NewSkyCatalog:
-    return NewSkyCatalog(folder.partial[name], folder.path / name, "equatorial", distances)
+    return NewSkyCatalog(folder.destination(name), "equatorial", distances)
 
 
 def _in_order_of_distance(mock: MockSurvey, comm: Comm) -> list[np.ndarray]:
@@ -61,15 +62,13 @@ def write_mock_galaxies(mock: MockSurvey, folder: OutputFolder, distances: Dista
         }
         return catalog.columns(positions[start:stop], others)
 
-    no_rows = columns(0, 0)
+    def own_batches() -> Iterator[NumberedBatch]:
+        """The ranks' shells follow each other in the file. A rank with a smaller shell ends with empty batches."""
+        rows_on_lower_ranks = sum(counts[: comm.rank])
+        for start, stop in row_ranges(max(counts), BATCH_ROWS):
+            yield rows_on_lower_ranks + start, columns(start, stop)
 
-    def own_batches() -> Iterator[NamedColumns]:
-        """The ranks' shells follow each other in the file, so in each round only one rank has rows."""
-        for rank, count in enumerate(counts):
-            for start, stop in row_ranges(count, BATCH_ROWS):
-                yield columns(start, stop) if rank == comm.rank else no_rows
-
-    catalog.write(own_batches(), no_rows, sum(counts), comm)
+    catalog.write(own_batches(), columns(0, 0), sum(counts), comm)
     return sum(counts)
 
 
