@@ -18,14 +18,14 @@ from setuptools import Extension, setup
 
 PACKAGE = "mak_mpi._kernels"
 # These are compiled once per instruction set; mak_mpi._kernels chooses between the builds at run time.
-VECTORISED = {"cells", "deposit", "ordering"}
+VECTORISED = {"angles", "cells", "deposit", "ordering"}
 INSTRUCTION_SETS = {"portable": []}  # slowest first
 if platform.machine().lower() in ("x86_64", "amd64"):
     INSTRUCTION_SETS["avx2"] = ["-mavx2", "-mfma", "-mbmi", "-mbmi2", "-mpopcnt"]
     INSTRUCTION_SETS["avx512"] = [*INSTRUCTION_SETS["avx2"], "-mavx512f", "-mavx512dq", "-mavx512bw", "-mavx512vl"]
 SOURCE_ROOT = Path("cython")
 # A source names the headers and declarations of any of these folders without a path.
-SOURCE_FOLDERS = [str(SOURCE_ROOT / name) for name in ("cells", "multigrid", "mesh")]
+SOURCE_FOLDERS = [str(SOURCE_ROOT / name) for name in ("catalogs", "cells", "multigrid", "mesh")]
 C_SOURCES = {
     "cells": ["cells/walk_single.c", "cells/walk_centred.c", "cells/walk_double.c"],
     "deposit": ["mesh/walk_solids.c", "mesh/pieces.c"],

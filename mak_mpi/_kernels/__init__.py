@@ -13,9 +13,12 @@ from mak_mpi.checks import require_choice
 from mak_mpi.errors import MakError
 
 # Extension modules, declared for type checkers.
+crc: ModuleType
 laplacian: ModuleType
 painting: ModuleType
+records: ModuleType
 scaling: ModuleType
+spline: ModuleType
 
 
 @cache
@@ -40,5 +43,5 @@ def instruction_set() -> str:
 
 
 def vectorised(name: str) -> ModuleType:
-    """The module cells, deposit or ordering, from the build in use."""
+    """The module angles, cells, deposit or ordering, from the build in use."""
     return import_module(f"{__name__}.{instruction_set()}.{name}")

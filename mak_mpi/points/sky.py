@@ -4,15 +4,15 @@ from functools import cache
 
 import numpy as np
 
+from mak_mpi._kernels import vectorised
+
 FRAMES = ("equatorial", "galactic")
 SQUARE_DEGREES_PER_STERADIAN = (180 / np.pi) ** 2
 
 
 def to_cartesian(longitude: np.ndarray, latitude: np.ndarray, distance: np.ndarray | float) -> np.ndarray:
-    around = np.radians(longitude)
-    up = np.radians(latitude)
-    across = distance * np.cos(up)
-    return np.column_stack([across * np.cos(around), across * np.sin(around), distance * np.sin(up)])
+    columns = (np.ascontiguousarray(each, np.float64) for each in np.broadcast_arrays(longitude, latitude, distance))
+    return vectorised("angles").to_cartesian(*columns)
 
 
 def distance_of(positions: np.ndarray) -> np.ndarray:
@@ -21,11 +21,8 @@ def distance_of(positions: np.ndarray) -> np.ndarray:
 
 def to_sky(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Longitude in [0, 360), latitude and distance."""
-    x, y, z = positions.T
-    longitude = np.degrees(np.arctan2(y, x)) % 360
-    longitude[longitude == 360] = 0  # -1e-20 % 360
-    latitude = np.degrees(np.arctan2(z, np.hypot(x, y)))
-    return longitude, latitude, distance_of(positions)
+    longitude, latitude, distance = vectorised("angles").to_sky(np.ascontiguousarray(positions, np.float64))
+    return longitude, latitude, distance
 
 
 def direction_of(positions: np.ndarray) -> np.ndarray:

@@ -5,7 +5,6 @@ At the end every byte is flushed, and read back from the server against its chec
 """
 
 import os
-import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import groupby
@@ -14,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mak_mpi._kernels import crc
 from mak_mpi.io.faults import not_as_written
 from mak_mpi.io.outputs import blocks
 from mak_mpi.io.outputs.checksums import ByteRun
@@ -93,7 +93,7 @@ class SharedFiles:
                     part = run.data[first : first + PART_BYTES].data
                     start = run.start % FILE_SPACING + first
                     _write_all(descriptor, part, start)
-                    self._written.append(_WrittenPart(file_number, start, len(part), zlib.crc32(part)))
+                    self._written.append(_WrittenPart(file_number, start, len(part), crc.crc32(part)))
             blocks.drop_cache(descriptor)  # which also sets the disk to work, while we make the next batch
 
     def write(self, runs: Iterable[ByteRun], file_number: int = 0) -> None:
@@ -117,7 +117,7 @@ class SharedFiles:
                 for part in parts_in_file:
                     file.seek(part.start)
                     length = file.readinto(buffer[: part.length])
-                    if length != part.length or zlib.crc32(buffer[:length]) != part.checksum:
+                    if length != part.length or crc.crc32(buffer[:length]) != part.checksum:
                         raise not_as_written(self._name)
 
     def finish(self) -> None:
