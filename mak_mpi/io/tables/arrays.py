@@ -137,6 +137,15 @@ def require_columns(path: Path, arrays: Mapping[str, Array], widths: Mapping[str
             raise InputError(f"{path} lacks the column {name} of its set's other files. Keep each set apart.")
 
 
+def copy_of_kept(rows: np.ndarray, keep: np.ndarray) -> np.ndarray:
+    """rows[keep], which for records is several times slower."""
+    if rows.dtype.hasobject or not rows.flags.c_contiguous or not rows.size:
+        return rows[keep]
+    row_bytes = rows.reshape(len(rows), -1).view(np.uint8)
+    kept = row_bytes.copy() if keep.all() else row_bytes.compress(keep, axis=0)
+    return kept.view(rows.dtype).reshape(len(kept), *rows.shape[1:])
+
+
 def replace_column(rows: np.ndarray, place: int, values: np.ndarray) -> None:
     """In place, and in the type of `rows`: integers are rounded."""
     values = rounded_to(rows.dtype, values)
@@ -167,10 +176,14 @@ class OpenFile:
     encode
         `encode(start, stop, keep, new_values)` gives what `write_copy` takes: those of the rows from `start`
         to `stop` for which `keep` is true, with some columns replaced. The result must pickle.
+    read_together
+        A format may offer `read_together(start, stop, columns)`, if it reads several faster than one by one. It gives
+        those of them that it can, as float64.
     """
 
     arrays: dict[str, Array]
     encode: Callable[[int, int, np.ndarray, NewValues], Any]
+    read_together: Callable[[int, int, list[TableColumn]], NewValues] = lambda *_: {}
 
 
 class ArrayTable(Table):
@@ -253,8 +266,11 @@ class ArrayTable(Table):
                 for name in widths:
                     open_now[span.file].arrays[name].check()
             opened = open_now[span.file]
-            matrices = {name: _float_matrix(opened.arrays[name], span) for name in widths}
-            values = {number: matrices[column.array][:, column.place] for number, column in columns.items()}
+            found = opened.read_together(span.start, span.stop, list(columns.values()))
+            other_arrays = dict.fromkeys(column.array for column in columns.values() if column not in found)
+            matrices = {name: _float_matrix(opened.arrays[name], span) for name in other_arrays}
+            found |= {each: matrices[each.array][:, each.place] for each in columns.values() if each not in found}
+            values = {number: found[column] for number, column in columns.items()}
             return Batch(values, partial(self._encode, opened, span))
 
         with ExitStack() as closing:

@@ -21,9 +21,9 @@ from mak_mpi.io.outputs.checksums import ByteRun, bytes_of
 from mak_mpi.io.outputs.shared_files import Destination, SharedFiles, run_of
 from mak_mpi.io.outputs.streams import from_root, write_stream
 from mak_mpi.io.parsing import other_layout, require_bytes, truncated
-from mak_mpi.io.tables.arrays import Array, ArrayTable, NewValues, OpenFile, labels_of
+from mak_mpi.io.tables.arrays import Array, ArrayTable, NewValues, OpenFile, TableColumn, copy_of_kept, labels_of
 from mak_mpi.io.tables.choice import MissingTable, choose_table, listed
-from mak_mpi.io.tables.fits_fields import FitsField, ascii_fields, binary_fields, with_new_values
+from mak_mpi.io.tables.fits_fields import FitsField, ascii_fields, binary_fields, plain_reals, with_new_values
 from mak_mpi.io.tables.table import CopyPlan, Table, TableQuery
 from mak_mpi.parallel.collective import Comm, on_root
 
@@ -238,11 +238,16 @@ class FitsTable(ArrayTable):
             return self._raw_rows(stream, start, stop)
 
         def encode(start: int, stop: int, keep: np.ndarray, new_values: NewValues) -> np.ndarray:
-            return self._encoded(raw_rows(start, stop)[keep], new_values)
+            return self._encoded(copy_of_kept(raw_rows(start, stop), keep), new_values)
+
+        def read_together(start: int, stop: int, columns: list[TableColumn]) -> NewValues:
+            plain = [column for column in columns if self._fields[column.array].is_plain_real]
+            places = [(self._fields[column.array], column.place) for column in plain]
+            return dict(zip(plain, plain_reals(raw_rows(start, stop), places), strict=True))
 
         with open_content(file) as stream:
             arrays = {name: _array_of(file, field, self._rows, raw_rows) for name, field in self._fields.items()}
-            yield OpenFile(arrays, encode)
+            yield OpenFile(arrays, encode, read_together)
 
     def _replaced_fields(self, plan: CopyPlan) -> set[FitsField]:
         return {self._fields[self.columns[number].array] for number in plan.replaced}

@@ -5,12 +5,13 @@ Rows come as a one-dimensional array of raw records. A field's value is zero + s
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from mak_mpi._kernels import records
 from mak_mpi.io.tables.arrays import replace_column
 
 BINARY_NUMBERS = "BIJKED"  # the letters of TFORM
@@ -40,6 +41,11 @@ class FitsField(ABC):
     @property
     def is_scaled(self) -> bool:
         return self.scale != 1 or self.zero != 0
+
+    @property
+    def is_plain_real(self) -> bool:
+        """Whether it stores its values themselves, as binary floating-point numbers."""
+        return self.stored_type.base.kind == "f" and not self.is_scaled
 
     @property
     @abstractmethod
@@ -108,7 +114,7 @@ class BinaryField(FitsField):
 
     def replace(self, rows: np.ndarray, place: int, values: np.ndarray) -> None:
         if not self._is_unsigned:
-            replace_column(self.stored(rows), place, self.unscaled(values))
+            replace_column(self.stored(rows), place, self.unscaled(values) if self.is_scaled else values)
             return
         unsigned = self.values(rows)
         replace_column(unsigned, place, values)
@@ -220,6 +226,13 @@ def ascii_fields(columns: Any) -> dict[str, FitsField]:
             is_integer=column.format.format in "IJ",
         )
     return fields
+
+
+def plain_reals(rows: np.ndarray, places: Sequence[tuple[FitsField, int]]) -> np.ndarray:
+    """(places, rows) in double precision, from one pass over the rows. Each field `is_plain_real`."""
+    sizes = np.array([field.stored_type.base.itemsize for field, _ in places], np.int64)
+    starts = np.array([field.start + place * field.stored_type.base.itemsize for field, place in places], np.int64)
+    return records.real_columns(rows.view(np.uint8).reshape(len(rows), rows.itemsize), starts, sizes)
 
 
 def with_new_values(rows: np.ndarray, new_values: Mapping[FitsField, Mapping[int, np.ndarray]]) -> np.ndarray:

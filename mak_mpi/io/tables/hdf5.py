@@ -16,7 +16,7 @@ from mak_mpi.errors import InputError
 from mak_mpi.io.hdf5 import load_filters, open_hdf5, readable_attributes, require_stored
 from mak_mpi.io.outputs.shared_files import Destination
 from mak_mpi.io.tables import pandas_frames
-from mak_mpi.io.tables.arrays import ArrayTable, NewValues, OpenFile, lies_sideways, replace_column
+from mak_mpi.io.tables.arrays import ArrayTable, NewValues, OpenFile, copy_of_kept, lies_sideways, replace_column
 from mak_mpi.io.tables.hdf5_arrays import DatasetReader, dtype_of, member_path, rows_along
 from mak_mpi.io.tables.hdf5_copy import Hdf5Copy, Hdf5CopyPlan, file_options
 from mak_mpi.io.tables.hdf5_references import Identity, holds_references, identity_of, portable
@@ -125,7 +125,7 @@ class Hdf5Table(ArrayTable):
             return rows_along(axis, file, opened[name], start, stop)
 
         def encode(start: int, stop: int, keep: np.ndarray, new_values: NewValues) -> dict[str, np.ndarray]:
-            kept = {name: rows_of(name, start, stop)[keep] for name in self._row_axes}
+            kept = {name: copy_of_kept(rows_of(name, start, stop), keep) for name in self._row_axes}
             for column, values in new_values.items():
                 where = self._storage[column.array]
                 replace_column(where.view(kept[self._first_name[where.dataset]]), column.place, values)

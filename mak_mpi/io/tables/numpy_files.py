@@ -20,6 +20,7 @@ from mak_mpi.io.tables.arrays import (
     ArrayTable,
     NewValues,
     OpenFile,
+    copy_of_kept,
     fields_of,
     labels_of,
     numbered_batches,
@@ -64,7 +65,7 @@ class NpyTable(ArrayTable):
     @contextmanager
     def open_file(self, file: Path) -> Iterator[OpenFile]:
         def encode(start: int, stop: int, keep: np.ndarray, new_values: NewValues) -> dict[str, np.ndarray]:
-            kept = whole.rows(start, stop)[keep]
+            kept = copy_of_kept(whole.rows(start, stop), keep)
             for column, values in new_values.items():
                 _replace(kept, column.array, column.place, values)
             return {"": kept}
@@ -195,7 +196,7 @@ class NpzTable(ArrayTable):
             return streams.enter_context(archive.open(self._members[name].filename))
 
         def encode(start: int, stop: int, keep: np.ndarray, new_values: NewValues) -> dict[str, np.ndarray]:
-            kept = {name: array.rows(start, stop)[keep] for name, array in wholes.items()}
+            kept = {name: copy_of_kept(array.rows(start, stop), keep) for name, array in wholes.items()}
             for column, values in new_values.items():
                 _replace(kept[member_with[column.array]], column.array, column.place, values)
             return kept

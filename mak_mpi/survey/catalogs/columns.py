@@ -74,7 +74,11 @@ class Coordinates:
     warnings: Sequence[str] = ()
 
     def plain(self, values: ColumnValues) -> np.ndarray:
-        return np.column_stack([values[number] for number in self.numbers]) * self.factors
+        """(rows, 3), with each column in one piece."""
+        columns = np.empty((3, len(values[self.numbers[0]])))
+        for column, number, factor in zip(columns, self.numbers, self.factors, strict=True):
+            np.multiply(values[number], factor, out=column)
+        return columns.T
 
     def redshifts(self, plain: np.ndarray, distances: Distances) -> np.ndarray:
         if self.kind == "cartesian":
@@ -84,7 +88,7 @@ class Coordinates:
 
     def positions(self, plain: np.ndarray, distances: Distances) -> np.ndarray:
         if self.kind == "cartesian":
-            return plain
+            return np.ascontiguousarray(plain)
         longitude, latitude, radial = plain.T
         distance = radial if self.radial == "distance" else distances.distance(radial)
         return to_cartesian(longitude, latitude, distance)
@@ -94,14 +98,14 @@ class Coordinates:
             return list(positions.T)
         longitude, latitude, distance = to_sky(positions)
         if is_signed:
-            longitude = (longitude + 180) % 360 - 180
+            longitude = longitude - 360 * (longitude >= 180)
         radial = distance if self.radial == "distance" else distances.redshift(distance)
         return [longitude, latitude, radial]
 
     def stored(self, positions: np.ndarray, distances: Distances, is_signed: bool) -> ColumnValues:
         """The columns' values for these positions. `is_signed` longitudes run from -180 degrees, and others from 0."""
         columns = zip(self.numbers, self._plain_columns(positions, distances, is_signed), self.factors, strict=True)
-        return {number: plain / factor for number, plain, factor in columns}
+        return {number: plain if factor == 1 else plain / factor for number, plain, factor in columns}
 
 
 class _Kind(NamedTuple):
