@@ -29,7 +29,12 @@ def rewrite(source, target, keep, new_columns, comm):
     table = on_root(comm, lambda: open_survey(source))
     numbers = [table.labels.index(name) for name in new_columns]
     plan = CopyPlan(int(keep.sum()), not keep.all(), numbers)
-    on_root(comm, lambda: table.require_rewritable(plan))
+    imprecise = table.imprecise_columns(numbers)
+    with table.reader(numbers) as read:
+        batches_of_values = [read(span).values for span in table.spans(1)] if imprecise else []
+    for number, column in imprecise.items():
+        column.add(np.concatenate([values[number] for values in batches_of_values])[keep])
+    on_root(comm, lambda: table.require_rewritable(plan, imprecise.values()))
     spans = table.spans(comm.size)
     old_columns = np.zeros((len(numbers), len(keep)))
 

@@ -17,7 +17,8 @@ from mak_mpi.cosmology.distances import Distances
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.doctor.libraries import LIBRARIES
 from mak_mpi.parallel.collective import on_root
-from mak_mpi.survey.catalogs.file import SkyCatalog, SkyReadOptions
+from mak_mpi.survey.catalogs.file import SkyCatalog
+from mak_mpi.survey.catalogs.opening import SkyReadOptions
 
 
 def sky_table(count=500):

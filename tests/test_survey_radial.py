@@ -12,7 +12,8 @@ from mak_mpi.cosmology.growth import Background
 from mak_mpi.errors import InputError
 from mak_mpi.io.tables import table as table_layer
 from mak_mpi.survey.catalogs.columns import ColumnChoices
-from mak_mpi.survey.catalogs.file import SkyCatalog, SkyReadOptions
+from mak_mpi.survey.catalogs.file import SkyCatalog
+from mak_mpi.survey.catalogs.opening import SkyReadOptions
 
 QUICK = ["--bias", 2, "--growth-rate", 0.7, "--method", "standard", "--nmesh", 16]
 LIGHT_SPEED = 299792.458

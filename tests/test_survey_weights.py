@@ -9,7 +9,7 @@ from astropy.table import Table
 from support import call
 from surveys import sky_points
 
-from mak_mpi.survey.catalogs.file import open_sky_table
+from mak_mpi.survey.catalogs.opening import open_sky_table
 from mak_mpi.survey.catalogs.weights import choose_weights
 
 QUICK = ["--bias", 2, "--growth-rate", 0.7, "--method", "standard", "--nmesh", 16]

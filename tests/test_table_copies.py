@@ -211,6 +211,16 @@ def test_integers_that_fill_their_range_are_refused_before_the_solve(name, tmp_p
     assert "would not fit its type, int16" in capsys.readouterr().err
 
 
+def test_with_a_range_of_redshift_the_kept_rows_decide_whether_integers_fit(tmp_path, capsys, request):
+    def write(path):
+        WRITERS["npy"](path, SKY | {"CZ": np.minimum(SKY["CZ"], 32767).astype(np.int16)})
+
+    assert survey(tmp_path, MPI.COMM_SELF, write, "--zrange", 0.05, 0.1) == 0
+    request.getfixturevalue("no_solve")
+    assert survey(tmp_path, MPI.COMM_SELF, write, "--zrange", 0.06, 0.11, "--overwrite") == 2
+    assert "would not fit its type, int16" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize("name", WRITERS)
 def test_a_value_that_passes_its_type_s_range_is_never_clipped(name, tmp_path):
     WRITERS[name](tmp_path / "g", SKY | {"CZ": SKY["CZ"].astype(np.uint16)})

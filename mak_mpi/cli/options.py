@@ -9,7 +9,7 @@ from typing import Any
 from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.atomic import require_writable
 from mak_mpi.io.outputs.clearing import clear_beside
-from mak_mpi.io.outputs.hdf5_output import require_shared_space
+from mak_mpi.io.outputs.hdf5_output import require_shared_folder
 from mak_mpi.io.outputs.reservation import reserved
 from mak_mpi.io.simulations.read import Catalog, read_catalog
 from mak_mpi.io.simulations.registry import files_read
@@ -120,7 +120,7 @@ def check_output(arguments: argparse.Namespace, comm: Comm, inputs: Iterable[Any
     on_root(comm, lambda: require_output_writable(arguments, arguments.overwrite, inputs))
     reserve_output(arguments, comm)
     if shared:
-        require_shared_space(arguments.output, 0, comm)
+        require_shared_folder(arguments.output, comm)
 
 
 def add_box(parser: Any, what: str, required: bool = False) -> None:

@@ -14,7 +14,7 @@ from mak_mpi.io.text.distance_table import read_distance_table
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log, warn
 from mak_mpi.survey.catalogs.columns import COORDINATES, DEGREES_IN, ColumnChoices
-from mak_mpi.survey.catalogs.file import PartnerFiles, SkyReadOptions
+from mak_mpi.survey.catalogs.opening import PartnerFiles, SkyReadOptions
 from mak_mpi.survey.catalogs.radial import RADIAL
 from mak_mpi.survey.catalogs.weights import RULES
 from mak_mpi.survey.geometry import SurveyBoxOptions

@@ -173,6 +173,11 @@ def require_shared_space(path: Path, size: float, comm: Comm) -> None:
             synchronise(partial)
 
 
+def require_shared_folder(path: Path, comm: Comm) -> None:
+    """Collective. Check only that every rank can write beside `path`."""
+    require_shared_space(path, 0, comm)
+
+
 def _make_way(path: Path, overwrite: bool) -> None:
     require_writable(path, overwrite)
     if not is_reserved(path):  # a command clears its outputs' partials as it reserves them

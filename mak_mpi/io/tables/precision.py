@@ -57,6 +57,12 @@ class ImpreciseColumn:
             self.greatest = max(self.greatest, float(values.max()))
             self.typical = max(self.typical, float(np.median(np.abs(values))))
 
+    def add_column(self, other: "ImpreciseColumn") -> None:
+        """Take in the same column's other rows."""
+        self.least = min(self.least, other.least)
+        self.greatest = max(self.greatest, other.greatest)
+        self.typical = max(self.typical, other.typical)
+
     @property
     def is_coarse(self) -> bool:
         return self.dtype.kind == "f" or self.typical < FEWEST_STEPS

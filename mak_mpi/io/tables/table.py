@@ -6,7 +6,7 @@ values, and writes them to their place in the copy. So no rank ever holds a whol
 
 import pickle
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -95,7 +95,7 @@ class CopyPlan:
 
 
 class Table(ABC):
-    """One table of a file or a folder. Rank 0 finds it and hands it out, so it must pickle and holds no file open.
+    """One table of a file or a folder. One rank finds it and hands it out, so it must pickle and holds no file open.
 
     Attributes
     ----------
@@ -138,26 +138,18 @@ class Table(ABC):
     def try_writer(self, encoded: Any, plan: CopyPlan) -> None:  # noqa: B027 (many writers only append bytes)
         """Write one encoded batch to a copy in memory, which leaves out the bulk of the file."""
 
-    def _imprecise_columns(self, numbers: Sequence[int]) -> list[ImpreciseColumn]:
-        """Those among these, for which the whole table is read."""
-        columns = {
+    def imprecise_columns(self, numbers: Sequence[int]) -> dict[int, ImpreciseColumn]:
+        """Those among these whose type may not hold a shift. The values of the rows to copy are still to be added."""
+        return {
             number: ImpreciseColumn(self.labels[number] or f"column {number}", self.stored_type(number))
             for number in numbers
             if is_imprecise(self.stored_type(number))
         }
-        if columns:
-            with self.reader(list(columns)) as read:
-                for span in self.spans(ranks=1):
-                    for number, values in read(span).values.items():
-                        columns[number].add(values)
-        return list(columns.values())
 
-    def _check_precision(self, plan: CopyPlan) -> None:
-        columns = self._imprecise_columns(plan.replaced)
-        if not plan.drops_rows:  # or else the extremes may be in rows that go
-            # Unsigned distances and longitudes stay positive, but Cartesian positions need not.
-            are_all_unsigned = all(self.stored_type(number).kind == "u" for number in plan.replaced)
-            require_headroom(self.path, columns, may_turn_negative=are_all_unsigned)
+    def _check_precision(self, plan: CopyPlan, columns: Collection[ImpreciseColumn]) -> None:
+        # Unsigned distances and longitudes stay positive, but Cartesian positions need not.
+        are_all_unsigned = all(self.stored_type(number).kind == "u" for number in plan.replaced)
+        require_headroom(self.path, columns, may_turn_negative=are_all_unsigned)
         announce(rounding_note(self.path, columns))
 
     @abstractmethod
@@ -176,11 +168,11 @@ class Table(ABC):
         if keep.any():
             self.try_writer(arrived, replace(plan, rows=int(keep.sum())))
 
-    def require_rewritable(self, plan: CopyPlan) -> None:
+    def require_rewritable(self, plan: CopyPlan, imprecise: Collection[ImpreciseColumn]) -> None:
         """For one rank, before the long work starts. Raise an InputError if no sound copy can be made."""
         with parsing(self.path):
             self.require_copyable(plan)
-            self._check_precision(plan)
+            self._check_precision(plan, imprecise)
             try:
                 self._try_rewriting(plan)
             except MakError:

@@ -11,7 +11,8 @@ from mak_mpi.io.labels import find_triple, has_positions, names_of, sky_names
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import warn
 from mak_mpi.survey.catalogs.columns import has_usual_columns
-from mak_mpi.survey.catalogs.file import SkyCatalog, SkyReadOptions, ValueRange, open_sky_table
+from mak_mpi.survey.catalogs.file import SkyCatalog, ValueRange
+from mak_mpi.survey.catalogs.opening import SkyReadOptions, open_sky_table
 from mak_mpi.survey.catalogs.radial import radial_numbers
 from mak_mpi.survey.selection.census import Census
 from mak_mpi.survey.selection.healpix_file import is_healpix_file, read_healpix_map

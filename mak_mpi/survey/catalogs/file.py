@@ -1,61 +1,28 @@
 """A survey's catalogue file as checked positions and weights, one batch per rank at a time, and its shifted copy."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field
-from functools import partial
+from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
-from mak_mpi.cosmology.distances import Distances
 from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.shared_files import Destination
 from mak_mpi.io.parsing import parsing
-from mak_mpi.io.tables.choice import MissingTable, announce_choice
-from mak_mpi.io.tables.registry import open_table
-from mak_mpi.io.tables.table import Batch, ColumnValues, CopyPlan, Span, Table, TableQuery
+from mak_mpi.io.tables.precision import ImpreciseColumn
+from mak_mpi.io.tables.table import Batch, ColumnValues, CopyPlan
 from mak_mpi.parallel.collective import Comm, fail_together, offset_and_total, on_root, reduce_array
 from mak_mpi.points.sky import rotated
-from mak_mpi.survey.catalogs.columns import ColumnChoices, Coordinates, choose_coordinates, has_usual_columns
-from mak_mpi.survey.catalogs.radial import RadialContext
-from mak_mpi.survey.catalogs.weights import choose_weights
+from mak_mpi.survey.catalogs.opening import CatalogLayout, SkyReadOptions, find_layouts
 from mak_mpi.survey.geometry import Bounds
 from mak_mpi.survey.selection.census import Census
 
 ANGLE_ROUNDING = 1e-5  # by which an angle in single precision may pass its limit
+POLE = 90 + ANGLE_ROUNDING
 HOURS = 24
-
-
-class PartnerFiles(NamedTuple):
-    """The randoms that go with some galaxies, or the galaxies that go with some randoms, and their --columns."""
-
-    paths: Sequence[Path] = ()
-    columns: Sequence[str] | None = None
-
-
-@dataclass(frozen=True)
-class SkyReadOptions:
-    """How to read a file.
-
-    Attributes
-    ----------
-    partners
-        They help to tell one survey's rule for weights from another's.
-    asks_for_radial
-        Whether to refuse a file with two plausible radial columns. This is for files that no run has read yet.
-    """
-
-    distances: Distances
-    choices: ColumnChoices = field(default_factory=ColumnChoices)
-    weights: Sequence[str] | None = None
-    dataset: str | None = None
-    zrange: tuple[float, float] | None = None
-    is_randoms: bool = False
-    partners: PartnerFiles = field(default_factory=PartnerFiles)
-    asks_for_radial: bool = False
 
 
 @dataclass
@@ -93,6 +60,7 @@ class CatalogSummary:
     latitude: ValueRange
     radial: ValueRange
     weight: ValueRange
+    imprecise: list[ImpreciseColumn]  # the coordinates whose type may not hold a shift, with their stored values
 
 
 class _Extremes:
@@ -111,45 +79,6 @@ class _Extremes:
         return reduce_array(comm, self._low, MPI.MIN), reduce_array(comm, self._high, MPI.MAX)
 
 
-def open_sky_table(path: Path, dataset: str | None, columns: Sequence[str] | None = None) -> Table:
-    """For one rank. The table that a survey would read, given this --dataset and these --columns."""
-    query = TableQuery(is_survey=True, has_usual_names=has_usual_columns, dataset=dataset, columns=columns)
-    return open_table(path, query)
-
-
-def _open_for_role(path: Path, dataset: str | None, columns: Sequence[str] | None, is_randoms: bool) -> Table:
-    """One --dataset serves all files, so randoms that lack that table are read if they leave no choice."""
-    try:
-        return open_sky_table(path, dataset, columns)
-    except MissingTable:
-        if not is_randoms:
-            raise
-        with suppress(InputError):
-            table = open_sky_table(path, None, columns)
-            if not table.choice_note:
-                table.choice_note = f"{path} has no table {dataset}, so its only table of coordinates is read."
-                return table
-        raise
-
-
-def _partner_tables(options: SkyReadOptions) -> Iterator[Table]:
-    for path in options.partners.paths:
-        with suppress(InputError):  # it is reported when that file's own turn comes
-            yield _open_for_role(path, options.dataset, options.partners.columns, not options.is_randoms)
-
-
-def _table_and_spans(path: Path, options: SkyReadOptions, ranks: int) -> tuple[Table, list[Span]]:
-    table = _open_for_role(path, options.dataset, options.choices.columns, options.is_randoms)
-    announce_choice(table)
-    with parsing(path):
-        return table, table.spans(ranks)
-
-
-def _coordinates_of(table: Table, options: SkyReadOptions) -> Coordinates:
-    context = RadialContext(options.distances, options.zrange, options.is_randoms, options.asks_for_radial)
-    return choose_coordinates(table, options.choices, context)
-
-
 class SkyCatalog:
     """One catalogue of a survey, read as positions and weights. Making one is collective, like its public methods.
 
@@ -163,15 +92,14 @@ class SkyCatalog:
         Doubts about how the file is understood, for the caller to show. `scan` may add to them.
     """
 
-    def __init__(self, path: Path, options: SkyReadOptions, comm: Comm) -> None:
+    def __init__(self, path: Path, options: SkyReadOptions, comm: Comm, layout: CatalogLayout | None = None) -> None:
         self.path = path
         self.label = str(path)
         self._options = options
         self._comm = comm
-        self.table, self._spans = on_root(comm, lambda: _table_and_spans(path, options, comm.size))
-        self.coordinates = on_root(comm, lambda: _coordinates_of(self.table, options))
-        partners = partial(_partner_tables, options)
-        self.weights = on_root(comm, lambda: choose_weights(self.table, options.weights, options.is_randoms, partners))
+        if layout is None:
+            (layout,) = find_layouts([(path, options)], comm)
+        self.table, self._spans, self.coordinates, self.weights = layout
         self.warnings = [*self.coordinates.warnings, *self.weights.warnings]
         self._column_numbers = self.coordinates.numbers + self.weights.numbers
         self._own_frame = "galactic" if self.coordinates.kind == "galactic" else "equatorial"
@@ -183,10 +111,12 @@ class SkyCatalog:
             raise InputError(f"row {rows[bad]} (counted from 0) of {self.path} has {fault}: {values[bad]}. {remedy}.")
 
     def _check_coordinates(self, plain: np.ndarray, rows: np.ndarray) -> None:
-        self._require(np.isfinite(plain).all(axis=1), rows, plain, "a NaN or an infinity", "Correct or remove that row")
+        if not np.isfinite(plain).all():
+            is_finite = np.isfinite(plain).all(axis=1)
+            self._require(is_finite, rows, plain, "a NaN or an infinity", "Correct or remove that row")
         if self.coordinates.kind != "cartesian":
             _, latitude, _ = plain.T
-            is_possible = np.abs(latitude) <= 90 + ANGLE_ROUNDING
+            is_possible = (latitude >= -POLE) & (latitude <= POLE)
             remedy = "RA and Dec may be swapped: check --columns and the units"
             self._require(is_possible, rows, latitude, "a latitude beyond 90 degrees", remedy)
 
@@ -196,13 +126,13 @@ class SkyCatalog:
         remedy = "Cut such rows with --zrange, or check --columns; for cz or distances, give --radial"
         self._require((lowest <= z) & (z <= highest), rows, z, f"a redshift outside {lowest:g} to {highest:g}", remedy)
 
-    def _checked_weights(self, values: ColumnValues, keep: np.ndarray, kept_rows: np.ndarray) -> np.ndarray:
+    def _checked_weights(self, values: ColumnValues, rows: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore", over="ignore"):
-            weights = self.weights.of(values, len(keep))[keep]
-        self._require(np.isfinite(weights), kept_rows, weights, "a weight that is NaN or infinite", "Correct that row")
-        terms = [values[number][keep] for number in self.weights.numbers]  # two negative ones would hide each other
+            weights = self.weights.of(values, len(rows))
+        self._require(np.isfinite(weights), rows, weights, "a weight that is NaN or infinite", "Correct that row")
+        terms = [values[number] for number in self.weights.numbers]  # two negative ones would hide each other
         for column in [weights, *terms]:
-            self._require(column >= 0, kept_rows, column, "a negative weight", "Correct that row, or check --weights")
+            self._require(column >= 0, rows, column, "a negative weight", "Correct that row, or check --weights")
         return weights
 
     def _is_in_range(self, z: np.ndarray) -> np.ndarray:
@@ -215,15 +145,19 @@ class SkyCatalog:
         distances = self._options.distances
         values = dict.fromkeys(self._column_numbers, np.empty(0)) if batch is None else batch.values
         plain = self.coordinates.plain(values)
-        rows = first_row + np.arange(len(plain))
+        rows = np.arange(first_row, first_row + len(plain))
         self._check_coordinates(plain, rows)
 
         z = self.coordinates.redshifts(plain, distances)
         keep = self._is_in_range(z)
-        plain = plain[keep]
-        rows = rows[keep]
-        self._check_redshifts(z[keep], rows)
-        weights = self._checked_weights(values, keep, rows)
+        if not keep.all():
+            places = np.flatnonzero(keep)  # taking these is several times faster than indexing with `keep`
+            plain = plain.T.take(places, axis=1).T
+            rows = first_row + places
+            z = z.take(places)
+            values = {number: values[number].take(places) for number in self.weights.numbers}
+        self._check_redshifts(z, rows)
+        weights = self._checked_weights(values, rows)
         positions = rotated(self.coordinates.positions(plain, distances), self._own_frame, self.frame)
         return SkyRows(positions, weights, rows, plain, keep, batch)
 
@@ -267,12 +201,16 @@ class SkyCatalog:
         """Check every row, and add the kept ones to the census."""
         positions = _Extremes(3)
         others = _Extremes(4)  # the plain coordinates and the weight
+        imprecise = self.table.imprecise_columns(self.coordinates.numbers)
         rows_here = 0
         kept_here = 0
         for batch in self.batches():
             census.add(batch.positions, batch.weights)
             positions.add(list(batch.positions.T))
             others.add([*batch.plain.T, batch.weights])
+            for number, column in imprecise.items():
+                if batch.batch is not None:
+                    column.add(batch.batch.values[number][batch.keep])
             rows_here += len(batch.keep)
             kept_here += len(batch.rows)
         rows = self._comm.allreduce(rows_here)
@@ -285,14 +223,18 @@ class SkyCatalog:
         longitude, latitude, radial, weight = map(ValueRange, low, high)
         if not self.coordinates.has_angle_unit:
             self._check_angle_unit(longitude, latitude)
-        return CatalogSummary(rows, kept, positions.total(self._comm), longitude, latitude, radial, weight)
+        for column in imprecise.values():
+            for share in self._comm.allgather(column):
+                column.add_column(share)
+        bounds = positions.total(self._comm)
+        return CatalogSummary(rows, kept, bounds, longitude, latitude, radial, weight, list(imprecise.values()))
 
     def _copy_plan(self, summary: CatalogSummary) -> CopyPlan:
         return CopyPlan(summary.kept, drops_rows=summary.kept < summary.rows, replaced=self.coordinates.numbers)
 
     def require_rewritable(self, summary: CatalogSummary) -> None:
         """Raise now, if `write_moved` would not be able to make its copy."""
-        on_root(self._comm, lambda: self.table.require_rewritable(self._copy_plan(summary)))
+        on_root(self._comm, lambda: self.table.require_rewritable(self._copy_plan(summary), summary.imprecise))
 
     def write_moved(
         self, destination: Destination, summary: CatalogSummary, move: Callable[[SkyRows], np.ndarray]

@@ -9,7 +9,8 @@ import numpy as np
 from mak_mpi.errors import InputError
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.report import log, warn
-from mak_mpi.survey.catalogs.file import CatalogSummary, SkyCatalog, SkyReadOptions, SkyRows
+from mak_mpi.survey.catalogs.file import CatalogSummary, SkyCatalog, SkyRows
+from mak_mpi.survey.catalogs.opening import SkyReadOptions, find_layouts
 from mak_mpi.survey.geometry import Bounds, bounds_of, joined_bounds
 from mak_mpi.survey.selection.census import Census
 
@@ -90,12 +91,31 @@ class CatalogSet:
         return replace(self, census=census.total(comm), _recounted_bounds=bounds)
 
 
-def open_catalogs(paths: Sequence[Path], options: SkyReadOptions, frame: str | None, comm: Comm) -> list[SkyCatalog]:
+def open_together(files: Sequence[tuple[Path, SkyReadOptions]], frame: str | None, comm: Comm) -> list[SkyCatalog]:
     """Collective. All give their positions in `frame`, or else in that of the first."""
-    catalogs = [SkyCatalog(path, options, comm) for path in paths]
+    layouts = find_layouts(files, comm)
+    catalogs = [SkyCatalog(*file, comm, layout) for file, layout in zip(files, layouts, strict=True)]
     for catalog in catalogs:
         catalog.frame = frame or catalogs[0].frame
     return catalogs
+
+
+def open_catalogs(paths: Sequence[Path], options: SkyReadOptions, frame: str | None, comm: Comm) -> list[SkyCatalog]:
+    """Collective. `open_together`, for files that are read alike."""
+    return open_together([(path, options) for path in paths], frame, comm)
+
+
+def open_survey(
+    galaxy_files: Sequence[Path],
+    galaxy_options: SkyReadOptions,
+    random_files: Sequence[Path],
+    random_options: SkyReadOptions,
+    comm: Comm,
+) -> tuple[list[SkyCatalog], list[SkyCatalog]]:
+    """Collective. The galaxies and the randoms, in the frame of the first file."""
+    files = [(path, galaxy_options) for path in galaxy_files] + [(path, random_options) for path in random_files]
+    catalogs = open_together(files, None, comm)
+    return catalogs[: len(galaxy_files)], catalogs[len(galaxy_files) :]
 
 
 def scan_catalogs(catalogs: Sequence[SkyCatalog], kind: str, comm: Comm) -> CatalogSet:

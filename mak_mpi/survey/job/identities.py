@@ -2,15 +2,20 @@
 
 import os
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from mak_mpi._kernels import crc
 from mak_mpi.io.parsing import parsing
 from mak_mpi.io.tables.registry import files_of
-from mak_mpi.parallel.collective import Comm, fail_together, on_root
+from mak_mpi.parallel.collective import Comm, on_root
+from mak_mpi.parallel.errands import dealt_around
 
 PIECE_BYTES = 1 << 24  # stored checksums depend on this
+READ_BYTES = 1 << 18  # which stay in the processor's cache
 
 
 def _pieces(path: Path) -> list[tuple[Path, int]]:
@@ -20,27 +25,34 @@ def _pieces(path: Path) -> list[tuple[Path, int]]:
 
 
 def _piece_checksum(file: Path, start: int) -> int:
+    checksum = 0
+    buffer = memoryview(bytearray(READ_BYTES))
     with parsing(file), open(file, "rb") as stream:
         stream.seek(start)
-        return zlib.crc32(stream.read(PIECE_BYTES))
+        for _ in range(PIECE_BYTES // READ_BYTES):
+            length = stream.readinto(buffer)
+            checksum = crc.crc32(buffer[:length], checksum)
+    return checksum
 
 
-def content_checksum(path: Path, comm: Comm) -> int:
-    """Collective. Of a file, or of a table's files. The ranks share the reading, and their number has no effect."""
-    pieces = on_root(comm, lambda: _pieces(path))
-    with fail_together(comm):
-        own = [(number, _piece_checksum(*pieces[number])) for number in range(comm.rank, len(pieces), comm.size)]
-    in_order = sorted(piece for share in comm.allgather(own) for piece in share)
-    return zlib.crc32(b"".join(checksum.to_bytes(4, "little") for _, checksum in in_order))
+def content_checksums(paths: Sequence[Path], comm: Comm, other_work: Callable[[], object] = lambda: None) -> list[int]:
+    """Collective. Of each file, or table of files. The ranks share the reading, and their number has no effect.
+
+    The last rank does its `other_work` first, and has so much less to read.
+    """
+    pieces_of_paths = on_root(comm, lambda: [_pieces(path) for path in paths])
+    errands = [partial(_piece_checksum, *piece) for pieces in pieces_of_paths for piece in pieces]
+    in_order = (checksum.to_bytes(4, "little") for checksum in dealt_around(other_work, errands, comm))
+    return [zlib.crc32(b"".join(islice(in_order, len(pieces)))) for pieces in pieces_of_paths]
 
 
-def input_identities(paths: Sequence[Path], folder: Path, comm: Comm) -> dict[str, dict[str, Any]]:
-    """Collective. By each path as it was typed. A link stays a link in the path from the run's folder."""
+def input_identities(paths: Sequence[Path], checksums: Sequence[int], folder: Path) -> dict[str, dict[str, Any]]:
+    """For one rank. By each path as it was typed. A link stays a link in the path from the run's folder."""
     identities = {}
-    for path in paths:
+    for path, checksum in zip(paths, checksums, strict=True):
         identities[str(path)] = {
             "absolute": str(path.resolve()),
             "from_folder": os.path.relpath(path.parent.resolve() / path.name, folder.resolve()),
-            "checksum": content_checksum(path, comm),
+            "checksum": checksum,
         }
     return identities

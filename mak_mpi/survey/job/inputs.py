@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from mak_mpi.io.outputs.folder import OutputFolder
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.survey.catalogs.matching import MatchedCatalogs, match_catalogs, print_regions
-from mak_mpi.survey.catalogs.sets import open_catalogs, scan_catalogs
+from mak_mpi.survey.catalogs.sets import open_survey, scan_catalogs
 from mak_mpi.survey.job.masked import draw_randoms
 from mak_mpi.survey.job.request import SurveyRequest
 from mak_mpi.survey.recon.sizing import SurveySize
@@ -33,8 +33,9 @@ class SurveyInputs(MatchedCatalogs):
 
 def read_inputs(request: SurveyRequest, folder: OutputFolder, comm: Comm) -> SurveyInputs:
     """Collective. All files are opened before any is read through, so that a wrong name or column is found at once."""
-    galaxy_catalogs = open_catalogs(request.galaxy_files, request.galaxy_options, None, comm)
-    random_catalogs = open_catalogs(request.random_files, request.random_options, galaxy_catalogs[0].frame, comm)
+    galaxy_catalogs, random_catalogs = open_survey(
+        request.galaxy_files, request.galaxy_options, request.random_files, request.random_options, comm
+    )
     galaxies = scan_catalogs(galaxy_catalogs, "galaxies", comm)
     found = size_mismatch(galaxies.bounds, request.smoothing)
     refuse_grave(found, request.force)

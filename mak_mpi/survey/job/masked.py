@@ -8,7 +8,8 @@ from mak_mpi.io.outputs.space import require_disk_space
 from mak_mpi.parallel.collective import Comm, fail_together
 from mak_mpi.parallel.report import log
 from mak_mpi.survey.catalogs.drawn import BYTES_PER_RANDOM, NewSkyCatalog, selection_of, write_randoms
-from mak_mpi.survey.catalogs.file import SkyCatalog, SkyReadOptions
+from mak_mpi.survey.catalogs.file import SkyCatalog
+from mak_mpi.survey.catalogs.opening import SkyReadOptions
 from mak_mpi.survey.catalogs.outliers import without_outliers
 from mak_mpi.survey.catalogs.sets import CatalogSet
 from mak_mpi.survey.job.request import DRAWN, DRAWN_SHIFTED, SurveyRequest

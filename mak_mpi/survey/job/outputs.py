@@ -6,8 +6,10 @@ from functools import partial
 import numpy as np
 
 from mak_mpi.estimators.calibrated.calibration import Calibration, as_text
+from mak_mpi.io.faults import cannot_write
+from mak_mpi.io.outputs.atomic import flush
 from mak_mpi.io.outputs.folder import OutputFolder
-from mak_mpi.io.outputs.hdf5_output import reporting_write_faults, write_hdf5
+from mak_mpi.io.outputs.hdf5_output import write_hdf5
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.report import Timings
 from mak_mpi.survey.catalogs.file import SkyRows
@@ -71,8 +73,8 @@ def write_shifted(
     folder: OutputFolder,
     comm: Comm,
     clock: Timings,
-) -> float:
-    """Collective. Write the catalogues, the displacements and the picture, and return the galaxies' rms shift."""
+) -> tuple[float, FlowSlice]:
+    """Collective. Write the catalogues and the displacements. Return the galaxies' rms shift, and a slice of them."""
     galaxies = inputs.galaxies
     randoms = inputs.randoms
     displacements = DisplacementTable(comm)
@@ -89,12 +91,18 @@ def write_shifted(
         catalog.write_moved(folder.destination(name), summary, mover.move_randoms)
 
     displacements.save(folder.partial[DISPLACEMENTS], galaxies.frame, request.method)
-    whole_slice = flow_slice.total(comm)
-    with reporting_write_faults(folder.path / PICTURE, comm):
-        if comm.rank == 0:
-            comparison = Comparison(galaxies.census, randoms.census, inputs.regions, galaxies.frame, request.distances)
-            draw_survey(folder.partial[PICTURE], comparison, whole_slice)
-    return displacements.rms_shift()
+    return displacements.rms_shift(), flow_slice.total(comm)
+
+
+def write_picture(request: SurveyRequest, inputs: SurveyInputs, flow_slice: FlowSlice, folder: OutputFolder) -> None:
+    """For any one rank."""
+    galaxies = inputs.galaxies
+    comparison = Comparison(galaxies.census, inputs.randoms.census, inputs.regions, galaxies.frame, request.distances)
+    try:
+        draw_survey(folder.partial[PICTURE], comparison, flow_slice)
+        flush(folder.partial[PICTURE])  # rank 0 cannot flush what another node has in its cache
+    except (OSError, RuntimeError) as error:
+        raise cannot_write(folder.path / PICTURE, error) from error
 
 
 def write_linear_field(

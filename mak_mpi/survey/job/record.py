@@ -13,8 +13,8 @@ from mak_mpi.io.outputs.format_version import FORMAT_VERSION
 from mak_mpi.io.outputs.hdf5_output import reporting_write_faults
 from mak_mpi.io.tables.registry import files_of, require_table_path
 from mak_mpi.parallel.collective import Comm
-from mak_mpi.survey.catalogs.file import SkyReadOptions
 from mak_mpi.survey.catalogs.matching import region_entries
+from mak_mpi.survey.catalogs.opening import SkyReadOptions
 from mak_mpi.survey.catalogs.sets import CatalogSet
 from mak_mpi.survey.geometry import SurveyBox
 from mak_mpi.survey.job.identities import input_identities
@@ -135,6 +135,7 @@ def write_record(
     statistics: dict[str, Any],
     timings: dict[str, float],
     stamps: list[Stamp],
+    checksums: list[int],
 ) -> None:
     """Collective. Rank 0 writes the record, under its temporary name."""
     record = {
@@ -152,10 +153,10 @@ def write_record(
         "statistics": statistics,
         "timings": timings,
         "input_stamps": stamps,
-        "input_identities": input_identities(request.inputs, folder.path, comm),
     }
     with reporting_write_faults(folder.path / RECORD, comm):
         if comm.rank == 0:
+            record["input_identities"] = input_identities(request.inputs, checksums, folder.path)
             folder.partial[RECORD].write_text(json.dumps(record, indent=1))
 
 

@@ -8,7 +8,7 @@ from mak_mpi.cosmology.distances import Distances
 from mak_mpi.cosmology.redshift_space import CONVENTIONS
 from mak_mpi.errors import InputError
 from mak_mpi.mesh.fft import require_backend
-from mak_mpi.survey.catalogs.file import SkyReadOptions
+from mak_mpi.survey.catalogs.opening import SkyReadOptions
 from mak_mpi.survey.geometry import SurveyBoxOptions
 from mak_mpi.survey.recon.settings import METHODS
 from mak_mpi.survey.recon.tracers import require_tracer_model

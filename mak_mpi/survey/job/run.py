@@ -1,11 +1,11 @@
 """A survey's reconstruction from files to files.
 
 Randoms are never kept. So the catalogues are read again for each step: to check them, to paint them, to shift them,
-and for their checksums. One whose weights are corrected takes further passes.
+and for their checksums. One whose weights are corrected takes further passes. The ranks share every pass.
 """
 
 from contextlib import ExitStack
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,20 +13,21 @@ import numpy as np
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.io.outputs.atomic import remove
 from mak_mpi.io.outputs.folder import OutputFolder
-from mak_mpi.io.outputs.hdf5_output import reporting_write_faults, require_shared_space
+from mak_mpi.io.outputs.hdf5_output import reporting_write_faults, require_shared_folder
 from mak_mpi.io.outputs.space import require_disk_space
-from mak_mpi.io.tables.registry import files_of
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.peak import job_peak_memory_bytes
 from mak_mpi.parallel.report import Timings, log
 from mak_mpi.survey.geometry import SurveyBox, box_around
 from mak_mpi.survey.job.earlier import list_outputs_in_record
+from mak_mpi.survey.job.identities import content_checksums
 from mak_mpi.survey.job.inputs import SurveyInputs, read_inputs
-from mak_mpi.survey.job.outputs import write_linear_field, write_shifted
+from mak_mpi.survey.job.outputs import write_linear_field, write_picture, write_shifted
 from mak_mpi.survey.job.progress import RowProgress
 from mak_mpi.survey.job.record import Stamp, write_record
 from mak_mpi.survey.job.request import CHECKPOINT, RECORD, SurveyRequest
+from mak_mpi.survey.job.resources import output_bytes
 from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.pipeline import reconstruct_survey
 from mak_mpi.survey.recon.settings import FlowSettings, TransportSettings
@@ -53,17 +54,10 @@ def _require_memory(
     require_memory(needed, comm, remedy)
 
 
-def _shifted_copies_bytes(request: SurveyRequest, inputs: SurveyInputs, folder: Path) -> dict[Path, float]:
-    """For one rank. Roughly, for each file that will be written."""
-    sizes = {}
-    named_sets = ((inputs.galaxies, request.shifted_galaxy_names), (inputs.randoms, request.shifted_random_names))
-    for catalogs, names in named_sets:
-        for (catalog, summary), name in zip(catalogs.with_summaries(), names, strict=True):
-            files = files_of(catalog.path)
-            for file in files:
-                copy = name if len(files) == 1 else f"{name} ({file.name})"
-                sizes[folder / copy] = file.stat().st_size * summary.kept / summary.rows
-    return sizes
+def _require_space(request: SurveyRequest, inputs: SurveyInputs, folder: OutputFolder, comm: Comm) -> None:
+    require_shared_folder(folder.path / RECORD, comm)
+    sizes = on_root(comm, lambda: output_bytes(request, inputs))
+    require_disk_space({folder.path / name: size for name, size in sizes.items()}, comm, "smaller catalogues")
 
 
 def _growth_rate(request: SurveyRequest, inputs: SurveyInputs, comm: Comm) -> float:
@@ -122,9 +116,7 @@ def run_survey_job(
             cell = default_cell(inputs.size, flow, transport)
             box = box_around(inputs.bounds, request.box, cell, BOX_REMEDY)
             _require_memory(request, inputs, box, transport, comm)
-            output_bytes = on_root(comm, lambda: _shifted_copies_bytes(request, inputs, folder.path))
-            require_shared_space(folder.path / RECORD, sum(output_bytes.values()), comm)
-            require_disk_space(output_bytes, comm, "smaller catalogues")
+            _require_space(request, inputs, folder, comm)
             growth_rate = _growth_rate(request, inputs, comm)
             painted = _paint(request, inputs, box, comm, clock)
 
@@ -137,12 +129,15 @@ def run_survey_job(
 
         statistics: dict[str, Any] = {}
         with clock.phase("writing"):
-            statistics["rms_shift"] = write_shifted(
+            statistics["rms_shift"], flow_slice = write_shifted(
                 request, inputs, box, result.shifts, growth_rate, folder, comm, clock
             )
             if transport is not None and transport.calibration is not None:
                 write_linear_field(result, transport.calibration, box, inputs.galaxies.frame, folder, comm)
                 statistics["calibration"] = transport.calibration.name
+        with clock.phase("picture, checksums"):
+            draw = partial(write_picture, request, inputs, flow_slice, folder)
+            checksums = content_checksums(request.inputs, comm, other_work=draw)
         statistics |= result.statistics
         statistics["ranks"] = comm.size
         statistics["peak_memory_bytes"] = job_peak_memory_bytes(comm)
@@ -156,6 +151,7 @@ def run_survey_job(
             statistics=statistics,
             timings=clock.seconds,
             stamps=stamps,
+            checksums=checksums,
         )
         with reporting_write_faults(folder.path / RECORD, comm):
             if comm.rank == 0:

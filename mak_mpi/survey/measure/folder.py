@@ -9,7 +9,7 @@ from mak_mpi.cosmology.distances import Distances
 from mak_mpi.errors import InputError
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log, warn
-from mak_mpi.survey.catalogs.file import PartnerFiles, SkyReadOptions
+from mak_mpi.survey.catalogs.opening import PartnerFiles, SkyReadOptions
 from mak_mpi.survey.catalogs.sets import open_catalogs, scan_catalogs
 from mak_mpi.survey.measure.displacements import is_where_the_run_found_it
 from mak_mpi.survey.measure.request import Cosmology, SampleRequest

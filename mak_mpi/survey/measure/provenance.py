@@ -7,7 +7,7 @@ from pathlib import Path
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
 from mak_mpi.errors import InputError
 from mak_mpi.parallel.collective import Comm, on_root
-from mak_mpi.survey.catalogs.file import SkyReadOptions
+from mak_mpi.survey.catalogs.opening import SkyReadOptions
 from mak_mpi.survey.catalogs.sets import CatalogSet
 from mak_mpi.survey.measure.request import Cosmology
 from mak_mpi.survey.measure.run_inputs import is_unchanged

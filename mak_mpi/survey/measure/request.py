@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from mak_mpi.survey.catalogs.file import SkyReadOptions
+from mak_mpi.survey.catalogs.opening import SkyReadOptions
 from mak_mpi.survey.job.request import DISPLACEMENTS, RECORD
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.errors import InputError
 from mak_mpi.parallel.collective import Comm
-from mak_mpi.survey.catalogs.file import CatalogSummary, SkyCatalog, SkyReadOptions, SkyRows
+from mak_mpi.survey.catalogs.file import CatalogSummary, SkyCatalog, SkyRows
+from mak_mpi.survey.catalogs.opening import SkyReadOptions
 from mak_mpi.survey.catalogs.sets import CatalogSet, scan_catalogs
 from mak_mpi.survey.spectra.points import PointBatch, PointSet
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 from mak_mpi.errors import InputError
-from mak_mpi.survey.job.identities import content_checksum
+from mak_mpi.survey.job.identities import content_checksums
 from mak_mpi.survey.job.record import stamp_of
 from mak_mpi.survey.measure.runs import RunInput, SurveyRun, origin_of
 
@@ -35,7 +35,7 @@ def _likeness(source: RunInput, path: Path) -> Likeness:
         return Likeness.CHANGED
     if source.checksum is None:
         return Likeness.SAME_SIZE
-    return Likeness.SAME if content_checksum(path, MPI.COMM_SELF) == source.checksum else Likeness.CHANGED
+    return Likeness.SAME if content_checksums([path], MPI.COMM_SELF) == [source.checksum] else Likeness.CHANGED
 
 
 def is_unchanged(source: RunInput, path: Path) -> bool:

@@ -1,0 +1,32 @@
+"""The disk space and the time that a survey's job needs."""
+
+from pathlib import Path
+
+from mak_mpi.io.tables.registry import files_of
+from mak_mpi.survey.catalogs.file import CatalogSummary
+from mak_mpi.survey.job.inputs import SurveyInputs
+from mak_mpi.survey.job.request import DISPLACEMENTS, SurveyRequest
+
+STORED_BYTES_PER_DISPLACEMENT = 84  # a galaxy's file, row, position, shift and displacement
+STORED_BYTES_PER_VELOCITY = 56  # and what --velocities adds
+
+
+def displacements_bytes(galaxies: int, velocities: bool) -> int:
+    return galaxies * (STORED_BYTES_PER_DISPLACEMENT + velocities * STORED_BYTES_PER_VELOCITY)
+
+
+def copy_bytes(path: Path, summary: CatalogSummary) -> dict[Path, float]:
+    """For one rank. Roughly, for the shifted copy of each of a table's files."""
+    return {file: file.stat().st_size * summary.kept / summary.rows for file in files_of(path)}
+
+
+def output_bytes(request: SurveyRequest, inputs: SurveyInputs) -> dict[str, float]:
+    """For one rank. Roughly, by what messages call each large file that will be written."""
+    sizes: dict[str, float] = {DISPLACEMENTS: displacements_bytes(inputs.galaxies.kept, request.velocities)}
+    named_sets = ((inputs.galaxies, request.shifted_galaxy_names), (inputs.randoms, request.shifted_random_names))
+    for catalogs, names in named_sets:
+        for (catalog, summary), name in zip(catalogs.with_summaries(), names, strict=True):
+            copies = copy_bytes(catalog.path, summary)
+            for file, size in copies.items():
+                sizes[name if len(copies) == 1 else f"{name} ({file.name})"] = size
+    return sizes
