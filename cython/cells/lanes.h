@@ -24,8 +24,15 @@ typedef uint64_t word;
 #elif defined(__AVX2__)
 #define VECTOR_BYTES 32
 #define WIDE(name) _mm256_##name
+#elif defined(__SSE2__)
+#define VECTOR_BYTES 16
+#define WIDE(name) _mm_##name
 #else
 #define VECTOR_BYTES 16
+#endif
+
+#ifdef WIDE
+#include <immintrin.h>
 #endif
 
 #define INLINE static inline __attribute__((always_inline))
@@ -42,8 +49,6 @@ INLINE words all_words(word value) { return value + (words){0}; }
 INLINE lanes absolute(lanes x) { return (lanes)((words)x & ((word)-1 >> 1)); }
 
 #if VECTOR_BYTES == 64
-#include <immintrin.h>
-
 #ifdef MAK_SINGLE
 typedef __mmask16 mask;
 INLINE mask same(words a, words b) { return _mm512_cmpeq_epi32_mask((__m512i)a, (__m512i)b); }
@@ -72,8 +77,6 @@ INLINE mask and_less(mask m, lanes a, lanes b) { return m & less(a, b); }
 INLINE words only(mask m, words value) { return m & value; }
 
 #if VECTOR_BYTES == 32
-#include <immintrin.h>
-
 INLINE lanes pick(mask m, lanes yes, lanes no) { return TYPED(_mm256_blendv)(no, yes, (lanes)m); }
 INLINE unsigned bits_of(mask m) { return TYPED(_mm256_movemask)((lanes)m); }
 
@@ -86,11 +89,15 @@ INLINE lanes join(const real *const *piece) {
 INLINE lanes pick(mask m, lanes yes, lanes no) { return (lanes)((m & (words)yes) | (~m & (words)no)); }
 INLINE lanes join(const real *const *piece) { return *(const lanes *)piece[0]; }
 
+#ifdef WIDE
+INLINE unsigned bits_of(mask m) { return TYPED(_mm_movemask)((lanes)m); }
+#else
 INLINE unsigned bits_of(mask m) {
     unsigned bits = 0;
     for (int lane = 0; lane < LANES; ++lane) bits |= (m[lane] & 1) << lane;
     return bits;
 }
+#endif
 #endif
 #endif
 
