@@ -83,10 +83,9 @@ cdef class Builder:
 
     # The walk
 
-    cdef inline bint should_walk(self) noexcept:
-        """For the cell whose candidates have just been taken."""
+    cdef inline bint should_walk(self, Py_ssize_t candidates) noexcept:
         self.offered += 1
-        if not 4 <= self.candidates.sites.count <= MOST_CANDIDATES:
+        if not 4 <= candidates <= MOST_CANDIDATES:
             return False
         return self.answered > WALK_PAYS or self.offered % RETRY_EVERY == 0
 

@@ -6,16 +6,32 @@
 
 cimport cython
 from batch cimport Request
+from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
 from mak_mpi._kernels.graph cimport ROW_UNIT, Graph, IntList
 
 import numpy as np
 
-from mak_mpi._kernels.graph import lengthened
+from mak_mpi._kernels.graph import lengthened, reserved
 
 cdef extern from "vector.h" nogil:
     int mak_elect(unsigned int* votes, int* named, int count, unsigned int base, unsigned int elected, int* listed)
+
+cdef extern from "ring.h" nogil:
+    enum:
+        GROUP "MAK_GROUP"
+
+    ctypedef struct Seats "mak_seats":
+        pass
+
+    ctypedef struct GraphRows "mak_rows":
+        const int64_t* first
+        const int* degree
+        const int* neighbours
+
+    unsigned int mak_elect_rings(Seats* seats, unsigned int* marks, unsigned int base, GraphRows rows,
+                                 Request* requests, int cells, int needed)
 
 cdef enum:
     TAKEN = 7
@@ -28,25 +44,30 @@ cdef class Candidates:
     cdef IntList sites, named
     cdef unsigned int[::1] votes
     cdef unsigned int base, ballots
+    cdef unsigned char[::1] seats
 
     def __init__(self, Graph graph):
         self.graph = graph
         self.sites = IntList()
         self.named = IntList()
         self.votes = np.zeros(graph.size, np.uint32)
+        self.seats = reserved([sizeof(Seats)], np.uint8)
 
     cdef int follow_graph(self) except -1:
         self.votes = lengthened(self.votes, self.graph.size)
         return 0
 
-    cdef int take_own_row(self, int site) except -1:
-        cdef int n, degree = self.graph.degree[site]
-        cdef const int* row = self.graph.row(site)
+    cdef inline void forget_votes(self) noexcept:
         if self.base > 4000000000U:
             self.votes[:] = 0
             self.base = 0
         self.base += TAKEN + self.ballots
         self.ballots = 0
+
+    cdef int take_own_row(self, int site) except -1:
+        cdef int n, degree = self.graph.degree[site]
+        cdef const int* row = self.graph.row(site)
+        self.forget_votes()
         self.sites.count = 0
         self.sites.reserve(degree)
         cdef unsigned int* votes = &self.votes[0]
@@ -95,6 +116,13 @@ cdef class Candidates:
     cdef inline int take_second_ring(self, int site, unsigned int needed) except -1:
         self.name_rows_of(self.graph.row(site), self.graph.degree[site])
         return self.elect(needed)
+
+    cdef void add_second_rings(self, Request* requests, int count, int needed) noexcept:
+        """For up to GROUP requests that hold their cells' rows. It costs far less than an election for each."""
+        cdef GraphRows rows = GraphRows(&self.graph.first[0], &self.graph.degree[0], &self.graph.neighbours[0])
+        self.forget_votes()
+        self.ballots = mak_elect_rings(<Seats*>&self.seats[0], &self.votes[0], self.base + 1, rows, requests, count,
+                                       needed)
 
     cdef inline void write_request(self, int site, Request* request) noexcept:
         request.site, request.count = site, self.sites.count

@@ -251,7 +251,7 @@ cdef class Closure:
                 if not self.open_job(self.queue.items[place - 1], self.jobs + count):
                     continue
                 self.take_candidates(self.jobs + count)
-                if self.builder.should_walk():
+                if self.builder.should_walk(self.candidates.sites.count):
                     self.candidates.write_request(self.jobs[count].site, self.requests + walkers)
                     self.jobs[walkers], self.jobs[count] = self.jobs[count], self.jobs[walkers]
                     walkers += 1

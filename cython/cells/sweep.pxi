@@ -1,25 +1,30 @@
 # The first pass of a diagram: every chosen cell is built from its old neighbours, and from theirs where that pays.
 #
+# Cells first wait in a *group* for their second rings, which are elected together (ring.h).
 # A batch takes as long as its largest cell, so cells wait in buckets by their number of candidates.
 
 cimport cython
 from batch cimport MOST_CANDIDATES, MOST_LANES, Answer, Request
 from libc.stdlib cimport free
+from libc.string cimport memcpy
 from polyhedron cimport resize
 
 from mak_mpi._kernels.graph cimport Graph, IntList
 
-cdef unsigned int RING_VOTES = 2  # how many of a cell's neighbours must name a site for it to be tried
-cdef double RING_PAYS = 0.25  # when it cuts this share of the cells
+# How many of a cell's neighbours must name a site for it to be tried. Fewer votes give more candidates.
+cdef int FEW_VOTES = 2
+cdef int MANY_VOTES = 3
+cdef double RING_PAYS = 0.2  # when it cuts this share of the cells
+cdef double FEW_VOTES_PAY = 0.8  # likewise
 cdef int RING_RETRY_EVERY = 61  # cells, when it does not pay
 
 cdef enum:
-    NARROW = 32  # up to this many candidates a bucket spans 2 counts, and beyond it 8
-    BUCKETS = NARROW // 2 + (MOST_CANDIDATES - NARROW) // 8
+    NARROW = 32  # up to this many candidates a bucket spans 2 counts, and beyond it 4
+    BUCKETS = NARROW // 2 + (MOST_CANDIDATES - NARROW) // 4
 
 
 cdef inline int bucket_of(int count) noexcept:
-    return (count - 1) // 2 if count <= NARROW else NARROW // 2 + (count - NARROW - 1) // 8
+    return (count - 1) // 2 if count <= NARROW else NARROW // 2 + (count - NARROW - 1) // 4
 
 
 @cython.final
@@ -29,6 +34,8 @@ cdef class Sweep:
     cdef Builder builder
     cdef Request* requests
     cdef int waiting[BUCKETS]
+    cdef Request group[GROUP]  # cells that wait for their second rings
+    cdef int group_size
     cdef IntList raised
     cdef double ring_hits  # the recent share of cells that their second ring has cut
 
@@ -71,28 +78,55 @@ cdef class Sweep:
                 self.clip_alone(site)
         return 0
 
-    cdef int visit(self, int site) except -1:
-        self.candidates.take_own_row(site)
-        if self.ring_hits > RING_PAYS or site % RING_RETRY_EVERY == 0:
-            self.candidates.take_second_ring(site, RING_VOTES)
-        if not self.builder.should_walk():
-            return self.clip_alone(site)
-        cdef int bucket = bucket_of(self.candidates.sites.count)
-        self.candidates.write_request(site, self.requests + bucket * MOST_LANES + self.waiting[bucket])
+    cdef int submit(self, const Request* request) except -1:
+        if not self.builder.should_walk(request.count):
+            self.candidates.take_request(request)
+            return self.clip_alone(request.site)
+        cdef int bucket = bucket_of(request.count)
+        cdef Request* waiting = self.requests + bucket * MOST_LANES + self.waiting[bucket]
+        waiting.site = request.site
+        waiting.count = request.count
+        memcpy(waiting.candidates, request.candidates, request.count * sizeof(int))
         self.waiting[bucket] += 1
         if self.waiting[bucket] == self.builder.lanes:
             self.empty_bucket(bucket)
         return 0
 
+    cdef int submit_group(self) except -1:
+        cdef int member, needed = FEW_VOTES if self.ring_hits > FEW_VOTES_PAY else MANY_VOTES
+        self.candidates.add_second_rings(self.group, self.group_size, needed)
+        for member in range(self.group_size):
+            if not self.builder.starved:
+                self.submit(self.group + member)
+        self.group_size = 0
+        return 0
+
+    cdef int visit(self, int site) except -1:
+        cdef int degree = self.graph.degree[site]
+        if degree > MOST_CANDIDATES:
+            self.candidates.take_own_row(site)
+            self.candidates.take_second_ring(site, FEW_VOTES)
+            return self.clip_alone(site)
+        cdef Request* request = self.group + self.group_size
+        request.site = site
+        request.count = degree
+        memcpy(request.candidates, self.graph.row(site), degree * sizeof(int))
+        if self.ring_hits <= RING_PAYS and site % RING_RETRY_EVERY:
+            return self.submit(request)
+        self.group_size += 1
+        return self.submit_group() if self.group_size == GROUP else 0
+
     cdef int run(self, const unsigned char[::1] chosen) except -1:
         cdef int site, bucket
         self.ring_hits = 1
         self.raised.count = 0
+        self.group_size = 0
         for bucket in range(BUCKETS):
             self.waiting[bucket] = 0
         for site in range(self.graph.owned):
             if chosen[site] and not self.builder.starved:
                 self.visit(site)
+        self.submit_group()
         for bucket in range(BUCKETS):
             if self.waiting[bucket] and not self.builder.starved:
                 self.empty_bucket(bucket)
