@@ -139,6 +139,14 @@ def test_walked_cells_match_brute_force(unit, many_cells, kernel, comm):
     np.testing.assert_allclose(centroid[some] / unit, true_centroid, atol=1e-11)
 
 
+def test_second_rings_leave_the_closure_little_to_do(many_cells, kernel):
+    points, psi, *_ = many_cells
+    case = Case(points, MPI.COMM_SELF)
+    case.volumes(np.zeros(len(points)))
+    case.volumes(psi)
+    assert 0.9 < walked_share(case) < 1.1
+
+
 def test_rough_diagrams_give_centroids_on_request(many_cells, kernel, comm):
     points, psi, some, _, true_centroid = many_cells
     case = Case(points, comm)
@@ -199,8 +207,8 @@ def test_a_diagram_that_fails_its_proof_is_built_once_more_and_then_refused(comm
     faults = [1.001]
     close = Diagram._close
 
-    def faulty_close(self, suspect):
-        is_valid = close(self, suspect)
+    def faulty_close(self, after_sweep):
+        is_valid = close(self, after_sweep)
         if faults:
             self.volume *= faults.pop()
         return is_valid

@@ -13,6 +13,7 @@ The words of this folder, each with the file that it belongs to:
     diagram     the cells of all sites for one psi; a *rough* one is in single precision, and only approximate
     candidates  the sites that a cell is clipped by (candidates.pxi)
     vote        one row's naming of a site; a site with enough votes becomes a candidate
+    ring        a cell's neighbours are its first, and theirs its *second ring* (ring.h)
     walk        the fast way to build cells, several at once (walk.h)
     clipper     the sure way, one cell and one plane at a time (laguerre.pxd, polyhedron.pxd)
     floor       the volume at which a cell is *starved*; it is *revived* by raising its psi (builder.pxi)
@@ -92,17 +93,18 @@ cdef class Cells:
             for n in np.flatnonzero(self.graph.spread(raised)):
                 self.closure.enqueue(n, OUTDATED)
 
-    def close(self, const unsigned char[::1] suspect):
-        """Compare the suspect cells, and those that border on newly arrived rows, with their neighbours."""
+    def close(self, bint after_sweep):
+        """Compare the cells that border on newly arrived rows with their neighbours, or all cells after a sweep."""
         cdef int site
+        cdef const unsigned char[::1] suspect = None
         self.follow_graph()
-        if suspect is not None and self.closure.roughness:
-            suspect = self.closure.lopsided()
+        if after_sweep:
+            suspect = self.closure.lopsided() if self.closure.roughness else self.closure.mismatched()
             self.closure.compare_arrivals(&suspect[0])
         else:
             self.closure.compare_arrivals(NULL)
         self.closure.drain()
-        for site in range(0 if suspect is None else self.graph.owned):
+        for site in range(self.graph.owned if after_sweep else 0):
             if suspect[site] and not self.builder.starved:
                 self.closure.compare_row(site)
                 if self.closure.queue.count >= QUEUE_WORTH_DRAINING:

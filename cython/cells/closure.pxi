@@ -10,14 +10,18 @@
 cimport cython
 from batch cimport MOST_LANES, Answer, Request
 from libc.math cimport fabs
+from libc.stdint cimport uint64_t
 from libc.string cimport memcpy
-from polyhedron cimport mak_find
+from polyhedron cimport mak_find, mak_holds
 
 from mak_mpi._kernels.graph cimport Graph, IntList
 
 import numpy as np
 
 from mak_mpi._kernels.graph import reserved
+
+cdef extern from "vector.h" nogil:
+    float mak_coupling(const int* row, const float* couplings, int length, int other)
 
 cdef enum:  # flags of an owned site
     QUEUED = 1
@@ -41,6 +45,13 @@ cdef inline float scattered(unsigned int key) noexcept:
     return value
 
 
+cdef inline unsigned int hashed(unsigned int key, float coupling) noexcept:
+    cdef unsigned int bits
+    memcpy(&bits, &coupling, 4)
+    cdef uint64_t mixed = (<uint64_t>key << 32 | bits) * 0x9E3779B97F4A7C15ULL
+    return (mixed ^ mixed >> 32) * 0xD6E8FEB86659FD93ULL >> 32
+
+
 @cython.final
 cdef class Closure:
     cdef Graph graph
@@ -50,7 +61,7 @@ cdef class Closure:
     cdef unsigned char[::1] flags
     cdef int[::1] last_tip  # per cell, the head of its list in `tips`
     cdef int[::1] matches  # per cell, its facets that agree with newly arrived rows
-    cdef IntList former, queue, tips
+    cdef IntList former, places, queue, tips
     cdef IntList sources  # of the tips that the cell at hand has been clipped for
     cdef Job jobs[MOST_LANES]
     cdef Request requests[MOST_LANES]
@@ -67,6 +78,7 @@ cdef class Closure:
         self.last_tip = np.full(self.graph.owned, -1, np.int32)
         self.matches = reserved([self.graph.owned], np.int32)
         self.former = IntList()
+        self.places = IntList()
         self.queue = IntList()
         self.tips = IntList()
         self.sources = IntList()
@@ -81,12 +93,11 @@ cdef class Closure:
         self.flags[:] = 0
 
     cdef inline float coupling(self, int site, int other) noexcept:
-        cdef int place = mak_find(self.graph.row(site), self.graph.degree[site], other)
-        return self.graph.weights(site)[place] if place >= 0 else 0
+        return mak_coupling(self.graph.row(site), self.graph.weights(site), self.graph.degree[site], other)
 
     cdef inline bint differ(self, int site, double a, double b) noexcept:
         cdef double excess = fabs(a - b) - (AGREEMENT + self.roughness) * max(a, b) - self.noise
-        return excess > 0 and excess * excess * excess >= self.roughness_cubed * self.builder.volumes[site]
+        return (excess > 0) & (excess * excess * excess >= self.roughness_cubed * self.builder.volumes[site])
 
     cdef int enqueue(self, int site, unsigned char flags) except -1:
         if site < self.graph.owned:
@@ -121,8 +132,17 @@ cdef class Closure:
         cdef int n
         cdef const int* row = self.graph.row(site)
         cdef const float* weights = self.graph.weights(site)
-        for n in range(self.graph.degree[site]):
-            self.compare(site, row[n], weights[n])
+        cdef int degree = self.graph.degree[site], doubtful = 0
+        self.places.reserve(degree)
+        cdef int* places = self.places.items
+        for n in range(degree):
+            self.graph.prefetch(row[n])
+        # Without a branch, so that the neighbours' rows are fetched side by side.
+        for n in range(degree):
+            places[doubtful] = n
+            doubtful += self.differ(site, weights[n], self.coupling(row[n], site))
+        for n in range(doubtful):
+            self.compare(site, row[places[n]], weights[places[n]])
         return 0
 
     cdef unsigned char[::1] lopsided(self):
@@ -150,6 +170,34 @@ cdef class Closure:
             found[site] = self.differ(site, 0, fabs(imbalance[site]))
         return found
 
+    cdef unsigned char[::1] mismatched(self):
+        """The same for an exact diagram, where the two sides of a facet nearly always round to the same float.
+
+        Each side adds a hash of its coupling to its own cell, and takes it from the other. Equal sides leave nothing,
+        and others go unseen only if they cancel at both ends, each with a chance of about 1 in 2^32.
+        """
+        cdef unsigned int[::1] balance = np.zeros(self.graph.size + 1, np.uint32)
+        cdef unsigned char[::1] found = np.zeros(self.graph.size + 1, np.uint8)
+        cdef int site, n, other
+        cdef const int* row
+        cdef const float* weights
+        cdef unsigned int side, total
+        for site in range(self.graph.size):
+            if not self.border.is_known(site):
+                continue
+            row = self.graph.row(site)
+            weights = self.graph.weights(site)
+            total = 0
+            for n in range(self.graph.degree[site]):
+                other = row[n]
+                side = hashed(site + other, weights[n])
+                total += side
+                balance[other] -= side
+            balance[site] += total
+        for site in range(self.graph.owned):
+            found[site] = balance[site] != 0
+        return found
+
     cdef int replace(self, int site, const Answer* answer, bint raised) except -1:
         """Store the answer, or else the cell that was just clipped, and tell its former and present neighbours."""
         cdef int n, other
@@ -167,7 +215,7 @@ cdef class Closure:
                 self.border.reply(site, other)
             if raised:
                 self.enqueue(other, OUTDATED)
-            if mak_find(self.graph.row(site), self.graph.degree[site], other) < 0:
+            if not mak_holds(self.graph.row(site), self.graph.degree[site], other):
                 self.compare(site, other, 0)
         for n in range(self.graph.degree[site] if raised else 0):
             self.enqueue(self.graph.row(site)[n], OUTDATED)

@@ -1,6 +1,9 @@
 cimport cython
 from libc.stdint cimport int64_t
 
+cdef extern from *:
+    void prefetch_line "__builtin_prefetch"(const void* address) nogil
+
 cdef enum:
     ROW_UNIT = 24  # holds nearly every row. A row can always be read in whole units.
 
@@ -46,6 +49,13 @@ cdef class Graph:
 
     cdef inline int* row(self, int site) noexcept:
         return &self.neighbours[self.first[site]]
+
+    cdef inline void prefetch(self, int site) noexcept:
+        """Ask for most of a row and its couplings, which are soon to be read."""
+        prefetch_line(self.row(site))
+        prefetch_line(self.row(site) + 15)
+        prefetch_line(self.weights(site))
+        prefetch_line(self.weights(site) + 15)
 
     cdef inline float* weights(self, int site) noexcept:
         return &self.couplings[self.first[site]]

@@ -12,12 +12,16 @@ cimport cython
 from libc.stdint cimport uint64_t
 from libc.stdlib cimport free
 from libc.string cimport memcpy
-from polyhedron cimport mak_find, resize
+from polyhedron cimport mak_holds, resize
 
 import math
 import mmap
 
 import numpy as np
+
+cdef enum:
+    LINKS_AHEAD = 8  # sites, whose rows are fetched meanwhile
+    MOST_LINKS = 32  # at a time
 
 
 def reserved(shape, dtype):
@@ -143,13 +147,17 @@ cdef class Graph:
 
         Ghosts get rows too, so that the cells beside them have a second ring from the start.
         """
-        cdef Py_ssize_t place, other
+        cdef Py_ssize_t place, start, stop
+        assert 2 * reach < MOST_LINKS
         for place in range(order.shape[0]):
-            for other in range(max(place - reach, 0), min(place + reach + 1, order.shape[0])):
-                link(self, order[place], order[other])
+            if place + LINKS_AHEAD < order.shape[0]:
+                self.prefetch(order[place + LINKS_AHEAD])
+            start = max(place - reach, 0)
+            stop = min(place + reach + 1, order.shape[0])
+            link(self, order[place], &order[start], stop - start)
 
     def link(self, int site, int other):
-        link(self, site, other)
+        link(self, site, &other, 1)
 
     def spread(self, const unsigned char[::1] marked):
         """For each owned site, whether it or one of its neighbours is marked."""
@@ -199,10 +207,19 @@ cdef inline int run_holding(const int64_t[::1] starts, int64_t name) noexcept:
     return low
 
 
-cdef inline int link(Graph graph, int site, int other) except -1:
-    cdef int degree = graph.degree[site]
-    if site != other and mak_find(graph.row(site), degree, other) < 0:
-        graph.make_room(site, degree + 1)
-        graph.row(site)[degree], graph.weights(site)[degree] = other, 0
-        graph.degree[site] += 1
+cdef inline int link(Graph graph, int site, const int* others, int count) except -1:
+    """Add these distinct sites to the row, with couplings of 0, unless they are there."""
+    cdef int n, found = 0, degree = graph.degree[site]
+    cdef int new[MOST_LINKS]
+    cdef const int* row = graph.row(site)
+    # The row is searched before it is written, since a wide load would wait for each narrow store.
+    for n in range(count):
+        new[found] = others[n]
+        found += (others[n] != site) & (not mak_holds(row, degree, others[n]))
+    if degree + found > graph.room[site]:
+        graph.make_room(site, degree + found)
+    for n in range(found):
+        graph.row(site)[degree + n] = new[n]
+        graph.weights(site)[degree + n] = 0
+    graph.degree[site] += found
     return 0

@@ -16,6 +16,7 @@ cdef extern from "vector.h" nogil:
                              const int* which, const double* centre, const double* box, double* reach)
     int lowest_bit "__builtin_ctz"(unsigned int mask)
     int mak_find(const int* row, int length, int value)
+    bint mak_holds(const int* row, int length, int value)
 
 cdef enum:
     BOX_FACES = 6

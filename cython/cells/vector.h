@@ -3,7 +3,7 @@
 #define MAK_VECTOR_H
 #include <stdint.h>
 #include <string.h>
-#ifdef __AVX2__
+#ifdef __SSE2__
 #include <immintrin.h>
 #endif
 
@@ -152,26 +152,56 @@ static inline int mak_elect(uint32_t *votes, int *named, size_t count, uint32_t 
     return listed;
 }
 
-/* Where the value stands among the first `length` entries, or -1. May read up to a multiple of 24 entries. */
+/* A bit for each of 24 entries that equals the value. */
+static inline unsigned mak_matches(const int *entries, int value) {
+    unsigned bits = 0;
+#if defined(__AVX2__)
+    for (int part = 0; part < 24; part += 8) {
+        const __m256i equal = _mm256_cmpeq_epi32(_mm256_loadu_si256((const __m256i *)(entries + part)), _mm256_set1_epi32(value));
+        bits |= (unsigned)_mm256_movemask_ps(_mm256_castsi256_ps(equal)) << part;
+    }
+#elif defined(__SSE2__)
+    for (int part = 0; part < 24; part += 4) {
+        const __m128i equal = _mm_cmpeq_epi32(_mm_loadu_si128((const __m128i *)(entries + part)), _mm_set1_epi32(value));
+        bits |= (unsigned)_mm_movemask_ps(_mm_castsi128_ps(equal)) << part;
+    }
+#else
+    for (int place = 0; place < 24; ++place) bits |= (unsigned)(entries[place] == value) << place;
+#endif
+    return bits;
+}
+
+/* Where the value stands among the first `length` entries, or -1. May read up to 24 entries past them. */
 static inline int mak_find(const int *row, int length, int value) {
-#ifdef __AVX2__
-    const __m256i wanted = _mm256_set1_epi32(value);
     for (int first = 0; first < length; first += 24) {
-        unsigned mask = 0;
-        for (int part = 0; part < 24; part += 8) {
-            const __m256i entries = _mm256_loadu_si256((const __m256i *)(row + first + part));
-            mask |= (unsigned)_mm256_movemask_ps(_mm256_castsi256_ps(_mm256_cmpeq_epi32(entries, wanted))) << part;
-        }
-        if (mask) {
-            const int place = first + __builtin_ctz(mask);
+        const unsigned matches = mak_matches(row + first, value);
+        if (matches) {
+            const int place = first + __builtin_ctz(matches);
             return place < length ? place : -1;
         }
     }
-#else
-    for (int place = 0; place < length; ++place)
-        if (row[place] == value) return place;
-#endif
     return -1;
+}
+
+/* Whether it is among them, without a branch on the answer. */
+static inline int mak_holds(const int *row, int length, int value) {
+    if (length <= 24) return (mak_matches(row, value) & ((1u << length) - 1)) != 0;
+    return mak_find(row, length, value) >= 0;
+}
+
+/* The coupling that a row has to another site, or 0. Reads as far as `mak_find`, and one coupling past the row. */
+static inline float mak_coupling(const int *row, const float *couplings, int length, int other) {
+    if (length <= 24) { /* without a branch on whether it is there */
+        const int place = __builtin_ctz(mak_matches(row, other) | 1u << length);
+        uint32_t bits;
+        float coupling;
+        memcpy(&bits, couplings + place, sizeof(bits));
+        bits &= -(uint32_t)(place < length);
+        memcpy(&coupling, &bits, sizeof(bits));
+        return coupling;
+    }
+    const int place = mak_find(row, length, other);
+    return place < 0 ? 0 : couplings[place];
 }
 
 #endif

@@ -166,8 +166,7 @@ class Diagram:
             floors = np.zeros(self.owned)
         rebuilt = self.ghosts.extended(self.graph.spread(changed.view(np.uint8)))
         self._cells.sweep(rebuilt, floors, revivals, roughness)
-        suspect = self.graph.spread(rebuilt)
-        self._valid = self._close(suspect)
+        self._valid = self._close(after_sweep=True)
 
     def _prove(self, floors: np.ndarray | None) -> None:
         """Clip on until the volumes sum to the box's, or a cell starves."""
@@ -179,7 +178,7 @@ class Diagram:
             if not np.isfinite(excess):
                 raise _not_finite("a cell's volume")
             if not self._has_stale_ghosts() and self._join_groups():
-                self._valid = self._close(None)
+                self._valid = self._close(after_sweep=False)
             elif may_rebuild:
                 may_rebuild = False
                 self._valid = False  # so that no cell is kept
@@ -215,13 +214,13 @@ class Diagram:
         stale = self.ghosts.extended(self.psi) != self.graph.site_array()[:, _PSI]
         return bool(self.comm.allreduce(stale.any(), MPI.LOR))
 
-    def _close(self, suspect: np.ndarray | None) -> bool:
-        """Make all facets agree, beginning with those of the suspect cells. False if a cell has starved.
+    def _close(self, after_sweep: bool) -> bool:
+        """Make all facets agree. False if a cell has starved.
 
         In each round, the ranks trade the rows of their border cells that have changed, and then clip by them.
         """
         if self.comm.size == 1:
-            self._cells.close(suspect)
+            self._cells.close(after_sweep)
             return not self._cells.starved
         self.ghosts.forget_plan()
         border = self._cells.border
@@ -231,14 +230,14 @@ class Diagram:
                 state_here = _STARVED
             else:
                 messages = border.outgoing()
-                state_here = _BUSY if messages or suspect is not None else _DONE
+                state_here = _BUSY if messages or after_sweep else _DONE
             received, state = post(self.comm, messages, state_here)
             if state != _BUSY:
                 return state == _DONE
             for message in received.values():
                 border.receive(message)
-            self._cells.close(suspect)
-            suspect = None
+            self._cells.close(after_sweep)
+            after_sweep = False
 
     def _join_groups(self) -> bool:
         """Groups of sites that never met each tile the box, so each has a cell that holds the meeting point.
@@ -263,7 +262,7 @@ class Diagram:
         excess_before = self._excess_volume()
         for holder in holders[holders != true_holder]:
             self._cells.introduce(holder, true_holder)
-        self._cells.close(None)
+        self._cells.close(after_sweep=False)
         has_starved = self.comm.allreduce(self._cells.starved) > 0
         return has_starved or self._excess_volume() < excess_before
 
