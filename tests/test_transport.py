@@ -179,6 +179,7 @@ def test_revived_cells_reach_neighbours_that_are_rebuilt_in_the_same_batch(comm,
     points = clustered(3000, 1, 100.0)
     box = np.full(3, 100.0)
     saved = []
+    monkeypatch.setattr(newton, "LEAST_ROOT", 1e12)  # the step for the logarithm itself leaves such a psi
     progress = SimpleNamespace(load=lambda starts: None, save=lambda psi, *_: saved.append(psi.copy()))
     Problem(points, None, box, 1e-3, MPI.COMM_SELF, Timings()).solve(progress=progress)
     monkeypatch.setattr(Diagram, "_join_groups", lambda self: pytest.fail("the closure left cells too large"))

@@ -3,8 +3,10 @@
 Let V be the cells' volumes, m their targets, and H = dV/dpsi the Hessian (hessian.py). A step solves for a direction
 d, and moves psi by d times a *length* of at most 1. It is of one of two kinds.
 
-    A *log step* is Newton's for ln V:   H d = V (l - <l>),   with l = ln(m / V) and <l> its mean by volume.
+    A *log step* is Newton's for V^p:    H d = V (g - <g>),   with g = (exp(p l) - 1) / p and l = ln(m / V).
     A *damped step* is Newton's for V:   H d = m - V.
+
+Here <g> is the mean by volume. With p = 1/3, a step is exact for a region that has only to swell or shrink as a whole.
 
 Log steps need few diagrams but have no proof of convergence. Whenever they stop making progress, damped steps take
 over, which have one (Kitagawa, Merigot & Thibert 2019). A log step is *local* if it solves only for the patches around
@@ -37,7 +39,12 @@ SHORTEST_DAMPED_STEP = 1e-10
 # A log step revives the cells that fall to their floor, unless a rank has too many.
 FLOOR = 0.05  # of the smaller of a cell's volume and its target
 REVIVABLE_CELLS = 10  # on any rank
-REVIVABLE_SHARE = 0.01  # of its cells, on top of those
+REVIVABLE_SHARE = 0.04  # of its cells, on top of those
+
+# A log step's power is p = 1 / (this + the root mean square of l). Far from the solution, a cube root would starve too
+# many cells, and p tends to 0, which gives the logarithm. Near it, cells grow mostly along one or two axes.
+LEAST_ROOT = 2.25
+CUBIC_ERROR = 4.0  # while any cell has a larger l, p is at most 1/3, since more would make that cell overshoot
 
 # A solve need be no better than the step's own second-order error, which is a multiple of the mean square error.
 FORCING = 10
@@ -55,6 +62,7 @@ CHEAP_SHARE = 0.03
 # few cells, so patches also grow along couplings of this many times a cubic lattice's.
 STRONG_COUPLING = 2.5
 STRONG_RINGS = 10
+LEAKY_ERROR = 5  # tolerances; a worse error would leak too much from patches that have no room for those rings
 
 # Progress. A step is *idle* if it leaves this share of the least mean square error so far.
 IDLE_SHARE = 0.95
@@ -71,7 +79,8 @@ DAMPED_CELL_RESIDUAL = 0.1  # and this share of the cell's volume, and of the wo
 
 # A step leaves an error like the mean square of the last one, and a diagram may be that rough.
 ROUGHEST = 0.1  # beyond it, a diagram would cost steps
-FINEST_ROUGHNESS = 3e-4  # below it, or the tolerance, the diagram may well be the last
+FINEST_ROUGHNESS = 3e-4  # that single precision can give
+LAST_ROUGHNESS = 0.3  # of the tolerance; below it, the diagram may well be the last
 
 # A psi that was saved from a rough diagram may leave cells empty. They are revived, or else psi is shrunk towards 0.
 RESUMED_FLOOR = 1e-6  # of the target
@@ -189,7 +198,7 @@ class Newton:
 
     def _next_roughness(self, tol: float) -> float:
         roughness = min(self._diagram.roughness, self._mean_square_error())
-        if roughness > max(FINEST_ROUGHNESS, tol):
+        if roughness > max(FINEST_ROUGHNESS, LAST_ROUGHNESS * tol):
             return roughness
         return 0.0
 
@@ -223,14 +232,24 @@ class Newton:
         patches = self._grown(patches.active, EXTRA_RINGS, CHEAP_SHARE)
         strong = STRONG_COUPLING * self._diagram.spacing
         patches = self._grown(patches.active, STRONG_RINGS, LARGEST_LOCAL_SHARE, strong)
+        if patches.rings < STRONG_RINGS and self.worst_error() > LEAKY_ERROR * tol:
+            return None
         return patches.active
+
+    def _power(self, error: np.ndarray, mean_square: float) -> float:
+        root = LEAST_ROOT + np.sqrt(mean_square)
+        if reduce_number(self._comm, error.max(initial=0), MPI.MAX) > CUBIC_ERROR:
+            root = max(root, 3)
+        return 1 / root
 
     def _log_system(self, tol: float, may_be_local: bool) -> _System:
         volume = self._diagram.volume
         error = self._log_error()
-        mean_error = self._mean(volume * error) / self._mean(volume)  # no step can change the volumes' sum
-        rhs = volume * (error - mean_error)
-        accuracy = np.clip(FORCING * self._mean(error**2), FINEST_RESIDUAL * tol, COARSEST_RESIDUAL)
+        mean_square = self._mean(error**2)
+        power = self._power(error, mean_square)
+        rhs = volume * np.expm1(power * error) / power
+        rhs -= volume * (self._mean(rhs) / self._mean(volume))  # no step can change the volumes' sum
+        accuracy = np.clip(FORCING * mean_square, FINEST_RESIDUAL * tol, COARSEST_RESIDUAL)
         active = self._worst_patches(error, tol) if may_be_local else None
         return _System(rhs, accuracy * volume, active)
 
