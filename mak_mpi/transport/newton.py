@@ -13,6 +13,9 @@ over, which have one (Kitagawa, Merigot & Thibert 2019). A log step is *local* i
 the worst cells, with the psi of all others held fixed.
 
 While the errors are large, rough diagrams will do (diagram.py). They only get finer, and the first trouble ends them.
+
+A solve normally bounds the worst cell's error, and ends with a proved diagram. It can instead bound the root mean
+square of l, and then its last diagram may be rough.
 """
 
 from collections.abc import Callable
@@ -51,6 +54,9 @@ FORCING = 10
 FINEST_RESIDUAL = 0.3  # of the tolerance
 COARSEST_RESIDUAL = 0.5  # of a cell's volume
 
+# A *balanced* log step gives each run of this many sites, which is a compact region, the volume that it lacks.
+BALANCED_RUN = 32
+
 # A local step's patches. A *ring* is one more layer of neighbours, and shares are of all cells.
 LAGGING_ERROR = 0.8  # of the tolerance; a patch starts at each cell with more
 LARGEST_LOCAL_SHARE = 0.25
@@ -82,9 +88,15 @@ ROUGHEST = 0.1  # beyond it, a diagram would cost steps
 FINEST_ROUGHNESS = 3e-4  # that single precision can give
 LAST_ROUGHNESS = 0.3  # of the tolerance; below it, the diagram may well be the last
 
+# Rough cells contain the true ones, so what their volumes sum to beyond the box bounds all their errors together.
+LARGEST_OVERLAP = 1e-4  # of the box, in a last diagram
+
 # A psi that was saved from a rough diagram may leave cells empty. They are revived, or else psi is shrunk towards 0.
 RESUMED_FLOOR = 1e-6  # of the target
 RESUMED_SHARES = (1.0, 0.9, 0.5)
+# So may a guess.
+GUESSED_FLOOR = 1e-3
+GUESSED_SHARES = (1.0, 0.4)
 
 _EMPTIED_BY_ROUNDING = "rounding has emptied a cell. Round the positions to single precision."
 
@@ -111,12 +123,20 @@ class _Patches(NamedTuple):
     rings: int  # that they have grown by
 
 
+def _progress(error: float, goal: float) -> float:
+    return np.log(FIRST_ERROR / max(error, goal)) / np.log(FIRST_ERROR / goal)
+
+
 class Newton:
-    """After `start`, `run` leaves the diagram at the solution, and proved. All methods are collective."""
+    """After `start`, either `run` or `run_to_rms` leaves the diagram at the solution. All methods are collective.
+
+    Log steps should be `balanced` if some regions of the box are much more clustered than others.
+    """
 
     def __init__(
-        self, diagram: Diagram, hessian: Hessian, target: np.ndarray, counts: Counts, timings: Timings
+        self, diagram: Diagram, hessian: Hessian, target: np.ndarray, counts: Counts, timings: Timings, balanced: bool
     ) -> None:
+        self._balanced = balanced
         self._diagram = diagram
         self._hessian = hessian
         self._target = target
@@ -145,6 +165,14 @@ class Newton:
     def _mean_square_error(self) -> float:
         return self._mean(self._log_error() ** 2)
 
+    def rms_error(self) -> float:
+        """The root mean square of ln(V / m)."""
+        return float(np.sqrt(self._mean_square_error()))
+
+    def overlap(self) -> float:
+        """By what share of the box the cells' volumes miss it in all."""
+        return abs(self._mean(self._diagram.volume) / self._mean(self._target) - 1)
+
     def _rms_volume_error(self) -> float:
         return np.sqrt(self._mean((self._diagram.volume - self._target) ** 2))
 
@@ -166,20 +194,22 @@ class Newton:
                 psi = psi - self._mean(psi)  # in a local update, this would have every cell rebuilt
             return self._diagram.update(psi, floors, revivals, roughness)
 
-    def start(self, saved_psi: np.ndarray | None) -> None:
-        """Build the first diagram: from a saved psi if that can be done, and else from psi = 0."""
+    def start(self, saved_psi: np.ndarray | None, guessed_psi: np.ndarray | None) -> None:
+        """Build the first diagram: from a saved or a guessed psi if that can be done, and else from psi = 0."""
         with self._timings.phase("first diagram"):
-            if saved_psi is not None and self._resume(saved_psi):
+            if saved_psi is not None and self._start_from(saved_psi, RESUMED_SHARES, RESUMED_FLOOR, roughness=0.0):
+                return
+            roughness = ROUGHEST if self._hessian.takes_rough_diagrams() else 0.0
+            if guessed_psi is not None and self._start_from(guessed_psi, GUESSED_SHARES, GUESSED_FLOOR, roughness):
                 return
             self._counts.diagrams += 1
-            roughness = ROUGHEST if self._hessian.takes_rough_diagrams() else 0.0
             if not self._diagram.update(np.zeros(len(self._target)), roughness=roughness):
                 raise ConvergenceError(_EMPTIED_BY_ROUNDING)
 
-    def _resume(self, saved_psi: np.ndarray) -> bool:
-        for share in RESUMED_SHARES:
+    def _start_from(self, psi: np.ndarray, shares: tuple[float, ...], floor: float, roughness: float) -> bool:
+        for share in shares:
             self._counts.diagrams += 1
-            if self._diagram.update(share * saved_psi, RESUMED_FLOOR * self._target, self._revivals):
+            if self._diagram.update(share * psi, floor * self._target, self._revivals, roughness):
                 return True
         return False
 
@@ -242,12 +272,25 @@ class Newton:
             root = max(root, 3)
         return 1 / root
 
+    def _balance(self, rhs: np.ndarray) -> None:
+        """Make the wanted changes of the volumes sum to those of m - V in each run of sites.
+
+        V g is always less than m - V, and more so where the errors are large. Left alone, a log step would drain such
+        regions into the others, and shift everything by more than the solution does.
+        """
+        volume = self._diagram.volume
+        runs = np.arange(0, len(volume), BALANCED_RUN)
+        lacking_share = np.add.reduceat(self._target - volume - rhs, runs) / np.add.reduceat(volume, runs)
+        rhs += volume * np.repeat(lacking_share, BALANCED_RUN)[: len(volume)]
+
     def _log_system(self, tol: float, may_be_local: bool) -> _System:
         volume = self._diagram.volume
         error = self._log_error()
         mean_square = self._mean(error**2)
         power = self._power(error, mean_square)
         rhs = volume * np.expm1(power * error) / power
+        if self._balanced:
+            self._balance(rhs)
         rhs -= volume * (self._mean(rhs) / self._mean(volume))  # no step can change the volumes' sum
         accuracy = np.clip(FORCING * mean_square, FINEST_RESIDUAL * tol, COARSEST_RESIDUAL)
         active = self._worst_patches(error, tol) if may_be_local else None
@@ -324,25 +367,20 @@ class Newton:
 
     # The whole solve
 
-    def _report_step(self, kind: str, worst: float, tol: float) -> None:
-        typical = np.sqrt(self._mean_square_error())
+    def _report_step(self, kind: str, worst: float, typical: float, progress: float) -> None:
         message = f"{kind} {self._counts.newton_steps}: "
         message += f"max |V/m - 1| = {worst:.2e}, rms {typical:.1e}, length {self._length:g}"
         revived = self._diagram.revivals
         if revived > 0:
             message += f", {revived} revived"
-        if worst <= tol:
-            progress = 1.0
-        else:
-            blended_error = max(np.sqrt(worst * typical), tol)
-            progress = np.log(FIRST_ERROR / blended_error) / np.log(FIRST_ERROR / tol)
         log(self._comm, message, progress)
 
     def _finish_step(self, kind: str, tol: float, after_step: Callable[[], None]) -> float:
         """Count and report a step, and return the worst error that it has left."""
         self._counts.newton_steps += 1
         worst = self.worst_error()
-        self._report_step(kind, worst, tol)
+        typical = self.rms_error()
+        self._report_step(kind, worst, typical, _progress(np.sqrt(worst * typical), tol))
         if worst > tol:
             after_step()
             if self._counts.newton_steps >= MOST_STEPS:
@@ -350,7 +388,10 @@ class Newton:
         return worst
 
     def run(self, tol: float, after_step: Callable[[], None]) -> None:
-        """Step until every |V / m - 1| is within `tol`. `after_step` is called after each step that falls short."""
+        """Step until every |V / m - 1| of a proved diagram is within `tol`.
+
+        `after_step` is called after each step that falls short.
+        """
         least_mean_square = np.inf
         idle_steps = 0
         stalls = 0
@@ -378,4 +419,33 @@ class Newton:
                 least_mean_square = mean_square
                 idle_steps = 0
             elif not was_local or stalls == LOCAL_PATIENCE:
+                idle_steps += 1
+
+    def run_to_rms(self, goal: float, after_step: Callable[[], None]) -> None:
+        """Step until the rms of ln(V / m) is within `goal`, in a diagram that is proved or overlaps very little.
+
+        `after_step` is called after each step that falls short.
+        """
+        error = self.rms_error()
+        least_error = error
+        idle_steps = 0
+        while error > goal or self.overlap() > LARGEST_OVERLAP:
+            if error <= goal:
+                self._make_exact(self._diagram.psi.copy(), self._floors())
+                error = self.rms_error()
+                continue
+            if idle_steps >= PATIENCE or self._length < SHORTEST_LOG_STEP:
+                self.run(-np.expm1(-goal), after_step)  # it has the safeguards, and holds every cell to the goal
+                return
+
+            self._log_step(goal**2, may_be_local=False)
+            self._counts.newton_steps += 1
+            error = self.rms_error()
+            self._report_step("step", self.worst_error(), error, _progress(error, goal))
+            if error > goal:
+                after_step()
+            if error**2 < IDLE_SHARE * least_error**2:
+                least_error = error
+                idle_steps = 0
+            else:
                 idle_steps += 1

@@ -72,6 +72,22 @@ class Progress(Protocol):
     def save(self, psi: np.ndarray, counts: dict[str, int], solved: bool) -> None: ...
 
 
+@dataclass(frozen=True)
+class Guidance:
+    """For points that fill the box nearly uniformly, but for a clustered region. Their log steps are balanced.
+
+    Attributes
+    ----------
+    psi
+        A guess for each row, or None.
+    bounds_rms
+        Whether the tolerance is for the root mean square of ln(V / m), in place of the worst cell's error.
+    """
+
+    psi: np.ndarray | None
+    bounds_rms: bool
+
+
 def require_tolerance(tol: float) -> None:
     require_number("the tolerance", tol, least=FINEST_TOLERANCE, most=COARSEST_TOLERANCE)
 
@@ -159,26 +175,49 @@ class Problem:
             return volume_per_mass
         return volume_per_mass * self._masses
 
-    def solve(self, petsc_options: Mapping[str, Any] | None = None, progress: Progress | None = None) -> Transport:
-        """Find the cells. With `progress`, the solve starts from what is saved there, and saves each step."""
+    def _guessed(self, guidance: Guidance | None) -> np.ndarray | None:
+        if guidance is None or guidance.psi is None:
+            return None
+        return self._decomposition.to_sites(guidance.psi)
+
+    def solve(
+        self,
+        petsc_options: Mapping[str, Any] | None = None,
+        progress: Progress | None = None,
+        guidance: Guidance | None = None,
+    ) -> Transport:
+        """Find the cells. With `progress`, the solve starts from what is saved there, and saves each step.
+
+        With `guidance`, the statistics also hold the `rms_volume_error`, and the cells' `overlap`.
+        """
         diagram = self.diagram
         coincident = self._coincident_count
         if coincident > 0:
             log(self._comm, f"{coincident} of the {self._row_count} points coincide with another, and share its cell")
         saved_psi, counts = self._resumed(progress)
         hessian = Hessian(diagram, self._timings, petsc_options or {})
-        newton = Newton(diagram, hessian, self._target, counts, self._timings)
-        newton.start(saved_psi)
+        newton = Newton(diagram, hessian, self._target, counts, self._timings, balanced=guidance is not None)
+        bounds_rms = guidance is not None and guidance.bounds_rms
+        if bounds_rms:
+            diagram.keep_rough_centroids()
+        newton.start(saved_psi, self._guessed(guidance))
+        del saved_psi
 
         def save(solved: bool = False) -> None:
             if progress is not None:
                 progress.save(diagram.psi, asdict(counts), solved)
 
         with self._timings.phase("Newton vectors"):
-            newton.run(self._tol, after_step=save)
+            if bounds_rms:
+                newton.run_to_rms(self._tol, after_step=save)
+            else:
+                newton.run(self._tol, after_step=save)
         diagram.require_finite_centroids()
         save(solved=True)
         statistics = self._statistics(counts, hessian.iterations)
+        if guidance is not None:
+            statistics["rms_volume_error"] = newton.rms_error()
+            statistics["overlap"] = newton.overlap()
         with self._timings.phase("decomposition"):
             volume = self._volumes_of_rows()
             displacement = self._decomposition.to_rows(-diagram.centroid)
