@@ -49,6 +49,19 @@ def box_fingerprint(positions: np.ndarray, masses: np.ndarray | None, settings: 
     return f"{total}-{rows_hash:016x}-{settings_hash:08x}"
 
 
+def stored_fingerprint(path: Path, comm: Comm) -> str | None:
+    """Collective. That of the checkpoint at this path, which must be intact, or None if there is no file."""
+    if not on_root(comm, path.exists):
+        return None
+    require_intact(path, comm)
+
+    def read() -> str:
+        with open_stored(path, _KIND) as file:
+            return str(file.attrs["fingerprint"])
+
+    return on_root(comm, read)
+
+
 class Checkpoint:
     """The checkpoint of one problem. Its constructor and methods are collective, except for `guarding`.
 
@@ -77,19 +90,15 @@ class Checkpoint:
     def remove(self) -> None:
         on_root(self._comm, lambda: remove(self._path))
 
-    def _stored_fingerprint(self) -> str:
-        with open_stored(self._path, _KIND) as file:
-            return str(file.attrs["fingerprint"])
-
     def load(self, starts: np.ndarray) -> tuple[np.ndarray, dict[str, int]] | None:
         """This rank's psi and the solver's counts, or None if there is no file.
 
         Rank r has the sites from starts[r] to starts[r + 1].
         """
-        if not on_root(self._comm, self._path.exists):
+        stored = stored_fingerprint(self._path, self._comm)
+        if stored is None:
             return None
-        require_intact(self._path, self._comm)
-        if self._is_outdated is not None and self._is_outdated(on_root(self._comm, self._stored_fingerprint)):
+        if self._is_outdated is not None and self._is_outdated(stored):
             warn(self._comm, f"{self._path} is from before this survey's selection was corrected. Solving afresh.")
             return None
         rank = self._comm.rank
