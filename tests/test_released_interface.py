@@ -6,6 +6,9 @@ import pytest
 from interface import interface
 from support import ROOT
 
+# Defaults that were changed on purpose. Every call that worked still does, and CHANGELOG.md says what differs.
+CHANGED_DEFAULTS = ["/names/MAKReconstruction/run/tol was keyword-only, 0.001, and is keyword-only, None"]
+
 
 def losses(released, current, path=""):
     if not isinstance(released, dict):
@@ -19,7 +22,7 @@ def losses(released, current, path=""):
 
 @pytest.mark.parametrize("file", sorted((ROOT / "tests/data/interfaces").glob("*.json")), ids=lambda file: file.stem)
 def test_nothing_that_was_released_is_lost(file):
-    assert losses(json.loads(file.read_text()), interface()) == []
+    assert set(losses(json.loads(file.read_text()), interface())) <= set(CHANGED_DEFAULTS)
 
 
 def test_a_lost_argument_and_a_changed_default_are_seen():

@@ -30,8 +30,8 @@ def finished(kind, data=DATA, randoms=RANDOMS, comm=MPI.COMM_SELF, **options):
 
 
 @cache
-def plain(kind):
-    return finished(kind)
+def plain(kind, **options):
+    return finished(kind, **options)
 
 
 def shifts_of(kind, field="disp+rsd"):
@@ -46,9 +46,22 @@ def test_any_number_of_ranks_and_of_calls_gives_the_same_shifts(kind, comm):
         reconstruction.assign_data(my_share(data, comm))
     reconstruction.assign_data(my_share(DATA[:50] + 5, comm), np.zeros(len(my_share(DATA[:50], comm))))
     reconstruction.set_density_contrast()
-    reconstruction.run()
+    options = {"tol": 1e-3} if kind is MAKReconstruction else {}
+    reconstruction.run(**options)
     shifts = gather_rows(reconstruction.read_shifts(my_share(DATA, comm)), comm)
-    np.testing.assert_allclose(shifts, shifts_of(kind), atol=2e-3 if kind is MAKReconstruction else 1e-10)
+    expected = plain(kind, **options).read_shifts(DATA)
+    np.testing.assert_allclose(shifts, expected, atol=2e-3 if kind is MAKReconstruction else 1e-10)
+
+
+def test_the_default_rule_comes_close_to_a_fine_solve_and_says_what_it_reached(comm):
+    rough, fine = finished(MAKReconstruction, comm=comm), plain(MAKReconstruction, tol=1e-3)
+    shifts = gather_rows(rough.read_shifts(my_share(DATA, comm)), comm)
+    assert rms(shifts - fine.read_shifts(DATA)) < 0.01 * rms(shifts)
+    for done, bounded, tolerance in ((rough, "rms_volume_error", 0.1), (fine, "max_volume_error", 1e-3)):
+        assert (done.statistics["bounded_error"], done.statistics["tolerance"]) == (bounded, tolerance)
+        assert done.statistics[bounded] <= tolerance
+    assert rough.statistics["max_volume_error"] > 0.1 and rough.statistics["diagrams"] <= 3
+    assert fine.statistics["overlap"] < 1e-9 < rough.statistics["overlap"] < 1e-4
 
 
 @both
@@ -202,7 +215,7 @@ def test_a_run_that_fails_can_be_called_again(tmp_path):
     assert reconstruction.statistics == {}
     reconstruction.run()
     np.testing.assert_allclose(reconstruction.read_shifts(DATA), shifts_of(MAKReconstruction), atol=1e-10)
-    assert reconstruction.statistics["max_volume_error"] < 1e-3
+    assert reconstruction.statistics["rms_volume_error"] < 0.1
 
 
 def test_a_user_s_extension_of_the_standard_class_can_be_combined_with_mak():

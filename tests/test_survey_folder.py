@@ -20,6 +20,7 @@ from mak_mpi.parallel.collective import on_root
 
 TOKEN = "0123456789abcdef"
 SMALL = ["--growth-rate", 0.7, "--nmesh", 8, "--box", 480, "--boxcenter", 250, 0, 0, "--dust-spacing", 60, "-q"]
+SMALL += ["--tol", 1e-3]  # so that a resumed run ends just where an undisturbed one does
 ALWAYS = {"displacements.h5", "survey.json", "survey.png"}
 
 

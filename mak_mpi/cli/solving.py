@@ -16,9 +16,9 @@ from mak_mpi.parallel.collective import Comm, on_root
 PETSC_PREFIX = "-mak_"
 
 
-def add_arguments(parser: argparse.ArgumentParser, checkpoint: str) -> None:
+def add_arguments(parser: argparse.ArgumentParser, checkpoint: str, default_tol: str = "1e-3") -> None:
     add = parser.add_argument_group("solver").add_argument
-    add("--tol", type=float, help="the largest |volume / target - 1| to accept (default: 1e-3)")
+    add("--tol", type=float, help=f"the largest |volume / target - 1| to accept (default: {default_tol})")
     add("--petsc-options", default="", metavar="TEXT", help="such as --petsc-options='-mak_pc_type gamg'")
     add("--resume", action="store_true", help=f"continue from {checkpoint}, if there is one")
     add("--max-time", type=float, metavar="SECONDS", help="checkpoint and exit with status 75 before this has passed")

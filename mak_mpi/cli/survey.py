@@ -19,7 +19,6 @@ from mak_mpi.survey.job.request import CHECKPOINT, RECORD, SurveyRequest
 from mak_mpi.survey.job.run import run_survey_job
 from mak_mpi.survey.mocks.observe import DEFAULT_RANDOMS_FACTOR
 from mak_mpi.survey.recon.settings import DEFAULT_ITERATIONS, DEFAULT_SMOOTHING, METHODS, TransportSettings
-from mak_mpi.transport.solver import DEFAULT_TOLERANCE
 
 # The arguments that may differ between a run and the one that resumes it.
 LEAVE_THE_RESULT_ALONE = ("output", "overwrite", "resume", "max_time", "petsc_options", "quiet", "run", "cleanup")
@@ -73,7 +72,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         metavar="L",
         help="the spacing of the dust, which stands for the matter that is not seen, in Mpc/h "
-        "(default: 0.6 of the galaxies' mean spacing)",
+        "(default: 0.6 to 0.9 of the galaxies' mean spacing)",
     )
     add(
         "--calibration",
@@ -102,7 +101,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     sky_options.add_read_options(parser)
     sky_options.add_box_options(parser, "from the smoothing and the galaxies' spacing")
-    solving.add_arguments(parser, f"OUTPUT/{CHECKPOINT}")
+    solving.add_arguments(parser, f"OUTPUT/{CHECKPOINT}", default_tol="only the rms error is bounded")
 
 
 def _request(arguments: argparse.Namespace, comm: Comm) -> SurveyRequest:
@@ -121,7 +120,7 @@ def _request(arguments: argparse.Namespace, comm: Comm) -> SurveyRequest:
         growth_rate=arguments.growth_rate,
         smoothing=DEFAULT_SMOOTHING[arguments.method] if arguments.smoothing is None else arguments.smoothing,
         iterations=arguments.iterations,
-        tol=DEFAULT_TOLERANCE if arguments.tol is None else arguments.tol,
+        tol=arguments.tol,
         dust_spacing=arguments.dust_spacing,
         box=sky_options.box_options(arguments, arguments.boxpad),
         fft=arguments.fft,

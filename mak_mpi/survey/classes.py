@@ -38,7 +38,6 @@ from mak_mpi.survey.recon.tracers import OfDistance, TracerModel, require_tracer
 from mak_mpi.survey.selection.census import Census
 from mak_mpi.survey.selection.mismatch import empty_slab_mismatch, mismatches
 from mak_mpi.survey.selection.places import Places
-from mak_mpi.transport.solver import DEFAULT_TOLERANCE
 
 # pyrecon's choices of threads, FFT plans and layouts, which change no result.
 _IGNORED_OPTIONS = ("nthreads", "fft_engine", "fft_plan", "fft_wisdom", "save_fft_wisdom", "decomposition")
@@ -561,10 +560,12 @@ class MAKReconstruction(IterativeFFTReconstruction):
 
     @cached_property
     def statistics(self) -> dict[str, Any]:
-        """After `run`, a dictionary with the keys of `Transport.statistics`, and four more.
+        """After `run`, a dictionary with the keys of `Transport.statistics`, and eight more.
 
-        They are "dust_points", "dust_lattice", which is the lattice's shape, "max_volume_error", and "damped_share",
-        which is the share of the survey's volume whose pull was damped because the sample thins out there.
+        "dust_points" counts the dust, and "dust_lattice" is its lattice's shape. "damped_share" is the share of the
+        survey's volume whose pull was damped because the sample thins out there. "max_volume_error" and
+        "rms_volume_error" are the errors that were left in the cells' volumes, and "bounded_error" names the one that
+        was held to the "tolerance". "overlap" is the share of the box by which those volumes miss its own in all.
         """
         return {}
 
@@ -572,7 +573,7 @@ class MAKReconstruction(IterativeFFTReconstruction):
         self,
         niterations: int = DEFAULT_ITERATIONS,
         *,
-        tol: float = DEFAULT_TOLERANCE,
+        tol: float | None = None,
         dust_spacing: float | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         checkpoint: str | PathLike[str] | None = None,
@@ -584,11 +585,13 @@ class MAKReconstruction(IterativeFFTReconstruction):
         ----------
         niterations : int, default 3
             How often the estimate of the distortion is improved. A second try keeps the first one's estimate.
-        tol : float, default 1e-3
-            The largest relative error in a cell's volume to accept.
+        tol : float, optional
+            The largest relative error in a cell's volume to accept. By default the solve stops much sooner, when the
+            root mean square of those errors is 0.1, or 0.01 with a calibration. Linear theory moves what is left.
         dust_spacing : float, optional
             The spacing in Mpc/h of the dust, which is a lattice of points that hold the matter between the galaxies.
-            By default it is 0.6 of the galaxies' mean spacing. It is never less than one of the mesh's voxels.
+            By default it is 0.9 of the galaxies' mean spacing, and down to 0.6 if their density varies or there is a
+            calibration. It is never less than one of the mesh's voxels.
         petsc_options : dict, optional
             PETSc's options for the linear solves, such as ``{"-mak_pc_type": "gamg"}``. By default there are none.
         checkpoint : str or path, optional

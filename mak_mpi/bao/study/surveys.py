@@ -22,7 +22,6 @@ from mak_mpi.survey.spectra.box import BinOptions, power_grid
 from mak_mpi.survey.spectra.fkp import FkpField, InterlacedPainting
 from mak_mpi.survey.spectra.normalisation import normalisation_of
 from mak_mpi.survey.spectra.points import PointSet
-from mak_mpi.transport.solver import DEFAULT_TOLERANCE
 
 MONOPOLE = (0,)
 
@@ -123,7 +122,6 @@ def measure_survey(config: StudyConfig, box: StudyBox, missing: list[str], comm:
             box.write_spectrum(method, spectrum, comm)
 
     if MAK in missing:
-        tol = DEFAULT_TOLERANCE if config.mak.tol is None else config.mak.tol
-        transport = TransportSettings(tol, checkpoint=box.checkpoint_file)
+        transport = TransportSettings(config.mak.tol, checkpoint=box.checkpoint_file)
         spectrum = _reconstructed_spectrum(observation, config.standard, survey.mak_smoothing, transport)
         box.write_spectrum(MAK, spectrum, comm)

@@ -25,7 +25,7 @@ class SurveyInputs(MatchedCatalogs):
 
     @property
     def size(self) -> SurveySize:
-        return SurveySize(galaxies=self.galaxies.census.count, volume=self.randoms.census.volume())
+        return SurveySize.of(self.galaxies.census.count, self.randoms.census)
 
     def warned_of(self, found: list[Mismatch]) -> "SurveyInputs":
         return replace(self, mismatches=self.mismatches + found)

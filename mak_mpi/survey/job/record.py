@@ -25,6 +25,7 @@ from mak_mpi.survey.selection.places import Places
 from mak_mpi.version import __version__
 
 Stamp = list[int]  # a file's size and the time of its last change; for a folder, a checksum of its files' too
+FORMER_DEFAULT_TOLERANCE = 1e-3  # which version 0.2.0 recorded where none was given, and is finer than today's default
 
 
 def _file_stamp(path: Path) -> Stamp:
@@ -164,7 +165,10 @@ def is_finished(folder: Path, request: SurveyRequest, stamps: list[Stamp]) -> bo
     """For one rank. Whether the folder holds this very run, as it does after a kill between the record and the exit."""
     try:
         record = json.loads((folder / RECORD).read_text())
-        is_same_run = record["settings"] == _settings(request) and record["input_stamps"] == stamps
+        settings = _settings(request)
+        if request.tol is None and record["settings"]["tol"] == FORMER_DEFAULT_TOLERANCE:
+            settings["tol"] = FORMER_DEFAULT_TOLERANCE
+        is_same_run = record["settings"] == settings and record["input_stamps"] == stamps
     except (OSError, ValueError, LookupError, TypeError):
         return False
     return is_same_run and all((folder / name).exists() for name in request.output_names)

@@ -48,7 +48,7 @@ class SurveyRequest:
     growth_rate: float | None
     smoothing: float
     iterations: int
-    tol: float
+    tol: float | None
     dust_spacing: float | None
     box: SurveyBoxOptions
     fft: str
@@ -67,7 +67,8 @@ class SurveyRequest:
         if self.calibration and not self.is_mak:
             raise InputError("a calibration weighs the transport's cells. Leave out --calibration or --method.")
         require_tracer_model(self.growth_rate, self.bias)
-        require_tolerance(self.tol)
+        if self.tol is not None:
+            require_tolerance(self.tol)
         require_backend(self.fft)
         require_count("--iterations", self.iterations, least=0)
         require_count("--seed", self.seed, least=0)

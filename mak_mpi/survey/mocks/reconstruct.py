@@ -17,7 +17,7 @@ def mock_size(mock: MockSurvey, comm: Comm) -> SurveySize:
     """Collective. Its galaxies and its volume, from which the default cell follows."""
     census = Census()
     census.add(mock.randoms_positions, mock.randoms_weights)
-    return SurveySize(galaxies=comm.allreduce(len(mock.ids)), volume=census.total(comm).volume())
+    return SurveySize.of(comm.allreduce(len(mock.ids)), census.total(comm))
 
 
 def mock_box(mock: MockSurvey, cellsize: float, comm: Comm) -> SurveyBox:

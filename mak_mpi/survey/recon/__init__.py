@@ -8,7 +8,8 @@ The standard method ends there. MAK uses that flow only to take the galaxies to 
 
     claims.py        PaintedSurvey          ->  Claims          the volume of matter that each galaxy stands for
     dust.py          Claims                 ->  Target          galaxies, and dust that holds the rest of the matter
-    transport.py     Target                 ->  Flow            the displacement that optimal transport gives
+    transport.py     Target                 ->  Transport       a cell for each of those points
+    cell_flow.py     Target and transport   ->  Flow            the displacement that the cells show
     linear_field.py  Target and transport   ->  Cells           what the calibrated estimator needs
 
 Callers paint their points a batch at a time, and pipeline.py then runs the other stages. The public classes call the
@@ -20,6 +21,7 @@ contrast and the linear flow themselves, since pyrecon's interface makes those s
     strays.py        galaxies outside the randoms, which callers may drop once they have painted
     thinning.py      where a sample fades into shot noise, which MAK damps; radial_weights.py helps to tell
     shifts.py        each method's result, which can be read at any point
+    dust_lattice.py  the lattice of the dust, and its spacing
     dust_blocks.py   merging the dust far from the survey
     fingerprint.py   how a checkpoint is known to belong to a survey
 """

@@ -81,3 +81,11 @@ def galaxy_spacing(claims: Claims, bias: RadialProfile) -> float:
     volume = voxels * mesh.cell.prod()
     count = mesh.comm.allreduce(int(np.count_nonzero(claims.undamped_volumes)))
     return (volume / count) ** (1 / 3)
+
+
+def typical_spacing(claims: Claims, bias: RadialProfile) -> float:
+    """Collective. The local spacing in Mpc/h, averaged over the galaxies."""
+    mesh = claims.grid.mesh
+    volumes = claims.undamped_volumes * bias.at(claims.positions) * mesh.cell.prod()
+    count = mesh.comm.allreduce(int(np.count_nonzero(volumes)))
+    return mesh.comm.allreduce(float(np.cbrt(volumes).sum())) / count

@@ -22,22 +22,23 @@ from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
-from scipy.fft import next_fast_len
 
 from mak_mpi.box.dust import THINNEST
-from mak_mpi.mesh.grid import BATCH_ROWS, Grid
+from mak_mpi.mesh.grid import Grid
 from mak_mpi.mesh.mesh import Mesh
-from mak_mpi.survey.recon.claims import Claims, galaxy_spacing
+from mak_mpi.points import seeded
+from mak_mpi.survey.recon.claims import Claims
 from mak_mpi.survey.recon.dust_blocks import DustPoints, merged_dust
+from mak_mpi.survey.recon.dust_lattice import dust_lattice, remove_beats, resampled
 from mak_mpi.survey.recon.tracers import RadialProfile
 
-SPACING_IN_GALAXY_SPACINGS = 0.6  # a coarser lattice loses correlation with the linear field
-FINEST_RESAMPLING = 0.8  # of the mesh's nodes along a side
 LARGEST_SHARE = 0.85  # of the matter, that galaxies may claim: 1 / b of it would leave no dust at b <= 1
 BORROWING_REACH = 2.0  # in the lattice's spacings
 LEAST_SPARE = 3e-3  # of a voxel, which keeps the share that is lent finite
 LEAST_LENT_SHARE = 3e-3  # below it a node lends nothing, so that far dust stays uniform and can be merged
 SMALLEST_VOLUME = 1e-6  # in the lattice's voxels; a galaxy with less changes nothing
+# Eight cells of a lattice meet at each corner, and the fast way to build cells gives up on such ties.
+JITTER = 0.002  # of the side of a point's voxel or block, within which it is displaced
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,8 @@ class Target:
         The matter's density contrast on the lattice, galaxies - randoms.
     remainder
         The part of that contrast which the points do not carry, and which is left to linear theory.
+    is_former
+        Whether it is the target of version 0.2.0, for one of that version's checkpoints.
     """
 
     grid: Grid
@@ -64,40 +67,11 @@ class Target:
     dust: DustPoints
     contrast: np.ndarray
     remainder: np.ndarray
+    is_former: bool
 
     @property
     def dust_spacing(self) -> float:
         return float(self.grid.mesh.cell.prod()) ** (1 / 3)
-
-
-def _lattice_nodes(side: float, spacing: float, mesh_nodes: int) -> int:
-    """The randoms are known only at the mesh's nodes. A finer lattice, or one nearly as fine, would beat with them."""
-    wanted = next_fast_len(max(2, round(side / spacing)))
-    if wanted >= mesh_nodes:
-        return mesh_nodes
-    return min(wanted, max(2, int(FINEST_RESAMPLING * mesh_nodes)))
-
-
-def _dust_lattice(survey: Grid, spacing: float) -> Grid:
-    mesh = survey.mesh
-    shape = [_lattice_nodes(side, spacing, nodes) for side, nodes in zip(mesh.boxsize, mesh.shape, strict=True)]
-    return Grid(Mesh(shape, mesh.boxsize, mesh.comm, mesh.fft), survey.offset)
-
-
-def _resampled(source: Grid, values: np.ndarray, lattice: Grid) -> np.ndarray:
-    """Each node of the source, painted on the lattice as a point with its value for a weight."""
-    mesh = source.mesh
-    if mesh.shape == lattice.mesh.shape:
-        return values.astype(np.float64)
-    painted = lattice.mesh.zeros()
-    planes_per_slab = max(1, 4 * BATCH_ROWS // (mesh.shape[1] * mesh.shape[2]))
-    most_planes = mesh.comm.allreduce(len(values), MPI.MAX)
-    for first in range(0, most_planes, planes_per_slab):
-        slab = values[first : first + planes_per_slab]
-        nodes = np.argwhere(slab) + mesh.start + [first, 0, 0]
-        positions = nodes * mesh.cell + source.offset
-        lattice.paint(positions, slab[slab != 0], painted)
-    return painted
 
 
 def _with_floor(lattice: Grid, unclaimed: np.ndarray) -> np.ndarray:
@@ -108,7 +82,9 @@ def _with_floor(lattice: Grid, unclaimed: np.ndarray) -> np.ndarray:
     """
     spare = np.maximum(unclaimed - THINNEST, 0)
     debt = np.maximum(THINNEST - unclaimed, 0)
-    reach = BORROWING_REACH * lattice.mesh.cell.max()
+    if not lattice.mesh.comm.allreduce(debt.any(), MPI.LOR):
+        return unclaimed
+    reach = BORROWING_REACH * float(lattice.mesh.cell.max())
     lent_share = lattice.smoothed(debt, reach)
     lent_share /= np.maximum(lattice.smoothed(spare, reach), LEAST_SPARE)
     lent_share = np.clip(lent_share, 0, 1)
@@ -116,33 +92,50 @@ def _with_floor(lattice: Grid, unclaimed: np.ndarray) -> np.ndarray:
     return unclaimed + debt - loan
 
 
-def add_dust(claims: Claims, bias: RadialProfile, spacing: float | None) -> Target:
-    """Collective. Complete the claims of galaxies in real space with dust that is about `spacing` Mpc/h apart."""
+def _jitter(dust: DustPoints, lattice: Mesh) -> np.ndarray:
+    """For each point of dust a tiny offset, in cells of the lattice, which depends on nothing but its place."""
+    half_cells = tuple(np.rint(2 * dust.centres.T).astype(np.int64))
+    names = np.ravel_multi_index(half_cells, [2 * nodes for nodes in lattice.shape])
+    offsets = np.column_stack([seeded.uniform(0, f"dust {axis}", names) for axis in "xyz"])
+    offsets -= 0.5
+    offsets *= JITTER * dust.block_sizes[:, None]
+    return offsets
+
+
+def add_dust(
+    claims: Claims, bias: RadialProfile, spacing: float, has_margin: bool = True, is_former: bool = False
+) -> Target:
+    """Collective. Complete the claims of galaxies in real space with dust that is about `spacing` Mpc/h apart.
+
+    Without a margin, the dust is merged right up to the survey's edge.
+    """
     mesh = claims.grid.mesh
-    if spacing is None:
-        spacing = SPACING_IN_GALAXY_SPACINGS * galaxy_spacing(claims, bias)
-    lattice = _dust_lattice(claims.grid, spacing)
+    lattice = dust_lattice(claims.grid, spacing, is_former)
 
     # In the lattice's voxels, and with equal totals, so that the target holds as much matter as the box.
     galaxy_volumes = claims.galaxy_volumes * (lattice.mesh.size / mesh.size)
-    random_volumes = _resampled(claims.grid, claims.random_volumes, lattice)
-    random_volumes *= mesh.comm.allreduce(galaxy_volumes.sum()) / mesh.comm.allreduce(random_volumes.sum())
+    random_volumes = resampled(claims.grid, claims.random_volumes, lattice)
+    if not is_former:
+        remove_beats(random_volumes, mesh, lattice.mesh)
+    random_total = mesh.comm.allreduce(random_volumes.sum(dtype=np.float64))
+    random_volumes *= float(mesh.comm.allreduce(galaxy_volumes.sum()) / random_total)
     contrast = -random_volumes
     lattice.paint(claims.positions, galaxy_volumes, contrast)
 
     # At a low bias, only a share of each claim is granted.
-    granted = min(1.0, LARGEST_SHARE * bias.values.min())
+    granted = min(1.0, LARGEST_SHARE * float(bias.values.min()))
     unclaimed = 1 - granted * random_volumes
     dust_density = _with_floor(lattice, unclaimed)
     remainder = (1 - granted) * contrast - (dust_density - unclaimed)
 
     # Far from the survey the dust is uniform, and a few large blocks will do.
     is_near_survey = (dust_density != 1) | (contrast != 0)
-    dust = merged_dust(lattice.mesh, is_near_survey)
+    dust = merged_dust(lattice.mesh, is_near_survey, has_margin)
     dust_volumes = dust.node_counts.copy()
     dust_volumes[: len(dust.nodes)] = lattice.mesh.values_at(dust_density, dust.nodes)
+    dust_places = dust.centres if is_former else dust.centres + _jitter(dust, lattice.mesh)
 
     has_cell = galaxy_volumes > SMALLEST_VOLUME
-    positions = np.concatenate([dust.centres * lattice.mesh.cell, claims.positions[has_cell] - lattice.offset])
+    positions = np.concatenate([dust_places * lattice.mesh.cell, claims.positions[has_cell] - lattice.offset])
     volumes = np.concatenate([dust_volumes, granted * galaxy_volumes[has_cell]])
-    return Target(lattice, positions, volumes, dust, contrast, remainder)
+    return Target(lattice, positions, volumes, dust, contrast, remainder, is_former)

@@ -70,11 +70,12 @@ class _Level:
         owners = np.searchsorted(comm.allgather(stop), around, side="right")
         return np.unique(Route(comm, owners).forward(indices))
 
-    def centres_and_counts(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Where each block is centred, and how many nodes it stands for."""
+    def described(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Where each block is centred, how many nodes it stands for, and its size."""
         first_nodes = self.places(indices) * self.size
         sides = np.minimum(self.size, self.mesh.shape - first_nodes)
-        return first_nodes + (sides - 1) / 2, sides.prod(axis=1).astype(np.float64)
+        sizes = np.full(len(indices), self.size, np.int8)
+        return first_nodes + (sides - 1) / 2, sides.prod(axis=1).astype(np.float64), sizes
 
 
 @dataclass(frozen=True)
@@ -85,16 +86,18 @@ class DustPoints:
     ----------
     nodes
         The flat indices of the single nodes.
-    centres, node_counts
-        For every point, its position in cells of the lattice, and the number of nodes that it stands for.
+    centres, node_counts, block_sizes
+        For every point, its position in cells of the lattice, the number of nodes that it stands for, and its block's
+        nodes a side if that is not cut short.
     """
 
     nodes: np.ndarray
     centres: np.ndarray
     node_counts: np.ndarray
+    block_sizes: np.ndarray
 
 
-def _blocks_to_divide(mesh: Mesh, stays_single: np.ndarray) -> dict[int, np.ndarray]:
+def _blocks_to_divide(mesh: Mesh, stays_single: np.ndarray, has_margin: bool) -> dict[int, np.ndarray]:
     """By size, the blocks that hold something finer, and their neighbours, so that sizes change gradually."""
     level = _Level(mesh, 1)
     indices = mesh.flat_indices()[stays_single]
@@ -102,22 +105,27 @@ def _blocks_to_divide(mesh: Mesh, stays_single: np.ndarray) -> dict[int, np.ndar
     while level.size < LARGEST_BLOCK:
         parents = level.parents(indices)
         level = level.coarser
-        indices = level.sent_to_owners(level.with_margin(parents))
+        if has_margin or level.size > 2:
+            parents = level.with_margin(parents)
+        indices = level.sent_to_owners(np.unique(parents))
         divided[level.size] = indices
     return divided
 
 
-def merged_dust(mesh: Mesh, stays_single: np.ndarray) -> DustPoints:
-    """Collective. `stays_single` marks the nodes of this rank's part of the lattice that must not be merged."""
-    divided = _blocks_to_divide(mesh, stays_single)
+def merged_dust(mesh: Mesh, stays_single: np.ndarray, has_margin: bool = True) -> DustPoints:
+    """Collective. `stays_single` marks the nodes of this rank's part of the lattice that must not be merged.
+
+    With a margin, neither are those within two nodes of them.
+    """
+    divided = _blocks_to_divide(mesh, stays_single, has_margin)
     level = _Level(mesh, LARGEST_BLOCK)
     indices = np.arange(*even_share(level.count, mesh.comm))
     blocks = []
     while level.size > 1:
         whole = np.setdiff1d(indices, divided[level.size])
-        blocks.append(level.centres_and_counts(whole))
+        blocks.append(level.described(whole))
         indices = level.children(divided[level.size])
         level = level.finer
-    singles = level.centres_and_counts(indices)
-    centres, counts = zip(singles, *blocks, strict=True)
-    return DustPoints(indices, np.concatenate(centres), np.concatenate(counts))
+    singles = level.described(indices)
+    centres, counts, sizes = zip(singles, *blocks, strict=True)
+    return DustPoints(indices, np.concatenate(centres), np.concatenate(counts), np.concatenate(sizes))

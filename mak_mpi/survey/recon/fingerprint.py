@@ -2,6 +2,7 @@
 
 import json
 import zlib
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,11 +12,18 @@ from mak_mpi.survey.recon.tracers import TracerModel
 
 # Ends the fingerprint of a survey whose weights were corrected, or whose thin parts were damped.
 CORRECTED = "-corrected"
+# Comes before that, except on the former lattice of dust (dust_lattice.py).
+_JITTERED = "-jittered"
 
 
-def survey_fingerprint(
-    painted: PaintedSurvey, tracers: TracerModel, flow: FlowSettings, dust_spacing: float | None
-) -> str:
+class Fingerprints(NamedTuple):
+    """Of one survey, with today's lattice of dust and with the former one."""
+
+    present: str
+    former: str
+
+
+def _hashes(painted: PaintedSurvey, tracers: TracerModel, flow: FlowSettings, dust_spacing: float | None) -> str:
     """A hash of the points, and of the settings that the solution depends on.
 
     Released checkpoints hold this text, so neither the values nor their order and types may change.
@@ -31,6 +39,14 @@ def survey_fingerprint(
     settings_hash = zlib.crc32(json.dumps(settings).encode())
     point_hashes = "-".join(f"{painting.digest:016x}" for painting in painted.paintings.values())
     return f"{point_hashes}-{settings_hash:08x}"
+
+
+def survey_fingerprints(
+    painted: PaintedSurvey, tracers: TracerModel, flow: FlowSettings, dust_spacing: float | None, is_damped: bool
+) -> Fingerprints:
+    hashes = _hashes(painted, tracers, flow, dust_spacing)
+    ending = CORRECTED if painted.is_corrected or is_damped else ""
+    return Fingerprints(present=hashes + _JITTERED + ending, former=hashes + ending)
 
 
 def is_from_before_corrections(fingerprint: str, stored: str) -> bool:

@@ -7,21 +7,23 @@ from typing import Any
 from mak_mpi.estimators.calibrated.conditions import Conditions
 from mak_mpi.estimators.calibrated.estimator import CalibratedEstimator
 from mak_mpi.estimators.calibrated.features import Cells
-from mak_mpi.io.outputs.checkpoint import Checkpoint
+from mak_mpi.io.outputs.checkpoint import Checkpoint, stored_fingerprint
 from mak_mpi.mesh.field import Field
 from mak_mpi.parallel.report import Timings, log
-from mak_mpi.survey.recon.claims import Claims, claim_volumes, in_real_space
+from mak_mpi.survey.recon.cell_flow import cell_flow
+from mak_mpi.survey.recon.claims import Claims, claim_volumes, galaxy_spacing, in_real_space, typical_spacing
 from mak_mpi.survey.recon.contrast import Contrast, require_weight, smoothed_contrast
-from mak_mpi.survey.recon.dust import add_dust
-from mak_mpi.survey.recon.fingerprint import CORRECTED, is_from_before_corrections, survey_fingerprint
+from mak_mpi.survey.recon.dust import Target, add_dust
+from mak_mpi.survey.recon.dust_lattice import wanted_spacing
+from mak_mpi.survey.recon.fingerprint import is_from_before_corrections, survey_fingerprints
 from mak_mpi.survey.recon.linear_field import survey_cells, survey_conditions
 from mak_mpi.survey.recon.linear_flow import solve_linear_flow
 from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.settings import FlowSettings, TransportSettings
 from mak_mpi.survey.recon.shifts import LinearShifts, Shifts, TransportShifts
 from mak_mpi.survey.recon.thinning import find_thinning
-from mak_mpi.survey.recon.tracers import TracerModel
-from mak_mpi.survey.recon.transport import solve_target, transport_flow
+from mak_mpi.survey.recon.tracers import RadialProfile, TracerModel
+from mak_mpi.survey.recon.transport import solve_target
 
 
 @dataclass
@@ -60,6 +62,12 @@ def damped_contrast_and_claims(
     return smoothed_contrast(painted, tracers, flow, thinning), claim_volumes(painted, tracers.bias, flow, thinning)
 
 
+def _target(claims: Claims, bias: RadialProfile, settings: TransportSettings, is_former: bool) -> Target:
+    spacing = wanted_spacing(settings, galaxy_spacing(claims, bias), typical_spacing(claims, bias), is_former)
+    has_margin = is_former or settings.needs_cells
+    return add_dust(claims, bias, spacing, has_margin, is_former)
+
+
 def transport_matter(
     painted: PaintedSurvey,
     claims: Claims,
@@ -72,10 +80,11 @@ def transport_matter(
     mesh = painted.grid.mesh
     tracers = linear_shifts.tracers
     checkpoint = None
+    is_former = False  # whether the checkpoint has the dust of version 0.2.0
     if settings.checkpoint is not None:
-        fingerprint = survey_fingerprint(painted, tracers, flow, settings.dust_spacing)
-        if painted.is_corrected or claims.damped_share:
-            fingerprint += CORRECTED
+        fingerprints = survey_fingerprints(painted, tracers, flow, settings.dust_spacing, claims.damped_share > 0)
+        is_former = stored_fingerprint(settings.checkpoint, mesh.comm) == fingerprints.former
+        fingerprint = fingerprints.former if is_former else fingerprints.present
         is_outdated = partial(is_from_before_corrections, fingerprint)
         checkpoint = Checkpoint(settings.checkpoint, fingerprint, settings.stop, mesh.comm, clock, is_outdated)
     if claims.damped_share:
@@ -83,7 +92,7 @@ def transport_matter(
         log(mesh.comm, f"the sample thins out into shot noise, so the pull of about {share} of its volume is damped")
 
     with clock.phase("dust"):
-        target = add_dust(in_real_space(claims, linear_shifts), tracers.bias, settings.dust_spacing)
+        target = _target(in_real_space(claims, linear_shifts), tracers.bias, settings, is_former)
 
     # Weights that do not suit this survey are refused before the solve, so that no time is lost.
     conditions = survey_conditions(claims, target, tracers, flow.smoothing)
@@ -103,7 +112,7 @@ def transport_matter(
             window = cells.survey_window
 
     with clock.phase("flow"):
-        shifts = TransportShifts(linear_shifts, transport_flow(target, transport, flow.smoothing), flow.smoothing)
+        shifts = TransportShifts(linear_shifts, cell_flow(target, transport, flow.smoothing), flow.smoothing)
 
     result = SurveyResult(shifts, transport.statistics, checkpoint, conditions, linear_field, window)
     if settings.keep_cells:

@@ -7,7 +7,7 @@ from typing import Any
 
 from mak_mpi.checks import require_count, require_number
 from mak_mpi.estimators.calibrated.calibration import Calibration
-from mak_mpi.transport.solver import DEFAULT_TOLERANCE, require_tolerance
+from mak_mpi.transport.solver import require_tolerance
 
 METHODS = ("mak", "standard")
 DEFAULT_SMOOTHING = {"mak": 10.0, "standard": 15.0}  # Mpc/h
@@ -46,7 +46,7 @@ class TransportSettings:
     Attributes
     ----------
     tol
-        The largest relative error in a cell's volume to accept.
+        The largest relative error in a cell's volume to accept, or None to bound the root mean square error instead.
     dust_spacing
         The spacing of the dust's lattice in Mpc/h, or None to follow the galaxies' spacing.
     calibration
@@ -61,7 +61,7 @@ class TransportSettings:
         Asked after each checkpoint whether the run should end there.
     """
 
-    tol: float = DEFAULT_TOLERANCE
+    tol: float | None = None
     dust_spacing: float | None = None
     calibration: Calibration | None = None
     keep_cells: bool = False
@@ -70,6 +70,12 @@ class TransportSettings:
     stop: Callable[[], bool] | None = None
 
     def __post_init__(self) -> None:
-        require_tolerance(self.tol)
+        if self.tol is not None:
+            require_tolerance(self.tol)
         if self.dust_spacing is not None:
             require_number("the dust's spacing", self.dust_spacing, above=0)
+
+    @property
+    def needs_cells(self) -> bool:
+        """Whether the cells themselves are used, and not only the smooth flow that they give."""
+        return self.calibration is not None or self.keep_cells

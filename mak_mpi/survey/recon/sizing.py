@@ -5,6 +5,8 @@ The memory is that of the stage which needs most. benchmarks/survey_memory.py co
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from mak_mpi.box.resources import BYTES_KEPT_PER_POINT, reconstruction_bytes
 from mak_mpi.estimators.calibrated.calibration import feature_spacing
 from mak_mpi.estimators.calibrated.features import feature_nmesh
@@ -13,12 +15,15 @@ from mak_mpi.mesh.mesh import local_voxels
 from mak_mpi.mesh.sizing import fields_bytes
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.survey.geometry import SurveyBox
-from mak_mpi.survey.recon.dust import FINEST_RESAMPLING, SPACING_IN_GALAXY_SPACINGS
+from mak_mpi.survey.recon.dust_lattice import FINE_SPACING, lattice_shape, wanted_spacing
 from mak_mpi.survey.recon.painting import BYTES_OF_CENSUSES, MESHES_AT_PEAK
 from mak_mpi.survey.recon.settings import FlowSettings, TransportSettings
+from mak_mpi.survey.selection.census import COUNT, Census
+from mak_mpi.survey.selection.pixels import LAYER_EDGES
 
-DUST_PER_FACE_NODE = 3.4  # in the margin around the survey, for each node on the six faces of its box
-FFT_ROUNDING = 1.05  # by this factor a lattice may be finer than was asked, to transform quickly
+# The dust around the survey, for each node on the six faces of its box.
+DUST_PER_FACE_NODE = 1.8
+DUST_PER_FACE_NODE_WITH_MARGIN = 3.4
 
 # Fields in double precision on the survey's mesh.
 MESHES_OF_CLAIMS = 1.5
@@ -40,17 +45,26 @@ ASSUMED_RANDOMS_PER_GALAXY = 20  # which tells whether a batch is full
 
 @dataclass(frozen=True)
 class SurveySize:
-    """The number of galaxies that have a weight, and roughly the volume that they fill in (Mpc/h)^3."""
+    """The number of galaxies that have a weight, and roughly the volume that they fill in (Mpc/h)^3.
+
+    `typical_spacing` is their local spacing in Mpc/h, averaged over them. Where it is not known, 0 is the safe guess.
+    """
 
     galaxies: int
     volume: float
+    typical_spacing: float = 0.0
 
+    @classmethod
+    def of(cls, galaxies: int, randoms: Census) -> "SurveySize":
+        """From the number of galaxies, and the whole census of their randoms."""
+        shares = randoms.joint[COUNT, randoms.layers()].sum(axis=1) / randoms.count
+        layer_volumes = randoms.sky_fraction() * 4 / 3 * np.pi * np.diff(LAYER_EDGES**3)[randoms.layers()]
+        typical_spacing = np.cbrt(shares**2 * layer_volumes / galaxies).sum()  # each layer's, times its share
+        return cls(galaxies, randoms.volume(), float(typical_spacing))
 
-def _expected_dust_spacing(size: SurveySize, transport: TransportSettings) -> float:
-    if transport.dust_spacing is not None:
-        return transport.dust_spacing
-    galaxy_spacing = (size.volume / size.galaxies) ** (1 / 3)
-    return SPACING_IN_GALAXY_SPACINGS * galaxy_spacing
+    @property
+    def galaxy_spacing(self) -> float:
+        return (self.volume / self.galaxies) ** (1 / 3)
 
 
 def default_cell(size: SurveySize, flow: FlowSettings, transport: TransportSettings | None) -> float:
@@ -60,28 +74,23 @@ def default_cell(size: SurveySize, flow: FlowSettings, transport: TransportSetti
     """
     if transport is None:
         return flow.smoothing / 2
-    return min(flow.smoothing, _expected_dust_spacing(size, transport))
+    if transport.dust_spacing is not None:
+        return min(flow.smoothing, transport.dust_spacing)
+    return min(flow.smoothing, FINE_SPACING * size.galaxy_spacing)
 
 
-def _lattice_spacing(size: SurveySize, box: SurveyBox, transport: TransportSettings) -> float:
-    """The dust's lattice is the mesh itself, or clearly coarser. Where it could be either, this takes the finer."""
-    cell = float(box.cell.prod()) ** (1 / 3)
-    wanted = _expected_dust_spacing(size, transport)
-    if wanted <= FFT_ROUNDING * cell:
-        return cell
-    return max(wanted, cell / FINEST_RESAMPLING)
-
-
-def _lattice_shape(box: SurveyBox, spacing: float) -> list[int]:
-    return [max(2, round(side / spacing)) for side in box.size]
+def _lattice_shape(size: SurveySize, box: SurveyBox, transport: TransportSettings) -> list[int]:
+    typical_spacing = min(size.typical_spacing, size.galaxy_spacing)
+    spacing = wanted_spacing(transport, size.galaxy_spacing, typical_spacing)
+    return lattice_shape(box.size, box.nmesh, spacing)
 
 
 def expected_cell_count(size: SurveySize, box: SurveyBox, transport: TransportSettings) -> int:
     """The galaxies and the dust, of which much lies in a margin around the survey."""
-    spacing = _lattice_spacing(size, box, transport)
-    nx, ny, nz = _lattice_shape(box, spacing)
+    nx, ny, nz = _lattice_shape(size, box, transport)
     within = size.volume / box.size.prod() * nx * ny * nz
-    around = DUST_PER_FACE_NODE * 2 * (nx * ny + ny * nz + nz * nx)
+    per_face_node = DUST_PER_FACE_NODE_WITH_MARGIN if transport.needs_cells else DUST_PER_FACE_NODE
+    around = per_face_node * 2 * (nx * ny + ny * nz + nz * nx)
     return size.galaxies + round(min(within + around, nx * ny * nz))
 
 
@@ -99,7 +108,7 @@ def _writing_bytes(size: SurveySize, velocities: bool, comm: Comm) -> float:
 
 def _transport_bytes(size: SurveySize, box: SurveyBox, transport: TransportSettings, comm: Comm, fft: str) -> float:
     """For MAK's stages from the dust on, without what lies on the survey's mesh."""
-    lattice = _lattice_shape(box, _lattice_spacing(size, box, transport))
+    lattice = _lattice_shape(size, box, transport)
     cells = expected_cell_count(size, box, transport)
     own_cells = cells / comm.size
     for_target = fields_bytes(LATTICES_DURING_SOLVE, lattice, "f8", comm, fft)
