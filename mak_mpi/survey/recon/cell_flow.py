@@ -83,10 +83,9 @@ def cell_flow(target: Target, transport: Transport, smoothing: float) -> Flow:
     mesh = target.grid.mesh
     components = _departure(target, transport)
     potential = potential_modes(mesh, target.contrast)
-    blurring = mesh.gaussian(_blur(target, smoothing))
+    blur = _blur(target, smoothing)
     for axis in range(3):
         modes = mesh.forward(components[axis])
         modes += potential * mesh.derivative(axis)
-        modes *= blurring
-        components[axis] = mesh.backward(modes)
+        components[axis] = mesh.backward_smoothed(modes, blur)
     return Flow(target.grid, components)

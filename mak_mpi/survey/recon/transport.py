@@ -28,9 +28,9 @@ def _guessed_psi(target: Target) -> np.ndarray:
     """Linear theory's: the displacement is the gradient of psi, so its Laplacian is minus the contrast."""
     mesh = target.grid.mesh
     modes = potential_modes(mesh, target.contrast - target.remainder)
-    modes *= mesh.gaussian(GUESS_SMOOTHING * target.dust_spacing)
+    potential = mesh.backward_smoothed(modes, GUESS_SMOOTHING * target.dust_spacing)
     smooth_grid = replace(target.grid, window="tsc")  # a kink would empty the cells of close galaxies
-    psi = smooth_grid.read([mesh.backward(modes)], target.positions + target.grid.offset)[:, 0]
+    psi = smooth_grid.read([potential], target.positions + target.grid.offset)[:, 0]
     sides = np.cbrt(target.dust.node_counts)
     psi[: len(sides)] += BLOCK_PSI * target.dust_spacing**2 * (sides**2 - 1)
     return psi
