@@ -118,6 +118,13 @@ class _System(NamedTuple):
     active: np.ndarray | None  # the cells of a local step
 
 
+class _Errors(NamedTuple):
+    """Of one diagram's cells, on all ranks."""
+
+    worst: float  # the largest |V / m - 1|
+    mean_square: float  # of ln(V / m)
+
+
 class _Patches(NamedTuple):
     active: np.ndarray
     rings: int  # that they have grown by
@@ -145,6 +152,7 @@ class Newton:
         self._comm = diagram.comm
         self._cell_count = self._comm.allreduce(len(target))
         self._length = 1.0
+        self._known_errors: _Errors | None = None  # until the diagram changes
         self._revivals = REVIVABLE_CELLS + int(REVIVABLE_SHARE * len(target))
 
     # Measures over all ranks' cells
@@ -155,15 +163,23 @@ class Newton:
     def _min(self, values: np.ndarray) -> float:
         return reduce_number(self._comm, values.min(initial=np.inf), MPI.MIN)
 
+    def _log_error(self) -> np.ndarray:
+        ratio = self._target / self._diagram.volume
+        return np.log(ratio, out=ratio)
+
+    def _errors(self) -> _Errors:
+        if self._known_errors is None:
+            worst = self._diagram.worst_error(self._target)
+            error = self._log_error()
+            self._known_errors = _Errors(worst, self._mean(np.square(error, out=error)))
+        return self._known_errors
+
     def worst_error(self) -> float:
         """The largest |V / m - 1|, which is what the tolerance bounds."""
-        return self._diagram.worst_error(self._target)
-
-    def _log_error(self) -> np.ndarray:
-        return np.log(self._target / self._diagram.volume)
+        return self._errors().worst
 
     def _mean_square_error(self) -> float:
-        return self._mean(self._log_error() ** 2)
+        return self._errors().mean_square
 
     def rms_error(self) -> float:
         """The root mean square of ln(V / m)."""
@@ -182,17 +198,21 @@ class Newton:
     def _is_rough(self) -> bool:
         return self._diagram.roughness > 0
 
+    def _update(self, psi: np.ndarray, floors: np.ndarray | None, revivals: int, roughness: float) -> bool:
+        self._known_errors = None
+        return self._diagram.update(psi, floors, revivals, roughness)
+
     def _try(
         self, psi: np.ndarray, floors: np.ndarray | None, revivals: int = 0, local: bool = False, roughness: float = 0.0
     ) -> bool:
-        """Move the diagram to this psi. False if a cell starves."""
+        """Move the diagram to this psi, to which a constant may be added in place. False if a cell starves."""
         with self._timings.phase("cells"):
             if local:
                 self._counts.local_updates += 1
             else:
                 self._counts.diagrams += 1
-                psi = psi - self._mean(psi)  # in a local update, this would have every cell rebuilt
-            return self._diagram.update(psi, floors, revivals, roughness)
+                psi -= self._mean(psi)  # in a local update, this would have every cell rebuilt
+            return self._update(psi, floors, revivals, roughness)
 
     def start(self, saved_psi: np.ndarray | None, guessed_psi: np.ndarray | None) -> None:
         """Build the first diagram: from a saved or a guessed psi if that can be done, and else from psi = 0."""
@@ -203,13 +223,13 @@ class Newton:
             if guessed_psi is not None and self._start_from(guessed_psi, GUESSED_SHARES, GUESSED_FLOOR, roughness):
                 return
             self._counts.diagrams += 1
-            if not self._diagram.update(np.zeros(len(self._target)), roughness=roughness):
+            if not self._update(np.zeros(len(self._target)), floors=None, revivals=0, roughness=roughness):
                 raise ConvergenceError(_EMPTIED_BY_ROUNDING)
 
     def _start_from(self, psi: np.ndarray, shares: tuple[float, ...], floor: float, roughness: float) -> bool:
         for share in shares:
             self._counts.diagrams += 1
-            if self._diagram.update(share * psi, floor * self._target, self._revivals, roughness):
+            if self._update(share * psi, floor * self._target, self._revivals, roughness):
                 return True
         return False
 
@@ -286,14 +306,17 @@ class Newton:
     def _log_system(self, tol: float, may_be_local: bool) -> _System:
         volume = self._diagram.volume
         error = self._log_error()
-        mean_square = self._mean(error**2)
+        active = self._worst_patches(error, tol) if may_be_local else None
+        mean_square = self._mean_square_error()
         power = self._power(error, mean_square)
-        rhs = volume * np.expm1(power * error) / power
+        error *= power
+        rhs = np.expm1(error, out=error)
+        rhs *= volume
+        rhs /= power
         if self._balanced:
             self._balance(rhs)
         rhs -= volume * (self._mean(rhs) / self._mean(volume))  # no step can change the volumes' sum
         accuracy = np.clip(FORCING * mean_square, FINEST_RESIDUAL * tol, COARSEST_RESIDUAL)
-        active = self._worst_patches(error, tol) if may_be_local else None
         return _System(rhs, accuracy * volume, active)
 
     def _log_step(self, tol: float, may_be_local: bool) -> bool:

@@ -125,7 +125,10 @@ class Problem:
         self._decomposition.release_positions()  # the diagram has its own copy
         site_masses = self._decomposition.masses
         total_mass = comm.allreduce(site_masses.sum())
-        self._target = site_masses / total_mass * box.prod()
+        if masses is None and self._coincident_count == 0:
+            self._target = np.broadcast_to(1 / total_mass * box.prod(), len(site_masses))  # which takes no memory
+        else:
+            self._target = site_masses / total_mass * box.prod()
 
     @property
     def _coincident_count(self) -> int:
@@ -220,7 +223,8 @@ class Problem:
             statistics["overlap"] = newton.overlap()
         with self._timings.phase("decomposition"):
             volume = self._volumes_of_rows()
-            displacement = self._decomposition.to_rows(-diagram.centroid)
+            displacement = self._decomposition.to_rows(diagram.centroid)
+            displacement *= -1
             psi = self._decomposition.to_rows(diagram.psi)
             return Transport(psi, volume, displacement, newton.worst_error(), statistics)
 
