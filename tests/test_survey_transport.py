@@ -135,11 +135,12 @@ def test_dust_is_finer_where_the_density_varies_and_the_estimate_knows(thinning_
     assert 0.75 < estimate / len(add_dust(claims, BIAS, spacing, has_margin=False).volumes) < 1.8
 
 
-def test_the_command_resumes_under_its_own_rule_and_knows_a_former_default(tmp_path, capsys):
+def test_the_command_resumes_under_its_own_rule_and_knows_a_former_default(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("mak_mpi.survey.job.outputs.draw_survey", lambda path, *_, **__: path.write_text("picture"))
     for name, positions in (("galaxies", GALAXIES), ("randoms", RANDOMS)):
         np.savetxt(tmp_path / f"{name}.txt", positions, header="x y z")
-    job = ["survey", tmp_path / "galaxies.txt", "--randoms", tmp_path / "randoms.txt", "--bias", 1.2, "--growth-rate", 0]
-    job += ["--cellsize", 16, "--force", "-o", tmp_path / "out", "--resume"]
+    job = ["survey", tmp_path / "galaxies.txt", "--randoms", tmp_path / "randoms.txt"]
+    job += ["--bias", 1.2, "--growth-rate", 0, "--cellsize", 16, "--force", "-o", tmp_path / "out", "--resume"]
     assert call(*job, "--max-time", 0) == 75
     assert call(*job) == 0 and "resuming from" in capsys.readouterr().out
     record = json.loads((tmp_path / "out/survey.json").read_text())
