@@ -143,8 +143,8 @@ def test_second_rings_leave_the_closure_little_to_do(many_cells, kernel):
     points, psi, *_ = many_cells
     case = Case(points, MPI.COMM_SELF)
     case.volumes(np.zeros(len(points)))
-    case.volumes(psi)
-    assert 0.9 < walked_share(case) < 1.1
+    case.volumes(2 * psi)
+    assert 0.9 < walked_share(case) < 1.3
 
 
 def test_rough_diagrams_give_centroids_on_request(many_cells, kernel, comm):

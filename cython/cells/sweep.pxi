@@ -16,11 +16,12 @@ cdef int FEW_VOTES = 2
 cdef int MANY_VOTES = 3
 cdef double RING_PAYS = 0.2  # when it cuts this share of the cells
 cdef double FEW_VOTES_PAY = 0.8  # likewise
-cdef int RING_RETRY_EVERY = 61  # cells, when it does not pay
+cdef int PROBE_EVERY = 1024  # where it does not pay, a few cells in this many *probe* whether it would
 
 cdef enum:
     NARROW = 32  # up to this many candidates a bucket spans 2 counts, and beyond it 4
-    BUCKETS = NARROW // 2 + (MOST_CANDIDATES - NARROW) // 4
+    PROBES = NARROW // 2 + (MOST_CANDIDATES - NARROW) // 4  # they share a bucket, so as not to wait
+    BUCKETS = PROBES + 1
 
 
 cdef inline int bucket_of(int count) noexcept:
@@ -36,6 +37,7 @@ cdef class Sweep:
     cdef int waiting[BUCKETS]
     cdef Request group[GROUP]  # cells that wait for their second rings
     cdef int group_size
+    cdef int unringed  # cells since the last probes
     cdef IntList raised
     cdef double ring_hits  # the recent share of cells that their second ring has cut
 
@@ -78,11 +80,10 @@ cdef class Sweep:
                 self.clip_alone(site)
         return 0
 
-    cdef int submit(self, const Request* request) except -1:
+    cdef int submit(self, const Request* request, int bucket) except -1:
         if not self.builder.should_walk(request.count):
             self.candidates.take_request(request)
             return self.clip_alone(request.site)
-        cdef int bucket = bucket_of(request.count)
         cdef Request* waiting = self.requests + bucket * MOST_LANES + self.waiting[bucket]
         waiting.site = request.site
         waiting.count = request.count
@@ -92,12 +93,12 @@ cdef class Sweep:
             self.empty_bucket(bucket)
         return 0
 
-    cdef int submit_group(self) except -1:
+    cdef int submit_group(self, bint probing) except -1:
         cdef int member, needed = FEW_VOTES if self.ring_hits > FEW_VOTES_PAY else MANY_VOTES
         self.candidates.add_second_rings(self.group, self.group_size, needed)
         for member in range(self.group_size):
             if not self.builder.starved:
-                self.submit(self.group + member)
+                self.submit(self.group + member, PROBES if probing else bucket_of(self.group[member].count))
         self.group_size = 0
         return 0
 
@@ -111,22 +112,30 @@ cdef class Sweep:
         request.site = site
         request.count = degree
         memcpy(request.candidates, self.graph.row(site), degree * sizeof(int))
-        if self.ring_hits <= RING_PAYS and site % RING_RETRY_EVERY:
-            return self.submit(request)
+        if self.ring_hits > RING_PAYS:
+            self.group_size += 1
+            return self.submit_group(False) if self.group_size == GROUP else 0
+        self.unringed += 1
+        if self.unringed < PROBE_EVERY:
+            return self.submit(request, bucket_of(degree))
         self.group_size += 1
-        return self.submit_group() if self.group_size == GROUP else 0
+        if self.group_size < MOST_LANES:
+            return 0
+        self.unringed = 0
+        return self.submit_group(True)
 
     cdef int run(self, const unsigned char[::1] chosen) except -1:
         cdef int site, bucket
         self.ring_hits = 1
         self.raised.count = 0
         self.group_size = 0
+        self.unringed = 0
         for bucket in range(BUCKETS):
             self.waiting[bucket] = 0
         for site in range(self.graph.owned):
             if chosen[site] and not self.builder.starved:
                 self.visit(site)
-        self.submit_group()
+        self.submit_group(False)
         for bucket in range(BUCKETS):
             if self.waiting[bucket] and not self.builder.starved:
                 self.empty_bucket(bucket)
