@@ -14,8 +14,20 @@ from mak_mpi.parallel.tasks import may_have_launcher
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 # Without these, Open MPI starts a daemon for a lone process and searches for a network, which takes 0.4 s.
 LONE_RANK_SETTINGS = {"OMPI_MCA_ess_singleton_isolated": "1", "OMPI_MCA_pml": "ob1"}
-# NumPy 1 imports the first three unasked. The others serve files, which rank 0 mostly handles alone.
-SELDOM_USED = ("numpy.ma", "numpy.polynomial", "numpy.random", "h5py", "platform", "secrets", "socket")
+SELDOM_USED = (
+    # NumPy 1 imports these unasked.
+    "numpy.ctypeslib",
+    "numpy.fft",
+    "numpy.ma",
+    "numpy.polynomial",
+    "numpy.random",
+    # These serve files, which rank 0 mostly handles alone.
+    "csv",
+    "h5py",
+    "platform",
+    "secrets",
+    "socket",
+)
 
 
 def use_one_thread() -> None:
