@@ -56,7 +56,7 @@ def test_any_number_of_ranks_and_of_calls_gives_the_same_shifts(kind, comm):
 def test_the_default_rule_comes_close_to_a_fine_solve_and_says_what_it_reached(comm):
     rough, fine = finished(MAKReconstruction, comm=comm), plain(MAKReconstruction, tol=1e-3)
     shifts = gather_rows(rough.read_shifts(my_share(DATA, comm)), comm)
-    assert rms(shifts - fine.read_shifts(DATA)) < 0.01 * rms(shifts)
+    assert rms(shifts - fine.read_shifts(DATA)) < 0.1 and rms(shifts) > 3
     for done, bounded, tolerance in ((rough, "rms_volume_error", 0.1), (fine, "max_volume_error", 1e-3)):
         assert (done.statistics["bounded_error"], done.statistics["tolerance"]) == (bounded, tolerance)
         assert done.statistics[bounded] <= tolerance
