@@ -3,30 +3,38 @@
 That one is Zel'dovich's (1970): it has no curl, and div Psi = -delta. So Psi(k) = i k delta(k) / k^2.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterable
 
 import numpy as np
 
 from mak_mpi._kernels import scaling
 from mak_mpi.mesh.grid import Grid
 from mak_mpi.mesh.mesh import Mesh
-from mak_mpi.mesh.transform import AxisFactors, Term, as_reals
+from mak_mpi.mesh.transform import AxisFactors, Term, as_reals, block_shape
 
 
-@dataclass(frozen=True)
 class Flow:
-    """A displacement at every node of a grid."""
+    """A displacement at every node of a grid. Its three components are copied in, and can be made one at a time."""
 
-    grid: Grid
-    components: list[np.ndarray]
+    def __init__(self, grid: Grid, components: Iterable[np.ndarray]) -> None:
+        self.grid = grid
+        self._vectors = np.empty((*block_shape(grid.mesh.block), 3), grid.mesh.dtype)
+        remaining = iter(components)
+        for axis in range(3):
+            self._vectors[..., axis] = next(remaining)
+
+    @property
+    def components(self) -> list[np.ndarray]:
+        """Views of this rank's block, which are not contiguous."""
+        return [self._vectors[..., axis] for axis in range(3)]
 
     def at(self, positions: np.ndarray) -> np.ndarray:
         """Collective. The (N, 3) displacements, interpolated at this rank's positions."""
-        return self.grid.read(self.components, positions)
+        return self.grid.read_vectors(self._vectors, positions)
 
     def smoothed(self, radius: float) -> "Flow":
         """Collective. The flow after a Gaussian filter of this radius."""
-        return Flow(self.grid, [self.grid.smoothed(component, radius) for component in self.components])
+        return Flow(self.grid, (self.grid.smoothed(component, radius) for component in self.components))
 
 
 def potential_modes(mesh: Mesh, contrast: np.ndarray) -> np.ndarray:
@@ -43,4 +51,4 @@ def linear_flow(grid: Grid, contrast: np.ndarray) -> Flow:
     modes = potential_modes(mesh, contrast)
     modes *= 1j
     kx, ky, kz = [AxisFactors(on_modes=mesh.whole_derivative(axis)) for axis in range(3)]
-    return Flow(grid, [mesh.backward(modes, [term]) for term in (Term(x=kx), Term(y=ky), Term(z=kz))])
+    return Flow(grid, (mesh.backward(modes, [term]) for term in (Term(x=kx), Term(y=ky), Term(z=kz))))

@@ -104,7 +104,8 @@ class Mesh:
             self.pencil_rank[self.row_of[i], self.column_of[j]] = rank
 
     def zeros(self) -> np.ndarray:
-        return np.zeros(block_shape(self.block), self.dtype)
+        """NumPy asks for large pages here, but not in np.zeros. They are faster to get, and to reach at random."""
+        return np.full(block_shape(self.block), 0, self.dtype)
 
     def flat_indices(self) -> np.ndarray:
         """The row-major global index of each element of this rank's block."""

@@ -14,6 +14,7 @@ from mak_mpi.checks import require_choice
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.field import Field
 from mak_mpi.mesh.mesh import WINDOW_ORDER, Mesh, local_voxels
+from mak_mpi.mesh.transform import block_shape
 from mak_mpi.parallel.collective import Comm, comm_or_world
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.route import Route
@@ -27,52 +28,54 @@ BYTES_PER_VOXEL = 40
 
 
 class Stencil:
-    """Points moved by `shift` voxels, with copies on every rank that their windows touch. All methods are collective.
+    """Points with copies on every rank that their windows touch. All methods are collective.
 
-    A rank *lends* those copies of its own points, and *borrows* those of the others'.
+    A rank *lends* those copies of its own points, and *borrows* those of the others'. The mesh's first node lies at
+    `offset`, and the points count as moved by `shift` voxels. Their array is not copied, and must not change meanwhile.
     """
 
-    def __init__(self, mesh: Mesh, positions: np.ndarray, window: str = "cic", shift: float = 0.0) -> None:
+    def __init__(
+        self,
+        mesh: Mesh,
+        positions: np.ndarray,
+        window: str = "cic",
+        shift: float = 0.0,
+        offset: np.ndarray | float = 0.0,
+    ) -> None:
+        comm = mesh.comm
         self._mesh = mesh
-        self._shape = np.array(mesh.shape, np.int64)
-        self._order = WINDOW_ORDER[window]
-        self._own = np.ascontiguousarray(positions / mesh.cell)
-        self._own += shift
-        if mesh.comm.size == 1:
-            self._lent = np.empty(0, np.int64)
-            ranks = np.empty(0, np.int32)
-        else:
-            self._lent, ranks = painting.ranks_touched(
-                self._own, self._order, mesh.row_of, mesh.column_of, mesh.pencil_rank, mesh.comm.rank
+        self._painter = painting.Painter(
+            WINDOW_ORDER[window], np.full(3, offset), mesh.cell, shift, mesh.shape, mesh.start, block_shape(mesh.block)
+        )
+        self._own = np.ascontiguousarray(positions, np.float64)
+        self._route = None
+        if comm.size > 1:
+            self._lent, counts = self._painter.rows_to_lend(
+                self._own, mesh.row_of, mesh.column_of, mesh.pencil_rank, comm.rank, comm.size
             )
-        self._route = Route(mesh.comm, ranks)
-        self._borrowed = self._route.forward(self._own[self._lent])
-
-    def _paint_here(self, values: np.ndarray, points: np.ndarray, weights: np.ndarray | None) -> None:
-        painting.paint(values, self._mesh.start, self._shape, self._order, points, weights)
-
-    def _read_here(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """The part of each point's value that comes from this rank's block."""
-        return painting.read(values, self._mesh.start, self._shape, self._order, points)
+            self._route = Route(comm, np.arange(comm.size), run_lengths=counts)
+            self._borrowed = self._route.forward(self._own.take(self._lent, axis=0))
 
     def paint(self, weights: np.ndarray | None = None, onto: np.ndarray | None = None) -> np.ndarray:
         """Add the points to this rank's block `onto`, or to a new one, and return it. Weights are 1 by default."""
         values = self._mesh.zeros() if onto is None else onto
-        borrowed_weights = None
         if weights is not None:
             weights = np.ascontiguousarray(weights, np.float64)
-            borrowed_weights = self._route.forward(weights[self._lent])
-        self._paint_here(values, self._own, weights)
-        self._paint_here(values, self._borrowed, borrowed_weights)
+        if self._route is not None:
+            borrowed_weights = None if weights is None else self._route.forward(weights.take(self._lent))
+            self._painter.paint(values, self._borrowed, borrowed_weights)
+        self._painter.paint(values, self._own, weights)
         return values
 
     def read(self, values: np.ndarray) -> np.ndarray:
-        """The field of which `values` is this rank's block, at this rank's points."""
-        result = self._read_here(values, self._own)
-        foreign_parts = self._route.backward(self._read_here(values, self._borrowed))
-        if len(foreign_parts):
-            result += np.bincount(self._lent, foreign_parts, len(result))
-        return result
+        """The field of which `values` is this rank's block, at its points. A field of vectors has a fourth axis."""
+        has_vectors = values.ndim == 4
+        block = values if has_vectors else values[..., None]
+        result = self._painter.read(block, self._own)
+        if self._route is not None:
+            foreign_parts = self._route.backward(self._painter.read(block, self._borrowed))
+            painting.add_to_rows(result, self._lent, foreign_parts)
+        return result if has_vectors else result.ravel()
 
 
 def interlaced(mesh: Mesh, paint_moved: Callable[[float], np.ndarray]) -> np.ndarray:
