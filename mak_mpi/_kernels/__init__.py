@@ -13,9 +13,11 @@ from mak_mpi.checks import require_choice
 from mak_mpi.errors import MakError
 
 # Extension modules, declared for type checkers.
+binning: ModuleType
 crc: ModuleType
 laplacian: ModuleType
 painting: ModuleType
+passes: ModuleType
 records: ModuleType
 scaling: ModuleType
 spline: ModuleType

@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import ArrayLike
 from scipy.fft import next_fast_len
 
+from mak_mpi._kernels import passes
 from mak_mpi.checks import require_number
 from mak_mpi.errors import InputError
 from mak_mpi.mesh.mesh import as_nmesh
-from mak_mpi.parallel.collective import Comm, column_ranges
+from mak_mpi.parallel.collective import Comm, reduce_array
 from mak_mpi.points.periodic import as_boxsize, wrap
 
 Bounds = tuple[np.ndarray, np.ndarray]  # the least and the greatest x, y and z
@@ -193,4 +195,5 @@ def bounds_of(point_sets: Sequence[np.ndarray], comm: Comm) -> Bounds | None:
     row_count = comm.allreduce(sum(len(positions) for positions in point_sets))
     if not row_count:
         return None
-    return joined_bounds([column_ranges(positions, comm) for positions in point_sets])
+    low, high = joined_bounds([passes.bounds(np.asarray(positions, np.float64)) for positions in point_sets])
+    return reduce_array(comm, low, MPI.MIN), reduce_array(comm, high, MPI.MAX)

@@ -3,6 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
+from mak_mpi._kernels import binning
 from mak_mpi.parallel.collective import Comm, reduce_array, reduce_number
 from mak_mpi.survey.selection.pixels import (
     DISTANCE_EDGES,
@@ -17,15 +18,11 @@ from mak_mpi.survey.selection.pixels import (
 
 POINTS_PER_PIXEL = 40  # enough that an empty pixel is no accident
 TAIL_SHARES = (0.002, 0.998)  # the quantiles of distance between which the volume is measured
-ROWS_AT_ONCE = 1 << 19
+ROWS_AT_ONCE = 1 << 15
 # The moments of the points in a bin: how many have a weight, the sum of the weights, and that of their squares.
+# The kernels know this order too.
 COUNT, WEIGHT, SQUARES = range(3)
 MOMENTS = 3
-
-
-def _half_of(positions: np.ndarray) -> np.ndarray:
-    """0 or 1, by a digit of the position that is far finer than any structure."""
-    return (positions[:, 0] * 997 + positions[:, 1] * 883 + positions[:, 2] * 773).astype(np.int64) & 1
 
 
 class Census:
@@ -52,21 +49,13 @@ class Census:
     def add(self, positions: np.ndarray, weights: np.ndarray) -> None:
         for start in range(0, len(weights), ROWS_AT_ONCE):
             rows = slice(start, start + ROWS_AT_ONCE)
-            self._add_rows(positions[rows], weights[rows])
+            self._add_rows(np.asarray(positions[rows], np.float64), np.asarray(weights[rows], np.float64))
 
     def _add_rows(self, positions: np.ndarray, weights: np.ndarray) -> None:
         self.heaviest = max(self.heaviest, float(weights.max()))
         pixels, shells = pixels_and_shells(positions)
-        self.radial += np.bincount(shells, weights, len(self.radial))
-
-        pixel_count = SKY_SHAPE[0] * SKY_SHAPE[1]
-        sky_bins = _half_of(positions) * pixel_count + pixels
-        layers = shells // SHELLS_PER_LAYER
-        reached = self.joint[:, layers.min() : layers.max() + 1]
-        joint_bins = (layers - layers.min()) * SECTORS + sector_of_pixel()[pixels]
-        for moment, values in ((COUNT, weights > 0), (WEIGHT, weights), (SQUARES, weights**2)):
-            self.halves[:, moment] += np.bincount(sky_bins, values, 2 * pixel_count).reshape(2, *SKY_SHAPE)
-            reached[moment] += np.bincount(joint_bins, values, reached[moment].size).reshape(-1, SECTORS)
+        binning.count_on_sky(self.halves.reshape(2, MOMENTS, -1), positions, weights, pixels)
+        binning.count_in_depth(self.radial, self.joint, weights, pixels, shells, sector_of_pixel(), SHELLS_PER_LAYER)
 
     def total(self, comm: Comm) -> "Census":
         """Collective. The census of all ranks' points."""

@@ -4,7 +4,8 @@ from functools import cache
 
 import numpy as np
 
-from mak_mpi.points.sky import distance_of, to_cartesian
+from mak_mpi._kernels import binning
+from mak_mpi.points.sky import to_cartesian
 
 SKY_SHAPE = (256, 512)  # pixels of equal area: even steps in the sine of the latitude, and in longitude
 PIXEL_AREA = 4 * np.pi / (SKY_SHAPE[0] * SKY_SHAPE[1])  # steradians
@@ -16,22 +17,16 @@ SHELLS_PER_DECADE = 1000
 DISTANCE_EDGES = np.logspace(*DISTANCE_DECADES, SHELLS_PER_DECADE * int(np.ptp(DISTANCE_DECADES)) + 1)
 SHELLS_PER_LAYER = 5  # a layer is a coarse shell
 LAYER_EDGES = DISTANCE_EDGES[::SHELLS_PER_LAYER]
+_BINS = binning.Bins(SKY_SHAPE, DISTANCE_DECADES[0], SHELLS_PER_DECADE, len(DISTANCE_EDGES) - 1)
 
 
 def shells_of(distance: np.ndarray) -> np.ndarray:
-    decades = np.log10(np.maximum(distance, DISTANCE_EDGES[0])) - DISTANCE_DECADES[0]
-    shell = (decades * SHELLS_PER_DECADE).astype(np.int64)
-    return np.clip(shell, 0, len(DISTANCE_EDGES) - 2)
+    return _BINS.shells(np.asarray(distance, np.float64))
 
 
 def pixels_and_shells(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each position, its pixel's place in a flattened map, and the number of its shell."""
-    distance = np.maximum(distance_of(positions), DISTANCE_EDGES[0])
-    rows, columns = SKY_SHAPE
-    x, y, z = positions.T
-    row = np.minimum((z / distance + 1) / 2 * rows, rows - 1).astype(np.int64)
-    column = np.floor(np.arctan2(y, x) / (2 * np.pi) * columns).astype(np.int64) % columns
-    return row * columns + column, shells_of(distance)
+    return _BINS.pixels_and_shells(np.asarray(positions, np.float64))
 
 
 def coarse_pixels(pixels: np.ndarray, side: int) -> np.ndarray:
