@@ -20,6 +20,7 @@ from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.calibration import Calibration, as_calibration
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.field import Field
+from mak_mpi.mesh.grid import batches
 from mak_mpi.mesh.painting import RESAMPLERS
 from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together, on_root
 from mak_mpi.parallel.report import Timings, warn_caller
@@ -29,11 +30,10 @@ from mak_mpi.survey.recon.claims import Claims, claim_volumes
 from mak_mpi.survey.recon.contrast import Contrast, require_weight, smoothed_contrast
 from mak_mpi.survey.recon.linear_flow import solve_linear_flow
 from mak_mpi.survey.recon.painting import PaintedSurvey
-from mak_mpi.survey.recon.pipeline import transport_matter
+from mak_mpi.survey.recon.pipeline import Findings, examine, transport_matter
 from mak_mpi.survey.recon.settings import DEFAULT_ITERATIONS, DEFAULT_RAN_MIN, FlowSettings, TransportSettings
 from mak_mpi.survey.recon.shifts import FIELDS, LinearShifts, Shifts
-from mak_mpi.survey.recon.strays import Strays, find_strays
-from mak_mpi.survey.recon.thinning import Thinning, find_thinning, thinning_mismatch
+from mak_mpi.survey.recon.thinning import Thinning, thinning_mismatch
 from mak_mpi.survey.recon.tracers import OfDistance, TracerModel, require_tracer_model, sight_vector
 from mak_mpi.survey.selection.census import Census
 from mak_mpi.survey.selection.mismatch import empty_slab_mismatch, mismatches
@@ -372,14 +372,14 @@ class IterativeFFTReconstruction:
 
     # The contrast
 
-    def _warn_of_mismatches(self, tracers: TracerModel, settings: FlowSettings, strays: Strays | None) -> None:
+    def _warn_of_mismatches(self, findings: Findings) -> None:
         if self.has_randoms:
             censuses = [census.total(self.mpicomm) for census in (self._galaxy_census, self._random_census)]
             found = on_root(self.mpicomm, lambda: mismatches(*censuses))
-            if strays is not None and not found:
-                found.append(strays.mismatch(are_dropped=self._keeps_galaxies))
+            if findings.strays is not None and not found:
+                found.append(findings.strays.mismatch(are_dropped=self._keeps_galaxies))
             if not self._keeps_galaxies:
-                found += thinning_mismatch(find_thinning(self._painted, tracers.bias, settings), Places())
+                found += thinning_mismatch(findings.thinning, Places())
         else:
             found = empty_slab_mismatch(self._painted.galaxies.empty_slab())
         for mismatch in found:
@@ -410,14 +410,16 @@ class IterativeFFTReconstruction:
         with fail_together(self.mpicomm):
             f, bias = self._growth_rate_and_bias()
             tracers = TracerModel.tabulated(f, bias, self.los, self._painted.reach)
-        strays = find_strays(self._painted) if self._checks_catalogs or self._keeps_galaxies else None
+        painted = copy(self._painted)  # a copy of this object may share it, and a warning may be raised
+        findings = Findings()
+        if self._checks_catalogs or self._keeps_galaxies:
+            findings = examine(painted, tracers.bias, settings, strays="drop" if self._keeps_galaxies else "keep")
         if self._checks_catalogs:
-            self._warn_of_mismatches(tracers, settings, strays)
+            self._warn_of_mismatches(findings)
         if self._keeps_galaxies:
-            if strays is not None:
-                self._painted = copy(self._painted)  # a copy of this object may share it
-                self._painted.drop_nodes(strays.is_outside)
-            self._thinning = find_thinning(self._painted, tracers.bias, settings)
+            self._painted = painted
+            self._thinning = findings.thinning
+        del findings
         self._contrast = smoothed_contrast(self._painted, tracers, settings, self._thinning)
         self._settings = settings
         self.smoothing_radius = float(smoothing_radius)
@@ -452,14 +454,26 @@ class IterativeFFTReconstruction:
         settings = self._settings_for_run(niterations)
         self._shifts = self._linear_flow(settings)
 
-    def _positions_and_shifts(self, positions: Any, field: str, layout: ArrayLayout) -> tuple[np.ndarray, np.ndarray]:
+    def _read_in_batches(
+        self, positions: Any, field: str, layout: ArrayLayout, *, subtracts: bool, dtype: DTypeLike
+    ) -> np.ndarray:
+        """This rank's shifts, or its positions less their shifts. Batches keep all other arrays small."""
         if isinstance(field, str):
             field = field.lower()
         require_choice("the field", field, FIELDS)
         if self._shifts is None:
             raise InputError("there are no displacements yet. Call run before reading them.")
         rows = self._in_box(layout.positions(positions))
-        return rows, self._shifts.at(rows, field)
+        result = np.empty(rows.shape, dtype)
+        for batch in batches(len(rows), self.mpicomm):
+            shifts = self._shifts.at(rows[batch], field)
+            if not subtracts:
+                result[batch] = shifts
+            elif self.wrap:
+                result[batch] = self._box.wrapped(rows[batch] - shifts)
+            else:
+                result[batch] = rows[batch] - shifts
+        return result
 
     def read_shifts(
         self,
@@ -489,7 +503,7 @@ class IterativeFFTReconstruction:
             Cartesian shifts in Mpc/h, to subtract from the positions. With `mpiroot`, the other ranks get None.
         """
         layout = self._layout(position_type, mpiroot)
-        _, shifts = self._positions_and_shifts(positions, field, layout)
+        shifts = self._read_in_batches(positions, field, layout, subtracts=False, dtype=self.dtype)
         return layout.returned_vectors(shifts, self.dtype)
 
     def read_shifted_positions(
@@ -521,10 +535,8 @@ class IterativeFFTReconstruction:
             other ranks get None.
         """
         layout = self._layout(position_type, mpiroot)
-        rows, shifts = self._positions_and_shifts(positions, field, layout)
-        shifted = rows - shifts
-        if self.wrap:
-            shifted = self._box.wrapped(shifted)
+        cartesian_dtype = np.float64 if layout.position_type == "rdd" else self.dtype  # angles are rounded only once
+        shifted = self._read_in_batches(positions, field, layout, subtracts=True, dtype=cartesian_dtype)
         return layout.returned_positions(shifted, self.dtype)
 
 

@@ -29,11 +29,10 @@ from mak_mpi.survey.job.record import Stamp, write_record
 from mak_mpi.survey.job.request import CHECKPOINT, RECORD, SurveyRequest
 from mak_mpi.survey.job.resources import output_bytes
 from mak_mpi.survey.recon.painting import PaintedSurvey
-from mak_mpi.survey.recon.pipeline import reconstruct_survey
+from mak_mpi.survey.recon.pipeline import Findings, examine, reconstruct_survey
 from mak_mpi.survey.recon.settings import FlowSettings, TransportSettings
 from mak_mpi.survey.recon.sizing import default_cell, survey_bytes
-from mak_mpi.survey.recon.strays import find_strays
-from mak_mpi.survey.recon.thinning import find_thinning, thinning_mismatch
+from mak_mpi.survey.recon.thinning import thinning_mismatch
 from mak_mpi.survey.recon.tracers import TracerModel
 from mak_mpi.survey.selection.mismatch import Mismatch, refuse_or_warn
 from mak_mpi.survey.selection.places import Places
@@ -84,19 +83,14 @@ def _paint(request: SurveyRequest, inputs: SurveyInputs, box: SurveyBox, comm: C
     return painted
 
 
-def _check_painted(
-    request: SurveyRequest, inputs: SurveyInputs, painted: PaintedSurvey, tracers: TracerModel, flow: FlowSettings
-) -> list[Mismatch]:
-    """Collective. Drop the last strays, and warn of what only the mesh shows."""
+def _warn_of(findings: Findings, request: SurveyRequest, inputs: SurveyInputs, comm: Comm) -> list[Mismatch]:
+    """Collective. Warn of what only the mesh has shown."""
     found = []
-    strays = None if request.mask else find_strays(painted)  # drawn randoms have one depth everywhere
-    if strays is not None:
-        painted.drop_nodes(strays.is_outside)
-        found.append(strays.mismatch(are_dropped=True))
+    if findings.strays is not None:
+        found.append(findings.strays.mismatch(are_dropped=True))
     if not request.is_mak:
-        places = Places(inputs.galaxies.frame, request.distances)
-        found += thinning_mismatch(find_thinning(painted, tracers.bias, flow), places)
-    refuse_or_warn(found, request.force, painted.grid.mesh.comm)
+        found += thinning_mismatch(findings.thinning, Places(inputs.galaxies.frame, request.distances))
+    refuse_or_warn(found, request.force, comm)
     return found
 
 
@@ -122,8 +116,10 @@ def run_survey_job(
 
         tracers = TracerModel.constant(growth_rate, request.bias)
         with clock.phase("checks"):
-            inputs = inputs.warned_of(_check_painted(request, inputs, painted, tracers, flow))
-        result = reconstruct_survey(painted, tracers, flow, transport, clock)
+            # Drawn randoms have one depth everywhere, which leaves no strays.
+            findings = examine(painted, tracers.bias, flow, strays="ignore" if request.mask else "drop")
+            inputs = inputs.warned_of(_warn_of(findings, request, inputs, comm))
+        result = reconstruct_survey(painted, tracers, flow, transport, clock, findings)
         if result.checkpoint is not None:
             after_solve.enter_context(result.checkpoint.guarding())
 

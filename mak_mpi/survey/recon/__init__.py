@@ -18,7 +18,8 @@ contrast and the linear flow themselves, since pyrecon's interface makes those s
     settings.py      the user's choices
     tracers.py       the bias, the growth rate and the line of sight
     sizing.py        the mesh's default cell, and the memory that is needed
-    strays.py        galaxies outside the randoms, which callers may drop once they have painted
+    occupied.py      the nodes that have randoms, on which pipeline.py's `examine` runs the next two
+    strays.py        galaxies outside the randoms, which may be dropped
     thinning.py      where a sample fades into shot noise, which MAK damps; radial_weights.py helps to tell
     shifts.py        each method's result, which can be read at any point
     dust_lattice.py  the lattice of the dust, and its spacing

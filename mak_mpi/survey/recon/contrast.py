@@ -51,12 +51,19 @@ def volume_per_weight(painted: PaintedSurvey, bias: RadialProfile, smoothing: fl
     randoms = painted.randoms
     if randoms is None:
         return grid.mesh.zeros() + grid.mesh.size / painted.galaxies.weight / bias.on(grid)
-    smoothed = grid.smoothed(randoms.values, smoothing)
+    smoothed = randoms.smoothed(smoothing)
     # Without this bound, a ran_min of 0 would divide by the transform's rounding errors.
     rounding = ROUNDING_MARGIN * float(np.finfo(smoothed.dtype).eps)
     is_surveyed = smoothed > max(ran_min, rounding) * randoms.weight / randoms.count
     smoothed *= painted.galaxies.weight / randoms.weight * bias.on(grid)
-    return np.divide(1, smoothed, out=grid.mesh.zeros(), where=is_surveyed)
+    smoothed[~is_surveyed] = np.inf
+    return np.divide(1, smoothed, out=smoothed)
+
+
+def _excess_modes(painted: PaintedSurvey) -> np.ndarray:
+    """Collective. Those of n_g - alpha n_r, before any smoothing."""
+    expected = expected_weight(painted)
+    return painted.grid.mesh.forward(np.subtract(painted.galaxies.values, expected, out=expected))
 
 
 def smoothed_contrast(
@@ -72,8 +79,7 @@ def smoothed_contrast(
             "no galaxy lies where the smoothed randoms exceed ran_min. Give more randoms, over the same "
             "volume, or use larger voxels."
         )
-    excess = painted.galaxies.values - expected_weight(painted)
-    values = grid.smoothed(excess, settings.smoothing)
+    values = grid.mesh.backward_smoothed(_excess_modes(painted), settings.smoothing)
     values *= volumes
     if thinning is not None:
         values *= thinning.factors

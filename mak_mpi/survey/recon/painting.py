@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import DTypeLike
 
-from mak_mpi.io.outputs.checkpoint import row_hashes
+from mak_mpi._kernels import passes
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.grid import Grid
 from mak_mpi.mesh.mesh import Mesh
@@ -31,13 +31,6 @@ def mesh_bytes(box: SurveyBox, dtype: DTypeLike, comm: Comm, fft: str) -> float:
     return BYTES_OF_CENSUSES + fields_bytes(MESHES_AT_PEAK, box.nmesh, dtype, comm, fft)
 
 
-def _digest(positions: np.ndarray, weights: np.ndarray) -> int:
-    # Single precision hides the last bits, in which vectorised sines can differ between runs.
-    columns = [column.astype(np.float32).astype(np.float64) for column in (*positions.T, weights)]
-    hashes = row_hashes(np.zeros(len(weights), np.uint64), columns)
-    return int(hashes.sum())
-
-
 @dataclass
 class Painting:
     """The weight of one kind of point at each of this rank's nodes, with totals that are the same on every rank."""
@@ -49,6 +42,7 @@ class Painting:
     nearest: float = np.inf
     farthest: float = 0.0
     digest: int = 0  # a hash of the points, whatever their order and their ranks
+    _modes: np.ndarray | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         self.values = self.grid.mesh.zeros()
@@ -56,28 +50,41 @@ class Painting:
     def add(self, positions: np.ndarray, weights: np.ndarray, given_weights: np.ndarray | None = None) -> None:
         """Collective. Paint more points, and bring the totals up to date. The digest is of the `given_weights`."""
         comm = self.grid.mesh.comm
+        positions = np.asarray(positions, np.float64)
+        weights = np.asarray(weights, np.float64)
+        self._modes = None
         self.grid.paint(positions, weights, self.values)
-        self.count += comm.allreduce(int(np.count_nonzero(weights)))
+        self.count += comm.allreduce(int(np.count_nonzero(weights > 0)))
         self.weight += reduce_number(comm, weights.sum())
-        distance = distance_of(positions)
-        if given_weights is not None:
-            distance = distance[weights > 0]  # an outlier that has lost its weight must not stretch the reach
-        self.nearest = min(self.nearest, reduce_number(comm, distance.min(initial=np.inf), MPI.MIN))
-        self.farthest = max(self.farthest, reduce_number(comm, distance.max(initial=0), MPI.MAX))
-        self.digest += comm.allreduce(_digest(positions, weights if given_weights is None else given_weights))
+        # An outlier that has lost its weight must not stretch the reach.
+        nearest, farthest = passes.reach(positions, None if given_weights is None else weights)
+        self.nearest = min(self.nearest, reduce_number(comm, nearest, MPI.MIN))
+        self.farthest = max(self.farthest, reduce_number(comm, farthest, MPI.MAX))
+        digested_weights = weights if given_weights is None else np.asarray(given_weights, np.float64)
+        self.digest += comm.allreduce(passes.digest(positions, digested_weights))
         self.digest %= 2**64
+
+    def smoothed(self, radius: float) -> np.ndarray:
+        """Collective. After a Gaussian filter. The modes are kept, since each stage has a radius of its own."""
+        mesh = self.grid.mesh
+        if self._modes is None:
+            self._modes = mesh.forward(self.values)
+        return mesh.backward_smoothed(self._modes, radius)
+
+    def _with_values(self, values: np.ndarray) -> "Painting":
+        changed = copy(self)
+        changed.values = values
+        changed._modes = None
+        return changed
 
     def without_nodes(self, is_dropped: np.ndarray) -> "Painting":
         """Collective. A copy that has no weight at these of this rank's nodes."""
-        rest = copy(self)
-        rest.values = np.where(is_dropped, 0, self.values)
+        rest = self._with_values(np.where(is_dropped, 0, self.values))
         rest.weight = reduce_number(self.grid.mesh.comm, rest.values.sum(dtype=np.float64))
         return rest
 
     def without_values(self) -> "Painting":
-        totals = copy(self)
-        totals.values = np.empty(0)
-        return totals
+        return self._with_values(np.empty(0))
 
     def empty_slab(self) -> tuple[str, float] | None:
         """Collective. The first axis along which the points leave more of the box empty than chance, and how much."""

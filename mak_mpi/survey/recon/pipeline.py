@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 from mak_mpi.estimators.calibrated.conditions import Conditions
 from mak_mpi.estimators.calibrated.estimator import CalibratedEstimator
@@ -18,10 +18,12 @@ from mak_mpi.survey.recon.dust_lattice import wanted_spacing
 from mak_mpi.survey.recon.fingerprint import is_from_before_corrections, survey_fingerprints
 from mak_mpi.survey.recon.linear_field import survey_cells, survey_conditions
 from mak_mpi.survey.recon.linear_flow import solve_linear_flow
+from mak_mpi.survey.recon.occupied import occupied_nodes
 from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.settings import FlowSettings, TransportSettings
 from mak_mpi.survey.recon.shifts import LinearShifts, Shifts, TransportShifts
-from mak_mpi.survey.recon.thinning import find_thinning
+from mak_mpi.survey.recon.strays import Strays, find_strays
+from mak_mpi.survey.recon.thinning import Thinning, find_thinning
 from mak_mpi.survey.recon.tracers import RadialProfile, TracerModel
 from mak_mpi.survey.recon.transport import solve_target
 
@@ -53,12 +55,45 @@ class SurveyResult:
     cells: Cells | None = None
 
 
-def damped_contrast_and_claims(
-    painted: PaintedSurvey, tracers: TracerModel, flow: FlowSettings
+@dataclass
+class Findings:
+    """What only the mesh shows of a survey. Each is None if there is nothing of the kind."""
+
+    strays: Strays | None = None
+    thinning: Thinning | None = None
+
+    def release(self) -> None:
+        """Free their meshes, so that later stages have the memory."""
+        self.strays = None
+        self.thinning = None
+
+
+def examine(
+    painted: PaintedSurvey,
+    bias: RadialProfile,
+    flow: FlowSettings,
+    strays: Literal["drop", "keep", "ignore"],
+) -> Findings:
+    """Collective. Look for strays, unless they are to be ignored, and then for thinning in what is left."""
+    require_weight(painted)
+    if painted.randoms is None:
+        return Findings()
+    nodes = occupied_nodes(painted)
+    found = None if strays == "ignore" else find_strays(painted, nodes)
+    if found is not None and strays == "drop":
+        del nodes  # they would keep the old painting in memory
+        painted.drop_nodes(found.is_outside)
+        nodes = occupied_nodes(painted)
+    return Findings(found, find_thinning(painted, nodes, bias, flow))
+
+
+def _damped_contrast_and_claims(
+    painted: PaintedSurvey, tracers: TracerModel, flow: FlowSettings, findings: Findings | None
 ) -> tuple[Contrast, Claims]:
     """Collective. All that MAK needs of the paintings."""
-    require_weight(painted)
-    thinning = find_thinning(painted, tracers.bias, flow)
+    if findings is None:
+        findings = examine(painted, tracers.bias, flow, strays="ignore")
+    thinning = findings.thinning
     return smoothed_contrast(painted, tracers, flow, thinning), claim_volumes(painted, tracers.bias, flow, thinning)
 
 
@@ -126,17 +161,20 @@ def reconstruct_survey(
     flow: FlowSettings,
     transport: TransportSettings | None,
     clock: Timings,
+    findings: Findings | None = None,
 ) -> SurveyResult:
-    """Collective. Every stage after the painting, whose memory is released on the way.
+    """Collective. Every stage after the painting, whose memory is released on the way, as is that of the `findings`.
 
-    The method is MAK, or the standard one if `transport` is None.
+    The method is MAK, or the standard one if `transport` is None. Give the findings if `examine` has been called.
     """
     with clock.phase("contrast"):
         if transport is None:
             contrast = smoothed_contrast(painted, tracers, flow)
         else:
-            contrast, claims = damped_contrast_and_claims(painted, tracers, flow)
+            contrast, claims = _damped_contrast_and_claims(painted, tracers, flow, findings)
         painted.release()
+        if findings is not None:
+            findings.release()
 
     with clock.phase("iterative FFT"):
         linear_shifts = solve_linear_flow(contrast, flow.iterations)

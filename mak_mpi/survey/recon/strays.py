@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.parallel.collective import reduce_number
+from mak_mpi.survey.recon.occupied import OccupiedNodes, galaxy_weight_at
 from mak_mpi.survey.recon.painting import PaintedSurvey
-from mak_mpi.survey.recon.tracers import RadialProfile
 from mak_mpi.survey.selection.mismatch import Mismatch
 
 GAUSSIAN_VOLUME = (2 * np.pi) ** 1.5  # over the cube of its radius
@@ -43,53 +44,86 @@ class Strays:
         return Mismatch(message, is_grave=False)
 
 
-def find_strays(painted: PaintedSurvey) -> Strays | None:
-    """Collective. None unless more galaxies lie outside the randoms than chance explains."""
-    randoms = painted.randoms
-    if randoms is None:
+@dataclass(frozen=True)
+class _RandomsInReach:
+    """At some nodes, about how many randoms the narrow Gaussian finds, and the wide one's count on the same scale."""
+
+    narrow: np.ndarray
+    wide: np.ndarray
+
+    def __getitem__(self, is_chosen: np.ndarray) -> "_RandomsInReach":
+        return _RandomsInReach(self.narrow[is_chosen], self.wide[is_chosen])
+
+    def beyond_edge(self, share: float, left_out: int = 0) -> np.ndarray:
+        return self.narrow < np.maximum(share * self.wide, NEXT_TO_NONE) + left_out
+
+
+def _voxels_in_reach(radius: float, mesh: Mesh) -> float:
+    return GAUSSIAN_VOLUME * radius**3 / float(mesh.cell.prod())
+
+
+def _narrow_radius(counts: np.ndarray, total: int, mesh: Mesh) -> float | None:
+    """Collective. From the randoms per voxel, and their number. None if they are too few to have a density."""
+    # Nodes that are two apart share no point, so their product is free of shot noise. No rank splits the last axis.
+    by_line = np.einsum("ijk,ijk->ij", counts[:, :, 2:], counts[:, :, :-2])
+    pairs = reduce_number(mesh.comm, by_line.sum(dtype=np.float64))
+    density = pairs / total / mesh.cell.prod()
+    if density <= 0:
         return None
+    return float(max(np.cbrt(RANDOMS_IN_REACH / GAUSSIAN_VOLUME / density), LEAST_RADIUS * mesh.cell.max()))
+
+
+def _smoothed_count(modes: np.ndarray, radius: float, voxels: float, mesh: Mesh) -> np.ndarray:
+    """Collective. Single precision takes half the memory, and is enough."""
+    smoothed = mesh.backward_smoothed(modes, radius).astype(np.float32, copy=False)
+    smoothed *= voxels
+    return smoothed
+
+
+def _observed_at(painted: PaintedSurvey, is_chosen: np.ndarray) -> np.ndarray:
+    """The number of galaxies at each of these nodes."""
+    return painted.galaxies.values[is_chosen] / galaxy_weight_at(painted, is_chosen)
+
+
+def find_strays(painted: PaintedSurvey, nodes: OccupiedNodes) -> Strays | None:
+    """Collective. None unless more galaxies lie outside the randoms than chance explains."""
     grid = painted.grid
     mesh = grid.mesh
     comm = mesh.comm
-    galaxy_weight = RadialProfile(*painted.galaxy_weights.by_distance()).on(grid)
-    observed = (painted.galaxies.values / galaxy_weight).astype(np.float32)  # half the memory, and precise enough
-    expected = randoms.values * (painted.galaxies.weight / randoms.weight) / galaxy_weight  # galaxies per voxel
-    del galaxy_weight
-    randoms_per_galaxy = randoms.count / reduce_number(comm, expected.sum())
-
-    # Nodes that are two apart share no point, so their product is free of shot noise. No rank splits the last axis.
-    pairs = reduce_number(comm, np.einsum("ijk,ijk->", expected[:, :, 2:], expected[:, :, :-2], dtype=np.float64))
-    density = randoms_per_galaxy**2 * pairs / randoms.count / mesh.cell.prod()
-    if density <= 0:
+    is_unexpected = (painted.galaxies.values > 0) & ~nodes.is_occupied
+    unexpected = _observed_at(painted, is_unexpected)
+    if reduce_number(comm, unexpected.sum()) < BY_CHANCE:
         return None
-    radius = max(np.cbrt(RANDOMS_IN_REACH / GAUSSIAN_VOLUME / density), LEAST_RADIUS * mesh.cell.max())
 
-    modes = mesh.forward(expected)
-    expected = expected.astype(np.float32)
-    voxels_in_reach = GAUSSIAN_VOLUME * radius**3 / mesh.cell.prod()
-    modes *= randoms_per_galaxy * voxels_in_reach
-    narrow = mesh.backward(modes * mesh.gaussian(radius)).astype(np.float32)
-    modes *= mesh.gaussian(WIDENING * radius)
-    wide = mesh.backward(modes).astype(np.float32)
+    randoms_per_galaxy = nodes.randoms.count / reduce_number(comm, nodes.expected.sum())
+    counts = nodes.on_mesh(nodes.expected * randoms_per_galaxy)
+    radius = _narrow_radius(counts, nodes.randoms.count, mesh)
+    if radius is None:
+        return None
+    is_lone = nodes.is_occupied & (counts < LONE_SHARE)
+    expected_at_lone = counts[is_lone] / randoms_per_galaxy
+    modes = mesh.forward(counts)
+    del counts
+    voxels = _voxels_in_reach(radius, mesh)
+    in_reach = _RandomsInReach(*(_smoothed_count(modes, each, voxels, mesh) for each in (radius, WIDENING * radius)))
     del modes
-
-    is_empty = randoms.values == 0
-    is_lone = ~is_empty & (expected * randoms_per_galaxy < LONE_SHARE)
-
-    def beyond_edge(share: float, left_out: int = 0) -> np.ndarray:
-        return narrow < np.maximum(share * wide, NEXT_TO_NONE) + left_out
+    near_lone = in_reach[is_lone]
+    near_unexpected = in_reach[is_unexpected]
 
     def has_strays(share: float) -> bool:
         """Without itself, a lone random would lie in empty nodes. So those tell how many galaxies do by chance."""
-        by_chance = reduce_number(comm, expected[beyond_edge(share, left_out=1) & is_lone].sum())
-        found = reduce_number(comm, observed[beyond_edge(share) & is_empty].sum())
+        by_chance = reduce_number(comm, expected_at_lone[near_lone.beyond_edge(share, left_out=1)].sum())
+        found = reduce_number(comm, unexpected[near_unexpected.beyond_edge(share)].sum())
         return found >= BY_CHANCE + CHANCE_MARGIN * by_chance
 
     if not any(has_strays(share) for share in EDGE_SHARES):
         return None
-    is_outside = beyond_edge(max(EDGE_SHARES)) & is_empty
+    is_outside = in_reach.beyond_edge(max(EDGE_SHARES)) & ~nodes.is_occupied
 
     # Next to the strays, the nodes on the edge hold both strays and a few randoms. They go too.
-    strays_in_reach = grid.smoothed((observed * is_outside).astype(mesh.dtype), radius) * voxels_in_reach
-    is_outside |= (strays_in_reach > STRAYS_NEARBY) & (narrow < wide)
-    return Strays(is_outside, round(reduce_number(comm, observed[is_outside].sum())))
+    strays = mesh.zeros()
+    strays[is_unexpected] = unexpected * is_outside[is_unexpected]
+    strays_in_reach = _smoothed_count(mesh.forward(strays), radius, voxels, mesh)
+    is_outside |= (strays_in_reach > STRAYS_NEARBY) & (in_reach.narrow < in_reach.wide)
+    dropped = _observed_at(painted, is_outside & (painted.galaxies.values > 0))
+    return Strays(is_outside, round(reduce_number(comm, dropped.sum())))

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mak_mpi.parallel.collective import Comm, reduce_array, reduce_number
+from mak_mpi.survey.recon.occupied import OccupiedNodes
 from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.settings import FlowSettings
 from mak_mpi.survey.recon.tracers import RadialProfile
@@ -80,35 +81,39 @@ def _thinning_of(painted: PaintedSurvey, factors: np.ndarray, is_surveyed: np.nd
     return Thinning(factors, damped_share, noisy_share, _well_sampled(distance[is_within], within, farthest, comm))
 
 
-def find_thinning(painted: PaintedSurvey, bias: RadialProfile, settings: FlowSettings) -> Thinning | None:
+def _least_density(bias: np.ndarray | float, mean_density: float) -> np.ndarray:
+    """n_0, in galaxies per (Mpc/h)^3."""
+    return np.minimum(1 / (bias**2 * MATTER_POWER), THIN_SHARE * mean_density)
+
+
+def find_thinning(
+    painted: PaintedSurvey, nodes: OccupiedNodes, bias: RadialProfile, settings: FlowSettings
+) -> Thinning | None:
     """Collective. None for a sample that does not thin out."""
-    randoms = painted.randoms
-    if randoms is None:
-        return None
+    randoms = nodes.randoms
     grid = painted.grid
     comm = grid.mesh.comm
     radius = max(SMOOTHING, float(grid.mesh.cell.max()))
-    smoothed = grid.smoothed(randoms.values, radius)
+    smoothed = randoms.smoothed(radius)
 
-    # Weights say nothing of the noise, so the density is that of equal galaxies which would be as noisy.
-    galaxy_weight = RadialProfile(*painted.galaxy_weights.by_distance()).on(grid)
-    density = smoothed * (painted.galaxies.weight / randoms.weight / grid.mesh.cell.prod())
-    density /= galaxy_weight
-    counts = randoms.values / galaxy_weight
-    mean_density = reduce_number(comm, np.vdot(counts, density)) / reduce_number(comm, counts.sum())
-    least_density = np.minimum(1 / (bias.on(grid) ** 2 * MATTER_POWER), THIN_SHARE * mean_density)
-    del counts, galaxy_weight
+    density = smoothed[nodes.is_occupied]
+    density *= nodes.galaxies_per_weight / float(grid.mesh.cell.prod())
+    summed_density = reduce_number(comm, np.sum(nodes.expected * density))
+    mean_density = summed_density / reduce_number(comm, nodes.expected.sum())
+    is_thin = density < _least_density(bias.on(grid, nodes.is_occupied), mean_density)
 
     is_surveyed = smoothed > max(settings.ran_min, 1e-4) * randoms.weight / randoms.count
     surveyed_nodes = reduce_number(comm, np.count_nonzero(is_surveyed))
-    thin_nodes = reduce_number(comm, np.count_nonzero((randoms.values > 0) & (density < least_density)))
+    thin_nodes = reduce_number(comm, np.count_nonzero(is_thin))
     if not surveyed_nodes or thin_nodes <= LEAST_DAMPED_SHARE / 10 * surveyed_nodes:
         return None
 
     # The smoothed density also fades beyond every edge. Averaged over the randoms nearby, it does not.
-    density *= randoms.values
-    factors = grid.smoothed(density, radius)
-    np.divide(factors, smoothed * least_density, out=factors, where=is_surveyed)
+    density *= randoms.values[nodes.is_occupied]
+    factors = grid.mesh.backward_smoothed(grid.mesh.forward(nodes.on_mesh(density)), radius)
+    smoothed *= _least_density(bias.on(grid), mean_density)
+    np.divide(factors, smoothed, out=factors, where=is_surveyed)
+    del smoothed, density
     np.clip(factors, 0, 1, out=factors)
     factors[~is_surveyed] = 0
     factors **= 2

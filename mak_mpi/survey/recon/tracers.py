@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from mak_mpi._kernels import passes
 from mak_mpi.checks import axis_of, require_number
-from mak_mpi.cosmology.redshift_space import LARGEST_GROWTH_RATE, component_along
+from mak_mpi.cosmology.redshift_space import LARGEST_GROWTH_RATE
 from mak_mpi.errors import InputError
 from mak_mpi.mesh.grid import Grid
-from mak_mpi.points.sky import direction_of, distance_of
+from mak_mpi.points.sky import distance_of
 
 OfDistance = float | Callable[[np.ndarray], np.ndarray]  # a constant, or a function of distances in Mpc/h
 TABLE_LENGTH = 2048
@@ -68,11 +69,14 @@ class RadialProfile:
     def is_constant(self) -> bool:
         return len(self.values) == 1
 
-    def on(self, grid: Grid) -> np.ndarray | float:
-        """Its value at each of this rank's nodes."""
+    def on(self, grid: Grid, is_chosen: np.ndarray | None = None) -> np.ndarray | float:
+        """Its value at each of this rank's nodes, or at the chosen ones."""
         if self.is_constant:
             return float(self.values[0])
-        distance = np.sqrt(grid.squared_distance())
+        squared_distance = grid.squared_distance()
+        if is_chosen is not None:
+            squared_distance = squared_distance[is_chosen]
+        distance = np.sqrt(squared_distance, out=squared_distance)
         return np.interp(distance, self.distances, self.values).astype(grid.mesh.dtype)
 
     def at(self, positions: np.ndarray) -> np.ndarray:
@@ -127,6 +131,5 @@ class TracerModel:
 
     def distortion(self, positions: np.ndarray, displacements: np.ndarray) -> np.ndarray:
         """What redshift space adds to the position of a point that has moved by Psi: f (Psi . n) n."""
-        sight = direction_of(positions) if self.los is None else np.broadcast_to(self.los, positions.shape)
-        along = self.growth_rate.at(positions) * component_along(displacements, sight)
-        return along[:, None] * sight
+        sights = positions if self.los is None else np.broadcast_to(self.los, positions.shape)
+        return passes.along_sight(displacements, np.asarray(sights, np.float64), self.growth_rate.at(positions))
