@@ -111,6 +111,25 @@ def test_a_warm_start_equals_a_cold_one(kernel, comm):
         np.testing.assert_allclose(warm.volumes(psi), Case(points, comm).volumes(psi), rtol=1e-6, atol=1e-15)
 
 
+def test_packing_keeps_every_row():
+    """Rows of 0 to 60 neighbours, some of which grow while they are packed."""
+    random = np.random.default_rng(5)
+    graph = Graph(np.zeros((700, 3)), np.array([0, 700]), 0)
+    rows = [[] for _ in range(700)]
+    for _ in range(3):
+        for change in (graph.pack, graph.unpack):
+            for site in random.integers(700, size=300):
+                for other in random.choice(700, random.choice([1, 5, 20])):
+                    graph.link(site, other)
+                    if other != site and other not in rows[site]:
+                        rows[site].append(other)
+            change()
+            for site in random.integers(700, size=100):
+                marked = np.arange(700) == site
+                reached = np.flatnonzero(graph.reached_from(marked.view(np.uint8), 0))
+                assert reached.tolist() == sorted([site, *rows[site]])
+
+
 def walked_share(case):
     return case.comm.allreduce(case.diagram._cells.builder.walked) / case.decomposition.site_count
 

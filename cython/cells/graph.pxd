@@ -5,7 +5,7 @@ cdef extern from *:
     void prefetch_line "__builtin_prefetch"(const void* address) nogil
 
 cdef enum:
-    ROW_UNIT = 24  # holds nearly every row. A row can always be read in whole units.
+    ROW_UNIT = 24  # holds nearly every row. It is safe to read this far past a row's start, or in whole units.
 
 
 @cython.final
@@ -43,6 +43,7 @@ cdef class Graph:
     cdef int* entry_for(self, int64_t name) noexcept
     cdef int site_named(self, int64_t name, const double* site) noexcept
     cdef int make_room(self, int site, int degree) except -1
+    cdef void move_row(self, int site, int64_t first, int room) noexcept
 
     cdef inline int64_t name_of(self, int site) noexcept:
         return self.first_name + site if site < self.owned else self.ghost_names[site - self.owned]

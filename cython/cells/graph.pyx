@@ -4,14 +4,17 @@ A *site* is a distinct point with its psi, and a *ghost* is a copy of another ra
 area over the distance between its two sites.
 
 A row names a neighbour once, however many of its periodic images share a facet; their couplings are summed.
-Rows are edited in place, and one that outgrows its room moves to the end of the pool.
+Rows are edited in place, and one that outgrows its room moves to the end of the pool. While all cells are
+rebuilt, each row has room to grow. In between, when the linear solve needs the memory, the rows are *packed*.
 A site's *name* is its global index. A ghost is added when it is first named, and stays.
 """
 
 cimport cython
-from libc.stdint cimport uint64_t
+from posix.mman cimport MADV_DONTNEED, madvise
+
+from libc.stdint cimport uint64_t, uintptr_t
 from libc.stdlib cimport free
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memmove
 from polyhedron cimport mak_holds, resize
 
 import math
@@ -22,6 +25,8 @@ import numpy as np
 cdef enum:
     LINKS_AHEAD = 8  # sites, whose rows are fetched meanwhile
     MOST_LINKS = 32  # at a time
+    PACKED_UNIT = 4  # the multigrid pads each row to a multiple of this
+    READ_AHEAD = 32  # entries past the last row
 
 
 def reserved(shape, dtype):
@@ -29,6 +34,15 @@ def reserved(shape, dtype):
     count = math.prod(shape)
     pages = mmap.mmap(-1, max(count * np.dtype(dtype).itemsize, 1), mmap.MAP_PRIVATE)
     return np.frombuffer(pages, dtype, count).reshape(shape)
+
+
+cdef void release_pages(const void* start, const void* stop) except *:
+    """Give the system the whole pages between two addresses of a `reserved` array. Their contents are lost."""
+    cdef uintptr_t page = mmap.PAGESIZE
+    cdef uintptr_t first = (<uintptr_t>start + page - 1) // page * page
+    cdef uintptr_t end = <uintptr_t>stop // page * page
+    if end > first:
+        madvise(<void*>first, end - first, MADV_DONTNEED)
 
 
 def lengthened(array, size):
@@ -71,7 +85,7 @@ cdef class Graph:
         self.owner = np.zeros(0, np.int32)
         self.room = np.full(self.owned, ROW_UNIT, np.int32)
         self.used = self.owned * ROW_UNIT
-        self.neighbours = reserved([self.used + self.used // 2 + ROW_UNIT], np.int32)
+        self.neighbours = reserved([self.used + self.used // 2 + READ_AHEAD], np.int32)
         self.couplings = reserved([self.neighbours.shape[0]], np.float32)
 
     def site_array(self):
@@ -133,14 +147,38 @@ cdef class Graph:
         if degree <= self.room[site]:
             return 0
         cdef int room = (degree + degree // 8 + ROW_UNIT - 1) // ROW_UNIT * ROW_UNIT
-        if self.used + room > self.neighbours.shape[0]:
-            self.neighbours = lengthened(self.neighbours, self.used + room)
-            self.couplings = lengthened(self.couplings, self.used + room)
-        memcpy(&self.neighbours[self.used], self.row(site), self.degree[site] * sizeof(int))
-        memcpy(&self.couplings[self.used], self.weights(site), self.degree[site] * sizeof(float))
-        self.first[site], self.room[site] = self.used, room
+        cdef int64_t needed = self.used + room + READ_AHEAD
+        if needed > self.neighbours.shape[0]:
+            self.neighbours = lengthened(self.neighbours, needed)
+            self.couplings = lengthened(self.couplings, needed)
+        self.move_row(site, self.used, room)
         self.used += room
         return 0
+
+    cdef void move_row(self, int site, int64_t first, int room) noexcept:
+        memmove(&self.neighbours[first], self.row(site), self.degree[site] * sizeof(int))
+        memmove(&self.couplings[first], self.weights(site), self.degree[site] * sizeof(float))
+        self.first[site] = first
+        self.room[site] = room
+
+    def pack(self):
+        """Close the gaps between the rows that have never outgrown their room, and give that memory back."""
+        cdef int64_t end = 0, loose_end = self.owned * ROW_UNIT
+        cdef int site, room
+        for site in range(self.owned):
+            if self.first[site] < loose_end:
+                room = (self.degree[site] + PACKED_UNIT - 1) // PACKED_UNIT * PACKED_UNIT
+                self.move_row(site, end, room)
+                end += room
+        release_pages(&self.neighbours[end], &self.neighbours[loose_end])
+        release_pages(&self.couplings[end], &self.couplings[loose_end])
+
+    def unpack(self):
+        cdef int64_t loose_end = self.owned * ROW_UNIT
+        cdef int64_t site
+        for site in range(self.owned - 1, -1, -1):
+            if self.first[site] < loose_end:
+                self.move_row(site, site * ROW_UNIT, ROW_UNIT)
 
     def link_along(self, const int[::1] order, int reach):
         """Offer each site the ones that stand within this reach of it in an ordering of the sites.
