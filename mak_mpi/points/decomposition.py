@@ -63,7 +63,10 @@ class Decomposition:
         self.sites = np.take(points, leaders, axis=0)
         if masses is not None:
             masses = self._route.forward(masses)
-        self.masses = np.bincount(self._site_of_row, masses, len(leaders)).astype(np.float64)
+        if masses is None and len(leaders) == len(keys):
+            self.masses = np.broadcast_to(1.0, len(leaders))  # which takes no memory
+        else:
+            self.masses = np.bincount(self._site_of_row, masses, len(leaders)).astype(np.float64)
         self.starts = np.cumsum([0, *comm.allgather(len(leaders))])
 
     def keys(self, points: np.ndarray, shift: np.ndarray | float = 0.0) -> np.ndarray:
