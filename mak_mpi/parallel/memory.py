@@ -1,5 +1,6 @@
-"""Refusing a job that cannot fit, before it starts."""
+"""Refusing a job that cannot fit, before it starts, and keeping a job within its estimate."""
 
+import ctypes
 import os
 import re
 from functools import cache
@@ -48,6 +49,13 @@ def _node_memory() -> float:
             raise InputError(f"MAK_MPI_NODE_MEMORY_GB is {stated!r}. Set it to a number.") from None
     physical = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     return min([physical, *_control_group_limits()])
+
+
+def return_freed_memory() -> None:
+    """Have the allocator give back what it has kept of freed arrays. Only the GNU C library needs or offers that."""
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+    if trim is not None:
+        trim(ctypes.c_size_t(0))
 
 
 @cache

@@ -21,6 +21,7 @@ from mak_mpi._kernels.graph import Graph
 from mak_mpi.errors import ConvergenceError
 from mak_mpi.parallel.collective import reduce_number
 from mak_mpi.parallel.ghosts import Ghosts
+from mak_mpi.parallel.memory import return_freed_memory
 from mak_mpi.parallel.route import Route, post
 from mak_mpi.points.decomposition import Decomposition
 
@@ -94,6 +95,8 @@ class Diagram:
         self._valid = False  # whether the stored cells are a closed diagram, with none starved
         if self.comm.size > 1:
             self._fetch_first_ghosts(decomposition)
+        decomposition.release_positions()  # the graph has its own copy
+        return_freed_memory()
         self._guess_neighbours(decomposition)
 
     @property
@@ -165,8 +168,15 @@ class Diagram:
         if floors is None:
             floors = np.zeros(self.owned)
         rebuilt = self.ghosts.extended(self.graph.spread(changed.view(np.uint8)))
+        rebuilds_all = rebuilt[: self.owned].all()
+        if rebuilds_all:
+            return_freed_memory()
+            self.graph.unpack()
         self._cells.sweep(rebuilt, floors, revivals, roughness)
         self._valid = self._close(after_sweep=True)
+        if rebuilds_all:
+            self.graph.pack()
+            return_freed_memory()
 
     def _prove(self, floors: np.ndarray | None) -> None:
         """Clip on until the volumes sum to the box's, or a cell starves."""

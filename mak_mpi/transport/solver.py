@@ -11,6 +11,7 @@ from mak_mpi.checks import require_number
 from mak_mpi.errors import InputError
 from mak_mpi.parallel.channel import channel_of
 from mak_mpi.parallel.collective import Comm, comm_or_world
+from mak_mpi.parallel.memory import return_freed_memory
 from mak_mpi.parallel.report import Timings, log
 from mak_mpi.parallel.rows import return_to_root
 from mak_mpi.points.boxed import boxed_points
@@ -122,7 +123,6 @@ class Problem:
             distance = merge_distance(box, self._row_count, tol)
             self._decomposition = Decomposition(positions, masses, box, comm, distance)
             self.diagram = Diagram(self._decomposition)
-        self._decomposition.release_positions()  # the diagram has its own copy
         site_masses = self._decomposition.masses
         total_mass = comm.allreduce(site_masses.sum())
         if masses is None and self._coincident_count == 0:
@@ -217,6 +217,7 @@ class Problem:
                 newton.run(self._tol, after_step=save)
         diagram.require_finite_centroids()
         save(solved=True)
+        return_freed_memory()
         statistics = self._statistics(counts, hessian.iterations)
         if guidance is not None:
             statistics["rms_volume_error"] = newton.rms_error()
