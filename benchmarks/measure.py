@@ -190,14 +190,12 @@ class Bench:
         return json.loads(record.read_text())
 
     def reconstruct(self, points: Points, result: Path, mesh: bool = False) -> list[Any]:
-        """Python's arguments for the command. The mesh has one cell per point."""
-        rows, columns = np.load(points.path, mmap_mode="r").shape
+        """Python's arguments for the command. The mesh is the default one."""
+        _, columns = np.load(points.path, mmap_mode="r").shape
         options: list[Any] = ["--box", points.box, "--tol", self.tol]
         if columns == MASS_COLUMN + 1:
             options += ["--mass-column", MASS_COLUMN]
-        if mesh:
-            options += ["--nmesh", round(rows ** (1 / 3))]
-        else:
+        if not mesh:
             options.append("--no-mesh")
         return ["-m", "mak_mpi", "reconstruct", points.path, "-o", result, *options]
 
