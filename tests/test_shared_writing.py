@@ -1,6 +1,7 @@
 """Catalogues that all ranks write: one writer for each block, nothing unverified, and files that others can read."""
 
 import errno
+import gzip
 import os
 import zipfile
 import zlib
@@ -14,6 +15,7 @@ from mpi4py import MPI
 from rewriting import rewrite
 
 from mak_mpi import MakError
+from mak_mpi.io import rereading
 from mak_mpi.io.outputs import blocks
 from mak_mpi.io.outputs.shared_files import Destination
 from mak_mpi.io.outputs.streams import write_stream
@@ -193,6 +195,27 @@ def test_a_footer_is_encoded_again_as_it_was():
     assert thrift.encoded(thrift.decoded(footer)) == footer
     far_apart = {1: thrift.Typed(thrift.I64, -(2**63)), 300: thrift.Typed(thrift.TRUE, None)}
     assert thrift.decoded(thrift.encoded(far_apart)) == far_apart
+
+
+def test_a_second_pass_through_a_gzipped_file_jumps_over_what_others_read(tmp_path, monkeypatch):
+    def read_own_batches():
+        with file.open() as stream:
+            for start in (*range(1000, len(content), 2500), 0):
+                stream.seek(start)
+                assert stream.read(1200) == content[start : start + 1200]
+
+    monkeypatch.setattr(rereading, "STORED_BYTES_AT_ONCE", 100)
+    content = np.random.default_rng(0).integers(0, 30, 19_000, np.uint8).tobytes()
+    stored = gzip.compress(content[:6500]) + bytes(150) + gzip.compress(content[6500:])
+    (tmp_path / "g").write_bytes(stored)
+    file = rereading.RereadFile(tmp_path / "g")
+    read_own_batches()
+    (tmp_path / "g").write_bytes(stored[:1700] + bytes(200) + stored[1900:])  # between the first two batches
+    read_own_batches()
+
+    (tmp_path / "g").write_bytes(stored[:-100])
+    with pytest.raises(EOFError):
+        read_own_batches()
 
 
 def test_each_errand_is_done_once(comm):

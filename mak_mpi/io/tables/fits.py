@@ -21,6 +21,7 @@ from mak_mpi.io.outputs.checksums import ByteRun, bytes_of
 from mak_mpi.io.outputs.shared_files import Destination, SharedFiles, run_of
 from mak_mpi.io.outputs.streams import from_root, write_stream
 from mak_mpi.io.parsing import other_layout, require_bytes, truncated
+from mak_mpi.io.rereading import RereadFile
 from mak_mpi.io.tables.arrays import Array, ArrayTable, NewValues, OpenFile, TableColumn, copy_of_kept, labels_of
 from mak_mpi.io.tables.choice import MissingTable, choose_table, listed
 from mak_mpi.io.tables.fits_fields import FitsField, ascii_fields, binary_fields, plain_reals, with_new_values
@@ -177,6 +178,7 @@ class FitsTable(ArrayTable):
         header = extension.header
         places = extension.fileinfo()
         self._known_size = known_size
+        self._content = RereadFile(path)
         self._is_gzipped = is_gzipped(path)
         self._is_ascii = _is_ascii(extension)
         self._header_start = places["hdrLoc"]
@@ -245,7 +247,7 @@ class FitsTable(ArrayTable):
             places = [(self._fields[column.array], column.place) for column in plain]
             return dict(zip(plain, plain_reals(raw_rows(start, stop), places), strict=True))
 
-        with open_content(file) as stream:
+        with self._content.open() as stream:
             arrays = {name: _array_of(file, field, self._rows, raw_rows) for name, field in self._fields.items()}
             yield OpenFile(arrays, encode, read_together)
 

@@ -163,7 +163,7 @@ class DelimitedTable(Table):
             values = self._text.parsed(span.start, whole_lines, dict.fromkeys(numbers, "f8"))
             return Batch(values, partial(self._encode, block))
 
-        with self._text.file.open() as stream:
+        with self._text.file.open_for_batches() as stream:
             yield read
 
     def _header_of_copy(self, plan: CopyPlan) -> bytes:

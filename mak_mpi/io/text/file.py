@@ -9,6 +9,7 @@ from typing import Any
 
 from mak_mpi.errors import InputError
 from mak_mpi.io.gzipped import content_size, open_content
+from mak_mpi.io.rereading import RereadFile
 
 BLOCK_BYTES = 1 << 22
 LONGEST_LINE = 1 << 20
@@ -55,6 +56,7 @@ class TextFile:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self._content = RereadFile(path)
         with open_content(path) as stream:
             head = stream.read(HEAD_BYTES)
         self._wide_encoding = _wide_encoding(head)
@@ -83,6 +85,10 @@ class TextFile:
         if self._wide_encoding:
             return io.BytesIO(b"".join(self._blocks(0)))
         return open_content(self.path)
+
+    def open_for_batches(self) -> Any:
+        """Like `open`, but quicker if the same parts have been read before. It can only seek and read."""
+        return self.open() if self._wide_encoding else self._content.open()
 
     def in_own_encoding(self, lines: bytes, is_start: bool) -> bytes:
         """Whole lines of the content, as the file stores them. Only its start has a byte-order mark."""
