@@ -1,25 +1,29 @@
-"""The command `estimate`: the memory and the time that a reconstruction will need."""
+"""The command `estimate`: the memory and the time that the reconstruction of a box or of a survey will need."""
 
 import argparse
 
 from mak_mpi.box.resources import estimate_resources
 from mak_mpi.box.settings import ESTIMATORS
 from mak_mpi.checks import require_number
-from mak_mpi.cli import options
+from mak_mpi.cli import estimate_survey, options
+from mak_mpi.errors import InputError
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.transport.petsc import require_capacity, start_petsc
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("points", type=float, help="how many, such as 85e6")
-    parser.add_argument("--ranks", type=int, default=1, help="default: 1")
-    parser.add_argument("--nmesh", type=int, nargs="+", metavar="N", help="N or Nx Ny Nz (default: reconstruct's)")
-    parser.add_argument("--no-mesh", action="store_true")
-    parser.add_argument("--estimator", choices=ESTIMATORS)
+    add = parser.add_argument
+    add("points", type=float, nargs="?", help="how many, such as 85e6; of a survey, the number of galaxies")
+    add("--ranks", type=int, default=1, help="default: 1")
+    add("--nmesh", type=int, nargs="+", metavar="N", help="N or Nx Ny Nz (default: as in the reconstruction)")
+    add = parser.add_argument_group("a periodic box").add_argument
+    add("--no-mesh", action="store_true")
+    add("--estimator", choices=ESTIMATORS)
+    estimate_survey.add_arguments(parser)
 
 
-def run(arguments: argparse.Namespace, comm: Comm) -> None:
-    require_number("the number of points", arguments.points, least=1)
+def _show_box(arguments: argparse.Namespace, comm: Comm) -> int:
+    """Print the needs, and give the number of cells."""
     points = int(arguments.points)
     choices = options.given(arguments, "ranks", "nmesh", "estimator")
     needs = estimate_resources(points, mesh=not arguments.no_mesh, **choices)
@@ -28,6 +32,21 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
         print(f"memory in all:   {needs.bytes_total / 1e9:.1f} GB")
         print(f"ghost fraction:  {needs.ghost_fraction:.2f}")
         print(f"time:            about {needs.seconds:.0f} s on 2 GHz Xeon cores, plus start-up and I/O")
-    # Only PETSc itself can tell whether its integers are wide enough for this many points.
-    start_petsc(comm)
-    require_capacity(points, arguments.ranks)
+    return points
+
+
+def run(arguments: argparse.Namespace, comm: Comm) -> None:
+    if (arguments.points is None) == (arguments.data is None):
+        raise InputError("give either a number of points, or a survey's catalogues with --survey.")
+    if arguments.points is not None:
+        require_number("the number of points", arguments.points, least=1)
+    if not estimate_survey.is_asked_for(arguments):
+        cells = _show_box(arguments, comm)
+    elif arguments.no_mesh or arguments.estimator:
+        raise InputError("--no-mesh and --estimator are for a periodic box. Leave them out for a survey.")
+    else:
+        cells = estimate_survey.show(arguments, comm)
+    if cells:
+        # Only PETSc itself can tell whether its integers are wide enough for this many points.
+        start_petsc(comm)
+        require_capacity(cells, arguments.ranks)

@@ -99,7 +99,7 @@ class SkyCatalog:
         self._comm = comm
         if layout is None:
             (layout,) = find_layouts([(path, options)], comm)
-        self.table, self._spans, self.coordinates, self.weights = layout
+        self.table, self.spans, self.coordinates, self.weights = layout
         self.warnings = [*self.coordinates.warnings, *self.weights.warnings]
         self._column_numbers = self.coordinates.numbers + self.weights.numbers
         self._own_frame = "galactic" if self.coordinates.kind == "galactic" else "equatorial"
@@ -168,10 +168,10 @@ class SkyCatalog:
         with ExitStack() as files:
             with fail_together(comm), parsing(self.path):
                 read = files.enter_context(self.table.reader(self._column_numbers))
-            for round_start in range(0, len(self._spans), comm.size):
+            for round_start in range(0, len(self.spans), comm.size):
                 own_number = round_start + comm.rank
                 with fail_together(comm), parsing(self.path):
-                    batch = read(self._spans[own_number]) if own_number < len(self._spans) else None
+                    batch = read(self.spans[own_number]) if own_number < len(self.spans) else None
                 count = 0 if batch is None else len(batch.values[self._column_numbers[0]])
                 offset, rows_of_round = offset_and_total(count, comm)
                 with fail_together(comm):

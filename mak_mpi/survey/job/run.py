@@ -27,7 +27,7 @@ from mak_mpi.survey.job.outputs import write_linear_field, write_picture, write_
 from mak_mpi.survey.job.progress import RowProgress
 from mak_mpi.survey.job.record import Stamp, write_record
 from mak_mpi.survey.job.request import CHECKPOINT, RECORD, SurveyRequest
-from mak_mpi.survey.job.resources import output_bytes
+from mak_mpi.survey.job.space import output_bytes
 from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.pipeline import Findings, examine, reconstruct_survey
 from mak_mpi.survey.recon.settings import FlowSettings, TransportSettings

@@ -1,4 +1,4 @@
-"""The disk space and the time that a survey's job needs."""
+"""The disk space that a survey's job needs."""
 
 from pathlib import Path
 
@@ -15,7 +15,7 @@ def displacements_bytes(galaxies: int, velocities: bool) -> int:
     return galaxies * (STORED_BYTES_PER_DISPLACEMENT + velocities * STORED_BYTES_PER_VELOCITY)
 
 
-def copy_bytes(path: Path, summary: CatalogSummary) -> dict[Path, float]:
+def _copy_bytes(path: Path, summary: CatalogSummary) -> dict[Path, float]:
     """For one rank. Roughly, for the shifted copy of each of a table's files."""
     return {file: file.stat().st_size * summary.kept / summary.rows for file in files_of(path)}
 
@@ -26,7 +26,7 @@ def output_bytes(request: SurveyRequest, inputs: SurveyInputs) -> dict[str, floa
     named_sets = ((inputs.galaxies, request.shifted_galaxy_names), (inputs.randoms, request.shifted_random_names))
     for catalogs, names in named_sets:
         for (catalog, summary), name in zip(catalogs.with_summaries(), names, strict=True):
-            copies = copy_bytes(catalog.path, summary)
+            copies = _copy_bytes(catalog.path, summary)
             for file, size in copies.items():
                 sizes[name if len(copies) == 1 else f"{name} ({file.name})"] = size
     return sizes
