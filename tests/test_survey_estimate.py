@@ -10,6 +10,7 @@ from support import call
 from surveys import distance, sky_points
 
 from mak_mpi.parallel.memory import LIBRARY_BYTES_PER_NODE, LIBRARY_BYTES_PER_RANK
+from mak_mpi.survey.recon.dust_lattice import DEFAULT_SPACING
 
 LIBRARIES = LIBRARY_BYTES_PER_NODE + LIBRARY_BYTES_PER_RANK
 SIZES = ["estimate", 5e5, "--area", 7000, "--zrange", 0.4, 0.7]
@@ -53,7 +54,9 @@ def test_a_whole_sky_needs_a_cube_around_its_sphere(capsys):
 
 def test_ranks_share_the_memory_and_the_time(capsys):
     one, eight = (figures(capsys, *SIZES, "--ranks", ranks) for ranks in (1, 8))
-    assert one["cells"] == eight["cells"] > [5e5]
+    assert one["cells"] == eight["cells"]
+    dust_per_galaxy = one["cells"][0] / 5e5 - 1
+    assert 1 < dust_per_galaxy * DEFAULT_SPACING**3 < 2  # some of it lies around the survey
     assert one["disk space"] == eight["disk space"] and one["memory in all"] < eight["memory in all"]
     for name in ("memory per rank", "time"):
         assert 3 < one[name][0] / eight[name][0] < 8

@@ -32,8 +32,8 @@ CHECKPOINT_BYTES_PER_CELL = 8
 SECONDS_TO_START = 3.0
 SECONDS_PER_ROW = {"standard": 0.5e-6, "mak": 0.7e-6}  # to check, paint and shift it
 SECONDS_PER_BYTE = 1.5e-9  # to read, write and sum it, if the file system keeps up
-SECONDS_PER_VOXEL = 0.7e-6
-SECONDS_PER_CELL = 15e-6
+SECONDS_PER_VOXEL = 0.4e-6
+SECONDS_PER_CELL = 12e-6
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ def outline_of_catalogs(
     else:
         randoms = randoms_factor * galaxies.census.count
         random_bytes = 2 * BYTES_PER_RANDOM * randoms  # before their shift, and after it
-    size = SurveySize(galaxies.census.count, galaxies.census.volume())
+    size = SurveySize.of(galaxies.census.count, galaxies.census)
     return SurveyOutline(size, galaxies.counted_bounds, galaxies.kept + randoms, copy_bytes + random_bytes)
 
 
@@ -114,7 +114,7 @@ def outline_of_sizes(
     row_bytes: float,
     distances: Distances,
 ) -> SurveyOutline:
-    """`area` is in square degrees."""
+    """`area` is in square degrees. The galaxies are taken to fill the volume evenly."""
     require_number("--area", area, above=0, most=math.ceil(WHOLE_SKY))
     require_number("--row-bytes", row_bytes, above=0)
     require_number("the greater redshift", zrange[1], most=distances.redshift_range[1])
@@ -122,7 +122,8 @@ def outline_of_sizes(
     near, far = distances.distance(np.array(zrange)).tolist()
     volume = area / SQUARE_DEGREES_PER_STERADIAN * (far**3 - near**3) / 3
     rows = galaxies * (1 + randoms_factor)
-    return SurveyOutline(SurveySize(galaxies, volume), _bounds_of_cap(area, near, far), rows, rows * row_bytes)
+    size = SurveySize(galaxies, volume, typical_spacing=(volume / galaxies) ** (1 / 3))
+    return SurveyOutline(size, _bounds_of_cap(area, near, far), rows, rows * row_bytes)
 
 
 def survey_needs(
