@@ -15,6 +15,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -31,6 +32,7 @@ class PhaseSampler:
     def __init__(self) -> None:
         self.seconds: dict[str, dict[str, float]] = defaultdict(lambda: {"wall": 0.0, "busy": 0.0, "cpu": 0.0})
         self._phases = [START_UP]
+        self._follows_phases = False
         self._wall = time.perf_counter()
         self._cpu = time.process_time()
 
@@ -47,12 +49,18 @@ class PhaseSampler:
 
     def on_timer(self, _: int, frame: FrameType | None) -> None:
         """Python calls this as soon as a compiled function returns, so a long call is seen on its own line."""
+        if not self._follows_phases:
+            self._follow_phases()
         if frame is not None and frame.f_code.co_filename != __file__:
             line = linecache.getline(frame.f_code.co_filename, frame.f_lineno or 0)
             self.count(is_waiting=CALLS_MPI.search(line) is not None)
 
-    def follow(self, timings: Any) -> None:
-        """Take the phases from the package's class Timings."""
+    def _follow_phases(self) -> None:
+        """Take them from the package's class Timings, once that has been imported."""
+        timings = getattr(sys.modules.get("mak_mpi.parallel.report"), "Timings", None)
+        if timings is None:
+            return
+        self._follows_phases = True
         timed_phase = timings.phase
 
         @contextmanager
@@ -68,22 +76,19 @@ class PhaseSampler:
 
 
 def main() -> int:
+    """The command must start MPI and import its modules by itself, just as it does for a user."""
     checkout, figures, *command = sys.argv[1:]
     sys.path.insert(0, checkout)
+    sys.argv[1:] = command
     sampler = PhaseSampler()
-    from mpi4py import MPI
-
-    from mak_mpi.cli.main import main as run_command
-    from mak_mpi.parallel.report import Timings
-
-    sampler.follow(Timings)
     signal.signal(signal.SIGALRM, sampler.on_timer)
     signal.siginterrupt(signal.SIGALRM, False)
     signal.setitimer(signal.ITIMER_REAL, INTERVAL, INTERVAL)
-    status = run_command(command)
+    status = import_module("mak_mpi.cli.main").main()
     signal.setitimer(signal.ITIMER_REAL, 0)
     sampler.count()
-    Path(f"{figures}.{MPI.COMM_WORLD.rank}.json").write_text(json.dumps(sampler.seconds))
+    rank = import_module("mpi4py.MPI").COMM_WORLD.rank
+    Path(f"{figures}.{rank}.json").write_text(json.dumps(sampler.seconds))
     return status
 
 
