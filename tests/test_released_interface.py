@@ -13,7 +13,9 @@ CHANGED_DEFAULTS = ["/names/MAKReconstruction/run/tol was keyword-only, 0.001, a
 def losses(released, current, path=""):
     if not isinstance(released, dict):
         became_optional = path.endswith("/required") and not current
-        return [] if released == current or became_optional else [f"{path} was {released}, and is {current}"]
+        may_now_take_none = path.endswith("/takes") and (released, current) == ("None", "?")  # as well as one value
+        is_kept = released == current or became_optional or may_now_take_none
+        return [] if is_kept else [f"{path} was {released}, and is {current}"]
     found = []
     for key, value in released.items():
         found += losses(value, current[key], f"{path}/{key}") if key in current else [f"{path}/{key} is gone"]
