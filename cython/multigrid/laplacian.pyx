@@ -21,6 +21,7 @@ pushes each change keeps the residual up to date, which saves the pass that woul
 
 cimport cython
 from libc.stdint cimport int32_t, int64_t, uint64_t
+from libc.string cimport memcpy
 
 from mak_mpi._kernels.graph cimport Graph
 
@@ -53,6 +54,7 @@ cdef enum:
     NO_LABEL = -1
     FORWARDS = 1
     BACKWARDS = -1
+    READABLE = 24  # entries from the start of any row, however short it is
 
 # Ghosts lag a sweep behind. Without this share of their couplings on the smoother's diagonal, two strongly coupled
 # rows on different ranks would only swap values.

@@ -13,14 +13,26 @@ cdef struct Deferred:
     float weight
 
 
-cdef inline int append_relabelled(Row row, Row member, const int* label, int first_skipped, unsigned skipped) noexcept:
-    """Append the member's entries with their columns' labels, but for a range of labels. Returns the new length."""
-    cdef Py_ssize_t n, length = row.length
+cdef inline int append(Row row, Row other) noexcept:
+    """Returns the new length. Most rows are covered by a copy of a fixed size, which has no loop to mispredict."""
+    memcpy(row.columns + row.length, other.columns, READABLE * sizeof(int))
+    memcpy(row.weights + row.length, other.weights, READABLE * sizeof(float))
+    if other.length > READABLE:
+        memcpy(row.columns + row.length, other.columns, other.length * sizeof(int))
+        memcpy(row.weights + row.length, other.weights, other.length * sizeof(float))
+    return row.length + other.length
+
+
+cdef inline int relabel(Row row, const int* label, int first_skipped, unsigned skipped) noexcept:
+    """Replace the columns by their labels, and leave out a range of those. Returns the new length."""
+    cdef Py_ssize_t n, length = 0
     cdef int other
-    for n in range(member.length):
-        other = label[<unsigned>member.columns[n]]
+    for n in range(row.length):
+        row.columns[n] = label[<unsigned>row.columns[n]]
+    for n in range(row.length):
+        other = row.columns[n]
         row.columns[length] = other
-        row.weights[length] = member.weights[n]
+        row.weights[length] = row.weights[n]
         length += <unsigned>(other - first_skipped) >= skipped
     return length
 
@@ -107,9 +119,9 @@ cdef class Merger:
         while number != END:
             member = any_row(self.rows.storage, number)
             mak_prefetch_rows(member, FORWARDS)
-            row.length = append_relabelled(row, member, &self.label[0], group, skipped)
+            row.length = append(row, member)
             number = self.next_member[number]
-        return row.length
+        return relabel(row, &self.label[0], group, skipped)
 
     cdef inline int append_deferred(self, Row row, int group) noexcept:
         cdef int64_t place = self.first_deferred[group]

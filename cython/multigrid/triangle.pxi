@@ -94,7 +94,7 @@ cdef class TriangleWriter:
     cdef uint64_t[::1] strongest  # link of each row
 
     def __init__(self, Py_ssize_t count, Py_ssize_t size, Py_ssize_t most_entries):
-        room = most_entries + count + ROW_STEP
+        room = most_entries + count + READABLE
         self.count = count
         self.size = size
         self.first = np.zeros(count + 1, np.int64)

@@ -5,7 +5,7 @@ aggregate's value to its rows. The coarser level's matrix is then P^T L P, which
 residual r, a *cycle* improves x, starting from 0, in three steps:
 
     x += F (r - L x)                     a Gauss-Seidel sweep forwards
-    x += omega P C P^T (r - L x)         C is the coarser level's correction, and omega is OVERCORRECTION
+    x += omega P C P^T (r - L x)         C is the coarser level's correction, and omega the overcorrection
     x += F^T (r - L x)                   the same sweep backwards
 
 Plain aggregation with such an overcorrection is from Braess (1995, Computing 55, 379).
@@ -32,16 +32,18 @@ GATHERED_RANKS = 4
 # Piecewise-constant interpolation corrects too little, so it is scaled up. Cycling a level twice keeps the loss from
 # adding up with the depth. That stays positive definite if the factors down to the next such level make less than 2.
 OVERCORRECTION = 1.41
-# These levels are cheap beside the finest. Below them, where latency counts, every second one is cycled twice.
-CYCLED_TWICE = (2, 3, 4)
+FIRST_OVERCORRECTIONS = (1.2, 1.3)  # on the finest levels, more would harm strongly coupled clumps and filaments
 
 
 def cycles_at(depth: int) -> int:
-    """How often a level is cycled for each correction. The finest has the depth 0."""
-    is_deep_and_even = depth > 0 and depth % 2 == 0
-    if depth in CYCLED_TWICE or is_deep_and_even:
-        return 2
-    return 1
+    """How often a level is cycled for each correction: every second one twice. The finest has the depth 0."""
+    return 1 + depth % 2
+
+
+def overcorrection_at(depth: int) -> float:
+    if depth < len(FIRST_OVERCORRECTIONS):
+        return FIRST_OVERCORRECTIONS[depth]
+    return OVERCORRECTION
 
 
 class Level(Protocol):
@@ -101,8 +103,9 @@ class Gathered:
 class Aggregates:
     """The middle step of a cycle."""
 
-    def __init__(self, laplacian: Laplacian, coarser: Level) -> None:
+    def __init__(self, laplacian: Laplacian, coarser: Level, depth: int) -> None:
         self._halo = laplacian.halo
+        self._overcorrection = overcorrection_at(depth)
         self._label, count = laplacian.rows.aggregates()
         self._coarser = coarser
         self._vector = np.empty(count)
@@ -115,7 +118,7 @@ class Aggregates:
 
     def add(self, x: np.ndarray, result: np.ndarray) -> None:
         """Write x plus that correction into `result`, ghosts included."""
-        add_by_label(x, OVERCORRECTION, self._vector, self._label, result)
+        add_by_label(x, self._overcorrection, self._vector, self._label, result)
         self._halo.refresh(result)
 
 
@@ -124,7 +127,7 @@ class Finest:
 
     def __init__(self, laplacian: Laplacian, coarser: Level) -> None:
         self._laplacian = laplacian
-        self._aggregates = Aggregates(laplacian, coarser)
+        self._aggregates = Aggregates(laplacian, coarser, depth=0)
 
     def correct(self, residual: np.ndarray, correction: np.ndarray) -> None:
         rows = self._laplacian.rows
@@ -141,7 +144,7 @@ class Coarse:
 
     def __init__(self, laplacian: Laplacian, coarser: Level, depth: int) -> None:
         self._laplacian = laplacian
-        self._aggregates = Aggregates(laplacian, coarser)
+        self._aggregates = Aggregates(laplacian, coarser, depth)
         self._cycles = cycles_at(depth)
         self._x = np.empty(laplacian.rows.size)
 
