@@ -30,12 +30,12 @@ def add_multiple(double[::1] values, double factor, const double[::1] others):
         values[n] += factor * others[n]
 
 
-def eighth_powers(const double[::1] values, const double[::1] limits):
-    """The sum of (value / limit)^8."""
+def eighth_powers(const double[::1] values, double share, const double[::1] measures):
+    """The sum of (value / (share * measure))^8."""
     cdef Py_ssize_t n
     cdef double power, total = 0
     for n in range(values.shape[0]):
-        power = values[n] / limits[n]
+        power = values[n] / (share * measures[n])
         power *= power
         power *= power
         total += power * power

@@ -10,7 +10,7 @@ constant to psi changes no cell, unless some psi are held fixed.
 
 from collections.abc import Mapping
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,10 +35,20 @@ CELLS_PER_OUTLIER = 1000
 DEFAULTS = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
 
 
+class _Allowed(NamedTuple):
+    """The residual that may be left in each cell is this share of its measure."""
+
+    share: float
+    measures: np.ndarray
+
+    def of(self, active: np.ndarray) -> "_Allowed":
+        return _Allowed(self.share, self.measures[active])
+
+
 class _ConvergenceTest:
     """PETSc calls it after each iteration. It holds each cell's residual to what is allowed for that cell."""
 
-    def __init__(self, allowed: np.ndarray, residual: Any, comm: Comm) -> None:
+    def __init__(self, allowed: _Allowed, residual: Any, comm: Comm) -> None:
         self._allowed = allowed
         self._residual = residual  # a PETSc vector to work in
         self._comm = comm
@@ -55,7 +65,8 @@ class _ConvergenceTest:
         if norm <= FINEST_REDUCTION * self._first_norm:
             return self._reasons.CONVERGED_RTOL
         ksp.buildResidual(self._residual)
-        excess = reduce_number(self._comm, eighth_powers(self._residual.array_r, self._allowed))
+        excess_here = eighth_powers(self._residual.array_r, self._allowed.share, self._allowed.measures)
+        excess = reduce_number(self._comm, excess_here)
         if excess <= self._outliers:
             return self._reasons.CONVERGED_ATOL
         return self._reasons.ITERATING
@@ -108,11 +119,13 @@ class Hessian:
         ksp.setUp()
         return ksp
 
-    def solve(self, rhs: np.ndarray, allowed: np.ndarray, active: np.ndarray | None = None) -> np.ndarray:
+    def solve(self, rhs: np.ndarray, allowed: np.ndarray | float, active: np.ndarray | None = None) -> np.ndarray:
         """The change of psi that changes the volumes by `rhs`, to within about `allowed` in every cell.
 
-        With `active`, psi is held fixed in the other cells and their volumes are left to follow.
+        A number for `allowed` is a share of each cell's volume, which saves an array. With `active`, psi is held fixed
+        in the other cells and their volumes are left to follow.
         """
+        limits = _Allowed(1.0, allowed) if isinstance(allowed, np.ndarray) else _Allowed(allowed, self._diagram.volume)
         try:
             with scoped_options(DEFAULTS, self._options), self._cleanup:
                 with self._timings.phase("multigrid set-up"):
@@ -120,9 +133,9 @@ class Hessian:
                     ksp = self._solver(laplacian, singular=active is None)
                 with self._timings.phase("linear solves"):
                     if active is None:
-                        return self._iterate(ksp, laplacian, rhs, allowed)
+                        return self._iterate(ksp, laplacian, rhs, limits)
                     change = np.zeros(len(rhs))
-                    change[active] = self._iterate(ksp, laplacian, rhs[active], allowed[active])
+                    change[active] = self._iterate(ksp, laplacian, rhs[active], limits.of(active))
                     return change
         except self._petsc.Error as error:
             if not self._options:
@@ -130,7 +143,7 @@ class Hessian:
             reason = str(error).splitlines()[-1]
             raise InputError(f"PETSc failed ({reason}). Check the PETSc options that you gave.") from error
 
-    def _iterate(self, ksp: Any, laplacian: Laplacian, rhs: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    def _iterate(self, ksp: Any, laplacian: Laplacian, rhs: np.ndarray, allowed: _Allowed) -> np.ndarray:
         solution = np.zeros(len(rhs))
         rhs_vector = self._as_vector(rhs)
         solution_vector = self._as_vector(solution)

@@ -114,7 +114,7 @@ class _System(NamedTuple):
     """The linear system of a log step."""
 
     rhs: np.ndarray  # the wanted change of each volume
-    allowed: np.ndarray  # the residual that may be left in it
+    allowed: float  # the share of each volume that may be left as its residual
     active: np.ndarray | None  # the cells of a local step
 
 
@@ -317,7 +317,7 @@ class Newton:
             self._balance(rhs)
         rhs -= volume * (self._mean(rhs) / self._mean(volume))  # no step can change the volumes' sum
         accuracy = np.clip(FORCING * mean_square, FINEST_RESIDUAL * tol, COARSEST_RESIDUAL)
-        return _System(rhs, accuracy * volume, active)
+        return _System(rhs, float(accuracy), active)
 
     def _log_step(self, tol: float, may_be_local: bool) -> bool:
         """Returns whether the step was local."""
