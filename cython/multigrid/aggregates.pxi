@@ -18,7 +18,7 @@ cdef inline int parent_of(int number, uint64_t strongest_link, int first_ghost) 
 
 cdef int label_trees(int[::1] parent) except -1:
     """Replace each parent by the number of the row's aggregate, and count those. NO_LABEL stays as it is."""
-    cdef int[::1] path = np.empty(parent.shape[0], np.int32)
+    cdef int[::1] path = reserved([parent.shape[0]], np.int32)
     cdef signed char[::1] state = np.full(parent.shape[0], UNSEEN, np.int8)
     cdef unsigned char[::1] has_child = np.zeros(parent.shape[0], np.uint8)
     cdef int first, node, length, core_size, label, count = 0

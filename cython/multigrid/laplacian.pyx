@@ -25,6 +25,9 @@ from libc.string cimport memcpy
 
 from mak_mpi._kernels.graph cimport Graph
 
+import mmap
+from contextlib import suppress
+
 import numpy as np
 
 from mak_mpi._kernels.graph import reserved
