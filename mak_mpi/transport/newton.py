@@ -10,7 +10,7 @@ Here <g> is the mean by volume. With p = 1/3, a step is exact for a region that 
 
 Log steps need few diagrams but have no proof of convergence. Whenever they stop making progress, damped steps take
 over, which have one (Kitagawa, Merigot & Thibert 2019). A log step is *local* if it solves only for the patches around
-the worst cells, with the psi of all others held fixed.
+the worst cells, with the psi of all others held fixed, and then p is 0.
 
 While the errors are large, rough diagrams will do (diagram.py). They only get finer, and the first trouble ends them.
 
@@ -59,6 +59,7 @@ BALANCED_RUN = 32
 
 # A local step's patches. A *ring* is one more layer of neighbours, and shares are of all cells.
 LAGGING_ERROR = 0.8  # of the tolerance; a patch starts at each cell with more
+FORGIVEN_ERROR = 0.4  # of the tolerance
 LARGEST_LOCAL_SHARE = 0.25
 FEWEST_RINGS = 3
 USUAL_RINGS = 5
@@ -303,12 +304,10 @@ class Newton:
         lacking_share = np.add.reduceat(self._target - volume - rhs, runs) / np.add.reduceat(volume, runs)
         rhs += volume * np.repeat(lacking_share, BALANCED_RUN)[: len(volume)]
 
-    def _log_system(self, tol: float, may_be_local: bool) -> _System:
+    def _whole_rhs(self, error: np.ndarray) -> np.ndarray:
+        """V (g - <g>), in the memory of the errors."""
         volume = self._diagram.volume
-        error = self._log_error()
-        active = self._worst_patches(error, tol) if may_be_local else None
-        mean_square = self._mean_square_error()
-        power = self._power(error, mean_square)
+        power = self._power(error, self._mean_square_error())
         error *= power
         rhs = np.expm1(error, out=error)
         rhs *= volume
@@ -316,8 +315,20 @@ class Newton:
         if self._balanced:
             self._balance(rhs)
         rhs -= volume * (self._mean(rhs) / self._mean(volume))  # no step can change the volumes' sum
-        accuracy = np.clip(FORCING * mean_square, FINEST_RESIDUAL * tol, COARSEST_RESIDUAL)
-        return _System(rhs, float(accuracy), active)
+        return rhs
+
+    def _local_rhs(self, error: np.ndarray, tol: float) -> np.ndarray:
+        """Only what exceeds a part of the tolerance. The small errors of a whole halo would add up, and leak."""
+        error -= np.clip(error, -FORGIVEN_ERROR * tol, FORGIVEN_ERROR * tol)
+        error *= self._diagram.volume
+        return error
+
+    def _log_system(self, tol: float, may_be_local: bool) -> _System:
+        error = self._log_error()
+        active = self._worst_patches(error, tol) if may_be_local else None
+        rhs = self._whole_rhs(error) if active is None else self._local_rhs(error, tol)
+        accuracy = np.clip(FORCING * self._mean_square_error(), FINEST_RESIDUAL * tol, COARSEST_RESIDUAL)
+        return _System(rhs, accuracy * self._diagram.volume, active)
 
     def _log_step(self, tol: float, may_be_local: bool) -> bool:
         """Returns whether the step was local."""
