@@ -23,7 +23,7 @@ cimport cython
 from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memcpy
 
-from mak_mpi._kernels.graph cimport Graph
+from mak_mpi._kernels.graph cimport ROW_UNIT, Graph
 
 import mmap
 from contextlib import suppress
@@ -57,7 +57,7 @@ cdef enum:
     NO_LABEL = -1
     FORWARDS = 1
     BACKWARDS = -1
-    READABLE = 24  # entries from the start of any row, however short it is
+    READABLE = ROW_UNIT  # entries from the start of any row, however short it is
 
 # Ghosts lag a sweep behind. Without this share of their couplings on the smoother's diagonal, two strongly coupled
 # rows on different ranks would only swap values.
