@@ -50,6 +50,7 @@ def test_a_sum_of_terms_matches_numpy_however_the_block_is_cut(fft, shape, piece
     modes = mesh.forward(values[mesh.block])
     np.testing.assert_allclose(mesh.backward(modes, terms), expected[mesh.block], atol=1e-12)
     np.testing.assert_allclose(modes, whole_modes[mesh.fourier_block] / values.size, atol=1e-14)
+    np.testing.assert_allclose(mesh.backward(modes, terms, overwrite=True), expected[mesh.block], atol=1e-12)
 
 
 @backends

@@ -77,7 +77,7 @@ class Pfft:
         _multiply(self._real.view_input(), self.real_block, [factors.on_nodes for factors in term])
         return self._real.view_input()
 
-    def backward(self, modes: np.ndarray, terms: Sequence[Term] = PLAIN) -> np.ndarray:
+    def backward(self, modes: np.ndarray, terms: Sequence[Term] = PLAIN, overwrite: bool = False) -> np.ndarray:
         values = np.array(self._term_in_buffer(modes, terms[0]), order="C")
         for term in terms[1:]:
             values += self._term_in_buffer(modes, term)
@@ -93,7 +93,7 @@ class Idle:
     def forward(self, values: np.ndarray) -> np.ndarray:
         return values.astype(np.result_type(values, np.complex64))
 
-    def backward(self, modes: np.ndarray, terms: Sequence[Term] = PLAIN) -> np.ndarray:
+    def backward(self, modes: np.ndarray, terms: Sequence[Term] = PLAIN, overwrite: bool = False) -> np.ndarray:
         return modes.real.copy()
 
 

@@ -51,4 +51,5 @@ def linear_flow(grid: Grid, contrast: np.ndarray) -> Flow:
     modes = potential_modes(mesh, contrast)
     modes *= 1j
     kx, ky, kz = [AxisFactors(on_modes=mesh.whole_derivative(axis)) for axis in range(3)]
-    return Flow(grid, (mesh.backward(modes, [term]) for term in (Term(x=kx), Term(y=ky), Term(z=kz))))
+    terms = (Term(x=kx), Term(y=ky), Term(z=kz))
+    return Flow(grid, (mesh.backward(modes, [term], overwrite=term is terms[-1]) for term in terms))

@@ -75,4 +75,4 @@ class Grid:
 
     def smoothed(self, values: np.ndarray, radius: float) -> np.ndarray:
         """The field after a Gaussian filter of this radius."""
-        return self.mesh.backward_smoothed(self.mesh.forward(values), radius)
+        return self.mesh.backward_smoothed(self.mesh.forward(values), radius, overwrite=True)

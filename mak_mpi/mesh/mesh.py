@@ -156,10 +156,10 @@ class Mesh:
         along_x, along_y, along_z = [_gaussian(k, radius) for k in self.wavenumbers()]
         return along_x * along_y * along_z
 
-    def backward_smoothed(self, modes: np.ndarray, radius: float) -> np.ndarray:
-        """Collective. The field of these modes after the `gaussian` filter."""
+    def backward_smoothed(self, modes: np.ndarray, radius: float, overwrite: bool = False) -> np.ndarray:
+        """Collective. The field of these modes after the `gaussian` filter. With `overwrite`, they may be lost."""
         filters = [AxisFactors(on_modes=_gaussian(self.whole_wavenumbers(axis), radius)) for axis in range(3)]
-        return self.backward(modes, [Term(*filters)])
+        return self.backward(modes, [Term(*filters)], overwrite)
 
     def window(self, name: str) -> np.ndarray:
         """The transform of a window of order p (Hockney & Eastwood 1988).

@@ -185,11 +185,11 @@ class StagedFft:
             normalisation.apply(along_x.mode_reals, reals[:, piece])
         return modes
 
-    def _backward_along_x(self, modes: np.ndarray, factors: AxisFactors) -> np.ndarray:
+    def _backward_along_x(self, modes: np.ndarray, factors: AxisFactors, overwrite: bool) -> np.ndarray:
         """The result is whole along y, and given as reals."""
         along_x = self._along_x
         on_modes, on_nodes = self._scalings(factors, X)
-        whole_x = np.empty_like(modes)
+        whole_x = modes if overwrite else np.empty_like(modes)
         source = as_reals(modes)
         target = as_reals(whole_x)
         for piece in _pieces(modes.shape[Y], self._y_planes):
@@ -225,10 +225,11 @@ class StagedFft:
             return np.empty(shape, self._real_type)
         return spent.reshape(-1)[:size].reshape(shape)
 
-    def backward(self, modes: np.ndarray, terms: Sequence[Term] = PLAIN) -> np.ndarray:
+    def backward(self, modes: np.ndarray, terms: Sequence[Term] = PLAIN, overwrite: bool = False) -> np.ndarray:
         modes = np.ascontiguousarray(modes, self._complex_type)
-        distinct_x = dict.fromkeys(term.x for term in terms)
-        after_x = {factors: self._backward_along_x(modes, factors) for factors in distinct_x}
+        *earlier_x, last_x = dict.fromkeys(term.x for term in terms)
+        after_x = {factors: self._backward_along_x(modes, factors, overwrite=False) for factors in earlier_x}
+        after_x[last_x] = self._backward_along_x(modes, last_x, overwrite)
         terms_by_z = defaultdict(list)
         for term in terms:
             terms_by_z[term.z].append(_TermAfterX(after_x[term.x], self._scalings(term.y, Y)))

@@ -67,7 +67,7 @@ PLAIN = (Term(),)
 
 
 class Transform(Protocol):
-    """Both methods are collective, and return new arrays."""
+    """Both methods are collective."""
 
     real_block: Block
     fourier_block: Block
@@ -75,5 +75,8 @@ class Transform(Protocol):
     def forward(self, values: np.ndarray) -> np.ndarray:
         """It divides by the number of voxels, so that mode 0 is the mean."""
 
-    def backward(self, modes: np.ndarray, terms: Sequence[Term] = PLAIN) -> np.ndarray:
-        """The sum of the terms. Those that hold the same object for x, or for z, may share that axis's work."""
+    def backward(self, modes: np.ndarray, terms: Sequence[Term] = PLAIN, overwrite: bool = False) -> np.ndarray:
+        """The sum of the terms. Those that hold the same object for x, or for z, may share that axis's work.
+
+        With `overwrite`, the modes may be lost, and the result may take their memory.
+        """

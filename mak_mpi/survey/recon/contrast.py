@@ -79,7 +79,7 @@ def smoothed_contrast(
             "no galaxy lies where the smoothed randoms exceed ran_min. Give more randoms, over the same "
             "volume, or use larger voxels."
         )
-    values = grid.mesh.backward_smoothed(_excess_modes(painted), settings.smoothing)
+    values = grid.mesh.backward_smoothed(_excess_modes(painted), settings.smoothing, overwrite=True)
     values *= volumes
     if thinning is not None:
         values *= thinning.factors

@@ -45,7 +45,7 @@ def _parallel_compression(mesh: Mesh, contrast: np.ndarray, los: np.ndarray) -> 
     """C for a fixed line of sight, where the sum over axes can be taken before the transform."""
     potential = potential_modes(mesh, contrast)
     potential *= sum(count * float(los[i] * los[j]) * _k_product(mesh, i, j) for i, j, count in _axis_pairs())
-    return mesh.backward(potential)
+    return mesh.backward(potential, overwrite=True)
 
 
 def _radial_terms(grid: Grid) -> list[Term]:
@@ -63,7 +63,7 @@ def _radial_terms(grid: Grid) -> list[Term]:
 
 def _radial_compression(grid: Grid, contrast: np.ndarray) -> np.ndarray:
     """C for n = x / |x|."""
-    total = grid.mesh.backward(potential_modes(grid.mesh, contrast), _radial_terms(grid))
+    total = grid.mesh.backward(potential_modes(grid.mesh, contrast), _radial_terms(grid), overwrite=True)
     scaling.divide_by_squared_length(total, *(along_axis.ravel() for along_axis in grid.coordinates()))
     return total
 

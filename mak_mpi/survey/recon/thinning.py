@@ -110,7 +110,7 @@ def find_thinning(
 
     # The smoothed density also fades beyond every edge. Averaged over the randoms nearby, it does not.
     density *= randoms.values[nodes.is_occupied]
-    factors = grid.mesh.backward_smoothed(grid.mesh.forward(nodes.on_mesh(density)), radius)
+    factors = grid.smoothed(nodes.on_mesh(density), radius)
     smoothed *= _least_density(bias.on(grid), mean_density)
     np.divide(factors, smoothed, out=factors, where=is_surveyed)
     del smoothed, density
