@@ -6,7 +6,11 @@ from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int32_t, int64_t, uintptr_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memset
-from pieces cimport Moments, Piece, mak_add_moments, mak_add_voxel
+from pieces cimport MOST_PIECES, Moments, Piece, mak_add_moments, mak_add_voxel
+
+
+cdef extern from * nogil:
+    void prefetch "__builtin_prefetch"(const void* address)
 
 cdef enum:
     BRICK_BITS = 2
@@ -37,6 +41,7 @@ cdef class Bricks:
     cdef Label labels[SHELF_BRICKS]
     cdef void* memory
     cdef Moments* shelf
+    cdef Moments* targets[MOST_PIECES]
 
     def __init__(self, Nodes nodes):
         self.nodes = nodes
@@ -49,11 +54,13 @@ cdef class Bricks:
         free(self.memory)
 
     cdef int add(self, const Piece* pieces, int count) except -1:
+        """For one solid, which is too narrow for its bricks to evict each other."""
         cdef int n
         cdef int32_t x, y, z
         cdef size_t place, within
         cdef const int32_t* voxel
         cdef Label* label
+        cdef Moments** targets = self.targets
         for n in range(count):
             voxel = &pieces[n].voxel[0]
             x = voxel[0] >> BRICK_BITS
@@ -66,7 +73,11 @@ cdef class Bricks:
                 label.brick = [x, y, z]
                 label.is_used = 1
             within = interleaved(voxel[0], voxel[1], voxel[2], BRICK_BITS)
-            mak_add_moments(self.shelf + place * BRICK_VOXELS + within, &pieces[n].moments)
+            targets[n] = self.shelf + place * BRICK_VOXELS + within
+            prefetch(targets[n])
+            prefetch(<char*>targets[n] + CACHE_LINE)
+        for n in range(count):
+            mak_add_moments(targets[n], &pieces[n].moments)
         return 0
 
     cdef int evict(self, size_t place) except -1:

@@ -15,13 +15,12 @@ from pieces cimport (
     SOLID_FACES,
     SOLID_VERTICES,
     Cutter,
-    Edge,
     Piece,
     Solid,
     mak_cut,
     mak_find_solids,
     mak_free_cutter,
-    mak_lanes_solids,
+    mak_solids_at_once,
     mak_new_cutter,
 )
 from polyhedron cimport Polyhedron, release
@@ -55,10 +54,14 @@ cdef bint copy_solid(const Polyhedron* shape, Solid* solid) noexcept:
     for n in range(shape.vertices):
         for edge in range(4 * shape.listed[n], 4 * shape.listed[n] + 3):
             twin = shape.twin[edge]
-            solid.edges[count] = Edge(n, names[twin >> 2], shape.left[edge], shape.left[twin])
+            solid.edges[count].start = n
+            solid.edges[count].end = names[twin >> 2]
+            solid.edges[count].faces = [shape.left[edge], shape.left[twin]]
+            solid.apexes[shape.left[edge]] = n
             count += edge < twin
     solid.vertex_count = shape.vertices
     solid.edge_count = count
+    solid.face_count = shape.face_count
     return True
 
 
@@ -176,8 +179,8 @@ cdef class Overlaps:
         cdef int count = starts[MOST_FACETS + 1]
         place = 0
         while place < count:
-            self.add_by_walking(order + place, min(count - place, mak_lanes_solids))
-            place += mak_lanes_solids
+            self.add_by_walking(order + place, min(count - place, mak_solids_at_once))
+            place += mak_solids_at_once
         return 0
 
     def next_batch(self, Py_ssize_t entries):

@@ -25,7 +25,7 @@
 
 #define CLEARANCE 1e-9 /* the least distance from a wall that leaves no doubt, in voxels */
 
-enum { MOST_VOXELS = MAK_WIDEST_SOLID * MAK_WIDEST_SOLID * MAK_WIDEST_SOLID, MOST_WALLS = 3 * MAK_WIDEST_SOLID };
+enum { MOST_WALLS = 3 * MAK_WIDEST_SOLID };
 enum { MOST_CROSSINGS = 1024, MOST_PIERCINGS = 2 * 3 * MAK_WIDEST_SOLID * MAK_WIDEST_SOLID };
 /* The places in the table of points: vertices, the apexes of faces and walls, crossings and piercings. */
 enum {
@@ -36,45 +36,53 @@ enum {
     MOST_POINTS = FIRST_PIERCING + MOST_PIERCINGS + MAK_WIDEST_SOLID + LANES
 };
 
-typedef int32_t indices __attribute__((vector_size(16)));
 typedef int8_t bytes __attribute__((vector_size(16), may_alias));
 
 /* Points are named by their places in the table. Bins are the voxels of the box around the solid. */
 typedef struct {
-    uint16_t edge_start, wall;
-    uint16_t leaving, arriving; /* the faces whose chords start and end here, on their way round the piece below */
-    uint16_t chord_start;       /* of the one that ends here */
-    int16_t bin, step;          /* above the wall, and from there to the bin below */
-    uint16_t axis;
+    uint8_t edge_start, edge_end;
+    uint8_t leaving, arriving; /* the faces whose chords start and end here, on their way round the piece below */
+    uint8_t wall, axis;
+    uint16_t chord_start; /* of the one that ends here */
 } crossing;
 
 typedef struct {
-    uint16_t face, walls[2], chord_starts[2];
-    int16_t bin, steps[2]; /* one of the two bins that take its moments as they are, and the ways to the others */
+    uint16_t start, end;
+} chord;
+
+typedef struct {
+    uint16_t crossing; /* at the end of the first wall's chord */
+    uint16_t chord_starts[2];
+    uint8_t face, walls[2];
+    uint8_t axis, is_falling; /* the first wall's axis, and whether its chord runs down the next one */
 } piercing;
 
 struct mak_cutter {
+    _Alignas(64) mak_four points[MOST_POINTS]; /* from the origin */
+    _Alignas(64) mak_moments bins[MAK_MOST_PIECES]; /* 0 between solids */
+    _Alignas(64) mak_piece pieces[MAK_MOST_PIECES];
+    indices voxels[MOST_POINTS]; /* of the points, within the box. On a wall, the one above it. */
     mak_four scale;
     mak_moments units; /* what turns the wedges' sums into moments */
     mak_four origin;   /* a corner near the solid's middle, from the lowest corner of the box */
     indices lowest, span, strides;
     int crossing_count, piercing_count;
-    _Alignas(64) mak_four points[MOST_POINTS]; /* from the origin */
-    indices voxels[MOST_POINTS];  /* of those points, within the box. On a wall, the one above it. */
     int vertex_bins[MAK_SOLID_VERTICES];
     bytes start_layers[3][MAK_SOLID_EDGES / 16], end_layers[3][MAK_SOLID_EDGES / 16];
-    uint16_t chord_starts[MOST_WALLS][MAK_SOLID_FACES], chord_ends[MOST_WALLS][MAK_SOLID_FACES];
+    chord chords[MOST_WALLS][MAK_SOLID_FACES];
     crossing crossings[MOST_CROSSINGS + MAK_SOLID_EDGES];
     piercing piercings[MOST_PIERCINGS + MAK_WIDEST_SOLID + LANES];
     uint32_t corners[MAK_WIDEST_SOLID][MAK_WIDEST_SOLID]; /* a bit for each on a line along z; 0 between solids */
-    _Alignas(64) mak_moments bins[MOST_VOXELS]; /* 0 between solids */
-    uint16_t filled[MOST_VOXELS + 1];
-    _Alignas(64) mak_piece pieces[MOST_VOXELS];
+    uint16_t filled[MAK_MOST_PIECES];
     void *memory;
 };
 
 static const mak_four UNIT[3] = {{1, 0, 0, 0}, {0, 1, 0, 0}, {0, 0, 1, 0}};
 static const int NEXT_AXIS[3] = {1, 2, 0};
+/* Half a voxel along each axis on whose walls a point lies, and along the fourth, keeps it clear of those walls. */
+static const mak_four OFF_NO_WALL = {0, 0, 0, .5};
+static const mak_four OFF_WALL[3] = {{.5, 0, 0, .5}, {0, .5, 0, .5}, {0, 0, .5, .5}};
+static const mak_four OFF_WALL_AND_NEXT[3] = {{.5, .5, 0, .5}, {0, .5, .5, .5}, {.5, 0, .5, .5}};
 
 mak_cutter *mak_new_cutter(const double *scale, double density) {
     enum { ALIGNMENT = _Alignof(mak_cutter) };
@@ -95,16 +103,19 @@ void mak_free_cutter(mak_cutter *cutter) {
 
 /* The lists */
 
-INLINE int bin_of(indices voxel, indices strides) { return voxel[0] * strides[0] + voxel[1] * strides[1] + voxel[2]; }
 INLINE int wall_at(int axis, int layer) { return axis * MAK_WIDEST_SOLID + layer; }
 
-/* Half a voxel, along the fourth axis and any on whose walls a point lies, keeps it clear of those walls. */
-INLINE mak_four clear_origin(const mak_cutter *cutter) { return cutter->origin + (mak_four){0, 0, 0, 0.5}; }
+/* The voxel is read as numbers, which is quicker than taking them out of a vector. */
+INLINE ptrdiff_t bin_of(const indices *voxel, int x_stride, int y_stride) {
+    const int32_t *layers = (const int32_t *)voxel;
+    return layers[0] * x_stride + layers[1] * y_stride + layers[2];
+}
 
 /* Notes the point and its voxel. Returns about its distance from the nearest wall along each axis. */
-INLINE mak_four locate(mak_cutter *cutter, int place, mak_four at, mak_four origin) {
-    const indices voxel = __builtin_convertvector(at + origin, indices);
-    const mak_four within = at + origin - __builtin_convertvector(voxel, mak_four);
+INLINE mak_four locate(mak_cutter *cutter, size_t place, mak_four at, mak_four origin) {
+    const mak_four in_box = at + origin;
+    const indices voxel = __builtin_convertvector(in_box, indices);
+    const mak_four within = in_box - as_doubles(voxel);
     cutter->points[place] = at;
     cutter->voxels[place] = voxel;
     return within - within * within;
@@ -135,28 +146,37 @@ static int place_vertices(mak_cutter *cutter, const mak_solid *solid, const doub
     cutter->lowest = __builtin_convertvector(lowest, indices);
     cutter->span = span;
     cutter->strides = strides;
-    cutter->origin = __builtin_convertvector(span >> 1, mak_four);
+    cutter->origin = as_doubles(span >> 1);
 
-    const mak_four offset = shift - cutter->origin, origin = clear_origin(cutter);
+    const mak_four offset = shift - cutter->origin, origin = cutter->origin + OFF_NO_WALL;
     mak_four nearest = {1, 1, 1, 1};
-    for (int vertex = 0; vertex < solid->vertex_count; ++vertex) {
+    for (size_t vertex = 0, count = solid->vertex_count; vertex < count; ++vertex)
         nearest = least_of(nearest, locate(cutter, vertex, offset + scale * vertices[vertex], origin));
-        cutter->vertex_bins[vertex] = bin_of(cutter->voxels[vertex], strides);
-    }
+    for (size_t face = 0, count = solid->face_count; face < count; ++face)
+        cutter->points[FIRST_FACE + face] = cutter->points[solid->apexes[face]];
     return is_clear(nearest);
 }
 
-/* Gives each face one of its vertices as its apex, and notes the layers of voxels in which each edge starts and ends. */
+/* Notes the vertices' bins, and the layers of voxels in which each edge starts and ends. */
 static void prepare_edges(mak_cutter *cutter, const mak_solid *solid) {
-    for (int n = 0, count = solid->edge_count; n < count; ++n) {
-        const mak_edge edge = solid->edges[n];
-        cutter->points[FIRST_FACE + edge.left] = cutter->points[edge.start];
-        cutter->points[FIRST_FACE + edge.right] = cutter->points[edge.start];
-        for (int axis = 0; axis < 3; ++axis) {
-            ((int8_t *)cutter->start_layers[axis])[n] = cutter->voxels[edge.start][axis];
-            ((int8_t *)cutter->end_layers[axis])[n] = cutter->voxels[edge.end][axis];
-        }
+    uint32_t at_vertices[MAK_SOLID_VERTICES], starts[MAK_SOLID_EDGES], ends[MAK_SOLID_EDGES]; /* a byte an axis */
+    const int x_stride = cutter->strides[0], y_stride = cutter->strides[1];
+    for (size_t vertex = 0, count = solid->vertex_count; vertex < count; ++vertex) {
+        const int32_t *layers = (const int32_t *)(cutter->voxels + vertex);
+        at_vertices[vertex] = layers[0] | layers[1] << 8 | layers[2] << 16;
+        cutter->vertex_bins[vertex] = bin_of(cutter->voxels + vertex, x_stride, y_stride);
     }
+    const size_t count = solid->edge_count;
+    for (size_t n = 0; n < count; ++n) {
+        starts[n] = at_vertices[solid->edges[n].start];
+        ends[n] = at_vertices[solid->edges[n].end];
+    }
+    for (size_t first = 0; first < count; first += 64)
+        for (int axis = 0; axis < 3; ++axis)
+            for (size_t n = first; n < first + 64; ++n) {
+                ((int8_t *)cutter->start_layers[axis])[n] = starts[n] >> 8 * axis;
+                ((int8_t *)cutter->end_layers[axis])[n] = ends[n] >> 8 * axis;
+            }
 }
 
 INLINE uint64_t bits_of_bytes(bytes mask) {
@@ -169,109 +189,118 @@ INLINE uint64_t bits_of_bytes(bytes mask) {
 #endif
 }
 
-/* A bit for each of 64 edges, from `first` on, that crosses the wall below this layer. */
-INLINE uint64_t edges_across(const mak_cutter *cutter, int axis, int8_t layer, int first, int count) {
-    const bytes *starts = cutter->start_layers[axis] + first / 16, *ends = cutter->end_layers[axis] + first / 16;
+/* A bit for each of 64 layers that is below this one. */
+INLINE uint64_t bits_below(const bytes *layers, int8_t layer) {
     uint64_t bits = 0;
-    for (int n = 0; n < 4; ++n) bits |= bits_of_bytes((bytes)((starts[n] < layer) ^ (ends[n] < layer))) << 16 * n;
-    return count - first < 64 ? bits & (((uint64_t)1 << (count - first)) - 1) : bits;
+    for (int n = 0; n < 4; ++n) bits |= bits_of_bytes((bytes)(layers[n] < layer)) << 16 * n;
+    return bits;
 }
 
-static int list_crossings(mak_cutter *cutter, const mak_solid *solid) {
-    const mak_four *points = cutter->points;
-    const indices strides = cutter->strides;
-    mak_four nearest = {1, 1, 1, 1};
-    int count = 0;
-    for (int axis = 0; axis < 3; ++axis) {
-        const mak_four origin = clear_origin(cutter) + 0.5 * UNIT[axis];
-        const int step = -cutter->strides[axis];
-        for (int layer = 1; layer < cutter->span[axis]; ++layer) {
-            const int wall = wall_at(axis, layer);
-            const double level = layer - cutter->origin[axis];
-            cutter->points[FIRST_WALL + wall] = level * UNIT[axis];
-            for (int first = 0; first < solid->edge_count; first += 64)
-                for (uint64_t bits = edges_across(cutter, axis, layer, first, solid->edge_count); bits;
-                     bits &= bits - 1, ++count) {
-                    const mak_edge edge = solid->edges[first + __builtin_ctzll(bits)];
-                    const double from = points[edge.start][axis], to = points[edge.end][axis];
-                    const mak_four along = points[edge.end] - points[edge.start];
-                    const mak_four at = points[edge.start] + (level - from) / (to - from) * along;
-                    const int place = FIRST_CROSSING + count;
-                    const int swap = (edge.left ^ edge.right) & -(cutter->voxels[edge.end][axis] < layer);
-                    crossing *found = cutter->crossings + count;
-                    nearest = least_of(nearest, locate(cutter, place, at, origin));
-                    cutter->chord_starts[wall][edge.left ^ swap] = place;
-                    cutter->chord_ends[wall][edge.right ^ swap] = place;
-                    found->edge_start = edge.start;
-                    found->wall = wall;
-                    found->leaving = edge.left ^ swap;
-                    found->arriving = edge.right ^ swap;
-                    found->bin = bin_of(cutter->voxels[place], strides);
-                    found->step = step;
-                    found->axis = axis;
-                }
-            if (count > MOST_CROSSINGS) return 0;
+/* Appends the crossings of the wall below a layer, and returns the end of the list. */
+INLINE crossing *cross_wall(const mak_cutter *cutter, const mak_solid *solid, int axis, int layer, crossing *next) {
+    for (int first = 0, count = solid->edge_count; first < count; first += 64) {
+        const uint64_t present = count - first < 64 ? ((uint64_t)1 << (count - first)) - 1 : (uint64_t)-1;
+        const uint64_t starts_below = bits_below(cutter->start_layers[axis] + first / 16, layer);
+        const uint64_t ends_below = bits_below(cutter->end_layers[axis] + first / 16, layer);
+        for (uint64_t bits = (starts_below ^ ends_below) & present; bits; bits &= bits - 1, ++next) {
+            const size_t n = __builtin_ctzll(bits), is_falling = ends_below >> n & 1;
+            const mak_edge *edge = solid->edges + first + n;
+            const uint8_t leaving = edge->faces[is_falling], arriving = edge->faces[is_falling ^ 1];
+            const uint8_t start = edge->start, end = edge->end;
+            *next = (crossing){start, end, leaving, arriving, wall_at(axis, layer), axis, 0};
         }
     }
-    cutter->crossing_count = count;
+    return next;
+}
+
+/* False if there are too many. */
+static int list_crossings(mak_cutter *cutter, const mak_solid *solid) {
+    crossing *next = cutter->crossings;
+    for (int axis = 0; axis < 3; ++axis)
+        for (int layer = 1, layers = cutter->span[axis]; layer < layers; ++layer) {
+            cutter->points[FIRST_WALL + wall_at(axis, layer)] = (layer - cutter->origin) * UNIT[axis];
+            next = cross_wall(cutter, solid, axis, layer, next);
+            if (next > cutter->crossings + MOST_CROSSINGS) return 0;
+        }
+    cutter->crossing_count = next - cutter->crossings;
+    return 1;
+}
+
+/* Where the segment between two points meets a wall. */
+INLINE mak_four on_wall(const mak_four *start, const mak_four *end, const mak_four *wall, size_t axis) {
+    const double from = (*start)[axis];
+    return *start + ((*wall)[axis] - from) / ((*end)[axis] - from) * (*end - *start);
+}
+
+static int place_crossings(mak_cutter *cutter) {
+    const mak_four *points = cutter->points, origin = cutter->origin;
+    mak_four nearest = {1, 1, 1, 1};
+    for (size_t n = 0, count = cutter->crossing_count; n < count; ++n) {
+        const crossing *each = cutter->crossings + n;
+        const mak_four *wall = points + FIRST_WALL + each->wall;
+        const mak_four at = on_wall(points + each->edge_start, points + each->edge_end, wall, each->axis);
+        nearest = least_of(nearest, locate(cutter, FIRST_CROSSING + n, at, origin + OFF_WALL[each->axis]));
+    }
     return is_clear(nearest);
 }
 
-/* Where the chord that ends at this crossing meets the wall below a layer of the next axis. False if that is in doubt. */
-INLINE int note_piercing(mak_cutter *cutter, int count, int end, int layer) {
-    const mak_four *points = cutter->points;
-    const crossing *chord = cutter->crossings + end;
-    const int axis = chord->axis, second = NEXT_AXIS[axis], third = NEXT_AXIS[second];
-    const int wall = wall_at(second, layer), place = FIRST_PIERCING + count;
-    const int start = chord->chord_start, other_start = cutter->chord_starts[wall][chord->arriving];
-    const double way = points[FIRST_WALL + wall][second] - points[start][second];
-    const double length = points[FIRST_CROSSING + end][second] - points[start][second];
-    const double other_length = points[cutter->chord_ends[wall][chord->arriving]][axis] - points[other_start][axis];
-    const mak_four at = points[start] + way / length * (points[FIRST_CROSSING + end] - points[start]);
-    const mak_four origin = cutter->origin + 0.5 - 0.5 * UNIT[third];
-    const mak_four distances = locate(cutter, place, at, origin);
-    const int step = cutter->strides[second], is_falling = length < 0;
-    cutter->piercings[count] = (piercing){
-        .face = chord->arriving,
-        .walls = {chord->wall, wall},
-        .chord_starts = {start, other_start},
-        .bin = bin_of(cutter->voxels[place], cutter->strides) - (step & -is_falling),
-        .steps = {chord->step, (2 * is_falling - 1) * step},
-    };
-    /* The two lengths are short if the face nearly contains the line, and then the place on the line is less sure. */
-    return fabs(length * other_length * distances[third]) > CLEARANCE;
+static void join_chords(mak_cutter *cutter) {
+    for (size_t n = 0, count = cutter->crossing_count; n < count; ++n) {
+        const crossing each = cutter->crossings[n];
+        cutter->chords[each.wall][each.leaving].start = FIRST_CROSSING + n;
+        cutter->chords[each.wall][each.arriving].end = FIRST_CROSSING + n;
+    }
 }
 
-/* Each line's piercings are found from the chords of just one of its two walls. */
+/* Each line's piercings are found from the chords of the first of its two walls, which run along the next axis.
+   False if there are too many, or if a degenerate face has two chords in one wall. */
 static int list_piercings(mak_cutter *cutter) {
-    struct {
-        uint16_t end;
-        uint8_t layer, last_layer;
-    } queue[MOST_CROSSINGS + MOST_PIERCINGS + 1];
-    int count = 0, is_sure = 1;
-    for (int end = 0; end < cutter->crossing_count; ++end) {
-        crossing *chord = cutter->crossings + end;
-        const uint16_t *starts = cutter->chord_starts[chord->wall];
-        const int second = NEXT_AXIS[chord->axis];
-        const int from = cutter->voxels[starts[chord->arriving]][second];
-        const int to = cutter->voxels[FIRST_CROSSING + end][second];
-        is_sure &= starts[chord->leaving] == FIRST_CROSSING + end; /* or a degenerate face has two chords in a wall */
-        chord->chord_start = starts[chord->arriving];
-        queue[count].end = end;
-        queue[count].layer = (from < to ? from : to) + 1;
-        queue[count].last_layer = from < to ? to : from;
-        count += from != to;
+    const indices *voxels = cutter->voxels;
+    piercing *next = cutter->piercings;
+    size_t mismatch = 0;
+    for (size_t first = 0, count = cutter->crossing_count; first < count; first += 64) {
+        uint64_t pierced = 0;
+        for (size_t n = first, stop = first + 64 < count ? first + 64 : count; n < stop; ++n) {
+            crossing *each = cutter->crossings + n;
+            const chord line = cutter->chords[each->wall][each->arriving];
+            const size_t along = NEXT_AXIS[each->axis];
+            mismatch |= line.end ^ (FIRST_CROSSING + n);
+            pierced |= (uint64_t)(voxels[line.start][along] != voxels[line.end][along]) << n % 64;
+            each->chord_start = line.start;
+        }
+        if (mismatch) return 0;
+        for (; pierced; pierced &= pierced - 1) {
+            const size_t n = first + __builtin_ctzll(pierced);
+            const crossing each = cutter->crossings[n];
+            const int along = NEXT_AXIS[each.axis];
+            const int from = voxels[each.chord_start][along], to = voxels[FIRST_CROSSING + n][along];
+            const int lowest = from < to ? from : to, highest = from + to - lowest;
+            for (int layer = lowest + 1; layer <= highest; ++layer)
+                *next++ = (piercing){FIRST_CROSSING + n, {each.chord_start, 0}, each.arriving,
+                                     {each.wall, wall_at(along, layer)}, each.axis, to < from};
+            if (next > cutter->piercings + MOST_PIERCINGS) return 0;
+        }
     }
-    if (!is_sure) return 0;
-    for (int n = 0; n < count; ++n) {
-        if (n == MOST_PIERCINGS) return 0;
-        is_sure &= note_piercing(cutter, n, queue[n].end, queue[n].layer);
-        queue[count] = queue[n];
-        queue[count].layer += 1;
-        count += queue[n].layer < queue[n].last_layer;
+    cutter->piercing_count = next - cutter->piercings;
+    return 1;
+}
+
+static int place_piercings(mak_cutter *cutter) {
+    const mak_four *points = cutter->points, origin = cutter->origin;
+    mak_four nearest = {1, 1, 1, 1};
+    for (size_t n = 0, count = cutter->piercing_count; n < count; ++n) {
+        piercing *each = cutter->piercings + n;
+        const size_t axis = each->axis, along = NEXT_AXIS[axis];
+        const chord other = cutter->chords[each->walls[1]][each->face];
+        const mak_four *start = points + each->chord_starts[0], *end = points + each->crossing;
+        const mak_four at = on_wall(start, end, points + FIRST_WALL + each->walls[1], along);
+        /* The area that the two chords span across the line. The smaller it is, the less sure is the place on that. */
+        const double area = ((*end)[along] - (*start)[along]) * (points[other.end][axis] - points[other.start][axis]);
+        const mak_four distances = locate(cutter, FIRST_PIERCING + n, at, origin + OFF_WALL_AND_NEXT[axis]);
+        nearest = least_of(nearest, fabs(area) * distances);
+        each->chord_starts[1] = other.start;
     }
-    cutter->piercing_count = count;
-    return is_sure;
+    return is_clear(nearest);
 }
 
 /* The moments */
@@ -297,16 +326,20 @@ static void add_edges(mak_cutter *cutter, const mak_solid *solid) {
     for (int first = 0, count = solid->edge_count; first < count; first += LANES) {
         const mak_edge *edges = solid->edges + first;
         fan sums = fan_around(POINTS(points, edges, end));
-        add_wedge(&sums, POINTS(points, edges, start), POINTS(faces, edges, left), POINTS(faces, edges, right));
+        add_wedge(&sums, POINTS(points, edges, start), POINTS(faces, edges, faces[0]), POINTS(faces, edges, faces[1]));
         const fan_moments found = moments_of(sums);
+        mak_moments *bins[LANES];
+#pragma GCC unroll 8
+        for (int lane = 0; lane < LANES; ++lane) bins[lane] = cutter->bins + cutter->vertex_bins[edges[lane].end];
 #pragma GCC unroll 8
         for (int lane = 0; lane < LANES; ++lane)
-            if (first + lane < count) add_to(cutter->bins + cutter->vertex_bins[edges[lane].end], in_lane(&found, lane));
+            if (first + lane < count) add_to(bins[lane], in_lane(&found, lane));
     }
 }
 
 static void add_crossings(mak_cutter *cutter) {
     const mak_four *points = cutter->points, *faces = points + FIRST_FACE, *walls = points + FIRST_WALL;
+    const int x_stride = cutter->strides[0], y_stride = cutter->strides[1];
     for (int first = 0, count = cutter->crossing_count; first < count; first += LANES) {
         const crossing *list = cutter->crossings + first;
         const point arriving = POINTS(faces, list, arriving);
@@ -314,19 +347,25 @@ static void add_crossings(mak_cutter *cutter) {
         add_wedge(&sums, POINTS(points, list, edge_start), POINTS(faces, list, leaving), arriving);
         add_wedge(&sums, POINTS(points, list, chord_start), arriving, POINTS(walls, list, wall));
         const fan_moments found = moments_of(sums);
+        ptrdiff_t above[LANES], below[LANES];
+#pragma GCC unroll 8
+        for (int lane = 0; lane < LANES; ++lane) {
+            above[lane] = bin_of(cutter->voxels + FIRST_CROSSING + first + lane, x_stride, y_stride);
+            below[lane] = above[lane] - cutter->strides[list[lane].axis];
+        }
 #pragma GCC unroll 8
         for (int lane = 0; lane < LANES; ++lane) {
             if (first + lane >= count) break;
             const mak_moments part = in_lane(&found, lane);
-            mak_moments *above = cutter->bins + list[lane].bin;
-            take_from(above, part);
-            add_to(above + list[lane].step, part);
+            take_from(cutter->bins + above[lane], part);
+            add_to(cutter->bins + below[lane], part);
         }
     }
 }
 
 static void add_piercings(mak_cutter *cutter) {
     const mak_four *points = cutter->points, *faces = points + FIRST_FACE, *walls = points + FIRST_WALL;
+    const int x_stride = cutter->strides[0], y_stride = cutter->strides[1];
     for (int first = 0, count = cutter->piercing_count; first < count; first += LANES) {
         const piercing *list = cutter->piercings + first;
         const point face = POINTS(faces, list, face);
@@ -336,53 +375,69 @@ static void add_piercings(mak_cutter *cutter) {
         add_wedge(&sums, sum_of(wall, other_wall), wall, other_wall);
         add_wedge(&sums, POINTS(points, list, chord_starts[1]), other_wall, face);
         const fan_moments found = moments_of(sums);
+        ptrdiff_t after[LANES], before[LANES], down[LANES]; /* above the first wall, on the way along its chord */
+#pragma GCC unroll 8
+        for (int lane = 0; lane < LANES; ++lane) {
+            const ptrdiff_t highest = bin_of(cutter->voxels + FIRST_PIERCING + first + lane, x_stride, y_stride);
+            const ptrdiff_t step = cutter->strides[NEXT_AXIS[list[lane].axis]];
+            const ptrdiff_t fall = list[lane].is_falling * step;
+            after[lane] = highest - fall;
+            before[lane] = highest - step + fall;
+            down[lane] = cutter->strides[list[lane].axis];
+        }
 #pragma GCC unroll 8
         for (int lane = 0; lane < LANES; ++lane) {
             if (first + lane >= count) break;
             const mak_moments part = in_lane(&found, lane);
-            mak_moments *bin = cutter->bins + list[lane].bin;
-            const int step = list[lane].steps[0], other_step = list[lane].steps[1];
-            add_to(bin, part);
-            take_from(bin + step, part);
-            take_from(bin + other_step, part);
-            add_to(bin + step + other_step, part);
+            add_to(cutter->bins + after[lane], part);
+            take_from(cutter->bins + after[lane] - down[lane], part);
+            take_from(cutter->bins + before[lane], part);
+            add_to(cutter->bins + before[lane] - down[lane], part);
         }
     }
 }
 
-/* The corners on a line along z are those between its two piercings. */
+INLINE void add_corner(mak_cutter *cutter, indices corner) {
+    const ptrdiff_t x_stride = cutter->strides[0], y_stride = cutter->strides[1];
+    const mak_moments box = box_moments(as_doubles(corner) - cutter->origin);
+    mak_moments *highest = cutter->bins + bin_of(&corner, x_stride, y_stride);
+#pragma GCC unroll 8
+    for (int side = 0; side < 8; ++side) {
+        mak_moments *bin = highest - (side >> 2) * x_stride - (side >> 1 & 1) * y_stride - (side & 1);
+        if (__builtin_parity(side))
+            add_to(bin, box);
+        else
+            take_from(bin, box);
+    }
+}
+
+/* The corners on a line along z are those between its two piercings. Those piercings are the first in the list. */
 static void add_corners(mak_cutter *cutter) {
     const indices *voxels = cutter->voxels + FIRST_PIERCING;
-    const indices strides = cutter->strides;
-    indices corners[MOST_PIERCINGS / 2];
-    uint32_t layers[MOST_PIERCINGS / 2];
-    for (int n = 0; n < cutter->piercing_count; ++n) {
-        const uint32_t is_upright = cutter->piercings[n].walls[0] < wall_at(1, 0);
-        cutter->corners[voxels[n][0]][voxels[n][1]] ^= ((2u << voxels[n][2]) - 1) & -is_upright;
-    }
     int count = 0;
-    for (int n = 0; n < cutter->piercing_count; ++n) {
+    for (; count < cutter->piercing_count && cutter->piercings[count].axis == 0; ++count)
+        cutter->corners[voxels[count][0]][voxels[count][1]] ^= (2u << voxels[count][2]) - 1;
+    for (int n = 0; n < count; ++n) {
         uint32_t *line = &cutter->corners[voxels[n][0]][voxels[n][1]];
-        corners[count] = voxels[n];
-        layers[count] = *line;
-        count += *line != 0;
+        for (uint32_t bits = *line; bits; bits &= bits - 1)
+            add_corner(cutter, (indices){voxels[n][0], voxels[n][1], __builtin_ctz(bits), 0});
         *line = 0;
     }
-    for (int n = 0; n < count; ++n)
-        for (uint32_t bits = layers[n]; bits; bits &= bits - 1) {
-            const indices corner = {corners[n][0], corners[n][1], __builtin_ctz(bits), 0};
-            const mak_moments box = box_moments(__builtin_convertvector(corner, mak_four) - cutter->origin);
-            mak_moments *above = cutter->bins + bin_of(corner, strides);
-#pragma GCC unroll 8
-            for (int side = 0; side < 8; ++side) {
-                const indices down = {side >> 2, side >> 1 & 1, side & 1, 0};
-                mak_moments *bin = above - bin_of(down, strides);
-                if (__builtin_parity(side))
-                    add_to(bin, box);
-                else
-                    take_from(bin, box);
-            }
+}
+
+/* A bin without volume can hold only rounding errors. */
+static int list_filled_bins(mak_cutter *cutter) {
+    int count = 0;
+    for (size_t first = 0, bins = cutter->span[0] * cutter->strides[0]; first < bins; first += 64) {
+        uint64_t filled = 0;
+        for (size_t bin = first + 64 < bins ? first + 64 : bins; bin-- > first;) {
+            uint64_t volume_bits;
+            memcpy(&volume_bits, (const double *)&cutter->bins[bin].first + 3, sizeof(volume_bits));
+            filled = 2 * filled + (volume_bits != 0);
         }
+        for (; filled; filled &= filled - 1) cutter->filled[count++] = first + __builtin_ctzll(filled);
+    }
+    return count;
 }
 
 /* Empties the bins into the pieces, and moves each one's moments to its voxel's centre. */
@@ -390,13 +445,7 @@ static int collect_pieces(mak_cutter *cutter) {
     const indices span = cutter->span, strides = cutter->strides, lowest = cutter->lowest;
     const mak_four origin = cutter->origin - (mak_four){0.5, 0.5, 0.5, 0};
     const mak_moments units = cutter->units;
-    int count = 0;
-    for (int bin = 0, bins = span[0] * strides[0]; bin < bins; ++bin) {
-        uint64_t volume_bits; /* a bin without volume can hold only rounding errors */
-        memcpy(&volume_bits, (const double *)&cutter->bins[bin].first + 3, sizeof(volume_bits));
-        cutter->filled[count] = bin;
-        count += volume_bits != 0;
-    }
+    const int count = list_filled_bins(cutter);
     const mak_four per_stride = 1 / (mak_four){strides[0], strides[1], 1, INFINITY};
     const mak_four wraps = {0, span[1], span[2], 0};
     for (int n = 0; n < count; ++n) {
@@ -416,7 +465,9 @@ static int collect_pieces(mak_cutter *cutter) {
 int mak_cut(mak_cutter *cutter, const mak_solid *solid, const double *site, const mak_piece **pieces) {
     if (!place_vertices(cutter, solid, site)) return 0;
     prepare_edges(cutter, solid);
-    if (!list_crossings(cutter, solid) || !list_piercings(cutter)) return 0;
+    if (!list_crossings(cutter, solid) || !place_crossings(cutter)) return 0;
+    join_chords(cutter);
+    if (!list_piercings(cutter) || !place_piercings(cutter)) return 0;
     add_edges(cutter, solid);
     add_crossings(cutter);
     add_piercings(cutter);

@@ -10,15 +10,17 @@ cdef extern from "solid.h" nogil:
         SOLID_FACES "MAK_SOLID_FACES"
 
     ctypedef struct Edge "mak_edge":
-        uint8_t start, end, left, right
+        uint8_t start, end
+        uint8_t faces[2]
 
     ctypedef struct Solid "mak_solid":
-        int vertex_count, edge_count
+        int vertex_count, edge_count, face_count
         double vertices[SOLID_VERTICES][4]
         Edge edges[SOLID_EDGES]
+        uint8_t apexes[SOLID_FACES]
 
     void mak_find_solids(const double* sites, const double* box, const Request* requests, int count, Solid* solids)
-    const int mak_lanes_solids
+    const int mak_solids_at_once
 
 
 cdef extern from "window.h" nogil:
@@ -30,6 +32,9 @@ cdef extern from "window.h" nogil:
 
 
 cdef extern from "pieces.h" nogil:
+    enum:
+        MOST_PIECES "MAK_MOST_PIECES"
+
     ctypedef struct Piece "mak_piece":
         Moments moments
         int32_t voxel[4]

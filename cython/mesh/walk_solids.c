@@ -1,79 +1,140 @@
 /* The walk's cells as solids. It finds their vertices several times faster than the clipper does. */
 #define FINDS_CENTROIDS 0
-#define ENTRY(name) name##_solids
+#define ENTRY(name) name##_unused /* only the walk's parts are wanted */
 #include "solid.h"
 #include "walk.h"
 
-/* The end of the walk's certificate: V = 2 F - 4, and no second periodic image can cut. */
-static mask is_certain(const batch *cells, const double *box, double unit) {
-    words used = all_words(0), facets;
-    for (int step = 0; step < cells->steps; ++step) {
-        const words corners = cells->corners[step], one = all_words(1);
-        const words places = one << (corners & 0xFF) | one << (corners >> 8 & 0xFF) | one << (corners >> 16);
-        used |= places & (words)(all_words(step) < cells->vertex_count);
+/* Each step of a walk waits for the last, so this many batches take turns. */
+enum { BATCHES = 2 };
+
+const int mak_solids_at_once = BATCHES * LANES;
+
+typedef struct {
+    batch cells;
+    words open[MOST_VERTICES + 1], edge, end;
+    words used; /* a bit for each place that has a vertex */
+    mask walking;
+    plane sides[2];
+    line path;
+} walker;
+
+INLINE void follow_edge(walker *w) {
+    w->sides[0] = plane_at(&w->cells, w->edge >> 8);
+    w->sides[1] = plane_at(&w->cells, w->edge & 0xFF);
+    w->path = line_between(w->sides[0], w->sides[1]);
+}
+
+/* For the requests from `first` on. Lanes beyond their count repeat the last. */
+static void begin_walk(walker *w, const double *sites, const double *box, double unit, const mak_request *requests,
+                       int first, int count) {
+    batch *cells = &w->cells;
+    const mak_request *in_lane[LANES];
+    cells->count = 0;
+    for (int lane = 0; lane < LANES; ++lane) {
+        in_lane[lane] = requests + (first + lane < count ? first + lane : count - 1);
+        if (in_lane[lane]->count > cells->count) cells->count = (in_lane[lane]->count + 1) & ~1;
     }
-    for (int lane = 0; lane < LANES; ++lane) facets[lane] = __builtin_popcountll(used[lane]);
-    mask is_right = ~cells->failed & same(cells->vertex_count + 4, facets + facets);
+    read_sites(cells, sites, box, unit, in_lane);
+    make_planes(cells, in_lane);
+    w->edge = find_first_edge(cells);
+    w->open[0] = w->edge | (w->edge >> 8 | (w->edge & 0xFF) << 8) << 16; /* both ends are to be found */
+    w->used = cells->vertex_count = all_words(0);
+    w->walking = ~same(w->edge, all_words(0));
+    cells->extent = (point){0};
+    follow_edge(w);
+}
+
+INLINE void write_vertex(walker *w, int step, const plane *planes, double unit, mak_solid *solids) {
+    batch *cells = &w->cells;
+    const vertex v = vertex_of(planes);
+    const point at = moved(cells->origin, all(1), v.at), true_size = scaled(all(unit), at);
+    const quad records = transposed((quad){{true_size.x, true_size.y, true_size.z, all(0)}});
+    cells->failed |= w->walking & ~less(all(FLATTEST_VERTEX), v.turn);
+    cells->extent = widened(cells->extent, where(w->walking, at));
+#pragma GCC unroll 8
+    for (int lane = 0; lane < LANES; ++lane)
+        for (int half = 0; half < 4; half += 2)
+            memcpy(solids[lane].vertices[step] + half, (const real *)&records + record_place(lane, half), 16);
+}
+
+/* As `walk` does, but it keeps the vertices and measures nothing. */
+static void walk_together(walker *walkers, double unit, mak_solid *solids) {
+    for (int step = 0; step < MOST_VERTICES; ++step) {
+        unsigned walking = 0;
+        for (int n = 0; n < BATCHES; ++n) walking |= bits_of(walkers[n].walking);
+        if (!walking) return;
+#pragma GCC unroll 4
+        for (int n = 0; n < BATCHES; ++n) walkers[n].end = end_of(&walkers[n].cells, walkers[n].path);
+#pragma GCC unroll 4
+        for (int n = 0; n < BATCHES; ++n) {
+            walker *w = walkers + n;
+            const words a = w->edge >> 8, b = w->edge & 0xFF, c = w->end, one = all_words(1);
+            w->edge = next_edge(w->open, step, w->walking, a, b, c);
+            w->cells.corners[step] = a | b << 8 | c << 16;
+            w->cells.vertex_count = pick_words(w->walking, all_words(step + 1), w->cells.vertex_count);
+            w->used |= only(w->walking, one << a | one << b | one << c);
+        }
+#pragma GCC unroll 4
+        for (int n = 0; n < BATCHES; ++n) {
+            walker *w = walkers + n;
+            const plane planes[3] = {w->sides[0], w->sides[1], plane_at(&w->cells, w->end)};
+            follow_edge(w);
+            write_vertex(w, step, planes, unit, solids + n * LANES);
+            w->walking = ~same(w->edge, all_words(0)) & ~w->cells.failed;
+        }
+    }
+}
+
+/* The rest of the walk's certificate: no edge is open, V = 2 F - 4, and no second periodic image can cut. */
+static mask is_certain(const walker *w, const double *box, double unit) {
+    const batch *cells = &w->cells;
+    words facets;
+    for (int lane = 0; lane < LANES; ++lane) facets[lane] = __builtin_popcountll(w->used[lane]);
+    mask is_right = ~(cells->failed | w->walking) & same(cells->vertex_count + 4, facets + facets);
     is_right = and_less(is_right, cells->extent.x + cells->reach.x, all(box[0] / unit / 2));
     is_right = and_less(is_right, cells->extent.y + cells->reach.y, all(box[1] / unit / 2));
     return and_less(is_right, cells->extent.z + cells->reach.z, all(box[2] / unit / 2));
 }
 
-static void write_vertices(const batch *cells, double unit, mak_solid *solids) {
-    for (int step = 0; step < cells->steps; ++step) {
-        const words corners = cells->corners[step];
-        const plane planes[3] = {plane_at(cells, corners & 0xFF), plane_at(cells, corners >> 8 & 0xFF),
-                                 plane_at(cells, corners >> 16)};
-        const point at = scaled(all(unit), moved(cells->origin, all(1), vertex_of(planes).at));
-        const quad records = transposed((quad){{at.x, at.y, at.z, all(0)}});
-#pragma GCC unroll 8
-        for (int lane = 0; lane < LANES; ++lane)
-            for (int half = 0; half < 4; half += 2)
-                memcpy(solids[lane].vertices[step] + half, (const real *)&records + record_place(lane, half), 16);
-    }
-}
-
 /* The vertex (a, b, c) ends the edges (a, b), (b, c) and (c, a), each with its first face on its left. */
 static void write_edges(const batch *cells, int lane, mak_solid *solid) {
     uint8_t ends[MAK_MOST_FACETS][64];
-    const int vertices = cells->vertex_count[lane];
+    const size_t vertices = cells->vertex_count[lane];
     size_t count = 0;
-    for (int vertex = 0; vertex < vertices; ++vertex) {
-        const uint32_t corners = cells->corners[vertex][lane];
+    uint32_t next = cells->corners[0][lane];
+    for (size_t vertex = 0; vertex < vertices; ++vertex) {
+        const uint32_t corners = next;
+        next = cells->corners[vertex + 1 < vertices ? vertex + 1 : 0][lane]; /* before the stores, or it waits for them */
 #pragma GCC unroll 3
         for (int n = 0; n < 3; ++n) {
-            const uint8_t left = corners >> 8 * n, right = corners >> 8 * ((n + 1) % 3);
+            const size_t left = corners >> 8 * n & 0xFF, right = corners >> 8 * ((n + 1) % 3) & 0xFF;
             ends[left][right] = vertex;
-            solid->edges[count].left = left;
-            solid->edges[count].right = right;
+            solid->apexes[left] = vertex;
+            solid->edges[count].faces[0] = left;
+            solid->edges[count].faces[1] = right;
             count += left < right;
         }
     }
     for (mak_edge *edge = solid->edges; edge < solid->edges + count; ++edge) {
-        edge->start = ends[edge->right][edge->left];
-        edge->end = ends[edge->left][edge->right];
+        const size_t left = edge->faces[0], right = edge->faces[1];
+        edge->start = ends[right][left];
+        edge->end = ends[left][right];
     }
     solid->vertex_count = vertices;
     solid->edge_count = count;
+    solid->face_count = cells->count;
 }
 
 void mak_find_solids(const double *sites, const double *box, const mak_request *requests, int count,
                      mak_solid *solids) {
     const double unit = fmax(box[0], fmax(box[1], box[2])) / UNITS_A_BOX;
-    const mak_request *in_lane[LANES];
-    batch cells;
-    cells.count = 0;
-    for (int lane = 0; lane < LANES; ++lane) {
-        in_lane[lane] = requests + (lane < count ? lane : 0);
-        if (in_lane[lane]->count > cells.count) cells.count = (in_lane[lane]->count + 1) & ~1;
-    }
-    read_sites(&cells, sites, box, unit, in_lane);
-    make_planes(&cells, in_lane);
-    walk(&cells, find_first_edge(&cells));
-    write_vertices(&cells, unit, solids);
-    const unsigned answered = bits_of(is_certain(&cells, box, unit));
-    for (int lane = 0; lane < count; ++lane) {
-        solids[lane].vertex_count = 0;
-        if (answered >> lane & 1) write_edges(&cells, lane, solids + lane);
+    walker walkers[BATCHES];
+    for (int n = 0; n < BATCHES; ++n) begin_walk(walkers + n, sites, box, unit, requests, n * LANES, count);
+    walk_together(walkers, unit, solids);
+    unsigned answered = 0;
+    for (int n = 0; n < BATCHES; ++n) answered |= bits_of(is_certain(walkers + n, box, unit)) << n * LANES;
+    for (int n = 0; n < count; ++n) {
+        solids[n].vertex_count = 0;
+        if (answered >> n & 1) write_edges(&walkers[n / LANES].cells, n % LANES, solids + n);
     }
 }

@@ -25,11 +25,16 @@ INLINE point sum_of(point a, point b) { return (point){a.x + b.x, a.y + b.y, a.z
 INLINE point moved(point from, lanes s, point a) { return (point){from.x + s * a.x, from.y + s * a.y, from.z + s * a.z}; }
 INLINE point cross(point a, point b) { return (point){a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, a.x * b.y - a.y * b.x}; }
 
+typedef int32_t indices __attribute__((vector_size(16), may_alias));
+
 #ifdef __AVX2__
+INLINE mak_four as_doubles(indices a) { return _mm256_cvtepi32_pd((__m128i)a); }
 INLINE mak_four least_of(mak_four a, mak_four b) { return _mm256_min_pd(a, b); }
 INLINE mak_four greatest_of(mak_four a, mak_four b) { return _mm256_max_pd(a, b); }
 INLINE mak_four floor_of(mak_four a) { return _mm256_floor_pd(a); }
 #else
+INLINE mak_four as_doubles(indices a) { return __builtin_convertvector(a, mak_four); }
+
 INLINE mak_four least_of(mak_four a, mak_four b) {
     for (int n = 0; n < 4; ++n) a[n] = a[n] < b[n] ? a[n] : b[n];
     return a;
