@@ -6,7 +6,7 @@ from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int32_t, int64_t, uintptr_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memset
-from pieces cimport MOST_PIECES, Moments, Piece, mak_add_moments, mak_add_voxel
+from pieces cimport MOST_PIECES, Moments, Piece, mak_add_moments, mak_add_two_voxels
 
 
 cdef extern from * nogil:
@@ -19,8 +19,7 @@ cdef enum:
     SHELF_BITS = 3  # bricks that are this many bits apart along an axis have the same place on the shelf
     SHELF_BRICKS = 1 << 3 * SHELF_BITS
     BOX_SIDE = BRICK_SIDE + 2  # of the nodes that a brick reaches
-    BOX_ROW = BOX_SIDE + 2  # the window writes one more
-    BOX_NODES = BOX_SIDE * BOX_SIDE * BOX_ROW
+    BOX_NODES = BOX_SIDE * BOX_SIDE * BOX_SIDE
     CACHE_LINE = 64
 
 
@@ -86,16 +85,16 @@ cdef class Bricks:
             return 0
         cdef Moments* voxels = self.shelf + place * BRICK_VOXELS
         cdef double box[BOX_NODES]
-        cdef ptrdiff_t[2] stride = [BOX_SIDE * BOX_ROW, BOX_ROW]
+        cdef ptrdiff_t[2] stride = [BOX_SIDE * BOX_SIDE, BOX_SIDE]
         cdef int64_t[3] counts = [BOX_SIDE, BOX_SIDE, BOX_SIDE]
         cdef int64_t first[3]
         cdef int i, j, k, axis
         memset(box, 0, sizeof(box))
-        for k in range(BRICK_SIDE):  # outermost, since a load is slow if it straddles a recent store
+        for k in range(0, BRICK_SIDE, 2):  # outermost, since a load is slow if it straddles a recent store
             for j in range(BRICK_SIDE):
                 for i in range(BRICK_SIDE):
-                    mak_add_voxel(box + i * stride[0] + j * stride[1] + k, stride,
-                                  voxels + interleaved(i, j, k, BRICK_BITS))
+                    mak_add_two_voxels(box + i * stride[0] + j * stride[1] + k, stride,
+                                       voxels + interleaved(i, j, k, BRICK_BITS))
         memset(voxels, 0, BRICK_VOXELS * sizeof(Moments))
         label.is_used = 0
         for axis in range(3):

@@ -425,39 +425,48 @@ static void add_corners(mak_cutter *cutter) {
     }
 }
 
-/* A bin without volume can hold only rounding errors. */
-static int list_filled_bins(mak_cutter *cutter) {
-    int count = 0;
-    for (size_t first = 0, bins = cutter->span[0] * cutter->strides[0]; first < bins; first += 64) {
+/* Notes the voxels of the bins that have any volume. The others can hold only rounding errors. */
+static size_t list_filled_bins(mak_cutter *cutter) {
+    const uint64_t x_stride = cutter->strides[0], y_stride = cutter->strides[1];
+    const uint64_t per_x = (1u << 31) / (uint32_t)x_stride + 1, per_y = (1u << 31) / (uint32_t)y_stride + 1;
+    size_t count = 0;
+    for (size_t first = 0, bins = cutter->span[0] * x_stride; first < bins; first += 64) {
         uint64_t filled = 0;
         for (size_t bin = first + 64 < bins ? first + 64 : bins; bin-- > first;) {
             uint64_t volume_bits;
             memcpy(&volume_bits, (const double *)&cutter->bins[bin].first + 3, sizeof(volume_bits));
             filled = 2 * filled + (volume_bits != 0);
         }
-        for (; filled; filled &= filled - 1) cutter->filled[count++] = first + __builtin_ctzll(filled);
+        for (; filled; filled &= filled - 1, ++count) {
+            const uint64_t bin = first + __builtin_ctzll(filled);
+            const uint64_t x = bin * per_x >> 31, in_layer = bin - x * x_stride; /* exact for such small numbers */
+            const uint64_t y = in_layer * per_y >> 31, z = in_layer - y * y_stride;
+            cutter->filled[count] = bin;
+            *(indices *)cutter->pieces[count].voxel = (indices){x, y, z, 0};
+        }
     }
     return count;
 }
 
 /* Empties the bins into the pieces, and moves each one's moments to its voxel's centre. */
 static int collect_pieces(mak_cutter *cutter) {
-    const indices span = cutter->span, strides = cutter->strides, lowest = cutter->lowest;
+    const indices lowest = cutter->lowest;
     const mak_four origin = cutter->origin - (mak_four){0.5, 0.5, 0.5, 0};
     const mak_moments units = cutter->units;
-    const int count = list_filled_bins(cutter);
-    const mak_four per_stride = 1 / (mak_four){strides[0], strides[1], 1, INFINITY};
-    const mak_four wraps = {0, span[1], span[2], 0};
-    for (int n = 0; n < count; ++n) {
+    const mak_four zero = {0};
+    const size_t count = list_filled_bins(cutter);
+    for (size_t n = 0; n < count; ++n) {
         mak_moments *bin = cutter->bins + cutter->filled[n];
-        const mak_four counts = floor_of((cutter->filled[n] + 0.5) * per_stride);
-        const mak_four voxel = counts - wraps * (mak_four){counts[0], counts[0], counts[1], counts[0]};
+        mak_piece *piece = cutter->pieces + n;
+        const indices voxel = *(indices *)piece->voxel;
         const mak_moments sums = {units.first * bin->first, units.squares * bin->squares,
                                   units.products * bin->products};
-        const indices in_mesh = lowest + __builtin_convertvector(voxel, indices);
-        cutter->pieces[n].moments = moments_about(sums, voxel - origin);
-        memcpy(cutter->pieces[n].voxel, &in_mesh, sizeof(in_mesh));
-        *bin = (mak_moments){0};
+        const mak_moments centred = moments_about(sums, as_doubles(voxel) - origin);
+        piece->moments.first = centred.first; /* one by one, or GCC copies them in halves */
+        piece->moments.squares = centred.squares;
+        piece->moments.products = centred.products;
+        *(indices *)piece->voxel = lowest + voxel;
+        bin->first = bin->squares = bin->products = zero;
     }
     return count;
 }

@@ -10,6 +10,7 @@ enum { MAK_MOST_PIECES = MAK_WIDEST_SOLID * MAK_WIDEST_SOLID * MAK_WIDEST_SOLID 
 typedef struct {
     mak_moments moments; /* about the voxel's centre */
     int32_t voxel[4];    /* its x, y and z, which are not wrapped into the mesh */
+    int32_t padding[4];  /* to whole cache lines */
 } mak_piece;
 
 typedef struct mak_cutter mak_cutter;

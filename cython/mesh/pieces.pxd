@@ -28,7 +28,7 @@ cdef extern from "window.h" nogil:
         pass
 
     void mak_add_moments(Moments* sum, const Moments* part)
-    void mak_add_voxel(double* nodes, const ptrdiff_t* stride, const Moments* moments)
+    void mak_add_two_voxels(double* nodes, const ptrdiff_t* stride, const Moments* voxels)
 
 
 cdef extern from "pieces.h" nogil:

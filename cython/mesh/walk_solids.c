@@ -98,27 +98,31 @@ static mask is_certain(const walker *w, const double *box, double unit) {
 
 /* The vertex (a, b, c) ends the edges (a, b), (b, c) and (c, a), each with its first face on its left. */
 static void write_edges(const batch *cells, int lane, mak_solid *solid) {
-    uint8_t ends[MAK_MOST_FACETS][64];
+    uint16_t pairs[MAK_SOLID_EDGES]; /* of faces: the left one in the low byte */
+    uint8_t ends[MAK_MOST_FACETS << 8];
     const size_t vertices = cells->vertex_count[lane];
     size_t count = 0;
     uint32_t next = cells->corners[0][lane];
+    solid->apexes[next & 0xFF] = 0; /* every other face is some vertex's third */
+    solid->apexes[next >> 8 & 0xFF] = 0;
     for (size_t vertex = 0; vertex < vertices; ++vertex) {
-        const uint32_t corners = next;
+        const uint32_t corners = next | next << 24;
         next = cells->corners[vertex + 1 < vertices ? vertex + 1 : 0][lane]; /* before the stores, or it waits for them */
+        solid->apexes[corners >> 16 & 0xFF] = vertex;
 #pragma GCC unroll 3
         for (int n = 0; n < 3; ++n) {
-            const size_t left = corners >> 8 * n & 0xFF, right = corners >> 8 * ((n + 1) % 3) & 0xFF;
-            ends[left][right] = vertex;
-            solid->apexes[left] = vertex;
-            solid->edges[count].faces[0] = left;
-            solid->edges[count].faces[1] = right;
-            count += left < right;
+            const uint16_t pair = corners >> 8 * n;
+            ends[pair] = vertex;
+            pairs[count] = pair;
+            count += (pair & 0xFF) < pair >> 8;
         }
     }
-    for (mak_edge *edge = solid->edges; edge < solid->edges + count; ++edge) {
-        const size_t left = edge->faces[0], right = edge->faces[1];
-        edge->start = ends[right][left];
-        edge->end = ends[left][right];
+    for (size_t n = 0; n < count; ++n) {
+        const uint16_t pair = pairs[n];
+        solid->edges[n].start = ends[__builtin_bswap16(pair)];
+        solid->edges[n].end = ends[pair];
+        solid->edges[n].faces[0] = pair & 0xFF;
+        solid->edges[n].faces[1] = pair >> 8;
     }
     solid->vertex_count = vertices;
     solid->edge_count = count;

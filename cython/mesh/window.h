@@ -49,19 +49,25 @@ static inline void mak_add_columns(double *nodes, const ptrdiff_t *stride, const
     }
 }
 
-/* For the moments about a voxel's centre. `nodes` points at the node that lies (1, 1, 1) before that voxel's own. */
-static inline void mak_add_voxel(double *nodes, const ptrdiff_t *stride, const mak_moments *moments) {
-    const mak_four constant = {1. / 6, 4. / 6, 1. / 6, 0}, linear = {-0.5, 0, 0.5, 0}, square = {0.5, -1, 0.5, 0};
-    const double mass = moments->first[3];
-    const mak_four squares = moments->squares - mass * (1. / 12);
-    const mak_columns terms = {
-        .one = mass * constant + moments->first[2] * linear + squares[2] * square,
-        .x = moments->first[0] * constant + moments->products[2] * linear,
-        .y = moments->first[1] * constant + moments->products[1] * linear,
-        .xx = squares[0] * constant,
-        .xy = moments->products[0] * constant,
-        .yy = squares[1] * constant,
-    };
+/* For two voxels in a row along z, and their moments about their centres. `nodes` points at the node that lies
+   (1, 1, 1) before the first voxel's own. */
+static inline void mak_add_two_voxels(double *nodes, const ptrdiff_t *stride, const mak_moments *voxels) {
+    const mak_four constant[2] = {{1. / 6, 4. / 6, 1. / 6, 0}, {0, 1. / 6, 4. / 6, 1. / 6}};
+    const mak_four linear[2] = {{-0.5, 0, 0.5, 0}, {0, -0.5, 0, 0.5}};
+    const mak_four square[2] = {{0.5, -1, 0.5, 0}, {0, 0.5, -1, 0.5}};
+    const mak_four zero = {0};
+    mak_columns terms = {zero, zero, zero, zero, zero, zero};
+    for (int n = 0; n < 2; ++n) {
+        const double *first = (const double *)&voxels[n].first, *squares = (const double *)&voxels[n].squares;
+        const double *products = (const double *)&voxels[n].products;
+        const double mass = first[3];
+        terms.one += mass * (constant[n] - square[n] / 12) + first[2] * linear[n] + squares[2] * square[n];
+        terms.x += first[0] * constant[n] + products[2] * linear[n];
+        terms.y += first[1] * constant[n] + products[1] * linear[n];
+        terms.xx += squares[0] * constant[n] - mass * (constant[n] / 12);
+        terms.xy += products[0] * constant[n];
+        terms.yy += squares[1] * constant[n] - mass * (constant[n] / 12);
+    }
     mak_add_columns(nodes, stride, &terms);
 }
 
