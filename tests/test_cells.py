@@ -271,6 +271,13 @@ def test_the_mesh_is_uniform_at_growth_zero_and_conserves_mass(points, kernel, c
     assert deposit(case, (7, 16, 9), 0.6).mean() == pytest.approx(1, abs=1e-11)
 
 
+def test_ranks_share_the_mesh_of_walked_cells(comm):
+    points = np.random.default_rng(9).random((1500, 3)) * BOX
+    case = Case(points, comm)
+    case.cells(wavy_psi(points, 0.3))
+    np.testing.assert_allclose(deposit(case, (18, 37, 12), 0.0), 1, rtol=0, atol=1e-11)
+
+
 def window_fit():
     """The least-squares quadratic through TSC's 27 weights in a voxel, as a function of offsets from its centre."""
     powers = np.array([each for each in product(range(3), repeat=3) if sum(each) <= 2])
@@ -346,21 +353,21 @@ def test_a_node_among_walked_cells_matches_brute_force(kernel):
     assert values[node] == pytest.approx(brute_force_node(nmesh, node, 0.3), abs=1e-9)
 
 
-@pytest.mark.parametrize("nmesh", [(2, 3, 2), (15, 19, 10), (40, 75, 37)])
+@pytest.mark.parametrize("nmesh", [(2, 3, 2), (15, 19, 10), (34, 45, 33)])
 def test_walked_cells_fill_coarse_and_fine_meshes(nmesh, kernel):
     """The finest has more voxels than are kept at once."""
     case = Case(SMALL_CELLS, MPI.COMM_SELF)
     case.cells(wavy_psi(SMALL_CELLS, 0.5))
     values, _, sliced = deposit_and_counts(case, nmesh, 0.0)
-    assert sliced == 0
+    assert sliced < 20
     np.testing.assert_allclose(values, 1, rtol=0, atol=1e-11)
 
 
 def test_wide_cells_and_narrow_ones_fill_a_mesh_together(kernel):
-    case = Case(SMALL_CELLS[:30], MPI.COMM_SELF)
-    case.cells(np.zeros(30))
-    values, _, sliced = deposit_and_counts(case, (44, 56, 30), 0.0)
-    assert 5 < sliced < 25
+    case = Case(SMALL_CELLS[:300], MPI.COMM_SELF)
+    case.cells(np.zeros(300))
+    values, _, sliced = deposit_and_counts(case, (110, 12, 10), 0.0)
+    assert 30 < sliced < 270
     np.testing.assert_allclose(values, 1, rtol=0, atol=1e-10)
 
 

@@ -5,6 +5,8 @@ reaches the nodes in one of two ways, which agree to rounding:
 
     the cutter    finds the moments of its piece in each voxel (pieces.c), and these are summed (bricks.pxi)
     the slicer    takes what the cutter gives up: cells that are many voxels wide, or touch a wall (slicer.pxi)
+
+The cutter takes a *solid* (solid.h), which comes from the walk (walk_solids.c), or from the clipper if that gives up.
 """
 
 cimport cython
@@ -36,12 +38,13 @@ include "slicer.pxi"
 cdef enum:
     FEWEST_FACETS = 4  # that the walk takes
     RUN = 256  # the most cells that are sorted together
-    RUN_VOXELS = 1 << 14  # the most that they cover, on average, so that a batch stays small on a fine mesh
+    RUN_VOXELS = 1 << 11  # the most that they cover, on average, so that their bricks stay on the shelf
+    FINEST_CUT_MESH = 100  # voxels per cell. On a finer mesh, the slicer is the faster way for all of them.
 
 
 cdef bint copy_solid(const Polyhedron* shape, Solid* solid) noexcept:
     """False if it does not fit."""
-    if shape.slots > SOLID_VERTICES or shape.face_count > SOLID_FACES:
+    if shape.vertices == 0 or shape.slots > SOLID_VERTICES or shape.face_count > SOLID_FACES:
         return False
     cdef int names[SOLID_VERTICES]
     cdef int n, vertex, edge, twin, count = 0
@@ -79,10 +82,10 @@ cdef class Overlaps:
     cdef Slicer slicer
     cdef Nodes nodes
     cdef double per_length[3]
-    cdef Py_ssize_t run
+    cdef double voxels_per_cell
     cdef readonly Py_ssize_t done
     cdef readonly Py_ssize_t clipped  # the cells that the clipper has built
-    cdef readonly Py_ssize_t sliced  # the cells that the cutter has given up
+    cdef readonly Py_ssize_t sliced  # those that the slicer has taken
 
     def __init__(self, Graph graph, const double[::1] box, nmesh, growth):
         per_length = np.divide(nmesh, box)
@@ -92,7 +95,7 @@ cdef class Overlaps:
         scale = shrink * per_length
         self.graph = graph
         self.per_length = per_length
-        self.run = np.clip(RUN_VOXELS * graph.starts[graph.starts.shape[0] - 1] // np.prod(nmesh), 1, RUN)
+        self.voxels_per_cell = np.prod(nmesh) / graph.starts[graph.starts.shape[0] - 1]
         prepare(&self.cell, box)
         self.nodes = Nodes(nmesh)
         self.bricks = Bricks(self.nodes)
@@ -133,6 +136,10 @@ cdef class Overlaps:
         self.sliced += 1
         return self.slicer.add(&self.cell.shape, centre)
 
+    cdef int add_by_slicing(self, int site) except -1:
+        self.clip(site)
+        return self.slice_clipped(site)
+
     cdef int add_by_clipping(self, int site) except -1:
         self.clip(site)
         if copy_solid(&self.cell.shape, &self.clipped_solid) and self.cut(site, &self.clipped_solid):
@@ -153,8 +160,7 @@ cdef class Overlaps:
             if self.solids[lane].vertex_count == 0:
                 self.add_by_clipping(site)
             elif not self.cut(site, self.solids + lane):
-                self.clip(site)
-                self.slice_clipped(site)
+                self.add_by_slicing(site)
         return 0
 
     cdef int add_run(self, int first, int stop) except -1:
@@ -185,11 +191,15 @@ cdef class Overlaps:
 
     def next_batch(self, Py_ssize_t entries):
         """Flat indices of nodes and densities to add to them, about this many. The next call overwrites them."""
-        cdef Py_ssize_t stop
+        cdef Py_ssize_t stop, run = <Py_ssize_t>min(RUN_VOXELS / self.voxels_per_cell, <double>RUN)
         while self.done < self.graph.owned and self.nodes.count < entries:
-            stop = min(self.done + self.run, self.graph.owned)
-            self.add_run(self.done, stop)
-            self.done = stop
+            if self.voxels_per_cell > FINEST_CUT_MESH:
+                self.add_by_slicing(self.done)
+                self.done += 1
+            else:
+                stop = min(self.done + run, self.graph.owned)
+                self.add_run(self.done, stop)
+                self.done = stop
         if self.done == self.graph.owned:
             self.bricks.evict_all()
             self.nodes.evict_all()

@@ -65,7 +65,8 @@ cdef class Nodes:
                      const ptrdiff_t* stride) except -1:
         """Add to a box of nodes, which may reach beyond the mesh."""
         cdef int64_t i, j, k, x, y, z, column
-        cdef int64_t layers = self.nmesh[2], bottom = self.wrapped(2, first[2])
+        cdef int64_t layers = self.nmesh[2], bottom = self.wrapped(2, first[2]), height = counts[2]
+        cdef double amount
         cdef const double* row
         cdef Share* recent
         cdef Share* share
@@ -78,12 +79,14 @@ cdef class Nodes:
                 column = (x * self.nmesh[1] + y) * layers
                 recent = self.recent + (((x & RECENT_MASK) << RECENT_BITS | y & RECENT_MASK) << RECENT_BITS)
                 z = bottom
-                for k in range(counts[2]):
-                    share = recent + (z & RECENT_MASK)
-                    if share.node != column + z:
-                        self.evict(share)
-                        share.node = column + z
-                    share.amount += row[k]
+                for k in range(height):
+                    amount = row[k]
+                    if fabs(amount) > ROUNDING:  # most of a large box lies outside its cell
+                        share = recent + (z & RECENT_MASK)
+                        if share.node != column + z:
+                            self.evict(share)
+                            share.node = column + z
+                        share.amount += amount
                     z = z + 1 if z + 1 < layers else 0
         return 0
 

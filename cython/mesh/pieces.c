@@ -13,7 +13,10 @@
 
    The *chord* of a face in a wall runs from one crossing to another, and the piercings lie on it. Each kind is first
    listed, and then measured one per lane. No formula divides by a slope, so all are well conditioned. But the lists
-   must agree on which side of a wall things lie, so a solid is given up if rounding could decide that. */
+   must agree on which side of a wall things lie, so a solid is given up if rounding could decide that.
+
+   On many virtual machines, a load waits for the addresses of all earlier stores. So each loop does one small thing,
+   and all lanes' bins are found before any is added to. */
 #include "pieces.h"
 
 #include <stdlib.h>
@@ -25,8 +28,7 @@
 
 #define CLEARANCE 1e-9 /* the least distance from a wall that leaves no doubt, in voxels */
 
-enum { MOST_WALLS = 3 * MAK_WIDEST_SOLID };
-enum { MOST_CROSSINGS = 1024, MOST_PIERCINGS = 2 * 3 * MAK_WIDEST_SOLID * MAK_WIDEST_SOLID };
+enum { MOST_WALLS = 3 * MAK_WIDEST_SOLID, MOST_CROSSINGS = 1024, MOST_PIERCINGS = 1024 };
 /* The places in the table of points: vertices, the apexes of faces and walls, crossings and piercings. */
 enum {
     FIRST_FACE = MAK_SOLID_VERTICES,
@@ -86,7 +88,7 @@ static const mak_four OFF_WALL_AND_NEXT[3] = {{.5, .5, 0, .5}, {0, .5, .5, .5}, 
 
 mak_cutter *mak_new_cutter(const double *scale, double density) {
     enum { ALIGNMENT = _Alignof(mak_cutter) };
-    void *memory = calloc(1, sizeof(mak_cutter) + ALIGNMENT); /* most of it is never touched */
+    void *memory = calloc(1, sizeof(mak_cutter) + ALIGNMENT);
     if (!memory) return NULL;
     mak_cutter *cutter = (mak_cutter *)(((uintptr_t)memory + ALIGNMENT) & -(uintptr_t)ALIGNMENT);
     cutter->memory = memory;
@@ -125,7 +127,7 @@ INLINE int is_clear(mak_four distances) {
     return (distances[0] > CLEARANCE) & (distances[1] > CLEARANCE) & (distances[2] > CLEARANCE);
 }
 
-/* Finds the box around the solid, and its vertices' places in that. False if it is too wide. */
+/* Finds the box around the solid, and its vertices' places in that. False if it is too large, or in doubt. */
 static int place_vertices(mak_cutter *cutter, const mak_solid *solid, const double *site) {
     const mak_four *vertices = (const mak_four *)solid->vertices;
     const mak_four scale = cutter->scale;
@@ -143,6 +145,7 @@ static int place_vertices(mak_cutter *cutter, const mak_solid *solid, const doub
         if (!(reach[axis] < MAK_WIDEST_SOLID)) return 0;
     const indices span = __builtin_convertvector(reach, indices) + 1;
     const indices strides = {span[1] * span[2], span[2], 1, 0};
+    if (span[0] * strides[0] > MAK_MOST_PIECES) return 0;
     cutter->lowest = __builtin_convertvector(lowest, indices);
     cutter->span = span;
     cutter->strides = strides;

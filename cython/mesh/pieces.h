@@ -5,7 +5,7 @@
 #include "window.h"
 
 enum { MAK_WIDEST_SOLID = 24 }; /* in voxels. Rounding errors grow as the fifth power of the width. */
-enum { MAK_MOST_PIECES = MAK_WIDEST_SOLID * MAK_WIDEST_SOLID * MAK_WIDEST_SOLID };
+enum { MAK_MOST_PIECES = 1000 }; /* the voxels in the box around a solid. Beyond this, the slicer is faster. */
 
 typedef struct {
     mak_moments moments; /* about the voxel's centre */

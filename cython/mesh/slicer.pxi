@@ -164,7 +164,7 @@ cdef class Slicer:
         cdef int64_t first[3]
         cdef int64_t counts[3]
         cdef double* differences = self.scratch.differences
-        cdef double weight
+        cdef double weight, density = self.density
         cdef int axis
         for axis in range(3):
             first[axis] = self.corner[axis] - 1
@@ -173,6 +173,6 @@ cdef class Slicer:
             weight = 0
             for k in range(counts[2], 0, -1):  # a closed surface leaves nothing for the lowest
                 weight += differences[k]
-                differences[k] = weight * self.density
+                differences[k] = weight * density
             differences += self.scratch.stride[1]
         return self.nodes.add_box(first, counts, self.scratch.differences + 1, self.scratch.stride)

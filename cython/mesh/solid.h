@@ -21,7 +21,8 @@ typedef struct {
 
 /* Takes up to `mak_solids_at_once` requests, of four to MAK_MOST_FACETS candidates, and needs room for that many solids.
    One that the walk gives up has no vertices. */
-void mak_find_solids(const double *sites, const double *box, const mak_request *requests, int count, mak_solid *solids);
+void mak_find_solids(const double *sites, const double *box, const mak_request *requests, int count,
+                     mak_solid *solids);
 extern const int mak_solids_at_once;
 
 #endif

@@ -107,7 +107,7 @@ static void write_edges(const batch *cells, int lane, mak_solid *solid) {
     solid->apexes[next >> 8 & 0xFF] = 0;
     for (size_t vertex = 0; vertex < vertices; ++vertex) {
         const uint32_t corners = next | next << 24;
-        next = cells->corners[vertex + 1 < vertices ? vertex + 1 : 0][lane]; /* before the stores, or it waits for them */
+        next = cells->corners[vertex + 1 < vertices ? vertex + 1 : 0][lane]; /* early, or it waits for the stores */
         solid->apexes[corners >> 16 & 0xFF] = vertex;
 #pragma GCC unroll 3
         for (int n = 0; n < 3; ++n) {

@@ -22,8 +22,14 @@ typedef struct {
 INLINE lanes dot(point a, point b) { return a.x * b.x + a.y * b.y + a.z * b.z; }
 INLINE point scaled(lanes s, point a) { return (point){s * a.x, s * a.y, s * a.z}; }
 INLINE point sum_of(point a, point b) { return (point){a.x + b.x, a.y + b.y, a.z + b.z}; }
-INLINE point moved(point from, lanes s, point a) { return (point){from.x + s * a.x, from.y + s * a.y, from.z + s * a.z}; }
-INLINE point cross(point a, point b) { return (point){a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, a.x * b.y - a.y * b.x}; }
+
+INLINE point moved(point from, lanes s, point a) {
+    return (point){from.x + s * a.x, from.y + s * a.y, from.z + s * a.z};
+}
+
+INLINE point cross(point a, point b) {
+    return (point){a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, a.x * b.y - a.y * b.x};
+}
 
 typedef int32_t indices __attribute__((vector_size(16), may_alias));
 
