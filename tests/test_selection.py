@@ -144,7 +144,7 @@ def test_a_checkpoint_from_before_the_caps_were_corrected_is_solved_afresh(alone
     write_caps(alone)
     catalogs = "gN.fits gS.fits --randoms rN.fits rS.fits"
     coarse = ["--bias", 2, "--cellsize", 40, "--smoothing", 40]
-    assert alone.run(f"survey {catalogs} --one-ratio --force --max-time 0 -o out", *coarse) == 75
+    assert alone.run(f"survey {catalogs} --one-ratio --force --tol 1e-3 --max-time 0 -o out", *coarse) == 75
     assert call("survey", *(alone.folder / w if "." in w else w for w in catalogs.split()), *coarse,
                 "-o", alone.folder / "out", "--resume") == 0  # fmt: skip
     assert "Solving afresh" in alone.capsys.readouterr().err
