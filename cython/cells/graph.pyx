@@ -19,8 +19,11 @@ from polyhedron cimport mak_holds, resize
 
 import math
 import mmap
+from contextlib import suppress
 
 import numpy as np
+
+cdef Py_ssize_t WORTH_HUGE_PAGES = 1 << 23  # bytes. The last such page is partly wasted.
 
 cdef enum:
     LINKS_AHEAD = 8  # sites, whose rows are fetched meanwhile
@@ -30,9 +33,13 @@ cdef enum:
 
 
 def reserved(shape, dtype):
-    """Zeros whose pages cost nothing until they are used. Some MPI libraries stop malloc from giving that."""
+    """Zeros whose pages cost nothing until they are used, or once they are freed. malloc does not promise that."""
     count = math.prod(shape)
-    pages = mmap.mmap(-1, max(count * np.dtype(dtype).itemsize, 1), mmap.MAP_PRIVATE)
+    byte_count = max(count * np.dtype(dtype).itemsize, 1)
+    pages = mmap.mmap(-1, byte_count, mmap.MAP_PRIVATE)
+    if byte_count >= WORTH_HUGE_PAGES:
+        with suppress(AttributeError, OSError):  # only Linux has them, and not every build of it
+            pages.madvise(mmap.MADV_HUGEPAGE)
     return np.frombuffer(pages, dtype, count).reshape(shape)
 
 

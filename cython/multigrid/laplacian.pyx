@@ -25,9 +25,6 @@ from libc.string cimport memcpy
 
 from mak_mpi._kernels.graph cimport ROW_UNIT, Graph
 
-import mmap
-from contextlib import suppress
-
 import numpy as np
 
 from mak_mpi._kernels.graph import reserved

@@ -80,7 +80,7 @@ cdef class Merger:
         self.writer = TriangleWriter(count, size, entry_count)
         self.list_members()
         if isinstance(rows, Triangle):
-            memory = pool((entry_count + 1) * sizeof(Deferred), np.uint8)
+            memory = reserved([(entry_count + 1) * sizeof(Deferred)], np.uint8)
             self.deferred_memory = memory
             self.deferred = <Deferred*>&memory[0]
             self.first_deferred = np.full(count, END, np.int64)
@@ -89,7 +89,7 @@ cdef class Merger:
     cdef int list_members(self) except -1:
         cdef const int[::1] label = self.label
         cdef int[::1] first_member = np.full(self.count, END, np.int32)
-        cdef int[::1] next_member = pool(self.rows.count, np.int32)
+        cdef int[::1] next_member = reserved([self.rows.count], np.int32)
         cdef int number
         for number in range(self.rows.count - 1, -1, -1):
             if label[number] != NO_LABEL:

@@ -1,18 +1,5 @@
 # What whole rows and triangles have in common. A column that is `count` or more names a ghost.
 
-cdef Py_ssize_t WORTH_HUGE_PAGES = 1 << 23  # bytes. The last such page is partly wasted.
-
-
-cdef object pool(Py_ssize_t room, dtype):
-    """Zeros, of which only the used pages cost memory. Unlike malloc's, it goes back to the system when it is freed."""
-    cdef Py_ssize_t byte_count = max(room, 1) * np.dtype(dtype).itemsize
-    pages = mmap.mmap(-1, byte_count, mmap.MAP_PRIVATE)
-    if byte_count >= WORTH_HUGE_PAGES:
-        with suppress(AttributeError, OSError):  # only Linux has them, and not every build of it
-            pages.madvise(mmap.MADV_HUGEPAGE)
-    return np.frombuffer(pages, dtype, room)
-
-
 cdef struct Storage:
     # Plain pointers, which the compiler can keep in registers. Without `degree`, each row ends where the next begins.
     const int64_t* first

@@ -98,11 +98,11 @@ cdef class TriangleWriter:
         self.count = count
         self.size = size
         self.first = np.zeros(count + 1, np.int64)
-        self.columns = pool(room, np.int32)
-        self.weights = pool(room, np.float32)
-        self.anchors = pool(count, np.float32)
+        self.columns = reserved([room], np.int32)
+        self.weights = reserved([room], np.float32)
+        self.anchors = reserved([count], np.float32)
         self.diagonal = np.zeros(size)
-        self.strongest = pool(size, np.uint64)
+        self.strongest = reserved([size], np.uint64)
 
     cdef inline Row next_row(self) noexcept:
         """An empty row, with all the room that is left."""
