@@ -3,13 +3,13 @@
 Let V be the cells' volumes, m their targets, and H = dV/dpsi the Hessian (hessian.py). A step solves for a direction
 d, and moves psi by d times a *length* of at most 1. It is of one of two kinds.
 
-    A *log step* is Newton's for V^p:    H d = V (g - <g>),   with g = (exp(p l) - 1) / p and l = ln(m / V).
+    A *root step* is Newton's for V^p:   H d = V (g - <g>),   with g = (exp(p l) - 1) / p and l = ln(m / V).
     A *damped step* is Newton's for V:   H d = m - V.
 
 Here <g> is the mean by volume. With p = 1/3, a step is exact for a region that has only to swell or shrink as a whole.
 
-Log steps need few diagrams but have no proof of convergence. Whenever they stop making progress, damped steps take
-over, which have one (Kitagawa, Merigot & Thibert 2019). A log step is *local* if it solves only for the patches around
+Root steps need few diagrams but have no proof of convergence. Whenever they stop making progress, damped steps take
+over, which have one (Kitagawa, Merigot & Thibert 2019). A root step is *local* if it solves only for the patches around
 the worst cells, with the psi of all others held fixed, and then p is 0.
 
 While the errors are large, rough diagrams will do (diagram.py). They only get finer, and the first trouble ends them.
@@ -36,15 +36,15 @@ FIRST_ERROR = 10  # about; the progress bar runs from here to the tolerance
 
 # A step's length. It is halved until the diagram is accepted, and the next step starts from a multiple of it.
 LENGTH_GROWTH = 4
-SHORTEST_LOG_STEP = 1e-4
+SHORTEST_ROOT_STEP = 1e-4
 SHORTEST_DAMPED_STEP = 1e-10
 
-# A log step revives the cells that fall to their floor, unless a rank has too many.
+# A root step revives the cells that fall to their floor, unless a rank has too many.
 FLOOR = 0.05  # of the smaller of a cell's volume and its target
 REVIVABLE_CELLS = 10  # on any rank
 REVIVABLE_SHARE = 0.04  # of its cells, on top of those
 
-# A log step's power is p = 1 / (this + the root mean square of l). Far from the solution, a cube root would starve too
+# A root step's power is p = 1 / (this + the root mean square of l). Far from the solution, a cube root would starve too
 # many cells, and p tends to 0, which gives the logarithm. Near it, cells grow mostly along one or two axes.
 LEAST_ROOT = 2.25
 CUBIC_ERROR = 4.0  # while any cell has a larger l, p is at most 1/3, since more would make that cell overshoot
@@ -54,7 +54,7 @@ FORCING = 10
 FINEST_RESIDUAL = 0.3  # of the tolerance
 COARSEST_RESIDUAL = 0.5  # of a cell's volume
 
-# A *balanced* log step gives each run of this many sites, which is a compact region, the volume that it lacks.
+# A *balanced* root step gives each run of this many sites, which is a compact region, the volume that it lacks.
 BALANCED_RUN = 32
 
 # A local step's patches. A *ring* is one more layer of neighbours, and shares are of all cells.
@@ -112,7 +112,7 @@ class Counts:
 
 
 class _System(NamedTuple):
-    """The linear system of a log step."""
+    """The linear system of a root step."""
 
     rhs: np.ndarray  # the wanted change of each volume
     allowed: float  # the share of each volume that may be left as its residual
@@ -138,7 +138,7 @@ def _progress(error: float, goal: float) -> float:
 class Newton:
     """After `start`, either `run` or `run_to_rms` leaves the diagram at the solution. All methods are collective.
 
-    Log steps should be `balanced` if some regions of the box are much more clustered than others.
+    Root steps should be `balanced` if some regions of the box are much more clustered than others.
     """
 
     def __init__(
@@ -256,7 +256,7 @@ class Newton:
     def _lengthen(self) -> None:
         self._length = min(1.0, LENGTH_GROWTH * self._length)
 
-    # Log steps
+    # Root steps
 
     def _grown(self, active: np.ndarray, rings: int, largest_share: float, least_coupling: float = 0.0) -> _Patches:
         """The patches, grown by as many of these rings as fit within a share of all cells."""
@@ -296,7 +296,7 @@ class Newton:
     def _balance(self, rhs: np.ndarray) -> None:
         """Make the wanted changes of the volumes sum to those of m - V in each run of sites.
 
-        V g is always less than m - V, and more so where the errors are large. Left alone, a log step would drain such
+        V g is always less than m - V, and more so where the errors are large. Left alone, a root step would drain such
         regions into the others, and shift everything by more than the solution does.
         """
         volume = self._diagram.volume
@@ -323,30 +323,30 @@ class Newton:
         error *= self._diagram.volume
         return error
 
-    def _log_system(self, tol: float, may_be_local: bool) -> _System:
+    def _root_system(self, tol: float, may_be_local: bool) -> _System:
         error = self._log_error()
         active = self._worst_patches(error, tol) if may_be_local else None
         rhs = self._whole_rhs(error) if active is None else self._local_rhs(error, tol)
         accuracy = np.clip(FORCING * self._mean_square_error(), FINEST_RESIDUAL * tol, COARSEST_RESIDUAL)
         return _System(rhs, accuracy * self._diagram.volume, active)
 
-    def _log_step(self, tol: float, may_be_local: bool) -> bool:
+    def _root_step(self, tol: float, may_be_local: bool) -> bool:
         """Returns whether the step was local."""
-        system = self._log_system(tol, may_be_local)
+        system = self._root_system(tol, may_be_local)
         try:
             direction = self._hessian.solve(system.rhs, system.allowed, system.active)
         except ConvergenceError:
             if not self._is_rough:
                 raise
             self._make_exact(self._diagram.psi.copy(), self._floors())
-            return self._log_step(tol, may_be_local)
+            return self._root_step(tol, may_be_local)
         is_local = system.active is not None
         del system  # its memory is needed for the diagram
         self._advance(direction, is_local, tol)
         return is_local
 
     def _advance(self, direction: np.ndarray, is_local: bool, tol: float) -> None:
-        """Halve a log step until few enough cells starve. If no length will do, stay where it began."""
+        """Halve a root step until few enough cells starve. If no length will do, stay where it began."""
         psi = self._diagram.psi.copy()
         floors = self._floors()
         was_rough = self._is_rough
@@ -356,7 +356,7 @@ class Newton:
         while not self._try(psi + self._length * direction, floors, self._revivals, keeps_other_cells, roughness):
             keeps_other_cells = False  # a refused diagram leaves none to keep
             self._length /= 2
-            if self._length < SHORTEST_LOG_STEP:
+            if self._length < SHORTEST_ROOT_STEP:
                 if was_rough:
                     self._make_exact(psi, floors)
                 else:
@@ -433,7 +433,7 @@ class Newton:
             worst_before = self.worst_error()
             if worst_before <= tol and not self._is_rough:
                 return
-            is_stuck = idle_steps >= PATIENCE or self._length < SHORTEST_LOG_STEP
+            is_stuck = idle_steps >= PATIENCE or self._length < SHORTEST_ROOT_STEP
             if self._is_rough and (is_stuck or worst_before <= tol):
                 self._make_exact(self._diagram.psi.copy(), self._floors())
                 continue
@@ -442,7 +442,7 @@ class Newton:
                 idle_steps = 0
                 continue
 
-            was_local = self._log_step(tol, may_be_local=stalls < LOCAL_PATIENCE)
+            was_local = self._root_step(tol, may_be_local=stalls < LOCAL_PATIENCE)
             worst = self._finish_step("local step" if was_local else "step", tol, after_step)
             if not was_local:
                 stalls = 0
@@ -468,11 +468,11 @@ class Newton:
                 self._make_exact(self._diagram.psi.copy(), self._floors())
                 error = self.rms_error()
                 continue
-            if idle_steps >= PATIENCE or self._length < SHORTEST_LOG_STEP:
+            if idle_steps >= PATIENCE or self._length < SHORTEST_ROOT_STEP:
                 self.run(-np.expm1(-goal), after_step)  # it has the safeguards, and holds every cell to the goal
                 return
 
-            self._log_step(goal**2, may_be_local=False)
+            self._root_step(goal**2, may_be_local=False)
             self._counts.newton_steps += 1
             error = self.rms_error()
             self._report_step("step", self.worst_error(), error, _progress(error, goal))

@@ -75,7 +75,7 @@ class Progress(Protocol):
 
 @dataclass(frozen=True)
 class Guidance:
-    """For points that fill the box nearly uniformly, but for a clustered region. Their log steps are balanced.
+    """For points that fill the box nearly uniformly, but for a clustered region. Their root steps are balanced.
 
     Attributes
     ----------
