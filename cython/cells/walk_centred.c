@@ -1,4 +1,4 @@
 #define MAK_SINGLE
 #define FINDS_CENTROIDS 1
 #define ENTRY(name) name##_centred
-#include "walk.h"
+#include "measured_walk.h"

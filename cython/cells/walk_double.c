@@ -1,3 +1,3 @@
 #define FINDS_CENTROIDS 1
 #define ENTRY(name) name##_double
-#include "walk.h"
+#include "measured_walk.h"

@@ -1,4 +1,4 @@
 #define MAK_SINGLE
 #define FINDS_CENTROIDS 0
 #define ENTRY(name) name##_single
-#include "walk.h"
+#include "measured_walk.h"

@@ -1,6 +1,4 @@
 /* The walk's cells as solids. It finds their vertices several times faster than the clipper does. */
-#define FINDS_CENTROIDS 0
-#define ENTRY(name) name##_unused /* only the walk's parts are wanted */
 #include "solid.h"
 #include "walk.h"
 
