@@ -18,9 +18,12 @@ typedef struct {
 } mak_answer;
 
 /* Each takes up to its `mak_lanes` requests, of four candidates or more. The second is the first with centroids. */
-void mak_walk_single(const double *sites, const double *box, const mak_request *requests, int count, mak_answer *answers);
-void mak_walk_centred(const double *sites, const double *box, const mak_request *requests, int count, mak_answer *answers);
-void mak_walk_double(const double *sites, const double *box, const mak_request *requests, int count, mak_answer *answers);
+void mak_walk_single(const double *sites, const double *box, const mak_request *requests, int count,
+                     mak_answer *answers);
+void mak_walk_centred(const double *sites, const double *box, const mak_request *requests, int count,
+                      mak_answer *answers);
+void mak_walk_double(const double *sites, const double *box, const mak_request *requests, int count,
+                     mak_answer *answers);
 extern const int mak_lanes_single, mak_lanes_double;
 
 #endif

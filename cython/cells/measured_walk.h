@@ -37,7 +37,7 @@ INLINE void measure_vertex(batch *cells, int step, mask walking, const plane *p)
 
 static void walk(batch *cells, words edge) {
     words open[MOST_VERTICES + 1];
-    open[0] = edge | (edge >> 8 | (edge & 0xFF) << 8) << 16; /* both ends are to be found */
+    open[0] = both_ways(edge);
     cells->vertex_count = all_words(0);
     cells->volume = all(0);
     cells->moment = cells->extent = (point){0};
@@ -144,10 +144,8 @@ void ENTRY(mak_walk)(const double *sites, const double *box, const mak_request *
     sum_areas(&cells);
     find_couplings(&cells);
 
-    mask is_right = and_less(~cells.failed, all(0), cells.volume);
-    is_right = and_less(is_right, cells.extent.x + cells.reach.x, all(box[0] / unit / 2));
-    is_right = and_less(is_right, cells.extent.y + cells.reach.y, all(box[1] / unit / 2));
-    is_right = and_less(is_right, cells.extent.z + cells.reach.z, all(box[2] / unit / 2));
+    const mask is_sound = and_less(~cells.failed, all(0), cells.volume);
+    const mask is_right = and_beyond_images(is_sound, &cells, box, unit);
     const point centroid = moved(cells.origin, 1 / (4 * cells.volume), cells.moment);
     const unsigned answered = bits_of(is_right);
     for (int lane = 0; lane < count; ++lane) {

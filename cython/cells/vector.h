@@ -157,12 +157,14 @@ static inline unsigned mak_matches(const int *entries, int value) {
     unsigned bits = 0;
 #if defined(__AVX2__)
     for (int part = 0; part < 24; part += 8) {
-        const __m256i equal = _mm256_cmpeq_epi32(_mm256_loadu_si256((const __m256i *)(entries + part)), _mm256_set1_epi32(value));
+        const __m256i some = _mm256_loadu_si256((const __m256i *)(entries + part));
+        const __m256i equal = _mm256_cmpeq_epi32(some, _mm256_set1_epi32(value));
         bits |= (unsigned)_mm256_movemask_ps(_mm256_castsi256_ps(equal)) << part;
     }
 #elif defined(__SSE2__)
     for (int part = 0; part < 24; part += 4) {
-        const __m128i equal = _mm_cmpeq_epi32(_mm_loadu_si128((const __m128i *)(entries + part)), _mm_set1_epi32(value));
+        const __m128i some = _mm_loadu_si128((const __m128i *)(entries + part));
+        const __m128i equal = _mm_cmpeq_epi32(some, _mm_set1_epi32(value));
         bits |= (unsigned)_mm_movemask_ps(_mm_castsi128_ps(equal)) << part;
     }
 #else

@@ -286,3 +286,13 @@ INLINE words next_edge(words *open, int step, mask walking, words a, words b, wo
     open[newest] = (shift ? open[newest] : none) | opened << shift;
     return pick_words(walking, lowest_field(pick_words(same(oldest, none), opened, oldest)), none);
 }
+
+/* Both ends of the first edge are to be found. */
+INLINE words both_ways(words edge) { return edge | (edge >> 8 | (edge & 0xFF) << 8) << 16; }
+
+/* Those of these cells that no second periodic image of a candidate can cut. */
+INLINE mask and_beyond_images(mask these, const batch *cells, const double *box, double unit) {
+    these = and_less(these, cells->extent.x + cells->reach.x, all(box[0] / unit / 2));
+    these = and_less(these, cells->extent.y + cells->reach.y, all(box[1] / unit / 2));
+    return and_less(these, cells->extent.z + cells->reach.z, all(box[2] / unit / 2));
+}

@@ -35,7 +35,7 @@ static void begin_walk(walker *w, const double *sites, const double *box, double
     read_sites(cells, sites, box, unit, in_lane);
     make_planes(cells, in_lane);
     w->edge = find_first_edge(cells);
-    w->open[0] = w->edge | (w->edge >> 8 | (w->edge & 0xFF) << 8) << 16; /* both ends are to be found */
+    w->open[0] = both_ways(w->edge);
     w->used = cells->vertex_count = all_words(0);
     w->walking = ~same(w->edge, all_words(0));
     cells->extent = (point){0};
@@ -88,10 +88,8 @@ static mask is_certain(const walker *w, const double *box, double unit) {
     const batch *cells = &w->cells;
     words facets;
     for (int lane = 0; lane < LANES; ++lane) facets[lane] = __builtin_popcountll(w->used[lane]);
-    mask is_right = ~(cells->failed | w->walking) & same(cells->vertex_count + 4, facets + facets);
-    is_right = and_less(is_right, cells->extent.x + cells->reach.x, all(box[0] / unit / 2));
-    is_right = and_less(is_right, cells->extent.y + cells->reach.y, all(box[1] / unit / 2));
-    return and_less(is_right, cells->extent.z + cells->reach.z, all(box[2] / unit / 2));
+    const mask is_closed = ~(cells->failed | w->walking) & same(cells->vertex_count + 4, facets + facets);
+    return and_beyond_images(is_closed, cells, box, unit);
 }
 
 /* The vertex (a, b, c) ends the edges (a, b), (b, c) and (c, a), each with its first face on its left. */
