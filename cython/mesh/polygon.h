@@ -25,7 +25,8 @@ static inline void mak_add_triangle(mak_columns *sums, const double *a, const do
 #pragma GCC unroll 1
     for (int point = 0; point < 4; ++point) {
         const double *value = (const double *)table + point;
-        const mak_four degree_0 = (mak_four){1. / 6, 4. / 6, 1. / 6, 0} + value[0] * (mak_four){-1. / 6, -.5, .5, 1. / 6};
+        const mak_four degree_0 =
+            (mak_four){1. / 6, 4. / 6, 1. / 6, 0} + value[0] * (mak_four){-1. / 6, -.5, .5, 1. / 6};
         const mak_four degree_1 = degree_0 + value[4] * (mak_four){0.5, -0.5, -0.5, 0.5};
         const mak_four degree_2 = degree_1 + value[8] * (mak_four){-0.5, 1.5, -1.5, 0.5};
         sums->one += value[12] * degree_2;

@@ -19,7 +19,7 @@ typedef struct {
     uint8_t apexes[MAK_SOLID_FACES]; /* a vertex of each face that has any */
 } mak_solid;
 
-/* Takes up to `mak_solids_at_once` requests, of four to MAK_MOST_FACETS candidates, and needs room for that many solids.
+/* Takes up to `mak_solids_at_once` requests, of four to MAK_MOST_FACETS candidates, and needs room for as many solids.
    One that the walk gives up has no vertices. */
 void mak_find_solids(const double *sites, const double *box, const mak_request *requests, int count,
                      mak_solid *solids);

@@ -15,19 +15,20 @@ from mak_mpi.mesh.mesh import as_nmesh
 from mak_mpi.parallel.memory import LIBRARY_BYTES_PER_NODE, LIBRARY_BYTES_PER_RANK
 from mak_mpi.transport import multigrid
 
-BYTES_PER_POINT = 560
+BYTES_PER_POINT = 430
 BYTES_PER_GHOST = 500
-BYTES_KEPT_PER_POINT = 450  # of the solve, or of the calibrated features, while the mesh is made
+BYTES_KEPT_PER_POINT = 350  # of the solve, while the mesh is made
+FEATURE_BYTES_PER_POINT = 450  # in place of that, for the calibrated estimator
 BYTES_PER_VOXEL = {"zeldovich": 35, "linear": 45, "2lpt": 85, "hybrid": 100, "calibrated": 38}
 GHOSTS_PER_FACE_CELL = 30  # ghosts = this * (points on a rank)^(2/3)
 
-SECONDS_PER_POINT = 40e-6
+SECONDS_PER_POINT = 25e-6
 SECONDS_PER_GHOST = 20e-6
-MESH_SECONDS_PER_POINT = 20e-6  # at one voxel per point
+MESH_SECONDS_PER_POINT = 4e-6  # at one voxel per point
 SECONDS_PER_HOP = 10e-6  # assumed: a fast network, and the calls from Python
 
 # The messages of a whole solve.
-LINEAR_ITERATIONS = 28
+LINEAR_ITERATIONS = 24
 ROWS_PER_AGGREGATE = 3.6  # by which each level of the multigrid is smaller than the last
 OTHER_EXCHANGES = 150
 COLLECTIVES = 500
@@ -75,7 +76,8 @@ def reconstruction_bytes(points: int, ranks: int, local_voxels: float = 0, estim
     """The memory that a running rank still has to find, for this many points in all."""
     owned = points / ranks
     solving = BYTES_PER_POINT * owned
-    meshing = BYTES_KEPT_PER_POINT * owned + BYTES_PER_VOXEL[estimator] * local_voxels
+    kept = FEATURE_BYTES_PER_POINT if estimator == "calibrated" else BYTES_KEPT_PER_POINT
+    meshing = kept * owned + BYTES_PER_VOXEL[estimator] * local_voxels
     return max(solving, meshing) + BYTES_PER_GHOST * _ghosts_per_rank(points, ranks)
 
 

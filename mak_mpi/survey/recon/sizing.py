@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mak_mpi.box.resources import BYTES_KEPT_PER_POINT, reconstruction_bytes
+from mak_mpi.box.resources import FEATURE_BYTES_PER_POINT, reconstruction_bytes
 from mak_mpi.estimators.calibrated.calibration import feature_spacing
 from mak_mpi.estimators.calibrated.features import feature_nmesh
 from mak_mpi.io.tables.table import BATCH_ROWS
@@ -118,7 +118,7 @@ def _transport_bytes(size: SurveySize, box: SurveyBox, transport: TransportSetti
     ]
     if transport.calibration is not None:
         feature_voxels = local_voxels(feature_nmesh(box.size, feature_spacing(transport.calibration)), comm, fft)
-        stages.append(for_target + BYTES_KEPT_PER_POINT * own_cells + BYTES_PER_FEATURE_VOXEL * feature_voxels)
+        stages.append(for_target + FEATURE_BYTES_PER_POINT * own_cells + BYTES_PER_FEATURE_VOXEL * feature_voxels)
     return max(stages)
 
 
