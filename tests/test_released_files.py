@@ -1,6 +1,7 @@
 """Files that released versions wrote must keep opening. Never write those in data/ again: add a folder instead."""
 
 import json
+import re
 import shutil
 
 import h5py
@@ -39,13 +40,20 @@ def test_a_result_opens_whole_with_its_own_window_and_is_meshed_again(files):
     assert mak_mpi.power_spectrum(again, result.delta).correlation[0] > 0.95  # the first release's window aliased
 
 
+def error_after_first_step(output):
+    return float(re.search(r"step \d+: .* rms ([^,]+),", output)[1])
+
+
 def test_a_checkpoint_resumes(files, capsys):
     command = ["reconstruct", files / "snapshot.h5", "-o", files / "stopped.h5", "--no-mesh", "--tol", 1e-8, "--resume"]
-    assert main(list(map(str, command))) == 0 and "resuming from" in capsys.readouterr().out
-    afresh = mak_mpi.solve_transport(mak_mpi.read_catalog(files / "snapshot.h5").positions, boxsize=100, tol=1e-8)
+    assert main(list(map(str, command))) == 0
+    resumed_output = capsys.readouterr().out
+    assert "resuming from" in resumed_output
     resumed = mak_mpi.read_reconstruction(files / "stopped.h5")
+    assert main(list(map(str, [*command[:-1], "--overwrite"]))) == 0
+    afresh = mak_mpi.read_reconstruction(files / "stopped.h5")
     np.testing.assert_allclose(resumed.displacement, afresh.displacement, atol=1e-5)
-    assert resumed.statistics["newton_steps"] == afresh.statistics["newton_steps"]
+    assert error_after_first_step(resumed_output) < error_after_first_step(capsys.readouterr().out) / 3
 
 
 def test_meshes_and_tables_agree_as_they_did(files):
