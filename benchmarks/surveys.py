@@ -3,18 +3,14 @@
 python benchmarks/surveys.py another MOCK_FOLDER SEED   # makes the dense and the sparse mock from a new simulation
 python benchmarks/surveys.py scores MOCK_FOLDER         # r(k) of each method on those mocks
 python benchmarks/surveys.py baorecon MOCK_FOLDER OUTPUT_FOLDER PYTHON   # a Python with `pip install baorecon`
-python benchmarks/surveys.py cmass MASK.fits OUTPUT_FOLDER [RANDOMS_FACTOR ...]
-
-mak_mpi's modules are imported where they are needed, because `cmass` must launch MPI jobs without starting MPI itself.
 """
 
-import json
 import statistics
 import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from measure import HERE, timed
@@ -28,13 +24,6 @@ SMOOTHING_RADII = {"standard": (15, 10, 7, 5), "MAK": (15, 10, 7)}  # Mpc/h
 
 BAORECON_SMOOTHING = 15  # Mpc/h
 ALTERNATING_RUNS = 3
-
-CMASS_GALAXIES = 570_000
-CMASS_REDSHIFTS = (0.43, 0.7)
-CMASS_BIAS = 1.85
-CMASS_GROWTH_RATE = 0.757
-CMASS_RANKS = 2
-CMASS_RANDOMS_FACTORS = ("20", "100")
 
 
 class Shifted(NamedTuple):
@@ -157,61 +146,7 @@ def baorecon(folder: str, output: str, python: str) -> None:
     print("median seconds:", {name: round(statistics.median(times), 2) for name, times in seconds.items()})
 
 
-def _run_command(*arguments: Any) -> float:
-    """Run one of mak_mpi's commands on CMASS_RANKS ranks, and return its seconds."""
-    seconds, _, _ = timed(["mpirun", "-n", CMASS_RANKS, sys.executable, "-m", "mak_mpi", *arguments])
-    return seconds
-
-
-def _cmass_density(mask: str) -> float:
-    """The galaxies per (Mpc/h)^3 that put CMASS_GALAXIES within the mask and the range of redshift."""
-    from astropy.io import fits
-
-    from mak_mpi.cosmology.distances import Distances
-    from mak_mpi.cosmology.growth import Background
-
-    near, far = Distances.flat(Background()).distance(np.array(CMASS_REDSHIFTS))
-    sky_fraction = np.mean(fits.getdata(mask).field(0))
-    volume = sky_fraction * 4 / 3 * np.pi * (far**3 - near**3)
-    return CMASS_GALAXIES / volume
-
-
-def cmass_mock(mask: str, output: Path, randoms_factor: str) -> Path:
-    """The mock's folder. Its box of 1000 Mpc/h repeats, which costs the reconstruction the same as a larger one."""
-    simulation = output / "simulation.h5"
-    if not simulation.exists():
-        box = ["--box", 1000, "--ngrid", 128, "--steps", 5, "--seed", 1]
-        tracers = ["--subsample", 0.12, "--tracer-bias", CMASS_BIAS, "--redshift", 0.55]
-        _run_command("simulate", *box, *tracers, "-o", simulation)
-    folder = output / f"mock-{randoms_factor}"
-    if not (folder / "randoms.fits").exists():
-        survey = ["--mask", mask, "--zrange", *CMASS_REDSHIFTS, "--density", _cmass_density(mask)]
-        _run_command("mock", simulation, *survey, "--randoms-factor", randoms_factor, "-o", folder)
-    return folder
-
-
-def _print_cost(seconds: float, record: dict[str, Any]) -> None:
-    """`record` is the content of survey.json."""
-    galaxies = record["galaxies"][0]["rows"]
-    randoms = record["randoms"][0]["rows"]
-    figures = record["statistics"]
-    print(f"{galaxies} galaxies, {randoms} randoms, {figures['dust_points']} dust, mesh {record['box']['nmesh']}:")
-    print(f"  {seconds:.0f} s, {figures['peak_memory_bytes'] / 1e9:.2f} GB, {figures['diagrams']} diagrams")
-    print("  seconds:", {phase: round(spent) for phase, spent in record["timings"].items()}, flush=True)
-
-
-def cmass(mask: str, output: str, *randoms_factors: str) -> None:
-    """The time and memory of `survey` on a mock as large as BOSS CMASS North."""
-    result = Path(output, "recon")
-    options = ["--bias", CMASS_BIAS, "--growth-rate", CMASS_GROWTH_RATE, "--zrange", *CMASS_REDSHIFTS, "--overwrite"]
-    for randoms_factor in randoms_factors or CMASS_RANDOMS_FACTORS:
-        mock = cmass_mock(mask, Path(output), randoms_factor)
-        catalogs = [mock / "galaxies.fits", "--randoms", mock / "randoms.fits"]
-        seconds = _run_command("survey", *catalogs, *options, "-o", result)
-        _print_cost(seconds, json.loads((result / "survey.json").read_text()))
-
-
-PARTS: dict[str, Callable[..., None]] = {"scores": scores, "another": another, "baorecon": baorecon, "cmass": cmass}
+PARTS: dict[str, Callable[..., None]] = {"scores": scores, "another": another, "baorecon": baorecon}
 
 if __name__ == "__main__":
     part, *arguments = sys.argv[1:]
