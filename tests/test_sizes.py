@@ -196,18 +196,18 @@ def test_skipping_copies_and_points_loses_no_galaxy(monkeypatch):
 def test_a_thin_shell_is_written_in_order_and_no_rank_gets_all_of_it(comm, folder, monkeypatch):
     monkeypatch.setattr(write, "BATCH_ROWS", 500)
     received = []
-    forward = write.Route.forward
 
-    def counted_forward(route, rows):
-        arrived = forward(route, rows)
-        received.append(len(arrived))
-        return arrived
+    class CountedRoute(write.Route):
+        def forward(self, rows):
+            arrived = super().forward(rows)
+            received.append(len(arrived))
+            return arrived
 
-    monkeypatch.setattr(write.Route, "forward", counted_forward)
+    monkeypatch.setattr(write, "Route", CountedRoute)
     assert call("mock", "sim.h5", "--zrange", 0.09, 0.1, "--randoms-factor", 1, "-o", "out") == 0
     comm.Barrier()
     galaxies = Table.read("out/galaxies.fits")
-    assert received[-1] < 1.3 * len(galaxies) / comm.size
+    assert max(received) < 1.3 * len(galaxies) / comm.size
     alone = mak_mpi.mock_survey(simulation(), zrange=(0.09, 0.1), seed=0, randoms_factor=0, mpicomm=MPI.COMM_SELF)
     assert np.array_equal(galaxies["ID"], alone.ids[np.argsort(np.linalg.norm(alone.data_positions, axis=1))])
 
