@@ -18,6 +18,7 @@ from mak_mpi.transport.solver import Transport
 # Mpc/h. Real-space positions are uncertain by about this much, so finer structure in the displacement is noise.
 FLOW_BLUR = 3.5
 LATTICE_BLUR = 0.5  # in the lattice's spacings, which hides where its nodes happen to fall among the galaxies
+COARSE_LATTICE_BLUR = 1 / 3  # the same, where that is more than FLOW_BLUR: a sparse sample's flow is noisy
 DUST_WEIGHT = 0.15  # a node's own say against the galaxies', whose weights are their volumes in voxels
 
 
@@ -72,10 +73,11 @@ def _departure(target: Target, transport: Transport) -> list[np.ndarray]:
 
 
 def _blur(target: Target, smoothing: float) -> float:
-    of_lattice = LATTICE_BLUR * float(target.grid.mesh.cell.min())
+    spacing = float(target.grid.mesh.cell.min())
+    of_lattice = LATTICE_BLUR * spacing
     if target.is_former:
         return max(min(FLOW_BLUR, smoothing / 2), of_lattice)
-    return min(FLOW_BLUR, max(smoothing / 2, of_lattice))
+    return max(min(FLOW_BLUR, max(smoothing / 2, of_lattice)), COARSE_LATTICE_BLUR * spacing)
 
 
 def cell_flow(target: Target, transport: Transport, smoothing: float) -> Flow:
