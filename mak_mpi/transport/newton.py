@@ -91,6 +91,9 @@ LAST_ROUGHNESS = 0.3  # of the tolerance; below it, the diagram may well be the 
 
 # Rough cells contain the true ones, so what their volumes sum to beyond the box bounds all their errors together.
 LARGEST_OVERLAP = 1e-4  # of the box, in a last diagram
+# After one step, the errors sit in the few clustered cells, and a mean over all cells understates what they do.
+FEWEST_RMS_STEPS = 2
+EARLY_RMS_SHARE = 0.1  # of the goal; it will do sooner
 
 # A psi that was saved from a rough diagram may leave cells empty. They are revived, or else psi is shrunk towards 0.
 RESUMED_FLOOR = 1e-6  # of the target
@@ -455,18 +458,21 @@ class Newton:
             elif not was_local or stalls == LOCAL_PATIENCE:
                 idle_steps += 1
 
+    def _meets(self, goal: float) -> bool:
+        error = self.rms_error()
+        is_early = self._counts.newton_steps < FEWEST_RMS_STEPS
+        return error <= (EARLY_RMS_SHARE * goal if is_early else goal)
+
     def run_to_rms(self, goal: float, after_step: Callable[[], None]) -> None:
         """Step until the rms of ln(V / m) is within `goal`, in a diagram that is proved or overlaps very little.
 
         `after_step` is called after each step that falls short.
         """
-        error = self.rms_error()
-        least_error = error
+        least_error = self.rms_error()
         idle_steps = 0
-        while error > goal or self.overlap() > LARGEST_OVERLAP:
-            if error <= goal:
+        while not self._meets(goal) or self.overlap() > LARGEST_OVERLAP:
+            if self._meets(goal):
                 self._make_exact(self._diagram.psi.copy(), self._floors())
-                error = self.rms_error()
                 continue
             if idle_steps >= PATIENCE or self._length < SHORTEST_ROOT_STEP:
                 self.run(-np.expm1(-goal), after_step)  # it has the safeguards, and holds every cell to the goal
@@ -476,7 +482,7 @@ class Newton:
             self._counts.newton_steps += 1
             error = self.rms_error()
             self._report_step("step", self.worst_error(), error, _progress(error, goal))
-            if error > goal:
+            if not self._meets(goal):
                 after_step()
             if error**2 < IDLE_SHARE * least_error**2:
                 least_error = error
