@@ -122,6 +122,8 @@ def transport_matter(
         fingerprint = fingerprints.former if is_former else fingerprints.present
         is_outdated = partial(is_from_before_corrections, fingerprint)
         checkpoint = Checkpoint(settings.checkpoint, fingerprint, settings.stop, mesh.comm, clock, is_outdated)
+    if is_former:
+        log(mesh.comm, "the checkpoint is from version 0.2.0, so this run keeps that version's dust")
     if claims.damped_share:
         share = f"{claims.damped_share:.0%}"
         log(mesh.comm, f"the sample thins out into shot noise, so the pull of about {share} of its volume is damped")
