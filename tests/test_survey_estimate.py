@@ -77,6 +77,7 @@ def test_ranks_share_the_memory_and_the_time(capsys):
         ([*SIZES, "--area", 5e4], "--area"),
         ([*SIZES, "--zrange", 0, "inf"], "redshift"),
         ([*SIZES, "--ranks", 0], "ranks"),
+        ([*SIZES, "--box", 100], "cannot hold"),
     ],
 )
 def test_what_cannot_be_estimated_is_refused(command, words, capsys):

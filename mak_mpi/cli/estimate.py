@@ -11,9 +11,19 @@ from mak_mpi.parallel.collective import Comm
 from mak_mpi.transport.petsc import require_capacity, start_petsc
 
 
+def _number_of_points(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a number. Give a survey's galaxies after --survey and its randoms after --randoms. "
+            "With a mask, leave both the mask and the randoms out."
+        ) from None
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("points", type=float, nargs="?", help="how many, such as 85e6; of a survey, the number of galaxies")
+    add("points", type=_number_of_points, nargs="?", help="how many, such as 85e6; of a survey, the number of galaxies")
     add("--ranks", type=int, default=1, help="default: 1")
     add("--nmesh", type=int, nargs="+", metavar="N", help="N or Nx Ny Nz (default: as in the reconstruction)")
     add = parser.add_argument_group("a periodic box").add_argument
@@ -29,7 +39,7 @@ def _show_box(arguments: argparse.Namespace, comm: Comm) -> int:
     needs = estimate_resources(points, mesh=not arguments.no_mesh, **choices)
     if comm.rank == 0:
         print(f"memory per rank: {needs.bytes_per_rank / 1e9:.2f} GB")
-        print(f"memory in all:   {needs.bytes_total / 1e9:.1f} GB")
+        print(f"memory in all:   {needs.bytes_total / 1e9:.2f} GB")
         print(f"ghost fraction:  {needs.ghost_fraction:.2f}")
         print(f"time:            about {needs.seconds:.0f} s on 2 GHz Xeon cores, plus start-up and I/O")
     return points

@@ -18,6 +18,7 @@ from mak_mpi.survey.recon.sizing import default_cell
 from mak_mpi.survey.selection.function import redshift_range
 
 DESI_ROW_BYTES = 105
+BOX_REMEDY = "Enlarge --box, or leave it to its default"
 # Any of these among the arguments shows that a survey is meant.
 SURVEY_OPTIONS = (
     *("data", "randoms", "area", "zrange", "randoms_factor", "row_bytes"),
@@ -86,7 +87,11 @@ def _box(arguments: argparse.Namespace, outline: SurveyOutline, cell: float) -> 
     is_set_by_user = arguments.box is not None or None not in (arguments.cellsize, arguments.nmesh)
     if arguments.data is None and is_set_by_user:  # who knows the footprint's shape better than we do
         bounds = (np.zeros(3), np.zeros(3))
-    return box_around(bounds, options, cell, "Enlarge --box, or leave it to its default")
+    box = box_around(bounds, options, cell, BOX_REMEDY)
+    if arguments.data is None and box.size.prod() < outline.size.volume:
+        volumes = f"{box.size.prod():.3g} (Mpc/h)^3 cannot hold a survey of {outline.size.volume:.3g}"
+        raise InputError(f"a box of {volumes}. {BOX_REMEDY}.")
+    return box
 
 
 def show(arguments: argparse.Namespace, comm: Comm) -> int:
@@ -105,7 +110,7 @@ def show(arguments: argparse.Namespace, comm: Comm) -> int:
         if needs.cells:
             print(f"cells:           {needs.cells} galaxies and points of dust")
         print(f"memory per rank: {needs.bytes_per_rank / 1e9:.2f} GB")
-        print(f"memory in all:   {needs.bytes_per_rank * arguments.ranks / 1e9:.1f} GB")
+        print(f"memory in all:   {needs.bytes_per_rank * arguments.ranks / 1e9:.2f} GB")
         print(f"disk space:      {needs.disk_bytes / 1e9:.3g} GB")
         print(f"time:            about {needs.seconds:.0f} s on Zen 3 cores, if the file system keeps up")
     return needs.cells
