@@ -61,7 +61,7 @@ def test_ranks_share_the_memory_and_the_time(capsys):
     for name in ("memory per rank", "time"):
         assert 3 < one[name][0] / eight[name][0] < 8
     assert figures(capsys, *SIZES, "--dust-spacing", 40)["cells"] < one["cells"]
-    assert figures(capsys, *SIZES, "--box", 1000, "--nmesh", 64)["mesh"] == [64] * 3 + [1000] * 3
+    assert figures(capsys, *SIZES, "--box", 2000, "--nmesh", 64)["mesh"] == [64] * 3 + [2000] * 3
 
 
 @pytest.mark.parametrize(

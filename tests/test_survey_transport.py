@@ -81,6 +81,8 @@ def test_linear_theory_moves_what_an_early_stop_leaves(monkeypatch):
     target = add_dust(claims_of(), BIAS, 17, has_margin=False)
     expected = cell_flow(target, solved(target, tol=1e-3), 10).at(GALAXIES)
     monkeypatch.setattr(survey_transport, "RMS_TOLERANCE", 0.3)
+    assert solved(target).statistics["newton_steps"] == 2, "one step is not trusted"
+    monkeypatch.setattr("mak_mpi.transport.newton.FEWEST_RMS_STEPS", 1)
     early = solved(target)
     assert early.statistics["newton_steps"] == 1
     mended = rms(cell_flow(target, early, 10).at(GALAXIES) - expected)
