@@ -22,9 +22,9 @@ FEATURE_BYTES_PER_POINT = 450  # in place of that, for the calibrated estimator
 BYTES_PER_VOXEL = {"zeldovich": 35, "linear": 45, "2lpt": 85, "hybrid": 100, "calibrated": 38}
 GHOSTS_PER_FACE_CELL = 30  # ghosts = this * (points on a rank)^(2/3)
 
-SECONDS_PER_POINT = 25e-6
+SECONDS_PER_POINT = 18e-6
 SECONDS_PER_GHOST = 20e-6
-MESH_SECONDS_PER_POINT = 4e-6  # at one voxel per point
+MESH_SECONDS_PER_POINT = 3e-6  # at one voxel per point
 SECONDS_PER_HOP = 10e-6  # assumed: a fast network, and the calls from Python
 
 # The messages of a whole solve.
@@ -49,7 +49,7 @@ class Resources:
     bytes_total : float
         The peak memory of all ranks together, in bytes.
     seconds : float
-        The wall time without starting up, reading and writing. It is for 2 GHz Xeon cores and a network that keeps up,
+        The wall time without starting up, reading and writing. It is for Zen 3 cores and a network that keeps up,
         and is good to a factor of about 2.
     ghost_fraction : float
         The number of other ranks' points of which a rank holds copies, per point of its own.

@@ -41,7 +41,7 @@ def _show_box(arguments: argparse.Namespace, comm: Comm) -> int:
         print(f"memory per rank: {needs.bytes_per_rank / 1e9:.2f} GB")
         print(f"memory in all:   {needs.bytes_total / 1e9:.2f} GB")
         print(f"ghost fraction:  {needs.ghost_fraction:.2f}")
-        print(f"time:            about {needs.seconds:.0f} s on 2 GHz Xeon cores, plus start-up and I/O")
+        print(f"time:            about {needs.seconds:.0f} s on Zen 3 cores, plus start-up and I/O")
     return points
 
 
