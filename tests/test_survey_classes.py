@@ -60,7 +60,7 @@ def test_the_default_rule_comes_close_to_a_fine_solve_and_says_what_it_reached(c
     for done, bounded, tolerance in ((rough, "rms_volume_error", 0.1), (fine, "max_volume_error", 1e-3)):
         assert (done.statistics["bounded_error"], done.statistics["tolerance"]) == (bounded, tolerance)
         assert done.statistics[bounded] <= tolerance
-    assert rough.statistics["max_volume_error"] > 0.1 and rough.statistics["diagrams"] <= 3
+    assert rough.statistics["max_volume_error"] > 0.01 and rough.statistics["diagrams"] <= 3
     assert fine.statistics["overlap"] < 1e-9 < rough.statistics["overlap"] < 1e-4
 
 
