@@ -1,4 +1,4 @@
-"""The default FFT: FFTW's transforms of lines and mpi4py-fft's exchanges, an axis at a time.
+"""The default FFT: FFTW's transforms of lines between mpi4py-fft's pencils, an axis at a time.
 
 Each stage works through the block in *pieces* that fit the processor's cache. That is faster than a transform of the
 whole block, factors cost next to nothing on the way, and no buffer of a block's size is kept.
@@ -16,6 +16,7 @@ import numpy as np
 from mpi4py import MPI
 
 from mak_mpi._kernels import scaling
+from mak_mpi.mesh.column_exchange import ColumnExchange, Strip, WholeAlongY
 from mak_mpi.mesh.transform import (
     PLAIN,
     AxisFactors,
@@ -64,6 +65,11 @@ class _Scaling:
         elif target is not source:
             target[...] = source
 
+    def apply_to_strips(self, strips: list[Strip], piece: slice, target: np.ndarray) -> None:
+        """For factors along y. Set the target to this piece of all strips, times the factors."""
+        for strip in strips:
+            scaling.scale(target[:, strip.y], strip.reals[piece], self._factors[strip.y], self._axis)
+
 
 class _Scalings(NamedTuple):
     on_modes: _Scaling
@@ -73,7 +79,7 @@ class _Scalings(NamedTuple):
 class _TermAfterX(NamedTuple):
     """What is left of a term once its transform along x is done."""
 
-    reals: np.ndarray
+    strips: list[Strip]
     y: _Scalings
 
 
@@ -124,20 +130,18 @@ class StagedFft:
         whole_x = whole_y.pencil(X)
         self.real_block = _block_of(Pencil(sharing, shape, Z))
         self.fourier_block = _block_of(whole_x)
-        self._whole_y_shape = whole_y.subshape
-        self._column_exchange = whole_y.transfer(whole_x, self._complex_type)
-        free_with(self, self._column_exchange.destroy)
+        own_nx = whole_y.subshape[X]
+        _, own_ny, own_nz = whole_x.subshape
+        self._column_exchange = ColumnExchange(sharing[X], own_nx, self.fourier_block[Y], own_nz, self._complex_type)
 
         # The ranks of a row must agree on their pieces. They take larger ones, so that their messages stay long.
         item_bytes = self._complex_type.itemsize
-        own_nx = whole_y.subshape[X]
         self._x_planes = _planes_per_piece(own_nx, item_bytes * ny * stored_planes(nz) / grid.columns**2)
         piece_whole_z = Pencil([MPI.COMM_SELF, *sharing[1:]], (self._x_planes, *modes_shape[1:]), Z)
         piece_whole_y = piece_whole_z.pencil(Y)
         self._row_exchange = piece_whole_z.transfer(piece_whole_y, self._complex_type)
         free_with(self, self._row_exchange.destroy)
 
-        _, own_ny, own_nz = whole_x.subshape
         self._y_planes = _planes_per_piece(own_ny, item_bytes * nx * own_nz)
         self._along_x = _Stage(aligned((nx, self._y_planes, own_nz), dtype=self._complex_type), X)
         self._along_z = _Stage(aligned((*piece_whole_z.subshape[:Z], nz), dtype=dtype), Z)
@@ -157,25 +161,22 @@ class StagedFft:
         on_both_parts = np.repeat(on_all_modes[self.fourier_block[Z]], 2)
         return _Scalings(_Scaling(on_both_parts, Z), on_nodes)
 
-    def _forward_along_z_and_y(self, values: np.ndarray) -> np.ndarray:
+    def _forward_along_z_and_y(self, values: np.ndarray) -> WholeAlongY:
         along_y = self._along_y
         along_z = self._along_z
-        whole_y = np.empty(self._whole_y_shape, self._complex_type)
+        whole_y = self._column_exchange.empty_whole_y()
         for piece in _pieces(len(values), self._x_planes):
             along_z.nodes[...] = values[piece]
             along_z.forward()
             if self._grid.columns > 1:
                 self._row_exchange.forward(along_z.modes, along_y.nodes)
             along_y.forward()
-            whole_y[piece] = along_y.modes
+            for strip in whole_y.strips:
+                strip.reals[piece] = along_y.mode_reals[:, strip.y]
         return whole_y
 
     def forward(self, values: np.ndarray) -> np.ndarray:
-        modes = self._forward_along_z_and_y(values)
-        if self._grid.rows > 1:
-            whole_y = modes
-            modes = np.empty(block_shape(self.fourier_block), self._complex_type)
-            self._column_exchange.forward(whole_y, modes)
+        modes = self._column_exchange.to_whole_x(self._forward_along_z_and_y(values))
         along_x = self._along_x
         reals = as_reals(modes)
         normalisation = self._scaling(1 / math.prod(self._shape), X)
@@ -186,7 +187,6 @@ class StagedFft:
         return modes
 
     def _backward_along_x(self, modes: np.ndarray, factors: AxisFactors, overwrite: bool) -> np.ndarray:
-        """The result is whole along y, and given as reals."""
         along_x = self._along_x
         on_modes, on_nodes = self._scalings(factors, X)
         whole_x = modes if overwrite else np.empty_like(modes)
@@ -196,11 +196,7 @@ class StagedFft:
             on_modes.apply(source[:, piece], along_x.mode_reals)
             along_x.backward()
             on_nodes.apply(along_x.node_reals, target[:, piece])
-        if self._grid.rows == 1:
-            return target
-        whole_y = np.empty(self._whole_y_shape, self._complex_type)
-        self._column_exchange.backward(whole_x, whole_y)
-        return as_reals(whole_y)
+        return whole_x
 
     def _backward_along_y_and_z(self, terms: list[_TermAfterX], on_z_modes: _Scaling, piece: slice) -> np.ndarray:
         """The sum of terms that have the same factors along z, in a buffer."""
@@ -208,7 +204,7 @@ class StagedFft:
         along_z = self._along_z
         total = along_y.node_reals if len(terms) == 1 else np.empty_like(along_y.node_reals)
         for number, term in enumerate(terms):
-            term.y.on_modes.apply(term.reals[piece], along_y.mode_reals)
+            term.y.on_modes.apply_to_strips(term.strips, piece, along_y.mode_reals)
             along_y.backward()
             term.y.on_nodes.apply(along_y.node_reals, total, adds=number > 0)
         on_z_modes.apply(total, along_y.node_reals)
@@ -228,14 +224,16 @@ class StagedFft:
     def backward(self, modes: np.ndarray, terms: Sequence[Term] = PLAIN, overwrite: bool = False) -> np.ndarray:
         modes = np.ascontiguousarray(modes, self._complex_type)
         *earlier_x, last_x = dict.fromkeys(term.x for term in terms)
-        after_x = {factors: self._backward_along_x(modes, factors, overwrite=False) for factors in earlier_x}
-        after_x[last_x] = self._backward_along_x(modes, last_x, overwrite)
+        to_whole_y = self._column_exchange.to_whole_y
+        after_x = {x: to_whole_y(self._backward_along_x(modes, x, overwrite=False)) for x in earlier_x}
+        last_whole_x = self._backward_along_x(modes, last_x, overwrite)
+        after_x[last_x] = to_whole_y(last_whole_x)
         terms_by_z = defaultdict(list)
         for term in terms:
-            terms_by_z[term.z].append(_TermAfterX(after_x[term.x], self._scalings(term.y, Y)))
+            terms_by_z[term.z].append(_TermAfterX(after_x[term.x].strips, self._scalings(term.y, Y)))
         groups = [(self._scalings(factors, Z), members) for factors, members in terms_by_z.items()]
 
-        values = self._block_over(after_x[terms[0].x])
+        values = self._block_over(as_reals(last_whole_x))
         for piece in _pieces(len(values), self._x_planes):
             own_values = values[piece]
             total = own_values if len(groups) == 1 else np.empty_like(own_values)
