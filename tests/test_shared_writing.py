@@ -16,7 +16,7 @@ from rewriting import rewrite
 
 from mak_mpi import MakError
 from mak_mpi.io import rereading
-from mak_mpi.io.outputs import blocks
+from mak_mpi.io.outputs import blocks, read_back
 from mak_mpi.io.outputs.shared_files import Destination
 from mak_mpi.io.outputs.streams import write_stream
 from mak_mpi.io.tables import hdf5_copy, hdf5_writing, thrift
@@ -37,6 +37,12 @@ def small_pieces(monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_BYTES", BLOCK_BYTES)
     monkeypatch.setattr(table_layer, "BATCH_ROWS", 60)
     monkeypatch.setattr(hdf5_copy, "CHUNK_BYTES", 128)
+
+
+@pytest.fixture(params=["at the end", "meanwhile"])
+def when_checked(request, monkeypatch):
+    if request.param == "meanwhile":
+        monkeypatch.setattr(read_back, "BYTES_PER_TURN", BLOCK_BYTES)
 
 
 @pytest.fixture
@@ -67,7 +73,7 @@ def write_pieces(path, comm, gzipped=False):
 
 
 @pytest.mark.parametrize("gzipped", [False, True])
-def test_pieces_follow_each_other(gzipped, comm, common_path, written_blocks):
+def test_pieces_follow_each_other(gzipped, comm, common_path, written_blocks, when_checked):
     write_pieces(common_path / "out", comm, gzipped)
     require_one_writer_each(written_blocks, comm)
     content = (common_path / "out").read_bytes()
@@ -90,7 +96,7 @@ def fill_disk(*_):
     ("call", "fault", "words"),
     [("pwrite", lose, "not what was written"), ("pwrite", fill_disk, "Free some"), ("fsync", fill_disk, "Free some")],
 )
-def test_one_rank_s_fault_ends_all(call, fault, words, comm, common_path, monkeypatch):
+def test_one_rank_s_fault_ends_all(call, fault, words, comm, common_path, monkeypatch, when_checked):
     if comm.rank == comm.size - 1:
         monkeypatch.setattr(os, call, fault)
     with pytest.raises(MakError, match=f"its name: .*{words}"):
@@ -106,6 +112,15 @@ def test_a_page_that_another_client_spoils_is_found(comm, common_path, monkeypat
     monkeypatch.setattr(blocks, "synchronise", spoil)
     with pytest.raises(MakError, match="not what was written"):
         write_pieces(common_path / "out", comm)
+
+
+@pytest.mark.parametrize("lost_round", range(5))
+def test_a_block_that_is_lost_in_any_turn_is_found(lost_round, comm, common_path, monkeypatch, when_checked):
+    lost_start = (lost_round + 1) * comm.size * BLOCK_BYTES - BLOCK_BYTES
+    pwrite = os.pwrite
+    monkeypatch.setattr(os, "pwrite", lambda *call: (lose if call[2] == lost_start else pwrite)(*call))
+    with pytest.raises(MakError, match="not what was written"):
+        write_stream(Destination(common_path / "out", common_path / "out"), [b"x" * BLOCK_BYTES] * 5, comm)
 
 
 def copy_of(folder, write, comm):

@@ -18,6 +18,7 @@ def crc32(const uint8_t[::1] data, uint32_t checksum=0):
     cdef Py_ssize_t pieces = data.shape[0] // FOLDED_BYTES
     if pieces == 0 or not mak_can_fold():
         return zlib.crc32(data, checksum)
-    mak_fold(&data[0], pieces, ~checksum, folded)
+    with nogil:
+        mak_fold(&data[0], pieces, ~checksum, folded)
     checksum = zlib.crc32(folded[:FOLDED_BYTES], NO_REMAINDER)
     return zlib.crc32(data[pieces * FOLDED_BYTES:], checksum)

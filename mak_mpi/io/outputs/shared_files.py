@@ -1,7 +1,7 @@
 """Large files that all ranks write together, a batch each at a time.
 
 They are as safe on a shared file system as our HDF5 files. Each aligned block has one writer, as blocks.py explains.
-At the end every byte is flushed, and read back from the server against its checksum by another rank than wrote it.
+Every byte is flushed, and read back from the server against its checksum by another rank than wrote it.
 """
 
 import os
@@ -14,11 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mak_mpi._kernels import crc
-from mak_mpi.io.faults import not_as_written
 from mak_mpi.io.outputs import blocks
 from mak_mpi.io.outputs.checksums import ByteRun
 from mak_mpi.io.outputs.hdf5_output import reporting_write_faults
-from mak_mpi.parallel.channel import WRITTEN_PARTS_TAG, channel_of
+from mak_mpi.io.outputs.read_back import ReadBack, WrittenPart
 from mak_mpi.parallel.collective import Comm
 
 # Several files are dealt out as one, in which they lie this far apart. It is an odd number of blocks, so that the
@@ -34,13 +33,6 @@ class Destination(NamedTuple):
 
     path: Path
     name: Path
-
-
-class _WrittenPart(NamedTuple):
-    file_number: int
-    start: int
-    length: int
-    checksum: int
 
 
 def run_of(start: int, content: Any) -> ByteRun:
@@ -74,8 +66,7 @@ class SharedFiles:
         self._paths = paths
         self._name = name
         self._comm = comm
-        self._channel = channel_of(comm)
-        self._written: list[_WrittenPart] = []
+        self._read_back = ReadBack(paths, name, comm)
 
     @classmethod
     def create(cls, paths: Sequence[Path], name: Path, comm: Comm) -> "SharedFiles":
@@ -89,11 +80,12 @@ class SharedFiles:
     def _write_own(self, file_number: int, runs: Iterable[ByteRun]) -> None:
         with _opened(self._paths[file_number], os.O_WRONLY) as descriptor:
             for run in runs:
+                is_settled = len(run.data) >= blocks.BLOCK_BYTES  # only whole blocks are dealt in such runs
                 for first in range(0, len(run.data), PART_BYTES):
                     part = run.data[first : first + PART_BYTES].data
                     start = run.start % FILE_SPACING + first
                     _write_all(descriptor, part, start)
-                    self._written.append(_WrittenPart(file_number, start, len(part), crc.crc32(part)))
+                    self._read_back.add(WrittenPart(file_number, start, len(part), crc.crc32(part)), is_settled)
             blocks.drop_cache(descriptor)  # which also sets the disk to work, while we make the next batch
 
     def write(self, runs: Iterable[ByteRun], file_number: int = 0) -> None:
@@ -103,28 +95,8 @@ class SharedFiles:
         with reporting_write_faults(self._name, self._comm):
             for number, runs_in_file in groupby(own_runs, lambda run: run.start // FILE_SPACING):
                 self._write_own(number, runs_in_file)
-
-    def _parts_of_next_rank(self) -> list[_WrittenPart]:
-        comm = self._channel.comm
-        previous_rank = (comm.rank - 1) % comm.size
-        next_rank = (comm.rank + 1) % comm.size
-        return comm.sendrecv(self._written, previous_rank, WRITTEN_PARTS_TAG, None, next_rank, WRITTEN_PARTS_TAG)
-
-    def _read_back(self, parts: list[_WrittenPart]) -> None:
-        buffer = memoryview(bytearray(PART_BYTES))
-        for number, parts_in_file in groupby(sorted(parts), lambda part: part.file_number):
-            with open(self._paths[number], "rb") as file:
-                for part in parts_in_file:
-                    file.seek(part.start)
-                    length = file.readinto(buffer[: part.length])
-                    if length != part.length or crc.crc32(buffer[:length]) != part.checksum:
-                        raise not_as_written(self._name)
+        self._read_back.advance()
 
     def finish(self) -> None:
         """Wait until the server has all bytes, and raise unless it gives them back as they were written."""
-        with reporting_write_faults(self._name, self._comm):
-            for number in {part.file_number for part in self._written}:
-                blocks.synchronise(self._paths[number])
-        parts = self._parts_of_next_rank()
-        with reporting_write_faults(self._name, self._comm):
-            self._read_back(parts)
+        self._read_back.finish()
