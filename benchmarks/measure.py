@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 from inputs import SPACING
+from survey_inputs import MOCKS
 
 HERE = Path(__file__).resolve().parent
 WORKER = (sys.executable, HERE / "worker.py")
@@ -54,11 +55,26 @@ def markdown(title: str, rows: Sequence[Row]) -> str:
     return f"## {title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def shared_arguments(parser: argparse.ArgumentParser) -> None:
+def _bench_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", type=Path, default=Path("benchmark-output"), help="the folder for inputs and measurements")
     add("--launcher", default=DEFAULT_LAUNCHER, help="what starts an MPI job, such as 'srun -n {ranks}'")
-    add("--tol", type=float, default=DEFAULT_TOL, help="the solver's tolerance (default: %(default)s)")
+
+
+def shared_arguments(parser: argparse.ArgumentParser) -> None:
+    """Those of the benchmarks of boxes."""
+    _bench_arguments(parser)
+    parser.add_argument("--tol", type=float, default=DEFAULT_TOL, help="the solver's tolerance (default: %(default)s)")
+
+
+def survey_arguments(parser: argparse.ArgumentParser, repeats: int) -> None:
+    _bench_arguments(parser)
+    parser.set_defaults(tol=DEFAULT_TOL)  # for the Bench; a survey has its own stopping rule
+    add = parser.add_argument
+    add("--baseline", type=Path, metavar="CHECKOUT", help="another checkout")
+    add("--mock", choices=MOCKS, default="cmass", help="the small one has a tenth of the area")
+    add("--repeats", type=int, default=repeats, help="runs per contender")
+    add("--clock", choices=("wall", "cpu"), default="wall", help="on a busy machine, processor time says more")
 
 
 def points_arguments(parser: argparse.ArgumentParser) -> None:

@@ -19,9 +19,9 @@ from typing import NamedTuple
 
 import h5py
 import numpy as np
-from measure import DEFAULT_LAUNCHER, HERE, Bench, Row, markdown, timed
+from measure import HERE, Bench, Row, markdown, survey_arguments, timed
 from phase_worker import START_UP
-from survey_inputs import BIAS, GROWTH_RATE, MOCKS
+from survey_inputs import BIAS, GROWTH_RATE
 from survey_speed import mock_in
 
 METHODS = ("standard", "mak")
@@ -67,13 +67,13 @@ def settle(catalogs: Catalogs) -> None:
     os.sync()
 
 
-def measured(bench: Bench, catalogs: Catalogs, method: str, contender: Contender, turn: int) -> Row:
+def measured(bench: Bench, catalogs: Catalogs, method: str, contender: Contender, turn: int, copies: Path) -> Row:
     """The whole command's seconds, each rank's by phase, and a file of the galaxies' shifts."""
-    stem = bench.folder / f"files-{contender.name}-{contender.ranks}-{method}-{catalogs.name}-{turn}"
+    stem = bench.folder / f"files-{contender.name}-{contender.ranks}-{method}-{catalogs.name}-{copies.name}-{turn}"
     record = Path(f"{stem}.json")
     if not record.exists():
         print(f"{contender}, {method}, on {catalogs.name}", flush=True)
-        output = bench.folder / "shifted"
+        output = copies / "mak_mpi-benchmark-copies"
         shutil.rmtree(output, ignore_errors=True)
         settle(catalogs)
         command = ["survey", catalogs.galaxies, "--randoms", *catalogs.randoms, "-o", output, "--method", method]
@@ -147,24 +147,20 @@ def summarised(runs_of: dict[Contender, list[Row]], clock: str) -> list[Row]:
 
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    survey_arguments(parser, repeats=1)
     add = parser.add_argument
-    add("-o", "--output", type=Path, default=Path("benchmark-output"), help="the folder for inputs and measurements")
-    add("--baseline", type=Path, metavar="CHECKOUT", help="another checkout")
-    add("--mock", choices=MOCKS, default="cmass", help="the small one has a tenth of the area")
     add("--randoms", type=float, default=57e6, help="how many, in all files together (default: %(default)g)")
     add("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     add("--ranks", type=int, nargs="+", default=[1, 2])
-    add("--launcher", default=DEFAULT_LAUNCHER, help="what starts an MPI job, such as 'srun -n {ranks}'")
-    add("--repeats", type=int, default=1, help="runs per contender")
-    add("--clock", choices=("wall", "cpu"), default="wall", help="on a busy machine, processor time says more")
+    add("--copies", type=Path, metavar="FOLDER", help="where the job writes, such as /dev/shm to leave the disk out")
     return parser.parse_args()
 
 
 def main() -> None:
     arguments = parse_arguments()
-    arguments.output.mkdir(parents=True, exist_ok=True)
-    bench = Bench(arguments.output.resolve(), arguments.launcher)
+    bench = Bench.from_arguments(arguments)
     catalogs = catalogs_in(bench, arguments.mock, int(arguments.randoms))
+    copies = (arguments.copies or bench.folder).resolve()
     checkouts = {"this": HERE.parent}
     if arguments.baseline:
         checkouts = {"baseline": arguments.baseline.resolve(), **checkouts}
@@ -174,7 +170,7 @@ def main() -> None:
         runs_of: dict[Contender, list[Row]] = {contender: [] for contender in contenders}
         for turn in range(arguments.repeats):
             for contender, runs in runs_of.items():
-                runs.append(measured(bench, catalogs, method, contender, turn))
+                runs.append(measured(bench, catalogs, method, contender, turn, copies))
         title = f"Seconds of {arguments.clock} time from files to files: {catalogs.name} randoms, {method}"
         print(markdown(title, summarised(runs_of, arguments.clock)))
 

@@ -19,8 +19,8 @@ from statistics import median
 from typing import Any, NamedTuple
 
 import numpy as np
-from measure import DEFAULT_LAUNCHER, HERE, Bench, Row, markdown, timed
-from survey_inputs import BIAS, GROWTH_RATE, MOCKS
+from measure import HERE, Bench, Row, markdown, survey_arguments, timed
+from survey_inputs import BIAS, GROWTH_RATE
 
 CLASSES = {"standard": "IterativeFFTReconstruction", "mak": "MAKReconstruction"}
 
@@ -101,11 +101,9 @@ def contenders_for(method: str, arguments: argparse.Namespace) -> list[Contender
 
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    survey_arguments(parser, repeats=3)
     add = parser.add_argument
-    add("-o", "--output", type=Path, default=Path("benchmark-output"), help="the folder for inputs and measurements")
-    add("--baseline", type=Path, metavar="CHECKOUT", help="another checkout")
     add("--pyrecon", type=Path, metavar="FOLDER", help="a folder that holds the package pyrecon")
-    add("--mock", choices=MOCKS, default="cmass", help="the small one has a tenth of the area")
     add("--input", nargs=3, metavar=("NAME", "GALAXIES.npy", "RANDOMS.npy"), help="a survey in place of the mock")
     add("--methods", nargs="+", choices=CLASSES, default=list(CLASSES))
     add("--growth-rate", type=float, default=GROWTH_RATE)
@@ -114,16 +112,12 @@ def parse_arguments() -> argparse.Namespace:
     add("--smoothing", type=float, default=15.0, help="in Mpc/h (default: %(default)s)")
     add("--dtype", choices=("f4", "f8"), default="f4", help="the mesh's precision (default: %(default)s)")
     add("--ranks", type=int, nargs="+", default=[1], help="for the checkouts; pyrecon has one")
-    add("--launcher", default=DEFAULT_LAUNCHER, help="what starts an MPI job, such as 'srun -n {ranks}'")
-    add("--repeats", type=int, default=3, help="runs per contender")
-    add("--clock", choices=("wall", "cpu"), default="wall", help="on a busy machine, processor time says more")
     return parser.parse_args()
 
 
 def main() -> None:
     arguments = parse_arguments()
-    arguments.output.mkdir(parents=True, exist_ok=True)
-    bench = Bench(arguments.output.resolve(), arguments.launcher)
+    bench = Bench.from_arguments(arguments)
     if arguments.input:
         name, galaxies, randoms = arguments.input
         survey = Survey(name, Path(galaxies).resolve(), Path(randoms).resolve())
