@@ -10,7 +10,7 @@ from truth import brute_force, clustered, lattice
 
 from mak_mpi import ConvergenceError, InputError, solve_transport
 from mak_mpi.parallel.report import Timings
-from mak_mpi.transport import hessian, newton, petsc
+from mak_mpi.transport import hessian, newton, petsc, root_step
 from mak_mpi.transport.diagram import Diagram
 from mak_mpi.transport.solver import Problem
 
@@ -179,7 +179,7 @@ def test_revived_cells_reach_neighbours_that_are_rebuilt_in_the_same_batch(comm,
     points = clustered(3000, 1, 100.0)
     box = np.full(3, 100.0)
     saved = []
-    monkeypatch.setattr(newton, "LEAST_ROOT", 1e12)  # the step for the logarithm itself leaves such a psi
+    monkeypatch.setattr(root_step, "LEAST_ROOT", 1e12)  # the step for the logarithm itself leaves such a psi
     progress = SimpleNamespace(load=lambda starts: None, save=lambda psi, *_: saved.append(psi.copy()))
     Problem(points, None, box, 1e-3, MPI.COMM_SELF, Timings()).solve(progress=progress)
     monkeypatch.setattr(Diagram, "_join_groups", lambda self: pytest.fail("the closure left cells too large"))

@@ -66,7 +66,7 @@ def _not_finite(what: str) -> ConvergenceError:
 
 
 class Diagram:
-    """This rank's cells. All methods are collective.
+    """This rank's cells. It takes the positions over from the decomposition. All methods are collective.
 
     Attributes
     ----------
@@ -85,7 +85,8 @@ class Diagram:
         self.comm = decomposition.comm
         self.boxsize = decomposition.boxsize
         self.owned = len(decomposition.sites)
-        self.spacing = (self.boxsize.prod() / decomposition.site_count) ** (1 / 3)
+        self._site_count = decomposition.site_count
+        self.spacing = (self.boxsize.prod() / self._site_count) ** (1 / 3)
         self.graph = Graph(decomposition.sites, decomposition.starts, self.comm.rank)
         self.ghosts = Ghosts(self.graph, self.comm, decomposition.starts)
         self._cells = vectorised("cells").Cells(self.graph, self.boxsize)
@@ -149,7 +150,7 @@ class Diagram:
         """
         self._build(psi, floors, revivals, roughness)
         if roughness > 0 and self._valid:
-            fits_box = abs(self._excess_volume()) <= roughness  # which a NaN does not
+            fits_box = abs(self.excess_volume()) <= roughness  # which a NaN does not
             if not fits_box:
                 self._build(self.psi.copy(), floors, revivals, roughness=0.0)
         if self.roughness == 0:
@@ -182,7 +183,7 @@ class Diagram:
         """Clip on until the volumes sum to the box's, or a cell starves."""
         may_rebuild = True
         while self._valid:
-            excess = self._excess_volume()
+            excess = self.excess_volume()
             if abs(excess) <= COVERAGE_TOLERANCE:
                 return
             if not np.isfinite(excess):
@@ -199,7 +200,11 @@ class Diagram:
                     "Points that nearly coincide can cause this: round the positions to single precision."
                 )
 
-    def _excess_volume(self) -> float:
+    def mean(self, values: np.ndarray) -> float:
+        """Over all ranks' cells."""
+        return reduce_number(self.comm, values.sum()) / self._site_count
+
+    def excess_volume(self) -> float:
         """By what share of the box the cells' volumes exceed it."""
         return reduce_number(self.comm, self.volume.sum()) / self.boxsize.prod() - 1
 
@@ -269,12 +274,12 @@ class Diagram:
         (true_holder,) = self.graph.localise(np.array([best.name]), np.array([best.site]))
         self.ghosts.forget_plan()
 
-        excess_before = self._excess_volume()
+        excess_before = self.excess_volume()
         for holder in holders[holders != true_holder]:
             self._cells.introduce(holder, true_holder)
         self._cells.close(after_sweep=False)
         has_starved = self.comm.allreduce(self._cells.starved) > 0
-        return has_starved or self._excess_volume() < excess_before
+        return has_starved or self.excess_volume() < excess_before
 
     def grown(self, marked: np.ndarray, least_coupling: float = 0.0) -> np.ndarray:
         """The marked cells, and their neighbours across facets that have at least this coupling."""

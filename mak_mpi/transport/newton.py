@@ -3,19 +3,17 @@
 Let V be the cells' volumes, m their targets, and H = dV/dpsi the Hessian (hessian.py). A step solves for a direction
 d, and moves psi by d times a *length* of at most 1. It is of one of two kinds.
 
-    A *root step* is Newton's for V^p:   H d = V (g - <g>),   with g = (exp(p l) - 1) / p and l = ln(m / V).
+    A *root step* is Newton's for a root of V (root_step.py).
     A *damped step* is Newton's for V:   H d = m - V.
-
-Here <g> is the mean by volume. With p = 1/3, a step is exact for a region that has only to swell or shrink as a whole.
 
 Root steps need few diagrams but have no proof of convergence. Whenever they stop making progress, damped steps take
 over, which have one (Kitagawa, Merigot & Thibert 2019). A root step is *local* if it solves only for the patches around
-the worst cells, with the psi of all others held fixed, and then p is 0.
+the worst cells (patches.py).
 
 While the errors are large, rough diagrams will do (diagram.py). They only get finer, and the first trouble ends them.
 
 A solve normally bounds the worst cell's error, and ends with a proved diagram. It can instead bound the root mean
-square of l, and then its last diagram may be rough.
+square of ln(V / m), and then its last diagram may be rough.
 """
 
 from collections.abc import Callable
@@ -30,6 +28,8 @@ from mak_mpi.parallel.collective import reduce_number
 from mak_mpi.parallel.report import Timings, log
 from mak_mpi.transport.diagram import Diagram
 from mak_mpi.transport.hessian import Hessian
+from mak_mpi.transport.patches import local_rhs, worst_patches
+from mak_mpi.transport.root_step import root_rhs
 
 MOST_STEPS = 2000
 FIRST_ERROR = 10  # about; the progress bar runs from here to the tolerance
@@ -44,32 +44,10 @@ FLOOR = 0.05  # of the smaller of a cell's volume and its target
 REVIVABLE_CELLS = 10  # on any rank
 REVIVABLE_SHARE = 0.04  # of its cells, on top of those
 
-# A root step's power is p = 1 / (this + the root mean square of l). Far from the solution, a cube root would starve too
-# many cells, and p tends to 0, which gives the logarithm. Near it, cells grow mostly along one or two axes.
-LEAST_ROOT = 2.25
-CUBIC_ERROR = 4.0  # while any cell has a larger l, p is at most 1/3, since more would make that cell overshoot
-
 # A solve need be no better than the step's own second-order error, which is a multiple of the mean square error.
 FORCING = 10
 FINEST_RESIDUAL = 0.3  # of the tolerance
 COARSEST_RESIDUAL = 0.5  # of a cell's volume
-
-# A *balanced* root step gives each run of this many sites, which is a compact region, the volume that it lacks.
-BALANCED_RUN = 32
-
-# A local step's patches. A *ring* is one more layer of neighbours, and shares are of all cells.
-LAGGING_ERROR = 0.8  # of the tolerance; a patch starts at each cell with more
-FORGIVEN_ERROR = 0.4  # of the tolerance
-LARGEST_LOCAL_SHARE = 0.25
-FEWEST_RINGS = 3
-USUAL_RINGS = 5
-EXTRA_RINGS = 3  # while the patches stay within CHEAP_SHARE
-CHEAP_SHARE = 0.03
-# A halo's cells are coupled like a conductor. A rim that cuts through one would draw the whole patch's leak into a
-# few cells, so patches also grow along couplings of this many times a cubic lattice's.
-STRONG_COUPLING = 2.5
-STRONG_RINGS = 10
-LEAKY_ERROR = 5  # tolerances; a worse error would leak too much from patches that have no room for those rings
 
 # Progress. A step is *idle* if it leaves this share of the least mean square error so far.
 IDLE_SHARE = 0.95
@@ -129,11 +107,6 @@ class _Errors(NamedTuple):
     mean_square: float  # of ln(V / m)
 
 
-class _Patches(NamedTuple):
-    active: np.ndarray
-    rings: int  # that they have grown by
-
-
 def _progress(error: float, goal: float) -> float:
     return np.log(FIRST_ERROR / max(error, goal)) / np.log(FIRST_ERROR / goal)
 
@@ -154,15 +127,11 @@ class Newton:
         self._counts = counts
         self._timings = timings
         self._comm = diagram.comm
-        self._cell_count = self._comm.allreduce(len(target))
         self._length = 1.0
         self._known_errors: _Errors | None = None  # until the diagram changes
         self._revivals = REVIVABLE_CELLS + int(REVIVABLE_SHARE * len(target))
 
     # Measures over all ranks' cells
-
-    def _mean(self, values: np.ndarray) -> float:
-        return reduce_number(self._comm, values.sum()) / self._cell_count
 
     def _min(self, values: np.ndarray) -> float:
         return reduce_number(self._comm, values.min(initial=np.inf), MPI.MIN)
@@ -175,7 +144,7 @@ class Newton:
         if self._known_errors is None:
             worst = self._diagram.worst_error(self._target)
             error = self._log_error()
-            self._known_errors = _Errors(worst, self._mean(np.square(error, out=error)))
+            self._known_errors = _Errors(worst, self._diagram.mean(np.square(error, out=error)))
         return self._known_errors
 
     def worst_error(self) -> float:
@@ -189,12 +158,8 @@ class Newton:
         """The root mean square of ln(V / m)."""
         return float(np.sqrt(self._mean_square_error()))
 
-    def overlap(self) -> float:
-        """By what share of the box the cells' volumes miss it in all."""
-        return abs(self._mean(self._diagram.volume) / self._mean(self._target) - 1)
-
     def _rms_volume_error(self) -> float:
-        return np.sqrt(self._mean((self._diagram.volume - self._target) ** 2))
+        return np.sqrt(self._diagram.mean((self._diagram.volume - self._target) ** 2))
 
     # Diagrams
 
@@ -215,7 +180,7 @@ class Newton:
                 self._counts.local_updates += 1
             else:
                 self._counts.diagrams += 1
-                psi -= self._mean(psi)  # in a local update, this would have every cell rebuilt
+                psi -= self._diagram.mean(psi)  # in a local update, this would have every cell rebuilt
             return self._update(psi, floors, revivals, roughness)
 
     def start(self, saved_psi: np.ndarray | None, guessed_psi: np.ndarray | None) -> None:
@@ -261,75 +226,13 @@ class Newton:
 
     # Root steps
 
-    def _grown(self, active: np.ndarray, rings: int, largest_share: float, least_coupling: float = 0.0) -> _Patches:
-        """The patches, grown by as many of these rings as fit within a share of all cells."""
-        share = self._mean(active)
-        for ring in range(rings):
-            wider = self._diagram.grown(active, least_coupling)
-            wider_share = self._mean(wider)
-            if wider_share > largest_share:
-                return _Patches(active, ring)
-            if wider_share == share:
-                break
-            active = wider
-            share = wider_share
-        return _Patches(active, rings)
-
-    def _worst_patches(self, error: np.ndarray, tol: float) -> np.ndarray | None:
-        """The cells around those that miss the tolerance, if they are few. A wide rim keeps the fix from leaking."""
-        lagging = np.abs(error) > LAGGING_ERROR * tol
-        if self._mean(lagging) > LARGEST_LOCAL_SHARE:
-            return None
-        patches = self._grown(lagging, USUAL_RINGS, LARGEST_LOCAL_SHARE)
-        if patches.rings < FEWEST_RINGS:
-            return None
-        patches = self._grown(patches.active, EXTRA_RINGS, CHEAP_SHARE)
-        strong = STRONG_COUPLING * self._diagram.spacing
-        patches = self._grown(patches.active, STRONG_RINGS, LARGEST_LOCAL_SHARE, strong)
-        if patches.rings < STRONG_RINGS and self.worst_error() > LEAKY_ERROR * tol:
-            return None
-        return patches.active
-
-    def _power(self, error: np.ndarray, mean_square: float) -> float:
-        root = LEAST_ROOT + np.sqrt(mean_square)
-        if reduce_number(self._comm, error.max(initial=0), MPI.MAX) > CUBIC_ERROR:
-            root = max(root, 3)
-        return 1 / root
-
-    def _balance(self, rhs: np.ndarray) -> None:
-        """Make the wanted changes of the volumes sum to those of m - V in each run of sites.
-
-        V g is always less than m - V, and more so where the errors are large. Left alone, a root step would drain such
-        regions into the others, and shift everything by more than the solution does.
-        """
-        volume = self._diagram.volume
-        runs = np.arange(0, len(volume), BALANCED_RUN)
-        lacking_share = np.add.reduceat(self._target - volume - rhs, runs) / np.add.reduceat(volume, runs)
-        rhs += volume * np.repeat(lacking_share, BALANCED_RUN)[: len(volume)]
-
-    def _whole_rhs(self, error: np.ndarray) -> np.ndarray:
-        """V (g - <g>), in the memory of the errors."""
-        volume = self._diagram.volume
-        power = self._power(error, self._mean_square_error())
-        error *= power
-        rhs = np.expm1(error, out=error)
-        rhs *= volume
-        rhs /= power
-        if self._balanced:
-            self._balance(rhs)
-        rhs -= volume * (self._mean(rhs) / self._mean(volume))  # no step can change the volumes' sum
-        return rhs
-
-    def _local_rhs(self, error: np.ndarray, tol: float) -> np.ndarray:
-        """Only what exceeds a part of the tolerance. The small errors of a whole halo would add up, and leak."""
-        error -= np.clip(error, -FORGIVEN_ERROR * tol, FORGIVEN_ERROR * tol)
-        error *= self._diagram.volume
-        return error
-
     def _root_system(self, tol: float, may_be_local: bool) -> _System:
         error = self._log_error()
-        active = self._worst_patches(error, tol) if may_be_local else None
-        rhs = self._whole_rhs(error) if active is None else self._local_rhs(error, tol)
+        active = worst_patches(self._diagram, error, self.worst_error(), tol) if may_be_local else None
+        if active is None:
+            rhs = root_rhs(self._diagram, self._target, error, self.rms_error(), self._balanced)
+        else:
+            rhs = local_rhs(self._diagram, error, tol)
         accuracy = np.clip(FORCING * self._mean_square_error(), FINEST_RESIDUAL * tol, COARSEST_RESIDUAL)
         return _System(rhs, accuracy * self._diagram.volume, active)
 
@@ -377,7 +280,7 @@ class Newton:
         allowed = DAMPED_CELL_RESIDUAL * np.minimum(volume, worst * target)
         allowed = np.minimum(DAMPED_RMS_RESIDUAL * error_before, allowed)
         rhs = target - volume
-        rhs -= self._mean(rhs)
+        rhs -= self._diagram.mean(rhs)
         direction = self._hessian.solve(rhs, allowed)
         del rhs, allowed  # their memory is needed for the diagram
         self._lengthen()
@@ -470,7 +373,7 @@ class Newton:
         """
         least_error = self.rms_error()
         idle_steps = 0
-        while not self._meets(goal) or self.overlap() > LARGEST_OVERLAP:
+        while not self._meets(goal) or abs(self._diagram.excess_volume()) > LARGEST_OVERLAP:
             if self._meets(goal):
                 self._make_exact(self._diagram.psi.copy(), self._floors())
                 continue

@@ -221,7 +221,7 @@ class Problem:
         statistics = self._statistics(counts, hessian.iterations)
         if guidance is not None:
             statistics["rms_volume_error"] = newton.rms_error()
-            statistics["overlap"] = newton.overlap()
+            statistics["overlap"] = abs(diagram.excess_volume())
         with self._timings.phase("decomposition"):
             volume = self._volumes_of_rows()
             displacement = self._decomposition.to_rows(diagram.centroid)
