@@ -107,6 +107,21 @@ class _Errors(NamedTuple):
     mean_square: float  # of ln(V / m)
 
 
+class _Idleness:
+    """Counts the idle steps since the last one that made progress."""
+
+    def __init__(self, mean_square: float = np.inf) -> None:
+        self.steps = 0
+        self._least_mean_square = mean_square
+
+    def note(self, mean_square: float, may_count: bool = True) -> None:
+        if mean_square < IDLE_SHARE * self._least_mean_square:
+            self._least_mean_square = mean_square
+            self.steps = 0
+        elif may_count:
+            self.steps += 1
+
+
 def _progress(error: float, goal: float) -> float:
     return np.log(FIRST_ERROR / max(error, goal)) / np.log(FIRST_ERROR / goal)
 
@@ -234,7 +249,7 @@ class Newton:
         else:
             rhs = local_rhs(self._diagram, error, tol)
         accuracy = np.clip(FORCING * self._mean_square_error(), FINEST_RESIDUAL * tol, COARSEST_RESIDUAL)
-        return _System(rhs, accuracy * self._diagram.volume, active)
+        return _System(rhs, float(accuracy), active)
 
     def _root_step(self, tol: float, may_be_local: bool) -> bool:
         """Returns whether the step was local."""
@@ -327,25 +342,27 @@ class Newton:
                 raise ConvergenceError(f"the volume error is {worst:.1e} after {MOST_STEPS} steps. Use a larger --tol.")
         return worst
 
+    def _is_stuck(self, idleness: _Idleness) -> bool:
+        return idleness.steps >= PATIENCE or self._length < SHORTEST_ROOT_STEP
+
     def run(self, tol: float, after_step: Callable[[], None]) -> None:
         """Step until every |V / m - 1| of a proved diagram is within `tol`.
 
         `after_step` is called after each step that falls short.
         """
-        least_mean_square = np.inf
-        idle_steps = 0
+        idleness = _Idleness()
         stalls = 0
         while True:
             worst_before = self.worst_error()
             if worst_before <= tol and not self._is_rough:
                 return
-            is_stuck = idle_steps >= PATIENCE or self._length < SHORTEST_ROOT_STEP
+            is_stuck = self._is_stuck(idleness)
             if self._is_rough and (is_stuck or worst_before <= tol):
                 self._make_exact(self._diagram.psi.copy(), self._floors())
                 continue
             if is_stuck:
                 self._damped_steps(tol, after_step)
-                idle_steps = 0
+                idleness.steps = 0
                 continue
 
             was_local = self._root_step(tol, may_be_local=stalls < LOCAL_PATIENCE)
@@ -354,12 +371,7 @@ class Newton:
                 stalls = 0
             elif worst >= STALLED_SHARE * worst_before:
                 stalls += 1
-            mean_square = self._mean_square_error()
-            if mean_square < IDLE_SHARE * least_mean_square:
-                least_mean_square = mean_square
-                idle_steps = 0
-            elif not was_local or stalls == LOCAL_PATIENCE:
-                idle_steps += 1
+            idleness.note(self._mean_square_error(), may_count=not was_local or stalls == LOCAL_PATIENCE)
 
     def _meets(self, goal: float) -> bool:
         error = self.rms_error()
@@ -371,13 +383,12 @@ class Newton:
 
         `after_step` is called after each step that falls short.
         """
-        least_error = self.rms_error()
-        idle_steps = 0
+        idleness = _Idleness(self._mean_square_error())
         while not self._meets(goal) or abs(self._diagram.excess_volume()) > LARGEST_OVERLAP:
             if self._meets(goal):
                 self._make_exact(self._diagram.psi.copy(), self._floors())
                 continue
-            if idle_steps >= PATIENCE or self._length < SHORTEST_ROOT_STEP:
+            if self._is_stuck(idleness):
                 self.run(-np.expm1(-goal), after_step)  # it has the safeguards, and holds every cell to the goal
                 return
 
@@ -387,8 +398,4 @@ class Newton:
             self._report_step("step", self.worst_error(), error, _progress(error, goal))
             if not self._meets(goal):
                 after_step()
-            if error**2 < IDLE_SHARE * least_error**2:
-                least_error = error
-                idle_steps = 0
-            else:
-                idle_steps += 1
+            idleness.note(self._mean_square_error())
