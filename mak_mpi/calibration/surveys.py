@@ -27,7 +27,13 @@ from mak_mpi.survey.geometry import padded_box
 from mak_mpi.survey.mocks.observe import DEFAULT_RANDOMS_FACTOR, MockSurvey, mock_survey, plan_mock, read_nz
 from mak_mpi.survey.mocks.reconstruct import mock_box, mock_size, reconstruct_mock
 from mak_mpi.survey.recon.settings import DEFAULT_SMOOTHING, FlowSettings, TransportSettings
-from mak_mpi.survey.recon.sizing import SurveySize, default_cell, expected_cell_count, survey_bytes
+from mak_mpi.survey.recon.sizing import (
+    BYTES_PER_SOLVED_CELL,
+    SurveySize,
+    default_cell,
+    expected_cell_count,
+    survey_bytes,
+)
 from mak_mpi.survey.selection.function import redshift_range
 from mak_mpi.transport.solver import require_tolerance
 
@@ -39,7 +45,6 @@ OUTLINE_PROBES = 10_000
 # Measured.
 BYTES_PER_RANDOM = 150
 BYTES_PER_REFINED_VOXEL = 60
-BYTES_PER_SOLVED_CELL = 200
 BYTES_PER_WINDOWED_VOXEL = 145  # of the features' mesh, at whose nodes the true field is read
 
 
