@@ -356,7 +356,7 @@ def test_nothing_is_overwritten_or_half_written(tmp_path, capsys):
     assert refused([*job, "--randoms", tmp_path / "other"], "is not a file")
     assert refused([*job, "-o", tmp_path, "--overwrite"], "also an input")
     assert call(*job, *QUICK) == 0 and refused(job, "--overwrite")
-    assert refused([*job, "--resume", "--smoothing", 20], "--overwrite")
+    assert refused([*job, "--resume", "--smoothing", 20], "not this one: its settings or inputs differ")
     (tmp_path / "r.fits").write_bytes((tmp_path / "r.fits").read_bytes()[:200_000])
     assert refused([*job, "-o", tmp_path / "new"], "truncated") and not os.listdir(tmp_path / "new")
     assert (tmp_path / "g.fits").read_bytes() == before

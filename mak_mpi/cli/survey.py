@@ -158,6 +158,11 @@ def _open_folder(arguments: argparse.Namespace, request: SurveyRequest, comm: Co
     overwrite = arguments.overwrite
     if arguments.resume and not overwrite:
         overwrite = on_root(comm, lambda: resumes_with_leave_to_replace(output, request, command))
+        if not overwrite and on_root(comm, lambda: finished_outputs(output) and not checkpoint.exists()):
+            raise InputError(
+                f"{output} holds a finished run that is not this one: its settings or inputs differ, or a file is "
+                "missing. Choose another folder, or replace it with --overwrite."
+            )
     folder = OutputFolder(
         output,
         request.output_names,

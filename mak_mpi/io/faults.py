@@ -15,6 +15,7 @@ _REMEDIES = {
     errno.EACCES: "Check the permissions",
     errno.EPERM: "Check the permissions",
     errno.EROFS: "Write elsewhere",
+    errno.ENOTDIR: "One of the folders in that path is a file, so give another path",
     errno.ENAMETOOLONG: "Choose a shorter name",
     errno.EMFILE: "Raise the limit on open files (ulimit -n)",
     errno.ENFILE: "Try again when the machine is less busy",
