@@ -30,6 +30,7 @@ DESERVED_WARNINGS = {
 }
 # In Mpc/h, between any two runs of a job. MAK's volumes are right to TOLERANCE.
 AGREEMENT = {"standard": 1e-6, "mak": 1e-3}
+LOOSE_AGREEMENT = 0.05  # of the rms, since the rank count changes the path to a loose solution
 TOLERANCE = 1e-6
 GEOMETRY_ERROR = 2e-3  # Mpc/h, of the tests' own table of distances
 TWINS = 5  # randoms that sit on galaxies, and so must be shifted as those are
@@ -59,6 +60,7 @@ class Job:
         self.is_stopped = self.method == "mak" and rng.random() < 0.5
         self.zrange = self._some_zrange(rng) if rng.random() < 0.35 else None
         self.spacing = np.cbrt(self.survey.volume / self.kind.galaxy_count)
+        self.is_solved_loosely = self.method == "mak" and seed % 3 == 0  # by the default stopping rule
         self.options = self._options(rng)
 
         self.galaxies = _in_files(self.survey.galaxies, "galaxies", rng)
@@ -84,7 +86,7 @@ class Job:
     def _options(self, rng):
         options = ["--method", self.method, "--convention", self.convention, "--bias", self.bias]
         options += self._mesh_options(rng)
-        if self.method == "mak":
+        if self.method == "mak" and not self.is_solved_loosely:
             options += ["--tol", TOLERANCE]
         if self.zrange:
             options += ["--zrange", *self.zrange]
@@ -215,6 +217,9 @@ def run_job(seed, comm, folder):
     alone = checked_outputs(job, home / "alone")
     together = checked_outputs(job, home / "out")
     for name, values in alone.items():
+        if job.is_solved_loosely:
+            assert rms(together[name] - values) <= LOOSE_AGREEMENT * rms(values), name
+            continue
         per_length = 100 if "velocity" in name else 1
         np.testing.assert_allclose(together[name], values, 0, per_length * AGREEMENT[job.method], err_msg=name)
     check_size_of_displacements(job, together["displacement"])
