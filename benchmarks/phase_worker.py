@@ -21,7 +21,7 @@ from types import FrameType
 from typing import Any
 
 INTERVAL = 0.004  # seconds
-CALLS_MPI = re.compile(r"(comm|private)\.\w+\(|MPI\.Request\.|\.(Test|Wait)\(")
+CALLS_MPI = re.compile(r"(comm|private|column)\.\w+\(|MPI\.Request\.|\.(Test|Wait)\(")
 START_UP = "start-up"
 THE_REST = "the rest"
 
