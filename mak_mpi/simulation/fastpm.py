@@ -18,8 +18,11 @@ from itertools import pairwise
 import numpy as np
 
 from mak_mpi.cosmology.growth import Background
+from mak_mpi.mesh.flow import potential_modes
+from mak_mpi.mesh.grid import BATCH_ROWS, Grid, batches
 from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.mesh.painting import Stencil
+from mak_mpi.mesh.transform import AxisFactors, Term
 from mak_mpi.parallel.report import log
 
 MESH_SHIFT = 0.5  # in cells; it keeps the initial lattice off the nodes, where the window has a kink
@@ -30,25 +33,38 @@ def _momentum_growth(background: Background, a: float) -> float:
     return a**2 * background.hubble(a) * background.growth_rate(a) * background.growth(a)
 
 
-def _four_point_derivative(k: np.ndarray, cell: float) -> np.ndarray:
-    """The transform of a finite difference. It is i k on large scales, but does not ring as i k itself would."""
-    return 1j * (8 * np.sin(k * cell) - np.sin(2 * k * cell)) / (6 * cell)
+def _four_point_derivative(mesh: Mesh, axis: int) -> Term:
+    """The transform of a finite difference, without its factor i. It is k on large scales, but does not ring as k does."""
+    cell = float(mesh.cell[axis])
+    phase = mesh.whole_wavenumbers(axis) * cell
+    factors = AxisFactors(on_modes=(8 * np.sin(phase) - np.sin(2 * phase)) / (6 * cell))
+    return Term(**{"xyz"[axis]: factors})
 
 
-def _kick(mesh: Mesh, green: np.ndarray, positions: np.ndarray, momenta: np.ndarray, factor: float) -> None:
-    """Collective. Add `factor` times the force to the momenta. `green` turns painted counts into the potential."""
-    stencil = Stencil(mesh, positions, "cic", MESH_SHIFT)
-    potential = mesh.forward(stencil.paint())
-    potential *= green
-    for axis, k in enumerate(mesh.wavenumbers()):
-        derivative = _four_point_derivative(k, float(mesh.cell[axis]))
-        momenta[:, axis] += factor * stencil.read(mesh.backward(potential * derivative))
+def _kick(grid: Grid, positions: np.ndarray, momenta: np.ndarray, factor: float) -> None:
+    """Collective. Add `factor` times the force to the momenta. Two meshes are held at most, but in an exchange."""
+    mesh = grid.mesh
+    counts = mesh.zeros()
+    grid.paint(positions, None, counts)
+    potential = potential_modes(mesh, counts)
+    del counts
+    potential *= 1j * factor * mesh.size / mesh.comm.allreduce(len(positions))
+    for axis in range(3):
+        force = mesh.backward(potential, [_four_point_derivative(mesh, axis)], overwrite=axis == 2)
+        for rows in batches(len(positions), mesh.comm):
+            momenta[rows, axis] += Stencil(mesh, positions[rows], grid.window, offset=grid.offset).read(force)
+        del force
+
+
+def _drift(positions: np.ndarray, momenta: np.ndarray, factor: float) -> None:
+    for start in range(0, len(positions), BATCH_ROWS):
+        rows = slice(start, start + BATCH_ROWS)
+        positions[rows] += momenta[rows] * factor
 
 
 def evolve(mesh: Mesh, positions: np.ndarray, momenta: np.ndarray, background: Background, times: np.ndarray) -> None:
     """Collective. Advance both arrays, in place, through the scale factors `times`."""
-    cells_per_particle = mesh.size / mesh.comm.allreduce(len(positions))
-    green = mesh.inverse_k_squared() * cells_per_particle
+    grid = Grid(mesh, -MESH_SHIFT * mesh.cell)
     drifts = len(times) - 1
     # The momenta are known halfway, in ln a, between the positions. Both start and end together.
     halfway = np.sqrt(times[1:] * times[:-1])
@@ -56,9 +72,9 @@ def evolve(mesh: Mesh, positions: np.ndarray, momenta: np.ndarray, background: B
     for step, (before, after) in enumerate(pairwise(momentum_times)):
         growth = background.growth(times[step])
         kick_factor = (_momentum_growth(background, after) - _momentum_growth(background, before)) / growth
-        _kick(mesh, green, positions, momenta, kick_factor)
+        _kick(grid, positions, momenta, kick_factor)
         if step < drifts:
             next_time = times[step + 1]
             drift_factor = (background.growth(next_time) - growth) / _momentum_growth(background, after)
-            positions += momenta * drift_factor
+            _drift(positions, momenta, drift_factor)
             log(mesh.comm, f"simulation step {step + 1}: a = {next_time:.3f}", (step + 1) / drifts)

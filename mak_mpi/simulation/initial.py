@@ -10,12 +10,15 @@ Psi1 grows at the rate f = d ln D / d ln a, and Psi2 at 2 Omega^(6/11). The powe
 al. (1995) for a flat universe. Scoccimarro (1998) gives the recipe for initial conditions.
 """
 
+import math
+
 import numpy as np
 
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.cosmology.linear import LinearSpectrum
 from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.mesh.tides import second_invariant
+from mak_mpi.mesh.transform import block_shape
 from mak_mpi.points import seeded
 
 
@@ -42,26 +45,26 @@ def lattice_positions(mesh: Mesh, flat_index: np.ndarray) -> np.ndarray:
     return np.column_stack(np.unravel_index(flat_index, mesh.shape)) * mesh.cell
 
 
-def _displacement(mesh: Mesh, modes: np.ndarray) -> np.ndarray:
-    """Collective. The curl-free field whose divergence is minus the given one, with a row for each node."""
-    potential = modes * mesh.inverse_k_squared()
-    components = [mesh.backward(potential * mesh.derivative(axis)).ravel() for axis in range(3)]
-    return np.column_stack(components)
+def _displacement(mesh: Mesh, modes: np.ndarray, axis: int) -> np.ndarray:
+    """Collective. One component of the curl-free field whose divergence is minus the given one."""
+    return mesh.backward(modes * mesh.inverse_k_squared() * mesh.derivative(axis), overwrite=True)
 
 
 def perturbed_lattice(mesh: Mesh, modes: np.ndarray, background: Background, a: float) -> tuple[np.ndarray, np.ndarray]:
     """Collective. Positions and momenta a^2 (dx/dt) / H0 at `a`, one per node of the mesh, from the modes at z = 0."""
     matter = background.matter_fraction(a)
     growth = background.growth(a)
-    first_order = _displacement(mesh, modes * growth)
-    second_order = _displacement(mesh, mesh.forward(second_invariant(mesh, modes)))
-    second_order *= 3 / 7 * growth**2 * matter ** (-1 / 143)
-    positions = lattice_positions(mesh, mesh.flat_indices().ravel()) + first_order + second_order
-
-    # a^2 E (f1 Psi1 + f2 Psi2), in the memory of Psi1.
+    second_order_modes = mesh.forward(second_invariant(mesh, modes))
+    second_order_modes *= 3 / 7 * growth**2 * matter ** (-1 / 143)
+    first_order_rate = background.growth_rate(a)
     second_order_rate = 2 * matter ** (6 / 11)
-    momenta = first_order
-    momenta *= background.growth_rate(a)
-    momenta += second_order_rate * second_order
+
+    positions = np.empty((math.prod(block_shape(mesh.block)), 3))
+    momenta = np.empty_like(positions)
+    for axis, nodes in enumerate(np.ogrid[mesh.block]):
+        first_order = growth * _displacement(mesh, modes, axis)
+        second_order = _displacement(mesh, second_order_modes, axis)
+        positions[:, axis] = (nodes * mesh.cell[axis] + first_order + second_order).ravel()
+        momenta[:, axis] = (first_order_rate * first_order + second_order_rate * second_order).ravel()
     momenta *= a**2 * background.hubble(a)
     return positions, momenta

@@ -237,11 +237,11 @@ def simulate(
         raise InputError(f"the linear field's box is {linear.boxsize}, not {mesh.boxsize}. Give the same box.")
 
     # The subsample is drawn first, so that one that cannot be had costs no simulation.
-    ids = mesh.flat_indices().ravel()
     chance: np.ndarray | float = subsample
     if tracer_bias != 1:
         chance = _tracer_chances(mesh, modes * last_growth, tracer_bias, subsample)
-    kept = seeded.uniform(seed, "subsample", ids) < chance
+    kept = seeded.uniform(seed, "subsample", mesh.flat_indices().ravel()) < chance
+    del chance
     if comm.allreduce(int(kept.sum())) == 0:
         raise InputError(f"a subsample of {subsample:g} leaves none of the {mesh.size} particles. Raise it.")
 
@@ -250,9 +250,13 @@ def simulate(
     evolve(force_mesh, positions, momenta, background, np.linspace(first_scale, last_scale, steps + 1))
 
     initial = Field(mesh, mesh.backward(modes * first_growth), growth=first_growth / last_growth)
+    del modes
     positions = positions[kept]
-    velocities = momenta[kept] * (HUBBLE_CONSTANT / last_scale)  # a dx/dt
+    velocities = momenta[kept]
+    del momenta
+    velocities *= HUBBLE_CONSTANT / last_scale  # a dx/dt
     if to_redshift_space is not None:
         move_to_redshift_space(positions, velocities, to_redshift_space, background, redshift)
     positions = wrap(positions, mesh.boxsize)
-    return Snapshot(positions, velocities, ids[kept], initial, mesh.boxsize, redshift, omega_m, to_redshift_space)
+    ids = mesh.flat_indices().ravel()[kept]
+    return Snapshot(positions, velocities, ids, initial, mesh.boxsize, redshift, omega_m, to_redshift_space)
