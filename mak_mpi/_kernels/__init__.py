@@ -15,6 +15,7 @@ from mak_mpi.errors import MakError
 # Extension modules, declared for type checkers.
 binning: ModuleType
 crc: ModuleType
+friends: ModuleType
 laplacian: ModuleType
 painting: ModuleType
 passes: ModuleType

@@ -108,14 +108,7 @@ class LinearSpectrum:
         float
             sigma_8, which has no unit.
         """
-        k = np.geomspace(LOWEST_K, HIGHEST_K, TABULATED_ROWS)
-        nearest_in_table = np.clip(k, self.k[0], self.k[-1])
-        power = self(nearest_in_table) * _smooth_shape(k) / _smooth_shape(nearest_in_table)
-        x = SIGMA8_RADIUS * k
-        top_hat = 3 * (np.sin(x) - x * np.cos(x)) / x**3
-        log_step = np.log(k[1] / k[0])
-        variance = np.sum(k**3 * power * top_hat**2) * log_step / (2 * np.pi**2)
-        return float(np.sqrt(variance))
+        return float(rms_in_spheres(self, np.array([SIGMA8_RADIUS])).item())
 
     def without_wiggles(self) -> "LinearSpectrum":
         """Remove the baryon acoustic oscillations, and keep the broad shape.
@@ -149,3 +142,14 @@ class LinearSpectrum:
         shape = k**eisenstein_hu.SPECTRAL_INDEX * eisenstein_hu.transfer(k) ** 2
         amplitude = (eisenstein_hu.SIGMA8 / cls(k, shape).sigma8()) ** 2
         return cls(k, shape * amplitude, "the built-in spectrum")
+
+
+def rms_in_spheres(spectrum: LinearSpectrum, radii: np.ndarray) -> np.ndarray:
+    """As `LinearSpectrum.sigma8`, for each of these radii in Mpc/h."""
+    k = np.geomspace(LOWEST_K, HIGHEST_K, TABULATED_ROWS)
+    nearest_in_table = np.clip(k, spectrum.k[0], spectrum.k[-1])
+    power = spectrum(nearest_in_table) * _smooth_shape(k) / _smooth_shape(nearest_in_table)
+    x = radii[:, None] * k
+    top_hat = 3 * (np.sin(x) - x * np.cos(x)) / x**3
+    log_step = np.log(k[1] / k[0])
+    return np.sqrt(np.sum(k**3 * power * top_hat**2, axis=1) * log_step / (2 * np.pi**2))

@@ -28,6 +28,6 @@ def return_to_root(rows: np.ndarray, comm: Comm, mpiroot: int | None) -> np.ndar
 def in_index_order(arrays: list[np.ndarray], index: np.ndarray, bound: int, comm: Comm) -> list[np.ndarray]:
     """Collective. The rows of each array, sorted across the ranks by an index that is below `bound`."""
     indices_per_rank = divide_up(bound, comm.size)
-    route = Route(comm, index // indices_per_rank)
+    route = Route(comm, (index // index.dtype.type(indices_per_rank)).astype(np.int64, copy=False))
     order = np.argsort(route.forward(index), kind="stable")
     return [np.take(route.forward(rows), order, axis=0) for rows in arrays]

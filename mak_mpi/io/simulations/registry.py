@@ -29,6 +29,7 @@ FORMATS = (
     "fastpm",
     "general_table",
     "ramses",
+    "own_catalog",
     "subfind",
     "soap",
     "swift_fof",
