@@ -22,6 +22,11 @@ from .errors import InputWarning as InputWarning
 from .errors import MakError as MakError
 from .estimators.calibrated.calibration import Calibration as Calibration
 from .estimators.calibrated.calibration import read_calibration as read_calibration
+from .halos.finder import Halos as Halos
+from .halos.finder import find_halos as find_halos
+from .halos.galaxies import Galaxies as Galaxies
+from .halos.galaxies import populate_halos as populate_halos
+from .halos.occupation import Occupation as Occupation
 from .io.outputs.reading import read_field as read_field
 from .io.outputs.spectra import read_power_spectrum as read_power_spectrum
 from .io.outputs.spectra import write_power_spectrum as write_power_spectrum

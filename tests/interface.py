@@ -9,7 +9,7 @@ from importlib import import_module
 import mak_mpi
 from mak_mpi.cli.main import SUBCOMMANDS
 
-BUILT_BY_USERS = ("MAKReconstruction", "IterativeFFTReconstruction", "LinearSpectrum", "PowerSpectrum")
+BUILT_BY_USERS = ("MAKReconstruction", "IterativeFFTReconstruction", "LinearSpectrum", "PowerSpectrum", "Occupation")
 
 
 def _default(value):

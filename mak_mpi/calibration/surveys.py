@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,14 @@ from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.simulation.initial import lattice_positions
 from mak_mpi.survey.geometry import padded_box
-from mak_mpi.survey.mocks.observe import DEFAULT_RANDOMS_FACTOR, MockSurvey, mock_survey, plan_mock, read_nz
+from mak_mpi.survey.mocks.observe import (
+    DEFAULT_RANDOMS_FACTOR,
+    SURPLUS,
+    MockSurvey,
+    highest_density,
+    mock_survey,
+    plan_mock,
+)
 from mak_mpi.survey.mocks.reconstruct import mock_box, mock_size, reconstruct_mock
 from mak_mpi.survey.recon.settings import DEFAULT_SMOOTHING, FlowSettings, TransportSettings
 from mak_mpi.survey.recon.sizing import (
@@ -37,8 +43,6 @@ from mak_mpi.survey.recon.sizing import (
 from mak_mpi.survey.selection.function import redshift_range
 from mak_mpi.transport.solver import require_tolerance
 
-SURPLUS = 1.05  # a mock is drawn from a box that is a little denser than its densest part
-PROBED_REDSHIFTS = 1000  # at which that part is looked for
 REFINEMENT = 1.5  # of the true field's mesh, so that reading it between the nodes does not alias
 WINDOW = "tsc"  # with which it is read
 OUTLINE_PROBES = 10_000
@@ -76,11 +80,7 @@ class MockSettings:
 
     def density_to_simulate(self, comm: Comm) -> float | None:
         """Collective. That of boxes from which the survey can be cut, or None if it states no density."""
-        densest = self.density
-        if self.nz is not None:
-            table_redshifts, table_densities = read_nz(Path(self.nz), comm)
-            redshifts = np.linspace(*redshift_range(self.zrange), PROBED_REDSHIFTS)
-            densest = float(np.interp(redshifts, table_redshifts, table_densities).max())
+        densest = highest_density(self.zrange, self.density, self.nz, comm)
         return SURPLUS * densest if densest else None
 
     def observing(self) -> dict[str, Any]:

@@ -31,6 +31,8 @@ SUBCOMMANDS = {
     "info": "show how an input file is understood",
     "estimate": "estimate the memory and the time that a reconstruction needs",
     "simulate": "run a FastPM simulation of a periodic box",
+    "halos": "find the friends-of-friends halos of a snapshot",
+    "populate": "place galaxies in the halos of a periodic box",
     "mock": "cut a mock survey from a simulation",
     "standard": "reconstruct a periodic box by the standard BAO method",
     "power": "measure a periodic box's power spectrum or correlation function",

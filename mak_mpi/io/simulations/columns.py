@@ -26,7 +26,7 @@ from mak_mpi.io.labels import (
 from mak_mpi.io.simulations.source import Chunk, ReadOptions, Source
 from mak_mpi.io.units import mass_unit_from_text, speed_unit_from_text, unit_from_text
 
-TABLE_OPTIONS = {"columns", "mass_column", "hosts_only"}
+TABLE_OPTIONS = {"columns", "mass_column", "mass_proxy", "hosts_only"}
 VECTOR_KEYS = ("position", "velocity")
 UNSIGNED_MINUS_ONE = 2.0**64  # as a float64 holds it
 
@@ -83,6 +83,8 @@ class BoxColumns:
 
         self._choose_positions(options.columns)
         self._choose_mass(options)
+        if options.mass_proxy is not None:
+            self._take("proxy", [find_column(path, self._labels, options.mass_proxy, "--mass-proxy")], "given")
         self._choose("id", self._names)
         if options.velocities:
             self._choose("velocity", self._names)

@@ -64,6 +64,9 @@ class Catalog:
         ``"moved to redshift space along"`` has the axis.
     assumptions : dict of str to str
         What had to be assumed because nothing stated it, and what to do if that is wrong. It is empty by default.
+    mass_proxy : ndarray of shape (N,) or None
+        For galaxies, a number that rises with the mass of each one's halo, or NaN where it is missing. It is None by
+        default.
     """
 
     positions: np.ndarray
@@ -75,6 +78,7 @@ class Catalog:
     omega_m: float
     description: dict[str, str]
     assumptions: dict[str, str] = field(default_factory=dict)
+    mass_proxy: np.ndarray | None = None
 
 
 def _require_valid_arguments(
@@ -89,6 +93,8 @@ def _require_valid_arguments(
     if user.length_unit:
         require_choice("the unit of length", user.length_unit, UNITS)
     choices_of_mass = [bool(options.equal_masses), mass_file is not None, options.mass_column is not None]
+    if options.mass_proxy is not None and choices_of_mass.count(True) > 1:
+        raise InputError("--mass-proxy sets the masses. Leave out --masses and --mass-column.")
     if choices_of_mass.count(True) > 1:
         raise InputError("--masses, --mass-column and --equal-masses contradict each other. Give one of them.")
 
@@ -172,6 +178,7 @@ def read_catalog(
     mass_column: str | int | None = None,
     masses: FilePath | None = None,
     equal_masses: bool = False,
+    mass_proxy: str | int | None = None,
     dataset: str | None = None,
     types: Sequence[int] | None = None,
     hosts_only: bool = False,
@@ -218,6 +225,9 @@ def read_catalog(
         the masses come from the input itself.
     equal_masses : bool, default False
         Whether to ignore the file's masses. Give at most one of `mass_column`, `masses` and `equal_masses`.
+    mass_proxy : str or int, optional
+        The column of a table of galaxies to read as the catalogue's `mass_proxy`, by name or by number from 0. The
+        masses are then equal, and no other choice of them may be given. By default none is read.
     dataset : str, optional
         The table to read in an HDF5, ``.npz``, FITS, bigfile or Abacus input. The default is the format's usual table,
         or the one that has positions.
@@ -270,7 +280,8 @@ def read_catalog(
         dataset=dataset,
         types=types,
         hosts_only=bool(hosts_only),
-        equal_masses=equal_masses,
+        equal_masses=equal_masses or mass_proxy is not None,
+        mass_proxy=mass_proxy,
         velocities=velocities or to_redshift_space is not None,
         force=force,
     )
@@ -316,4 +327,5 @@ def read_catalog(
         omega_m=float(facts.omega_m.value),
         description=description,
         assumptions=assumptions_of(source, facts, rows),
+        mass_proxy=rows.get("proxy"),
     )

@@ -193,7 +193,7 @@ def read_rows(
                 keep = _take_marks(chunk, source, options.hosts_only, tally)
 
             first_row = row if row_in_file is None else row_in_file
-            for key in chunk:
+            for key in [key for key in chunk if key != "proxy"]:  # which may be missing
                 _require_valid(key, chunk[key], keep, path, first_row)
             if mass_file is not None:
                 chunk["mass"] = _masses_from(mass_file, row, row + count, total_rows)

@@ -18,7 +18,7 @@ from mak_mpi.io.units import Unit
 CHUNK_ROWS = 1 << 20
 DARK_MATTER_TYPE = 1
 
-# Keys: position, and where the file has them id, mass, velocity, is_host and keep (the rows that count at all).
+# Keys: position, and where the file has them id, mass, proxy, velocity, is_host and keep (the rows that count).
 Chunk = dict[str, np.ndarray]
 Reader = Callable[[int, int], Iterator[Chunk]]
 
@@ -35,6 +35,7 @@ class ReadOptions:
     equal_masses: bool = False
     velocities: bool = False
     force: bool = False
+    mass_proxy: str | int | None = None
 
 
 @dataclass

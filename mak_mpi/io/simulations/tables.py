@@ -19,7 +19,7 @@ from mak_mpi.io.tables.registry import open_table
 from mak_mpi.io.tables.table import TableQuery
 
 LARGEST_CHUNK_BYTES = 1 << 28  # of whole rows, for the formats that read them whole
-MEASURED_KEYS = ("position", "velocity", "mass")
+MEASURED_KEYS = ("position", "velocity", "mass", "proxy")
 
 Opener = Callable[[], AbstractContextManager[dict[str, Array]]]
 

@@ -33,6 +33,7 @@ from mak_mpi.survey.selection.mask import HealpixMask
 DEFAULT_RANDOMS_FACTOR = 20
 FKP_POWER = 10_000.0  # (Mpc/h)^3
 SHELLS = 500
+SURPLUS = 1.05  # a mock is drawn from a box that is a little denser than its densest part
 PROGRESS_REPORTS = 20
 FEWEST_COPIES_PER_REPORT = 100
 
@@ -59,6 +60,8 @@ class MockSurvey:
         The observer's position in the simulation's box.
     growth_rate : float
         The growth rate f at the simulation's epoch.
+    mass_proxy : numpy.ndarray of shape (N,), or None
+        That of the simulation's points, if they are `Galaxies` or another catalogue that has one.
     """
 
     data_positions: np.ndarray
@@ -70,6 +73,7 @@ class MockSurvey:
     observer: np.ndarray
     growth_rate: float
     _selection: SelectionFunction
+    mass_proxy: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -89,11 +93,11 @@ class MockPlan:
 
 
 class _Galaxies(NamedTuple):
-    """Their positions in redshift space and in real space, and the IDs of their points."""
+    """Their positions in redshift space and in real space, and the rows of their points."""
 
     observed: np.ndarray
     real: np.ndarray
-    ids: np.ndarray
+    rows: np.ndarray
 
 
 def selection_of_mock(mock: MockSurvey) -> SelectionFunction:
@@ -103,6 +107,16 @@ def selection_of_mock(mock: MockSurvey) -> SelectionFunction:
 def read_nz(path: Path, comm: Comm) -> tuple[np.ndarray, np.ndarray]:
     """Collective. The redshifts of a table of n(z), and its galaxies per (Mpc/h)^3."""
     return on_root(comm, lambda: read_function(path, "z and n in (h/Mpc)^3"))
+
+
+def highest_density(
+    zrange: Sequence[float], density: float | None, nz: str | PathLike[str] | None, comm: Comm
+) -> float | None:
+    """Collective. That of a survey with these arguments of `mock_survey`, or None if they state none."""
+    if nz is None:
+        return density
+    redshifts = np.linspace(*redshift_range(zrange), 2 * SHELLS)
+    return float(np.interp(redshifts, *read_nz(Path(nz), comm)).max())
 
 
 def _footprint(mask: Path | None, ra_range: Any, dec_range: Any, comm: Comm) -> Footprint:
@@ -215,14 +229,14 @@ def _seen_in_copy(plan: MockPlan, in_box: np.ndarray, steps: list[int], corner: 
         move_to_redshift_space(observed, velocities, RADIAL, background, simulation.redshift)
         is_seen = draws[is_candidate] < plan.selection.density_at(observed) / plan.available
         if is_seen.any():
-            yield _Galaxies(observed[is_seen], real[is_seen], simulation.ids[rows[is_seen]])
+            yield _Galaxies(observed[is_seen], real[is_seen], rows[is_seen])
 
 
 def _observed_galaxies(plan: MockPlan, copies: BoxCopies, comm: Comm) -> _Galaxies:
     """This rank's, from all the copies."""
     simulation = plan.simulation
     in_box = wrap(simulation.positions, simulation.boxsize)
-    parts = [_Galaxies(np.empty((0, 3)), np.empty((0, 3)), simulation.ids[:0])]
+    parts = [_Galaxies(np.empty((0, 3)), np.empty((0, 3)), np.empty(0, np.int64))]
     copies_per_report = max(FEWEST_COPIES_PER_REPORT, copies.count // PROGRESS_REPORTS)
     for number, steps in enumerate(copies, start=1):
         if copies.is_in_reach(steps):
@@ -254,7 +268,7 @@ def cut_mock(plan: MockPlan, randoms_factor: float, comm: Comm) -> MockSurvey:
     copies = _copies_to_observe(plan, comm)
     with fail_together(comm):
         galaxies = _observed_galaxies(plan, copies, comm)
-    if not comm.allreduce(len(galaxies.ids)):
+    if not comm.allreduce(len(galaxies.rows)):
         raise InputError("no galaxy falls in the survey. Widen it, or raise its density.")
 
     random_count = round(randoms_factor * selection.expected_count)
@@ -262,16 +276,18 @@ def cut_mock(plan: MockPlan, randoms_factor: float, comm: Comm) -> MockSurvey:
         randoms = _drawn_randoms(plan, *even_share(random_count, comm))
         random_weights = _weights_at(selection, randoms)
         galaxy_weights = _weights_at(selection, galaxies.observed)
+    mass_proxy = simulation.mass_proxy if isinstance(simulation, Catalog) else None
     return MockSurvey(
         data_positions=galaxies.observed,
         data_weights=galaxy_weights,
         randoms_positions=randoms,
         randoms_weights=random_weights,
         real_positions=galaxies.real,
-        ids=galaxies.ids,
+        ids=simulation.ids[galaxies.rows],
         observer=plan.observer,
         growth_rate=Background(simulation.omega_m).growth_rate(1 / (1 + simulation.redshift)),
         _selection=selection,
+        mass_proxy=None if mass_proxy is None else mass_proxy[galaxies.rows],
     )
 
 

@@ -37,7 +37,7 @@ def _new_catalog(folder: OutputFolder, name: str, distances: Distances) -> NewSk
 
 
 def _in_order_of_distance(mock: MockSurvey, comm: Comm) -> list[np.ndarray]:
-    """Collective. The positions, weights, IDs and true distances. Each rank gets a shell with about as many."""
+    """Collective. The positions, weights, IDs, true distances and any proxy. Each rank gets an equal shell."""
     probes = selection_of_mock(mock).draw(0, 0, PROBES_PER_RANK * comm.size)
     shell_edges = np.sort(distance_of(probes))[PROBES_PER_RANK::PROBES_PER_RANK]
     distance = distance_of(mock.data_positions)
@@ -45,12 +45,14 @@ def _in_order_of_distance(mock: MockSurvey, comm: Comm) -> list[np.ndarray]:
     order = np.argsort(route.forward(distance), kind="stable")
     del distance
     unsorted = [mock.data_positions, mock.data_weights, mock.ids, distance_of(mock.real_positions)]
+    if mock.mass_proxy is not None:
+        unsorted.append(mock.mass_proxy)
     return [np.take(route.forward(rows), order, axis=0) for rows in unsorted]
 
 
 def write_mock_galaxies(mock: MockSurvey, folder: OutputFolder, distances: Distances, comm: Comm) -> int:
     """Collective. Write them in order of distance, and return their number."""
-    positions, weights, ids, true_distance = _in_order_of_distance(mock, comm)
+    positions, weights, ids, true_distance, *proxy = _in_order_of_distance(mock, comm)
     catalog = _new_catalog(folder, GALAXIES, distances)
     counts = comm.allgather(len(ids))
 
@@ -60,6 +62,8 @@ def write_mock_galaxies(mock: MockSurvey, folder: OutputFolder, distances: Dista
             "ID": ids[start:stop].astype(np.int64),
             "Z_COSMO": distances.redshift(true_distance[start:stop]),
         }
+        if proxy:
+            others["MASS_PROXY"] = proxy[0][start:stop]
         return catalog.columns(positions[start:stop], others)
 
     def own_batches() -> Iterator[NumberedBatch]:
