@@ -125,20 +125,37 @@ class ArrayLayout:
             return None
         return self.positions(given)
 
+    def _one_per_row(self, given: Any, count: int, name: str) -> np.ndarray:
+        """What this rank has passed, as numbers. `name` is their plural."""
+        expected = count if self.mpiroot is None else self.comm.allreduce(count)
+        if not self._holds_rows:
+            given = None
+            expected = 0
+        with fail_together(self.comm):
+            values = as_floats([] if given is None else given, name)
+            if values.shape != (expected,):
+                raise InputError(f"there are {expected} positions but the {name} have shape {values.shape}.")
+        return values
+
+    def mass_proxy(self, given: Any, count: int) -> np.ndarray | None:
+        """Its values for the `count` rows that `positions` gave this rank, with NaN for masked ones."""
+        if not self.is_given(given):
+            return None
+        is_masked = np.ma.getmask(given) if np.ma.isMaskedArray(given) else getattr(given, "mask", False)
+        values = self._one_per_row(
+            quantities.split_unit(getattr(given, "unmasked", given))[0], count, "values of the mass proxy"
+        )
+        if self._holds_rows and not callable(is_masked):  # pandas has a method of that name
+            values = np.where(is_masked, np.nan, values)
+        return self._dealt_out(values)
+
     def weights(self, given: Any, count: int) -> np.ndarray:
         """The checked weights of the `count` rows that `positions` gave this rank. By default all are 1."""
         comm = self.comm
         if not self.is_given(given):
             return np.ones(count)
-        expected = count if self.mpiroot is None else comm.allreduce(count)
-        if not self._holds_rows:
-            given = None
-            expected = 0
-        require_unmasked(given, "weights", comm)
-        with fail_together(comm):
-            values = as_floats([] if given is None else given, "weights")
-            if values.shape != (expected,):
-                raise InputError(f"there are {expected} positions but the weights have shape {values.shape}.")
+        require_unmasked(given if self._holds_rows else None, "weights", comm)
+        values = self._one_per_row(given, count, "weights")
         require_rows(comm, np.isfinite(values), values, "a weight that is not finite")
         require_rows(comm, values >= 0, values, "a negative weight")
         return self._dealt_out(values)
