@@ -13,10 +13,11 @@ from truth import correlation_at
 
 import mak_mpi
 from mak_mpi import InputError, calibrate, read_calibration, reconstruct
-from mak_mpi.calibration.fit import K_NODES, fit_weights
+from mak_mpi.calibration.fit import fit_weights
 from mak_mpi.calibration.spectra import measure_spectra
 from mak_mpi.calibration.surveys import MockSettings, SurveySampler
 from mak_mpi.cosmology.growth import Background
+from mak_mpi.estimators.calibrated.weights import K_NODES
 from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.parallel.collective import on_root
 from mak_mpi.points import seeded
@@ -44,8 +45,11 @@ class KnownFeatures:
         mu2 = self.mesh.wavenumbers()[0] ** 2 * self.mesh.inverse_k_squared()
         return np.sqrt(self.mesh.k_squared()), mu2
 
-    def __iter__(self):
-        return iter(self.fields.items())
+    def usual_names(self):
+        return list(self.fields)
+
+    def named(self, names):
+        return ((name, self.fields[name]) for name in names)
 
 
 @pytest.mark.parametrize(("leftover", "tolerance"), [(0.02, 0.01), (0.3, 0.05)])
@@ -250,6 +254,7 @@ def test_a_mock_survey_gives_the_same_spectra_on_any_ranks(comm):
 def test_a_survey_writes_the_linear_field_under_its_window(tmp_path):
     selection = ["--zrange", 0.02, 0.06, "--dec-range", 20, 90, "--density", 4e-4, "--randoms-factor", 10, "-q"]
     fit = ["calibrate", *selection, "--bias", 1.5, "--redshift", 0, "--box", 360, "--ngrid", 40, "--boxes", 2]
+    fit += ["--galaxies", "poisson"]
     assert call(*fit, "--cellsize", 10, "-o", tmp_path / "a.json") == 0
     box = mak_mpi.simulate(boxsize=360, ngrid=40, seed=7, subsample=0.3, tracer_bias=1.5, steps=4)
     box.save(tmp_path / "sim.h5")

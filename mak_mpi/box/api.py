@@ -30,6 +30,7 @@ from mak_mpi.parallel.report import Timings
 from mak_mpi.parallel.rows import return_to_root, spread_evenly
 from mak_mpi.points.boxed import boxed_points
 from mak_mpi.points.checks import require_unmasked
+from mak_mpi.points.layouts import ArrayLayout
 from mak_mpi.transport.solver import DEFAULT_TOLERANCE
 
 
@@ -70,7 +71,7 @@ def _move_rows_to_root(result: Reconstruction, comm: Comm, mpiroot: int) -> None
     """Collective. Leave every row on that rank, with all the tracers before any dust."""
     is_dust = return_to_root(result.is_dust, comm, mpiroot)
     order = np.argsort(is_dust, kind="stable")
-    for name in ROW_ARRAYS:
+    for name in ROW_ARRAYS if result.proxy_score is None else (*ROW_ARRAYS, "proxy_score"):
         setattr(result, name, return_to_root(getattr(result, name), comm, mpiroot)[order])
 
 
@@ -79,6 +80,7 @@ def reconstruct(
     *,
     boxsize: ArrayLike,
     masses: ArrayLike | None = None,
+    mass_proxy: ArrayLike | None = None,
     ids: ArrayLike | None = None,
     nmesh: ArrayLike | None = None,
     mesh: bool = True,
@@ -117,6 +119,10 @@ def reconstruct(
     masses : array_like of shape (N,), optional
         The points' masses, which must be positive. By default they are equal. Their unit is free, except that it must
         be Msun/h for `dust` without a `mass_fraction`.
+    mass_proxy : array_like of shape (N,), optional
+        For galaxies, in place of `masses`: anything that rises with the mass of their halos, such as a stellar mass or
+        a luminosity. Only its order counts, and NaN or a masked value is a typical one. If galaxies that have more of
+        it do not cluster more strongly, it is left out with an `InputWarning`. By default there is none.
     ids : array_like of int, of shape (N,), optional
         The points' IDs, which are only copied to the result. By default they are the row numbers, over all ranks.
     nmesh : int or array_like of shape (3,), optional
@@ -136,8 +142,8 @@ def reconstruct(
         that. "calibrated" applies weights that were fitted to simulations, and follows the linear field best.
     calibration : Calibration, str or path, optional
         The weights for the estimator "calibrated", or their file. That becomes the default estimator, and their dust
-        the default dust. By default the weights that come with mak_mpi are used, which are for matter of equal masses
-        in real space.
+        the default dust. By default the weights that come with mak_mpi are used. Those are for galaxies if a `bias`
+        is given, and otherwise for matter of equal masses in real space.
     growth_rate : float, default 0
         The growth rate f. A value above 0 says that the positions are in redshift space along `los`.
     los : {"x", "y", "z"}, default "z"
@@ -146,8 +152,9 @@ def reconstruct(
         For tracers, such as halos, that hold only part of the matter: add points on a lattice that hold the rest.
         Uniform dust has equal masses, and smoothed dust follows the smoothed tracers. By default there is no dust.
     bias : float, optional
-        The linear bias of the mass-weighted tracers. Smoothed dust needs it. It is compared with that of a
-        `calibration`.
+        The linear bias of the tracers, weighted by their `masses` but not by a proxy. Smoothed dust needs it. With the
+        estimator "calibrated" it chooses the shipped weights for galaxies and their dust, or is compared with the bias
+        of a `calibration`.
     mass_fraction : float, optional
         With dust, the tracers' share of the matter, above 0 and at most 1. By default it follows from their `masses`.
     dust_points : int, optional
@@ -188,6 +195,7 @@ def reconstruct(
         estimator = implied_estimator(None, weights) or DEFAULT_ESTIMATOR
     dust_settings = dust_beside(
         weights,
+        estimator,
         comm,
         dust=dust,
         bias=bias,
@@ -204,6 +212,7 @@ def reconstruct(
     )
     points, point_masses, box = boxed_points(positions, masses, boxsize, comm, mpiroot, check_box)
     point_ids = _checked_ids(ids, len(points), comm, mpiroot)
+    proxy_values = ArrayLayout("pos", comm, mpiroot).mass_proxy(mass_proxy, len(points))
 
     # The result keeps these arrays, so they must not be the caller's.
     points = points.copy()
@@ -217,7 +226,7 @@ def reconstruct(
         petsc_options=petsc_options,
         checkpoint=None if checkpoint is None else Path(checkpoint),
     )
-    result = run_job(job, Particles(points, point_masses, point_ids), comm, Timings())
+    result = run_job(job, Particles(points, point_masses, point_ids), comm, Timings(), proxy_values)
     if mpiroot is not None:
         _move_rows_to_root(result, comm, mpiroot)
     return result

@@ -75,6 +75,8 @@ def require_move_declared(axis: str | None, settings: BoxSettings, calibration: 
             f"{moved}, but only --growth-rate has them reconstructed in redshift space. "
             f"Give it too: the calibration is for {fitted_rate:.3g}."
         )
+    if calibration is None and settings.are_for_galaxies:
+        raise InputError(f"{moved}, but only --growth-rate has them reconstructed in redshift space. Give it too.")
     raise InputError(f"the weights are for real space, but {moved} to redshift space. {SPACE_REMEDY}.")
 
 
@@ -96,9 +98,11 @@ def _require_fitted_bias(weights: FeatureWeights, bias: float, names_dust: bool,
     warn_user(comm, doubt)
 
 
-def dust_beside(calibration: Calibration | None, comm: Comm, **given: Any) -> DustSettings:
+def dust_beside(calibration: Calibration | None, estimator: str, comm: Comm, **given: Any) -> DustSettings:
     """Collective. The user's options of the dust, checked. Any that `calibrate` took may be given again, and alone."""
     if calibration is None:
+        if estimator == CALIBRATED and given["bias"] is not None:  # which asks for the shipped weights for galaxies
+            given["dust"] = given["dust"] or "uniform"
         return DustSettings(**given)
     weights = weights_of(calibration)
     fitted = weights.conditions

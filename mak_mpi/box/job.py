@@ -14,15 +14,24 @@ import numpy as np
 from mak_mpi._kernels import instruction_set
 from mak_mpi.box.conditions import require_move_declared, with_dust_of
 from mak_mpi.box.dust import dust_count
+from mak_mpi.box.galaxies import with_galaxy_dust, with_proxy_masses
 from mak_mpi.box.particles import Particles
 from mak_mpi.box.resources import file_bytes, reconstruction_bytes
-from mak_mpi.box.result import Reconstruction, cells_of, comm_of, is_result_of, solved_result, tracers_of
+from mak_mpi.box.result import (
+    PROXY_STRENGTH,
+    Reconstruction,
+    cells_of,
+    comm_of,
+    is_result_of,
+    solved_result,
+    tracers_of,
+)
 from mak_mpi.box.settings import BoxSettings
 from mak_mpi.box.stages import add_dust, analytic_field, choose_estimator, output_mesh, pose_transport, solve_posed
 from mak_mpi.cosmology.redshift_space import MOVED_ALONG
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.calibration import Calibration
-from mak_mpi.estimators.calibrated.estimator import unless_shipped
+from mak_mpi.estimators.calibrated.estimator import NO_PROXY_WEIGHTS, unless_shipped
 from mak_mpi.io.outputs.atomic import require_writable
 from mak_mpi.io.outputs.checkpoint import Checkpoint, box_fingerprint
 from mak_mpi.io.outputs.checksums import require_intact
@@ -190,6 +199,9 @@ def _run_stages(
 
     result = solved_result(particles, len(tracers), transport, box, settings, fingerprint, comm)
     result.statistics = _statistics(transport, cell_count, comm)
+    if particles.proxy is not None:
+        result.proxy_score = particles.proxy.scores
+        result.statistics[PROXY_STRENGTH] = particles.proxy.strength
     result.delta = delta
     result.calibration = job.calibration
     if wants_calibrated_field:
@@ -202,14 +214,23 @@ def _run_stages(
     return result
 
 
-def run_job(job: BoxJob, tracers: Particles, comm: Comm, clock: Timings) -> Reconstruction:
+def run_job(
+    job: BoxJob, tracers: Particles, comm: Comm, clock: Timings, mass_proxy: np.ndarray | None = None
+) -> Reconstruction:
     """Collective. Reconstruct these tracers, and write the result if the job has an output.
 
     The result may share the tracers' arrays. A job that has an output and resumes may raise AlreadyFinished.
     """
+    if mass_proxy is not None:
+        if job.calibration is not None:
+            raise InputError(NO_PROXY_WEIGHTS)
+        with clock.phase("checks"):
+            tracers = with_proxy_masses(tracers, mass_proxy, job.box, job.settings.mesh.fft, comm)
     if job.calibration is not None:
         _require_calibrated(job.settings)
         job = replace(job, settings=with_dust_of(job.calibration, job.settings, job.box, comm))
+    elif job.settings.are_for_galaxies:
+        job = replace(job, settings=with_galaxy_dust(tracers, job.box, job.settings, comm))
 
     with clock.phase("checkpoints"):
         fingerprint = box_fingerprint(

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mak_mpi.estimators.mass_proxy import MassProxy
+
 
 @dataclass(frozen=True)
 class Particles:
@@ -17,11 +19,14 @@ class Particles:
         Of shape (N,), or None if all are equal.
     ids
         Of shape (N,).
+    proxy
+        The mass proxy that the masses came from, if they did.
     """
 
     positions: np.ndarray
     masses: np.ndarray | None
     ids: np.ndarray
+    proxy: MassProxy | None = None
 
     def __len__(self) -> int:
         return len(self.ids)

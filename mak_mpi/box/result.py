@@ -17,6 +17,7 @@ from mak_mpi.box.settings import BoxSettings, RedshiftSpace
 from mak_mpi.estimators.calibrated.calibration import Calibration, as_text, from_document
 from mak_mpi.estimators.calibrated.estimator import unless_shipped
 from mak_mpi.estimators.calibrated.features import Cells
+from mak_mpi.estimators.mass_proxy import MassProxy
 from mak_mpi.io.hdf5 import open_hdf5
 from mak_mpi.io.outputs.checksums import require_intact
 from mak_mpi.io.outputs.hdf5_output import write_hdf5
@@ -46,6 +47,7 @@ NOT_STATISTICS = (
     "versions",
     "calibration",
 )
+PROXY_STRENGTH = "proxy_strength"  # among the statistics
 LIBRARIES = ("numpy", "scipy", "h5py", "mpi4py", "petsc4py")
 
 
@@ -101,6 +103,9 @@ class Reconstruction:
         How the command line understood its input file, with the source of each fact. It is empty for arrays.
     calibration : Calibration or None
         The weights of the calibrated estimator, or None with another estimator.
+    proxy_score : numpy.ndarray of shape (N,), or None
+        If a mass proxy has set the masses, each galaxy's place in its order, as a standard normal number. It is NaN for
+        dust and for missing values. The statistic "proxy_strength" is the share by which the bias rises per unit of it.
     """
 
     id: np.ndarray
@@ -120,6 +125,7 @@ class Reconstruction:
     _comm: Comm
     input: dict[str, str] = field(default_factory=dict)
     calibration: Calibration | None = None
+    proxy_score: np.ndarray | None = None
 
     @property
     def protohalo_position(self) -> np.ndarray:
@@ -139,6 +145,8 @@ class Reconstruction:
             names += ["is_dust", "protohalo_position"]
         if self.settings["growth_rate"]:
             names.append("real_position")
+        if self.proxy_score is not None:
+            names.append("proxy_score")
         tracer_count = _tracer_count(self)
         return {f"particles/{name}": np.split(getattr(self, name), [tracer_count]) for name in names}
 
@@ -213,10 +221,16 @@ def comm_of(result: Reconstruction) -> Comm:
     return result._comm
 
 
+def _proxy_of(result: Reconstruction, rows: slice) -> MassProxy | None:
+    if result.proxy_score is None:
+        return None
+    return MassProxy(result.proxy_score[rows], float(result.statistics[PROXY_STRENGTH]))
+
+
 def tracers_of(result: Reconstruction) -> Particles:
     """This rank's rows without the dust, as views."""
-    count = _tracer_count(result)
-    return Particles(result.position[:count], result.mass[:count], result.id[:count])
+    rows = slice(_tracer_count(result))
+    return Particles(result.position[rows], result.mass[rows], result.id[rows], _proxy_of(result, rows))
 
 
 def cells_of(result: Reconstruction) -> Cells:
@@ -229,6 +243,7 @@ def cells_of(result: Reconstruction) -> Cells:
         box=result.boxsize,
         distortion=_distortion_of(result),
         comm=result._comm,
+        proxy=_proxy_of(result, slice(None)),
     )
 
 
@@ -261,6 +276,8 @@ def _read_without_mesh(file: "h5py.File", path: Path, comm: Comm) -> Reconstruct
         rows["is_dust"] = particles["is_dust"][start:stop]
     else:
         rows["is_dust"] = np.zeros(stop - start, bool)
+    if "proxy_score" in particles:
+        rows["proxy_score"] = particles["proxy_score"][start:stop]
 
     attributes = dict(file.attrs)
     return Reconstruction(

@@ -179,6 +179,11 @@ class BoxSettings:
         return {"tol": self.tol} | asdict(self.epoch) | asdict(self.space) | asdict(self.dust) | asdict(self.mesh)
 
     @property
+    def are_for_galaxies(self) -> bool:
+        """Whether the shipped weights would be those for galaxies. Uniform dust has no other use for a bias."""
+        return self.mesh.is_calibrated and self.dust.dust == "uniform" and self.dust.bias is not None
+
+    @property
     def growth(self) -> float:
         """The growth factor at the output's redshift, over that at the input's."""
         return self.epoch.growth_to(self.mesh.redshift_out)

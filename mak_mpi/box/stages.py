@@ -12,6 +12,7 @@ import numpy as np
 
 from mak_mpi.box.conditions import box_conditions
 from mak_mpi.box.dust import make_dust
+from mak_mpi.box.galaxies import galaxy_calibration
 from mak_mpi.box.particles import Particles
 from mak_mpi.box.settings import BoxSettings, MeshSettings, RedshiftSpace
 from mak_mpi.estimators.analytic import estimate_density
@@ -30,6 +31,8 @@ def choose_estimator(
 ) -> CalibratedEstimator:
     """Collective. The calibration, or else the shipped weights. They are refused unless they suit the tracers."""
     conditions = box_conditions(tracers, box, settings, comm)
+    if calibration is None and settings.are_for_galaxies:
+        calibration = galaxy_calibration(tracers, box, settings, conditions, comm)
     estimator = CalibratedEstimator(calibration, conditions, comm)
     estimator.require_space(tracers.positions, tracers.masses, box, settings.space.los)
     estimator.require_clustering(tracers.positions, tracers.masses, box)
@@ -41,10 +44,14 @@ def add_dust(tracers: Particles, box: np.ndarray, settings: BoxSettings, comm: C
     dust = make_dust(tracers, box, settings, comm)
     if dust is None:
         return tracers
+    proxy = tracers.proxy
+    if proxy is not None:
+        proxy = proxy.with_scores(np.concatenate([proxy.scores, np.full(len(dust), np.nan)]))
     return Particles(
         positions=np.concatenate([tracers.positions, dust.positions]),
         masses=np.concatenate([tracers.masses_or_ones(), dust.masses_or_ones()]),
         ids=np.concatenate([tracers.ids, dust.ids]),
+        proxy=proxy,
     )
 
 

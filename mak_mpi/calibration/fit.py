@@ -32,10 +32,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from mak_mpi.calibration.spectra import BinnedSpectra
-from mak_mpi.estimators.calibrated.weights import ANGLE_NODES, TAPER, smoothstep
-
-# Where the weights are tabulated.
-K_NODES = np.concatenate([np.geomspace(0.03, 1, 24)[:-1], np.linspace(1, 4.75, 26)])
+from mak_mpi.estimators.calibrated.weights import ANGLE_NODES, K_NODES, TAPER, smoothstep
 
 DEGREE = 3
 KNOT_STEP = 0.6  # about; in _spline_coordinate

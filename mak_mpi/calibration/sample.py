@@ -7,14 +7,14 @@ from operator import add
 
 import numpy as np
 
-from mak_mpi.calibration.fit import K_NODES, fit_weights
-from mak_mpi.calibration.spectra import FARTHEST_K, BinnedSpectra, measure_spectra
+from mak_mpi.calibration.fit import fit_weights
+from mak_mpi.calibration.spectra import BinnedSpectra, measure_spectra
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.anisotropy import Quadrupole
 from mak_mpi.estimators.calibrated.conditions import Conditions
-from mak_mpi.estimators.calibrated.features import Features
+from mak_mpi.estimators.calibrated.features import FARTHEST_K, Features
 from mak_mpi.estimators.calibrated.weighted_sum import calibrated_modes
-from mak_mpi.estimators.calibrated.weights import FeatureWeights, rounded
+from mak_mpi.estimators.calibrated.weights import K_NODES, FeatureWeights, rounded
 from mak_mpi.mesh.field import Field, mesh_of
 from mak_mpi.mesh.spectra import cross_power
 

@@ -3,15 +3,15 @@
 Wavenumbers here are times the features' spacing.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 
-from mak_mpi.estimators.calibrated.features import Features
+from mak_mpi.estimators.calibrated.features import FARTHEST_K, Features
 from mak_mpi.mesh.spectra import multiplicity
 from mak_mpi.parallel.collective import reduce_array
 
-FARTHEST_K = 4.0  # the features' Nyquist frequency is 4.7
 K_EDGES = np.geomspace(1e-3, FARTHEST_K, 130)
 ANGLE_BINS = 6  # of equal width in |mu|
 BIN_COUNT = (len(K_EDGES) - 1) * ANGLE_BINS
@@ -75,8 +75,13 @@ def _summed_products(fields: list[np.ndarray], bins: np.ndarray, counts: np.ndar
     return products
 
 
-def measure_spectra(features: Features, truth: np.ndarray, nyquist: float) -> BinnedSpectra:
-    """Collective. `truth` has modes on the features' mesh, and came from one with this Nyquist frequency in h/Mpc."""
+def measure_spectra(
+    features: Features, truth: np.ndarray, nyquist: float, names: Collection[str] = ()
+) -> BinnedSpectra:
+    """Collective. `truth` has modes on the features' mesh, and came from one with this Nyquist frequency in h/Mpc.
+
+    The features are those of these `names`, or by default the usual ones.
+    """
     mesh = features.mesh
     k, mu2 = features.wavenumbers()
     k = k * features.spacing
@@ -84,7 +89,7 @@ def measure_spectra(features: Features, truth: np.ndarray, nyquist: float) -> Bi
     used, bins = _modes_by_bin(k, mu2, reach)
     counts = np.broadcast_to(multiplicity(mesh), k.shape).flat[used]
 
-    by_name = {name: modes.flat[used] for name, modes in features}
+    by_name = {name: modes.flat[used] for name, modes in features.named(names or features.usual_names())}
     products = _summed_products([*by_name.values(), truth.flat[used]], bins, counts, mesh.boxsize.prod())
 
     def summed(values: np.ndarray) -> np.ndarray:

@@ -135,6 +135,11 @@ def add_mesh(parser: Any, default: str = "about one voxel per point") -> None:
     add_fft(parser)
 
 
+def add_mass_proxy(parser: Any) -> None:
+    meaning = "a column of the galaxies that rises with their halos' masses, such as a stellar mass or a luminosity"
+    parser.add_argument("--mass-proxy", metavar="COLUMN", help=meaning)
+
+
 def add_fft(parser: Any) -> None:
     meaning = "the library for Fourier transforms (default: %(default)s)"
     parser.add_argument("--fft", choices=BACKENDS, default=DEFAULT_BACKEND, help=meaning)
@@ -256,6 +261,7 @@ def read_input(
         boxsize=arguments.box,
         velocities=velocities,
         check_box=check_box,
+        mass_proxy=getattr(arguments, "mass_proxy", None),
         mpicomm=comm,
         **given(arguments, *INPUT_OPTIONS),
     )

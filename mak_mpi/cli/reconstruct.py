@@ -9,6 +9,7 @@ from mak_mpi.box.conditions import dust_beside, implied_estimator, require_move_
 from mak_mpi.box.job import AlreadyFinished, BoxJob, ResultFile, run_job
 from mak_mpi.box.particles import Particles
 from mak_mpi.box.settings import (
+    CALIBRATED,
     DEFAULT_ESTIMATOR,
     DUST_MODELS,
     ESTIMATORS,
@@ -53,15 +54,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     mesh.add_argument("--no-mesh", action="store_true", help="write only the particles")
     options.add_redshift_space(parser.add_argument_group("redshift space"))
     tracers = parser.add_argument_group("biased tracers")
-    add_dust_arguments(tracers, "of the mass-weighted tracers, for smoothed dust", "from their masses")
+    bias_help = "of the tracers: for smoothed dust, or with --estimator calibrated for the shipped weights for galaxies"
+    add_dust_arguments(tracers, bias_help, "from their masses")
+    options.add_mass_proxy(tracers)
 
 
 def _settings_before_reading(arguments: argparse.Namespace, calibration: Calibration | None, comm: Comm) -> BoxSettings:
     """Collective. What can be checked before the input is read: all but its epoch, its axis and the mesh."""
     space = RedshiftSpace(**options.given(arguments, "growth_rate"))
     options.require_one_line_of_sight(arguments, arguments.to_redshift_space)
+    estimator = implied_estimator(arguments.estimator, calibration) or DEFAULT_ESTIMATOR
     dust = dust_beside(
         calibration,
+        estimator,
         comm,
         dust=arguments.dust,
         bias=arguments.bias,
@@ -72,7 +77,7 @@ def _settings_before_reading(arguments: argparse.Namespace, calibration: Calibra
     mesh = MeshSettings(
         mesh=False,
         nmesh=arguments.nmesh,
-        estimator=implied_estimator(arguments.estimator, calibration) or DEFAULT_ESTIMATOR,
+        estimator=estimator,
         **options.given(arguments, "redshift_out", "fft"),
     )
     return BoxSettings(space=space, dust=dust, mesh=mesh, **options.given(arguments, "tol"))
@@ -91,7 +96,7 @@ def _reserve_files(arguments: argparse.Namespace, checkpoint: Path, comm: Comm) 
 def _facts_used(arguments: argparse.Namespace) -> list[str]:
     """Those of the input's facts on which the result depends. The user is told if they were only assumed."""
     facts: list[str] = []
-    if not arguments.no_mesh:
+    if not arguments.no_mesh or (arguments.estimator == CALIBRATED and arguments.bias):
         facts += options.COSMOLOGY
     if arguments.dust and arguments.mass_fraction is None:
         facts += ["Omega_m", "mass unit"]
@@ -148,7 +153,8 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
         memory_remedy="--subsample or a smaller --nmesh",
     )
     try:
-        result = run_job(job, Particles(catalog.positions, catalog.masses, catalog.ids), comm, clock)
+        tracers = Particles(catalog.positions, catalog.masses, catalog.ids)
+        result = run_job(job, tracers, comm, clock, catalog.mass_proxy)
     except AlreadyFinished:
         log(comm, f"{arguments.output} is already this run's finished result")
         return

@@ -11,8 +11,8 @@ soundness.py     checks that a file's weights are whole
 conditions.py    says which points a set of weights suits
 anisotropy.py    tells from the points whether they are in redshift space
 verdict.py       judges weights by how they did on the simulation that was left out
-doubts.py        warns the user
-shipped.py       gives the weights that come with mak_mpi
+shipped.py       gives the weights for matter that come with mak_mpi
+galaxy_weights.py  gives those for galaxies
 weighted_sum.py  forms the sum
 estimator.py     chooses weights for a job, and gives its field
 """

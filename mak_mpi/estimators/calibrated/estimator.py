@@ -19,7 +19,11 @@ from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log, warn_user
 
 SHIPPED = "shipped weights"  # how their origin begins, in stored results too
-SPACE_REMEDY = "Give points in real space, or fit weights with calibrate --to-redshift-space and give --growth-rate"
+SPACE_REMEDY = (
+    "Give points in real space, or give --growth-rate: for galaxies with --bias, and for matter with weights from "
+    "calibrate --to-redshift-space"
+)
+NO_PROXY_WEIGHTS = "only the shipped weights take a mass proxy. Leave out the calibration or the proxy."
 # Points may cluster more or less strongly than the weights expect by this factor, and by this many errors more.
 CLUSTERING_FACTOR = 1.3
 CLUSTERING_ERRORS = 3
@@ -95,10 +99,12 @@ class CalibratedEstimator:
         ratio = measured.amplitude / nearest_expected
         factor = max(ratio, 1 / max(ratio, 1e-9))  # a perfect lattice has a ratio of 0
         if factor > CLUSTERING_FACTOR * (1 + CLUSTERING_ERRORS * measured.relative_error):
+            advice = " If they are galaxies, give their --bias." if self._given is None else ""
+            facts = "--redshift" if self._candidates[0].tracer_bias in (None, 1) else "--redshift and --bias"
             raise InputError(
                 f"these points cluster {ratio:.2f} times as strongly as those that the weights are for, at redshift "
-                f"{self._found.redshift:.3g}. Check --redshift. If it is right, they are other tracers or of another "
-                f"universe. {REMEDY}."
+                f"{self._found.redshift:.3g}. Check {facts}. Otherwise they are other tracers or of another "
+                f"universe. {REMEDY}.{advice}"
             )
 
     def require_space(self, positions: np.ndarray, masses: np.ndarray | None, box: np.ndarray, los: str) -> None:

@@ -16,6 +16,9 @@ through its *convergence*, which is minus its divergence. With rho for today's d
     stream squared      the square of the stream's length
     dispersion          the mean of that square around x, which measures the halo that the point is in
     tracers             the density of the centroids that are not dust; only where there is dust
+    excess tracers      that, less the share of the matter that tracers are expected to hold at x; only in a survey
+    proxy               the galaxies' scores u of a mass proxy (../mass_proxy.py), each over the mass that it gave
+    proxy squared       the same for u^2 - 1
 
 They are made on a mesh of their own, so they do not depend on the mesh that the user wants. Their radii, and the
 lengths that they square, are in mean spacings.
@@ -24,12 +27,13 @@ Calibration files hold weights for these definitions. To change one, add a featu
 soundness.py must not require of older files.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from mak_mpi.estimators.mass_proxy import MassProxy
 from mak_mpi.mesh.field import Field, modes_on
 from mak_mpi.mesh.mesh import Mesh, default_nmesh
 from mak_mpi.mesh.painting import INTERLACING_SHIFT, Stencil, interlaced
@@ -37,6 +41,9 @@ from mak_mpi.mesh.tides import second_invariant
 from mak_mpi.parallel.collective import Comm, reduce_array
 
 TRACERS = "tracers"  # the one feature that needs dust
+EXCESS_TRACERS = "excess tracers"
+PROXY_FEATURES = ("proxy", "proxy squared")
+OPTIONAL_FEATURES = (EXCESS_TRACERS, *PROXY_FEATURES)
 FEATURES = (
     "divergence",
     "shape",
@@ -48,8 +55,10 @@ FEATURES = (
     "stream squared",
     "dispersion",
     TRACERS,
+    *OPTIONAL_FEATURES,
 )
 VOXELS_PER_SPACING = 1.5
+FARTHEST_K = 4.0  # times the spacing, up to which the features are used; their Nyquist frequency is 4.7
 WINDOW = "tsc"
 STEP = 2e-3  # of the finite differences: a compromise between their second order and single precision
 LEAST_DENSITY = 1e-3  # of the mean, so that it can be divided by
@@ -85,6 +94,10 @@ class Cells:
         What redshift space multiplies displacements by, along each axis.
     survey_window
         In a survey, the field that the features are multiplied by.
+    expected_share
+        In a survey, of shape (N,): the share of the matter that unclustered galaxies would hold at each point.
+    proxy
+        The galaxies' mass proxy, with a score for each of the N rows.
     """
 
     position: np.ndarray
@@ -95,6 +108,8 @@ class Cells:
     distortion: np.ndarray
     comm: Comm
     survey_window: Field | None = None
+    expected_share: np.ndarray | None = None
+    proxy: MassProxy | None = None
 
 
 class _InterlacedStencils(NamedTuple):
@@ -110,9 +125,7 @@ def feature_nmesh(box: np.ndarray, spacing: float) -> tuple[int, ...]:
 
 
 class Features:
-    """Iterating gives each feature's name and Fourier modes, one at a time to save memory.
-
-    Making them and iterating are collective.
+    """`named` gives features and their Fourier modes, one at a time to save memory. All of this is collective.
 
     Attributes
     ----------
@@ -240,16 +253,35 @@ class Features:
         nearby = self.mesh.backward(self._smoothed(nearby, DISPERSION_RADIUS))
         yield "dispersion", self._painted(today.read(nearby) / self._density_today(DISPERSION_RADIUS))
 
-    def _without_window(self) -> NamedModes:
+    def _tracer_features(self, names: Collection[str]) -> NamedModes:
+        cells = self._cells
+        if TRACERS in names:
+            yield TRACERS, self._painted(~cells.is_dust)
+        if EXCESS_TRACERS in names and cells.expected_share is not None:
+            yield EXCESS_TRACERS, self._painted(~cells.is_dust - cells.expected_share)
+        if cells.proxy is not None:
+            scores = cells.proxy.scores
+            for name, values in zip(PROXY_FEATURES, (scores, scores**2 - 1), strict=True):
+                yield name, self._painted(np.nan_to_num(values) / cells.proxy.masses)
+
+    def _without_window(self, names: Collection[str]) -> NamedModes:
+        """At least the features of these names. Those that share their work come together."""
         yield "divergence", self._theta
         yield "shape", self._shape
-        yield from self._product_features()
+        if "second order" in names or "divergence x shape" in names:
+            yield from self._product_features()
         density = np.maximum(self._today.read(self._density), LEAST_DENSITY)
-        yield from self._density_features(density)
-        yield from self._stream_features(density)
-        dust_count = self.mesh.comm.allreduce(int(self._cells.is_dust.sum()))
-        if dust_count > 0:
-            yield TRACERS, self._painted(~self._cells.is_dust)
+        if "log density" in names or "density gradient" in names:
+            yield from self._density_features(density)
+        if "stream" in names or "stream squared" in names or "dispersion" in names:
+            yield from self._stream_features(density)
+        yield from self._tracer_features(names)
+
+    def usual_names(self) -> list[str]:
+        """Collective. Those that a calibration has for such cells."""
+        has_dust = self.mesh.comm.allreduce(int(self._cells.is_dust.sum())) > 0
+        names = [name for name in FEATURES if name not in OPTIONAL_FEATURES and (has_dust or name != TRACERS)]
+        return names if self._cells.proxy is None else [*names, *PROXY_FEATURES]
 
     def under_window(self, modes: np.ndarray) -> np.ndarray:
         """Collective. The modes of a field times the survey's window. In a box they stay as they are."""
@@ -257,10 +289,11 @@ class Features:
             return modes
         return self.mesh.forward(self.mesh.backward(modes) * self._survey_window)
 
-    def __iter__(self) -> NamedModes:
-        for name, modes in self._without_window():
+    def named(self, names: Collection[str]) -> NamedModes:
+        for name, modes in self._without_window(names):
             assert name in FEATURES, f"add {name} to FEATURES, or files with its weights will not open"
-            yield name, self.under_window(modes)
+            if name in names:
+                yield name, self.under_window(modes)
 
     def wavenumbers(self) -> tuple[np.ndarray, np.ndarray]:
         """Of each mode: k, and mu^2 about the line of sight, which is 0 in real space."""

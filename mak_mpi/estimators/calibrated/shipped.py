@@ -60,7 +60,7 @@ def _interpolated(nodes: list[FeatureWeights], found: Conditions) -> FeatureWeig
     grid = [node.conditions for node in nodes]
     mismatch = _mismatch(grid, found)
     if mismatch:
-        raise InputError(f"the shipped weights are {mismatch}. {REMEDY}.")
+        raise InputError(f"the shipped weights are {mismatch}. {REMEDY}. If these are galaxies, give their --bias.")
     shares = _spline_shares(np.log([node.spacing for node in grid]), np.log(found.spacing))
     shares *= _spline_shares(np.array([node.growth for node in grid]), found.growth)
     weights = blended(nodes, shares.tolist(), found.spacing)

@@ -11,7 +11,7 @@ import numpy as np
 from mak_mpi.checks import require_choice, require_number
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.conditions import Conditions
-from mak_mpi.estimators.calibrated.features import FEATURES, TRACERS
+from mak_mpi.estimators.calibrated.features import FEATURES, OPTIONAL_FEATURES, TRACERS
 from mak_mpi.estimators.calibrated.verdict import REPORT_COLUMNS
 from mak_mpi.estimators.calibrated.weights import ANGLE_NODES, FeatureWeights
 
@@ -58,7 +58,8 @@ def _require_all_features(weights: FeatureWeights) -> None:
     conditions = weights.conditions
     has_dust = conditions.is_survey or conditions.dust is not None
     for name in FEATURES:
-        if name not in weights.tables and (has_dust or name != TRACERS):
+        is_needed = name not in OPTIONAL_FEATURES and (has_dust or name != TRACERS)
+        if is_needed and name not in weights.tables:
             raise InputError(f"it lacks the weights of the feature {name!r}.")
     depends_on_angle = conditions.growth_rate > 0 and not conditions.is_survey
     expected_rows = ANGLE_NODES if depends_on_angle else 1

@@ -6,7 +6,7 @@ from mak_mpi.estimators.calibrated.features import Features
 from mak_mpi.estimators.calibrated.weights import FeatureWeights
 
 
-def _interpolated(nodes: np.ndarray, table: np.ndarray, k: np.ndarray, mu2: np.ndarray) -> np.ndarray:
+def weight_at_modes(nodes: np.ndarray, table: np.ndarray, k: np.ndarray, mu2: np.ndarray) -> np.ndarray:
     """One feature's weight at each mode: linear between the table's nodes in k and in mu^2, and 0 beyond the last k."""
     if len(table) == 1:
         return np.interp(k, nodes, table[0], right=0).astype(np.float32)
@@ -22,8 +22,7 @@ def calibrated_modes(features: Features, weights: FeatureWeights) -> np.ndarray:
     """Collective. The linear field at the input's epoch, on the features' mesh."""
     k, mu2 = features.wavenumbers()
     total = np.zeros(k.shape, np.complex64)
-    for name, modes in features:
-        if name in weights.tables:
-            total += modes * _interpolated(weights.k, weights.tables[name], k, mu2)
+    for name, modes in features.named(weights.tables):
+        total += modes * weight_at_modes(weights.k, weights.tables[name], k, mu2)
     total[k == 0] = 0
     return total

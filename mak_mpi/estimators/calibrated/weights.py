@@ -10,6 +10,8 @@ from mak_mpi.estimators.calibrated.anisotropy import Quadrupole
 from mak_mpi.estimators.calibrated.conditions import Conditions
 
 DIGITS = 5
+# Where a fit tabulates its weights, in k times the features' spacing.
+K_NODES = np.concatenate([np.geomspace(0.03, 1, 24)[:-1], np.linspace(1, 4.75, 26)])
 ANGLE_NODES = 5  # the rows of a table in redshift space
 TAPER = 1.18  # beyond the true field's last mode, the weights fall to 0 over this factor
 
