@@ -6,6 +6,7 @@ from pathlib import Path
 
 import h5py
 
+from mak_mpi.bao.forecast import Forecast, forecast_errors
 from mak_mpi.cli import options
 from mak_mpi.cosmology.redshift_space import MOVED_ALONG
 from mak_mpi.errors import InputError
@@ -13,6 +14,7 @@ from mak_mpi.io.hdf5 import open_hdf5
 from mak_mpi.io.outputs.atomic import write_text
 from mak_mpi.io.outputs.reading import holds_mesh, read_field
 from mak_mpi.io.outputs.spectra import table_text
+from mak_mpi.io.simulations.formats.own_catalog import KINDS
 from mak_mpi.io.simulations.read import Catalog, read_catalog
 from mak_mpi.mesh.field import Field
 from mak_mpi.mesh.mesh import Mesh, default_nmesh
@@ -33,14 +35,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--use",
         choices=("mesh", "particles"),
-        help="what to measure in a file that has both (default: a snapshot's particles, and any other file's mesh)",
+        help="what to measure in a file that has both (default: a simulation's points, and any other file's mesh)",
     )
     add(
         "--cross",
         type=Path,
         metavar="FILE",
         help="compare with this file's mesh, or else its points: adds the cross-spectrum, the correlation r(k) and "
-        "the propagator",
+        "the propagator. A mesh is taken for the linear field, and gives a forecast of the BAO errors",
     )
     add("--xi", action="store_true", help="measure the correlation function instead")
     add("--plot", type=Path, metavar="PICTURE", help="also draw the result in this file")
@@ -72,13 +74,13 @@ def _painted(catalog: Catalog, arguments: argparse.Namespace, comm: Comm) -> Fie
 
 
 def _mesh_is_meant(path: Path) -> bool:
-    """Whether it is, if --use does not say. A snapshot's mesh is only the linear field that it started from."""
+    """Whether it is, if --use does not say. A simulation's mesh is only the linear field that it started from."""
     if not holds_mesh(path):
         return False
     if not h5py.is_hdf5(path):
         return True
     with open_hdf5(path) as file:
-        return file.attrs.get("kind") != "snapshot"
+        return file.attrs.get("kind") not in ("snapshot", *KINDS.values())
 
 
 def _input_field(arguments: argparse.Namespace, comm: Comm) -> tuple[Field, str | None]:
@@ -127,6 +129,15 @@ def _report_spectrum(spectrum: PowerSpectrum, arguments: argparse.Namespace) -> 
         plot_spectra({arguments.input.name: spectrum}, arguments.plot)
 
 
+def _report_forecast(forecast: Forecast, arguments: argparse.Namespace, comm: Comm) -> None:
+    """As a comment, so that a table which is printed can still be read."""
+    line = (
+        f"forecast BAO errors for 1 (Gpc/h)^3, from k < {forecast.reach:.2f} h/Mpc: "
+        f"alpha_iso {100 * forecast.alpha_iso:.3f}%, alpha_ap {100 * forecast.alpha_ap:.3f}%"
+    )
+    log(comm, line if arguments.output else f"# {line}")
+
+
 def run(arguments: argparse.Namespace, comm: Comm) -> None:
     inputs = [arguments.input, arguments.cross, arguments.masses]
     options.check_output(arguments, comm, inputs)
@@ -145,3 +156,5 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
         bins = options.given(arguments, "kmin", "kmax", "dk")
         spectrum = power_spectrum(field, reference, los=los, subtract_shotnoise=not arguments.keep_shotnoise, **bins)
         on_root(comm, lambda: _report_spectrum(spectrum, arguments))
+        if reference is not None and not reference.shotnoise:
+            _report_forecast(forecast_errors(field, reference, los), arguments, comm)
