@@ -100,7 +100,9 @@ def _best_standard(snapshot: mak_mpi.Snapshot, bias: float) -> np.ndarray:
 def tracers() -> None:
     print_row("k", map(str, TRACER_K))
     for density, bias, ngrid in TRACER_SAMPLES:
-        calibration = mak_mpi.calibrate(density=density, bias=bias, boxsize=TRACER_BOX, ngrid=ngrid, boxes=3)
+        calibration = mak_mpi.calibrate(
+            density=density, bias=bias, boxsize=TRACER_BOX, ngrid=ngrid, boxes=3, galaxies="poisson"
+        )
         subsample = density * (TRACER_BOX / ngrid) ** 3
         snapshot = mak_mpi.simulate(boxsize=TRACER_BOX, ngrid=ngrid, seed=32, subsample=subsample, tracer_bias=bias)
         result = mak_mpi.reconstruct(
@@ -126,7 +128,7 @@ def _survey_calibration(peak_density: float, bias: float) -> mak_mpi.Calibration
             "dec_range": (-30, 30),
             "cellsize": BOX / NMESH,
         }
-        return mak_mpi.calibrate(survey=survey, bias=bias, redshift=0.2, boxsize=520, ngrid=112)
+        return mak_mpi.calibrate(survey=survey, bias=bias, redshift=0.2, boxsize=520, ngrid=112, galaxies="poisson")
 
 
 def _score_of_mesh(mock: Mock, field: mak_mpi.Field) -> np.ndarray:

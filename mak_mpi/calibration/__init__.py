@@ -3,6 +3,7 @@
 api.py          the public function `calibrate`
 job.py          what that function and its command both run
 simulations.py  the boxes that are made if the user gives none
+halo_simulations.py  those for galaxies in halos
 agreement.py    how a linear field compares with its own catalogue
 field_checks.py what is refused of that
 sizing.py       the memory that a sample needs

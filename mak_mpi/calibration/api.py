@@ -38,6 +38,7 @@ def calibrate(
     density: float | None = None,
     redshift: float | None = None,
     bias: float | None = None,
+    galaxies: str | None = None,
     omega_m: float | None = None,
     spectrum: LinearSpectrum | None = None,
     lattice: bool = False,
@@ -60,8 +61,8 @@ def calibrate(
     """Fit the calibrated estimator's weights to simulations whose linear fields are known. Every rank must call it.
 
     The weights are fitted to all the simulations but the last, and are tested on that one. Give either your own
-    `simulations`, or the `density` of ones to make. `density`, `redshift`, `omega_m`, `spectrum`, `lattice`, `boxsize`
-    and `ngrid` describe simulations to make, and are refused with your own.
+    `simulations`, or the `density` of ones to make. `density`, `redshift`, `galaxies`, `omega_m`, `spectrum`,
+    `lattice`, `boxsize` and `ngrid` describe simulations to make, and are refused with your own.
 
     Parameters
     ----------
@@ -78,6 +79,12 @@ def calibrate(
         The tracers' linear bias, with which those of the simulations that are made here are drawn. In a box, a bias
         above 1 brings uniform dust, and the tracers then hold 1 / bias of the matter. By default the points are the
         matter. A survey needs it.
+    galaxies : {"lrg", "bgs", "elg", "poisson"}, optional
+        The kind of galaxies to place in the halos of the simulations that are made here, as in `populate_halos`. Or
+        else "poisson", for points that are drawn from the particles: those cost less, but are noisier than real
+        galaxies, to which their weights give too high an amplitude. By default a `bias` other than 1 brings galaxies in
+        halos. If halos cannot have that bias, or the boxes cannot resolve them, it brings drawn points and an
+        `InputWarning`.
     omega_m : float, optional
         Today's matter density over the critical one, in a flat universe. By default it is that of Planck 2015.
     spectrum : LinearSpectrum, optional
@@ -88,7 +95,7 @@ def calibrate(
         The sides of each box in Mpc/h. By default they follow from `ngrid` and the density.
     ngrid : int or array_like of shape (3,), optional
         The number of particles along each side. By default it follows from `boxsize` and the density. Without either,
-        a box has about 60,000 points, or 56^3 as a whole lattice.
+        a box has about 60,000 points, or 56^3 as a whole lattice. A box with halos has at most 256^3 particles.
     boxes : int, default 4
         How many simulations to make, at least 2. With your own it has no effect, and gives a warning.
     seed : int, default 1000000
@@ -137,7 +144,7 @@ def calibrate(
     """
     job = CalibrationJob(
         for_boxes=BoxChoices(dust, mass_fraction, dust_points, dust_smoothing, growth_rate, to_redshift_space),
-        to_make=SimulationChoices(density, redshift, omega_m, spectrum, bool(lattice), boxsize, ngrid),
+        to_make=SimulationChoices(density, redshift, omega_m, spectrum, bool(lattice), boxsize, ngrid, galaxies),
         survey=None if survey is None else _mock_settings(survey),
         bias=bias,
         los=None if los == "z" else los,  # the default contradicts no other axis

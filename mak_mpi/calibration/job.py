@@ -4,7 +4,7 @@ Each simulation is checked and solved, and becomes a sample. The weights are fit
 tried on that.
 """
 
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Iterable, Iterator, Sequence, Sized
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -13,17 +13,19 @@ from numpy.typing import ArrayLike
 from mak_mpi.box.settings import DustSettings, Epoch
 from mak_mpi.calibration.boxes import BoxSampler
 from mak_mpi.calibration.field_checks import require_own_field
+from mak_mpi.calibration.halo_simulations import POISSON, HaloPlan, halo_simulations, plan_halos
 from mak_mpi.calibration.sample import SampleSummary, TrainingSample, fit_to_samples
 from mak_mpi.calibration.simulations import SMALLER_BOXES, SimulationPlan, planned_simulations, planned_size
 from mak_mpi.calibration.sizing import SimulationSize
 from mak_mpi.calibration.surveys import MockSettings, SurveySampler
-from mak_mpi.checks import require_count, require_number
+from mak_mpi.checks import require_choice, require_count, require_number
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
 from mak_mpi.cosmology.linear import LinearSpectrum
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.calibration import Calibration
 from mak_mpi.estimators.calibrated.verdict import shortcoming_of
 from mak_mpi.estimators.calibrated.weights import FeatureWeights
+from mak_mpi.halos.occupation import KINDS
 from mak_mpi.io.simulations.read import Catalog
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.field import Field
@@ -67,6 +69,7 @@ class SimulationChoices:
     lattice: bool = False
     boxsize: ArrayLike | None = None
     ngrid: ArrayLike | None = None
+    galaxies: str | None = None
 
 
 @dataclass(frozen=True)
@@ -138,6 +141,28 @@ def _sampler(job: CalibrationJob, makes_simulations: bool) -> Sampler:
     return SurveySampler(job.survey, job.bias, job.seed, job.tol, job.fft)
 
 
+def _halo_plan(job: CalibrationJob, plan: SimulationPlan, comm: Comm) -> HaloPlan | None:
+    """Collective. None for points that are drawn from the particles, as matter's are."""
+    kind = job.to_make.galaxies
+    if kind is not None:
+        require_choice("the kind of galaxies", kind, [*KINDS, POISSON])
+    if kind in KINDS:
+        if job.bias is None:
+            raise InputError("galaxies in halos need their bias. Give --bias.")
+        return plan_halos(plan, kind, job.fft, comm)
+    if kind == POISSON or plan.bias == 1:
+        return None
+    try:
+        return plan_halos(plan, None, job.fft, comm)
+    except InputError as error:  # released versions took these arguments, so they cannot be refused
+        warn_user(
+            comm,
+            "the weights are fitted to points that are drawn from the particles, and will give real galaxies too high "
+            f"an amplitude. Halos would not, but {error} --galaxies {POISSON} hides this.",
+        )
+        return None
+
+
 def _made_simulations(job: CalibrationJob, sampler: Sampler, comm: Comm) -> Iterator[tuple[Catalog, Field]]:
     """Collective. A survey suggests the density and the redshift, if the user has not chosen them."""
     require_count("the number of boxes", job.boxes, least=FEWEST_SIMULATIONS)
@@ -161,14 +186,22 @@ def _made_simulations(job: CalibrationJob, sampler: Sampler, comm: Comm) -> Iter
         boxsize=choices.boxsize,
         ngrid=choices.ngrid,
     )
+    halo_plan = _halo_plan(job, plan, comm)
+    if halo_plan is not None:
+        sampler.require_room(halo_plan.size, SMALLER_BOXES, comm)
+        return halo_simulations(halo_plan, job.boxes, job.seed, job.fft, comm)
     sampler.require_room(planned_size(plan, job.fft, comm), SMALLER_BOXES, comm)
     return map(_points_and_field, planned_simulations(plan, job.boxes, job.seed, job.fft, comm))
+
+
+def _is_pair(parts: Sequence[object]) -> bool:
+    return len(parts) == 2 and isinstance(parts[0], Catalog) and isinstance(parts[1], Field)
 
 
 def _points_and_field(simulation: Simulation) -> tuple[Catalog, Field]:
     if isinstance(simulation, Snapshot):
         return as_catalog(simulation), simulation.linear
-    if not isinstance(simulation, tuple | list) or [type(part) for part in simulation] != [Catalog, Field]:
+    if not isinstance(simulation, tuple | list) or not _is_pair(simulation):
         raise InputError("a simulation is a Snapshot, or a pair of a Catalog and its linear Field. Give those.")
     points, linear = simulation
     if not np.allclose(points.boxsize, linear.boxsize, rtol=BOX_TOLERANCE):

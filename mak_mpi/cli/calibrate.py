@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from mak_mpi.box.settings import Epoch
+from mak_mpi.calibration.halo_simulations import POISSON
 from mak_mpi.calibration.job import (
     FEWEST_SIMULATIONS,
     TOO_FEW,
@@ -22,6 +23,7 @@ from mak_mpi.cli import options
 from mak_mpi.cli.mock import add_selection
 from mak_mpi.cli.reconstruct import add_dust_arguments
 from mak_mpi.errors import InputError
+from mak_mpi.halos.occupation import KINDS
 from mak_mpi.io.outputs.reading import holds_mesh, read_field
 from mak_mpi.io.outputs.space import require_disk_space
 from mak_mpi.io.simulations.read import Catalog
@@ -39,7 +41,7 @@ _ONLY_FOR_READING = (
     "linear",
     "linear_redshift",
 )
-_ONLY_FOR_MAKING = ("lattice", "boxes", "ngrid", "pk")
+_ONLY_FOR_MAKING = ("lattice", "boxes", "ngrid", "pk", "galaxies")
 # --density is a survey's if there is one, and otherwise that of the boxes to make.
 _ONLY_FOR_SURVEYS = tuple(key for key in SURVEY_KEYS if key != "density")
 
@@ -59,6 +61,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     to_make = parser.add_argument_group("or ones to make, for --density, --bias, --redshift, --omega-m and --box")
     add = to_make.add_argument
     add("--lattice", action="store_true", help="whole simulations, not random samples")
+    add(
+        "--galaxies",
+        choices=[*KINDS, POISSON],
+        help="the kind to place in their halos, or poisson for points that are drawn from the particles "
+        "(default: in halos, if there is a --bias)",
+    )
     add("--boxes", type=int, metavar="N", help="how many (default: 4)")
     add("--ngrid", type=int, nargs="+", metavar="N", help="particles along a side (default: for 60,000 points per box)")
     add("--seed", type=int, help="of the first (default: 1000000)")
@@ -144,6 +152,7 @@ def _simulations_to_make(arguments: argparse.Namespace, comm: Comm) -> Simulatio
         lattice=arguments.lattice,
         boxsize=arguments.box,
         ngrid=arguments.ngrid,
+        galaxies=arguments.galaxies,
     )
 
 

@@ -34,7 +34,7 @@ def _momentum_growth(background: Background, a: float) -> float:
 
 
 def _four_point_derivative(mesh: Mesh, axis: int) -> Term:
-    """The transform of a finite difference, without its factor i. It is k on large scales, but does not ring as k does."""
+    """The transform of a finite difference, without its factor i. It tends to k, but does not ring as k does."""
     cell = float(mesh.cell[axis])
     phase = mesh.whole_wavenumbers(axis) * cell
     factors = AxisFactors(on_modes=(8 * np.sin(phase) - np.sin(2 * phase)) / (6 * cell))

@@ -1,7 +1,7 @@
 """A whole simulation, from a seed to a snapshot."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 
@@ -103,6 +103,18 @@ def as_catalog(snapshot: Snapshot) -> Catalog:
         redshift=snapshot.redshift,
         omega_m=snapshot.omega_m,
         description={} if snapshot._moved_along is None else {MOVED_ALONG: snapshot._moved_along},
+    )
+
+
+def with_points(
+    snapshot: Snapshot, positions: np.ndarray, velocities: np.ndarray, ids: np.ndarray, los: str | None
+) -> Snapshot:
+    """The snapshot with other points of its box, which are moved to redshift space if there is a line of sight."""
+    if los is not None:
+        positions = positions.copy()
+        move_to_redshift_space(positions, velocities, los, Background(snapshot.omega_m), snapshot.redshift)
+    return replace(
+        snapshot, positions=wrap(positions, snapshot.boxsize), velocities=velocities, ids=ids, _moved_along=los
     )
 
 

@@ -10,7 +10,7 @@ from mak_mpi.bao.study.particles import particles_and_linear_field
 from mak_mpi.box.api import reconstruct, remesh
 from mak_mpi.box.conditions import dust_beside, with_dust_of
 from mak_mpi.box.result import Reconstruction, read_reconstruction
-from mak_mpi.box.settings import BoxSettings
+from mak_mpi.box.settings import CALIBRATED, BoxSettings
 from mak_mpi.box.standard import standard_reconstruction
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.estimators.calibrated.calibration import as_calibration
@@ -62,7 +62,7 @@ def _solve_options(mak: MakConfig, catalog: Catalog, comm: Comm) -> dict[str, An
     options = mak.shared_options() | {"redshift": catalog.redshift, "omega_m": catalog.omega_m}
     calibration = as_calibration(mak.calibration, comm)
     if calibration is not None:
-        options |= asdict(dust_beside(calibration, comm, **mak.dust_options()))
+        options |= asdict(dust_beside(calibration, CALIBRATED, comm, **mak.dust_options()))
         settings = with_dust_of(calibration, BoxSettings.from_flat(**options), catalog.boxsize, comm)
         options |= asdict(settings.dust)
     return options
@@ -125,5 +125,5 @@ def measure_box(config: StudyConfig, box: StudyBox, missing: list[str], comm: Co
 
     if not estimators:
         return None
-    result = _solve(config, box, catalog, mesh, estimators[0])
+    result = _solve(config, box, catalog, mesh, CALIBRATED if config.mak.uses_galaxy_weights else estimators[0])
     return _keep_estimators(config, box, result, estimators)

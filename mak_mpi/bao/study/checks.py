@@ -7,6 +7,7 @@ from mak_mpi.bao.fit import ERRORS, GREATEST_ALPHA
 from mak_mpi.bao.study.config import FitConfig, MakConfig, SimulationConfig, StudyConfig, SurveyConfig, given_keys
 from mak_mpi.bao.study.folder import recorded_calibrations
 from mak_mpi.box.conditions import dust_beside
+from mak_mpi.box.dust import POINTS_PER_TRACER
 from mak_mpi.box.resources import reconstruction_bytes
 from mak_mpi.box.settings import CALIBRATED, DEFAULT_ESTIMATOR, BoxSettings
 from mak_mpi.box.standard import standard_bytes
@@ -14,6 +15,8 @@ from mak_mpi.checks import require_choice, require_count, require_number
 from mak_mpi.cosmology.redshift_space import CONVENTIONS
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.calibration import as_calibration, weights_of
+from mak_mpi.halos.finder import require_finder_options
+from mak_mpi.halos.galaxies import sample_kind
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.mesh import as_nmesh, local_voxels
 from mak_mpi.parallel.collective import Comm, on_root
@@ -22,6 +25,7 @@ from mak_mpi.points.periodic import as_boxsize
 from mak_mpi.simulation.run import FORCE_MESH_FACTOR, simulation_bytes
 
 FEWEST_PAIRS = 3
+GALAXY_KEYS = {"galaxy_density", "galaxy_bias", "satellite_fraction", "min_particles"}
 NYQUIST_PHASE = 3.14  # k times the cell at the Nyquist frequency: pi, rounded down
 
 
@@ -48,6 +52,16 @@ def _check_simulation(simulation: SimulationConfig) -> None:
     require_count("first_seed", simulation.first_seed, least=0)
     as_boxsize(simulation.box)
     as_nmesh(simulation.ngrid)
+    given = given_keys(simulation)
+    if simulation.galaxies is None:
+        for key in sorted(given.keys() & GALAXY_KEYS):
+            raise InputError(f"{key} is for galaxies in halos. Add galaxies to [simulation], or leave it out.")
+        return
+    for key in sorted(given.keys() & {"subsample", "tracer_bias"}):
+        raise InputError(f"halos are found among all the particles. Leave out {key} or galaxies.")
+    sample_kind(simulation.galaxies, simulation.galaxy_density, simulation.satellite_fraction)
+    if simulation.min_particles is not None:
+        require_finder_options(min_particles=simulation.min_particles)
 
 
 def _check_survey(survey: SurveyConfig, config: StudyConfig) -> None:
@@ -70,7 +84,9 @@ def _check_mak(mak: MakConfig) -> None:
     if mak.calibration is not None and "calibrated" not in mak.estimators:
         raise InputError("a calibration is for the estimator calibrated. Add that to estimators.")
     options = mak.shared_options()
-    if mak.calibration is not None:  # it completes the dust, which `require_fitting_calibration` checks
+    if (
+        mak.calibration is not None or mak.uses_galaxy_weights
+    ):  # it completes the dust, which `require_fitting_calibration` checks
         options = {key: value for key, value in options.items() if key not in mak.dust_options()}
     for estimator in mak.estimators:
         BoxSettings.from_flat(estimator=estimator, **options)
@@ -137,7 +153,9 @@ def require_fitting_calibration(config: StudyConfig, folder: Path, comm: Comm) -
     if CALIBRATED not in config.mak.estimators:
         return
     calibration = as_calibration(config.mak.calibration, comm)
-    dust_beside(calibration, comm, **config.mak.dust_options())
+    dust_beside(calibration, CALIBRATED, comm, **config.mak.dust_options())
+    if config.mak.uses_galaxy_weights:  # which exist for either space
+        return
     for_redshift_space = calibration is not None and weights_of(calibration).conditions.growth_rate > 0
     if for_redshift_space != bool(config.spectra.redshift_space):
         space = "redshift space" if for_redshift_space else "real space"
@@ -166,6 +184,9 @@ def require_room(config: StudyConfig, comm: Comm) -> None:
         require_count("force_mesh_factor", factor)
         require_number("subsample", subsample, above=0, most=1)
         points = math.ceil(math.prod(as_nmesh(simulation.ngrid)) * subsample)
+        if simulation.galaxies is not None:
+            density = sample_kind(simulation.galaxies, simulation.galaxy_density).density
+            points = math.ceil((1 + POINTS_PER_TRACER) * density * as_boxsize(simulation.box).prod())
         stage_bytes.append(simulation_bytes(simulation.ngrid, factor, comm, DEFAULT_BACKEND))
 
     nmesh = config.spectra.nmesh

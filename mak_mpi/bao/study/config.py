@@ -36,6 +36,8 @@ class SimulationConfig:
         The files of the linear spectrum and of its smooth partner. The next three keys override their headers.
     box
         One side or three, in Mpc/h.
+    galaxies
+        The kind to place in the halos, which then stand in for the particles. The last keys are theirs.
     """
 
     pairs: int
@@ -53,6 +55,11 @@ class SimulationConfig:
     force_mesh_factor: int | None = None
     subsample: float | None = None
     tracer_bias: float | None = None
+    galaxies: str | None = None
+    galaxy_density: float | None = None
+    galaxy_bias: float | None = None
+    satellite_fraction: float | None = None
+    min_particles: int | None = None
 
     def simulate_options(self) -> dict[str, Any]:
         """The optional arguments of `simulate` that are given."""
@@ -137,6 +144,12 @@ class MakConfig:
     def dust_options(self) -> dict[str, Any]:
         """Those of them that describe the dust."""
         return given_keys(self, without=("estimators", "calibration", "tol", "redshift_out"))
+
+    @property
+    def uses_galaxy_weights(self) -> bool:
+        """Whether the shipped ones for galaxies are meant, which bring their own dust for all the estimators."""
+        has_their_dust = self.bias is not None and self.dust in (None, "uniform")
+        return "calibrated" in self.estimators and self.calibration is None and has_their_dust
 
     def calibration_for(self, estimator: str) -> str | None:
         return self.calibration if estimator == "calibrated" else None

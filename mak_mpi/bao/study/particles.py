@@ -8,6 +8,8 @@ from mak_mpi.bao.study.folder import StudyBox
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M
 from mak_mpi.cosmology.linear import LinearSpectrum
 from mak_mpi.errors import InputError
+from mak_mpi.halos.finder import DEFAULT_MIN_PARTICLES, find_halos
+from mak_mpi.halos.galaxies import populate_halos
 from mak_mpi.io.outputs.reading import holds_mesh, read_field
 from mak_mpi.io.simulations.read import Catalog, read_catalog
 from mak_mpi.io.text.linear import TableFacts, linear_spectrum
@@ -15,7 +17,8 @@ from mak_mpi.mesh.field import Field
 from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.mesh.painting import density_contrast
 from mak_mpi.parallel.collective import Comm, on_root
-from mak_mpi.simulation.run import Snapshot, as_catalog, simulate
+from mak_mpi.simulation.epochs import steps_for_halos
+from mak_mpi.simulation.run import START_REDSHIFT, Snapshot, as_catalog, simulate, with_points
 
 
 def _member_spectrum(simulation: SimulationConfig, member: str, comm: Comm) -> LinearSpectrum:
@@ -25,19 +28,42 @@ def _member_spectrum(simulation: SimulationConfig, member: str, comm: Comm) -> L
     return on_root(comm, lambda: linear_spectrum(simulation.pk, simulation.pk_no_wiggle, has_wiggles, facts))
 
 
+def _with_galaxies(
+    snapshot: Snapshot, simulation: SimulationConfig, spectrum: LinearSpectrum, seed: int, los: str | None, comm: Comm
+) -> Snapshot:
+    """Collective. The galaxies in its halos take the place of its particles."""
+    assert simulation.galaxies is not None
+    halos = find_halos(snapshot, min_particles=simulation.min_particles or DEFAULT_MIN_PARTICLES, mpicomm=comm)
+    galaxies = populate_halos(
+        halos,
+        simulation.galaxies,
+        seed=seed,
+        density=simulation.galaxy_density,
+        bias=simulation.galaxy_bias,
+        satellite_fraction=simulation.satellite_fraction,
+        spectrum=spectrum,
+        mpicomm=comm,
+    )
+    assert galaxies.velocities is not None
+    return with_points(snapshot, galaxies.positions, galaxies.velocities, galaxies.ids, los)
+
+
 def simulate_box(config: StudyConfig, box: StudyBox, comm: Comm) -> Snapshot:
     """Collective. Run the box's simulation, and save it if the study keeps its files."""
     simulation = config.simulation
     assert simulation is not None and isinstance(box.pair, SimulatedPair)
+    spectrum = _member_spectrum(simulation, box.member, comm)
+    los = config.spectra.to_redshift_space
+    options = simulation.simulate_options()
+    if simulation.galaxies is None:
+        options["to_redshift_space"] = los
+    else:
+        options.setdefault("steps", steps_for_halos(START_REDSHIFT, simulation.redshift or 0.0))
     snapshot = simulate(
-        boxsize=simulation.box,
-        ngrid=simulation.ngrid,
-        seed=box.pair.seed,
-        spectrum=_member_spectrum(simulation, box.member, comm),
-        to_redshift_space=config.spectra.to_redshift_space,
-        mpicomm=comm,
-        **simulation.simulate_options(),
+        boxsize=simulation.box, ngrid=simulation.ngrid, seed=box.pair.seed, spectrum=spectrum, mpicomm=comm, **options
     )
+    if simulation.galaxies is not None:
+        snapshot = _with_galaxies(snapshot, simulation, spectrum, box.pair.seed, los, comm)
     if config.keep_files:
         snapshot.save(box.snapshot_file, overwrite=True)
     return snapshot
