@@ -22,21 +22,28 @@ from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.field import Field
 from mak_mpi.mesh.grid import batches
 from mak_mpi.mesh.painting import RESAMPLERS
-from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together, on_root
+from mak_mpi.parallel.collective import Comm, comm_or_world, fail_together
 from mak_mpi.parallel.report import Timings, warn_caller
 from mak_mpi.points.layouts import ArrayLayout
 from mak_mpi.survey.geometry import Bounds, SurveyBoxOptions, bounds_of, choose_box
+from mak_mpi.survey.recon.assigned import Assigned, Biases, TracerName, biases_by_tracer, require_tracer
 from mak_mpi.survey.recon.claims import Claims, claim_volumes
 from mak_mpi.survey.recon.contrast import Contrast, require_weight, smoothed_contrast
 from mak_mpi.survey.recon.linear_flow import solve_linear_flow
 from mak_mpi.survey.recon.painting import PaintedSurvey
-from mak_mpi.survey.recon.pipeline import Findings, examine, transport_matter
-from mak_mpi.survey.recon.settings import DEFAULT_ITERATIONS, DEFAULT_RAN_MIN, FlowSettings, TransportSettings
+from mak_mpi.survey.recon.pipeline import examine_union, transport_matter
+from mak_mpi.survey.recon.settings import (
+    DEFAULT_ITERATIONS,
+    DEFAULT_RAN_MIN,
+    FlowSettings,
+    TransportSettings,
+    galaxy_redshift,
+)
 from mak_mpi.survey.recon.shifts import FIELDS, LinearShifts, Shifts
+from mak_mpi.survey.recon.strays import Strays
 from mak_mpi.survey.recon.thinning import Thinning, thinning_mismatch
 from mak_mpi.survey.recon.tracers import OfDistance, TracerModel, require_tracer_model, sight_vector
-from mak_mpi.survey.selection.census import Census
-from mak_mpi.survey.selection.mismatch import empty_slab_mismatch, mismatches
+from mak_mpi.survey.recon.union import Tracer, union_of
 from mak_mpi.survey.selection.places import Places
 
 # pyrecon's choices of threads, FFT plans and layouts, which change no result.
@@ -61,6 +68,11 @@ def _real_dtype(dtype: DTypeLike) -> np.dtype:
     return real
 
 
+def _require_model(f: OfDistance | None, bias: Biases | None) -> None:
+    for each in biases_by_tracer(bias).values():
+        require_tracer_model(f, each)
+
+
 def _value_at(given: OfDistance, distance: np.ndarray) -> np.ndarray | float:
     return given(distance) if callable(given) else given
 
@@ -77,8 +89,9 @@ class IterativeFFTReconstruction:
     f : float or callable, optional
         The growth rate, or a function that gives it for an array of distances. 0 means real space. It must be set,
         here or with `set_cosmo`, before `set_density_contrast`.
-    bias : float or callable, optional
-        The galaxies' linear bias, or such a function. It too must be set before `set_density_contrast`.
+    bias : float, callable or dict, optional
+        The galaxies' linear bias, or such a function. It too must be set before `set_density_contrast`. For several
+        kinds of galaxy, which are called tracers, it is a dictionary with a bias for the name of each.
     los : str or array_like of shape (3,), optional
         The line of sight: the axis "x", "y" or "z", or a vector. By default, or with "local", it is radial.
     nmesh : int or array_like of shape (3,), optional
@@ -130,7 +143,7 @@ class IterativeFFTReconstruction:
     def __init__(
         self,
         f: OfDistance | None = None,
-        bias: OfDistance | None = None,
+        bias: Biases | None = None,
         los: str | ArrayLike | None = None,
         nmesh: ArrayLike | None = None,
         boxsize: ArrayLike | None = None,
@@ -160,7 +173,7 @@ class IterativeFFTReconstruction:
         self.dtype = _real_dtype(dtype)
         layout = self._layout()
         require_choice("the resampler", resampler, RESAMPLERS)
-        require_tracer_model(f, bias)
+        _require_model(f, bias)
         self.f = f
         self.bias = bias
         self.los = sight_vector(los)
@@ -179,9 +192,7 @@ class IterativeFFTReconstruction:
         self._require_inside(bounds)
 
         self._checks_catalogs = check_catalogs
-        self._galaxy_census = Census()
-        self._random_census = Census()
-        self._has_galaxies = False
+        self._assigned: dict[TracerName, Assigned] = {}
         # What the stages give, in their order.
         self._painted = PaintedSurvey(
             self._box, self.mpicomm, keep_galaxies=self._keeps_galaxies, fft=fft, dtype=self.dtype, resampler=resampler
@@ -231,25 +242,27 @@ class IterativeFFTReconstruction:
     @property
     def has_randoms(self) -> bool:
         """Whether randoms have been assigned. Without them, the galaxies fill a periodic box."""
-        return self._painted.randoms is not None
+        return any(each.randoms is not None for each in self._paintings())
 
     @property
     def beta(self) -> OfDistance:
         """The growth rate over the bias. It is a function of distance if either of them is."""
         f, bias = self._growth_rate_and_bias()
+        if isinstance(bias, Mapping):
+            raise InputError("several tracers have no one beta. Divide f by the bias of the one that is meant.")
         if not callable(f) and not callable(bias):
             return f / bias
         return lambda distance: np.divide(_value_at(f, distance), _value_at(bias, distance))
 
-    def set_cosmo(self, f: OfDistance | None = None, bias: OfDistance | None = None, beta: float | None = None) -> None:
+    def set_cosmo(self, f: OfDistance | None = None, bias: Biases | None = None, beta: float | None = None) -> None:
         """Change the growth rate or the bias, before `set_density_contrast`. What is not given stays as it is.
 
         Parameters
         ----------
         f : float or callable, optional
             The growth rate, or a function that gives it for an array of distances in Mpc/h.
-        bias : float or callable, optional
-            The galaxies' linear bias, or such a function.
+        bias : float, callable or dict, optional
+            The galaxies' linear bias, such a function, or a dictionary with one of those for each tracer.
         beta : float, optional
             Sets `f` to `beta` times the bias, which must then be a number.
         """
@@ -257,10 +270,10 @@ class IterativeFFTReconstruction:
         if bias is None:
             bias = self.bias
         if beta is not None:
-            if bias is None or callable(bias):
+            if bias is None or callable(bias) or isinstance(bias, Mapping):
                 raise InputError("beta needs a bias that is a number. Give one, or give f.")
             f = beta * bias
-        require_tracer_model(f, bias)
+        _require_model(f, bias)
         self.bias = bias
         if f is not None:
             self.f = f
@@ -276,10 +289,10 @@ class IterativeFFTReconstruction:
         self._require_no_contrast("set_los")
         self.los = sight_vector(los)
 
-    def _growth_rate_and_bias(self) -> tuple[OfDistance, OfDistance]:
+    def _growth_rate_and_bias(self) -> tuple[OfDistance, Biases]:
         if self.f is None or self.bias is None:
             raise InputError("f and bias are not both set. Give them to the constructor: f=0 is real space.")
-        require_tracer_model(self.f, self.bias)
+        _require_model(self.f, self.bias)
         return self.f, self.bias
 
     # The caller's arrays
@@ -305,24 +318,39 @@ class IterativeFFTReconstruction:
         if self._settings is not None:
             raise InputError(f"{call} came after set_density_contrast. Call it before, or make a new object.")
 
-    def _add_galaxies(self, positions: np.ndarray, weights: np.ndarray) -> None:
-        positions = self._in_box(positions)
-        self._painted.add_galaxies(positions, weights)
-        self._has_galaxies = True
-        if self._checks_catalogs:
-            self._galaxy_census.add(positions, weights)
+    def _paintings(self) -> list[PaintedSurvey]:
+        return [self._painted, *(each.painted for each in self._assigned.values())]
 
-    def _add_randoms(self, positions: np.ndarray, weights: np.ndarray) -> None:
+    def _assigned_to(self, tracer: TracerName) -> Assigned:
+        require_tracer(tracer, self.bias)
+        if tracer not in self._assigned:
+            self._assigned[tracer] = Assigned(self._painted.emptied() if self._assigned else self._painted)
+        return self._assigned[tracer]
+
+    def _add_galaxies(
+        self, positions: np.ndarray, weights: np.ndarray, tracer: TracerName = None, proxy: np.ndarray | None = None
+    ) -> None:
         positions = self._in_box(positions)
-        self._painted.add_randoms(positions, weights)
+        assigned = self._assigned_to(tracer)
+        assigned.painted.add_galaxies(positions, weights, mass_proxy=proxy)
+        assigned.has_galaxies = True
         if self._checks_catalogs:
-            self._random_census.add(positions, weights)
+            assigned.galaxy_census.add(positions, weights)
+
+    def _add_randoms(self, positions: np.ndarray, weights: np.ndarray, tracer: TracerName = None) -> None:
+        positions = self._in_box(positions)
+        assigned = self._assigned_to(tracer)
+        assigned.painted.add_randoms(positions, weights)
+        if self._checks_catalogs:
+            assigned.random_census.add(positions, weights)
 
     def assign_data(
         self,
         positions: ArrayLike | None,
         weights: ArrayLike | None = None,
         *,
+        mass_proxy: ArrayLike | None = None,
+        tracer: str | None = None,
         position_type: str | None = None,
         mpiroot: int | None = _AS_CONSTRUCTED,
     ) -> None:
@@ -334,6 +362,12 @@ class IterativeFFTReconstruction:
             The galaxies in redshift space, in Mpc/h from the observer, laid out as `position_type` says.
         weights : array_like of shape (N,), optional
             Numbers of at least 0 that correct for the survey's selection; they are not masses. By default all are 1.
+        mass_proxy : array_like of shape (N,), optional
+            For MAK only: anything that rises with the mass of a galaxy's halo, such as its stellar mass or luminosity.
+            Only its order among galaxies at the same distance counts, and NaN or a masked value is a typical one. If
+            galaxies that have more of it do not cluster more strongly, `run` leaves it out with an `InputWarning`.
+        tracer : str, optional
+            The name of these galaxies' tracer, which is needed if the `bias` is a dictionary.
         position_type : {"pos", "xyz", "rdd"}, optional
             The layout of `positions`. By default it is the constructor's.
         mpiroot : int or None, optional
@@ -342,13 +376,17 @@ class IterativeFFTReconstruction:
         self._require_no_contrast("assign_data")
         layout = self._layout(position_type, mpiroot)
         rows = layout.positions(positions)
-        self._add_galaxies(rows, layout.weights(weights, len(rows)))
+        proxy_values = layout.mass_proxy(mass_proxy, len(rows))
+        if proxy_values is not None and not self._keeps_galaxies:
+            raise InputError("the standard method has no cells for a mass proxy to weigh. Use MAKReconstruction.")
+        self._add_galaxies(rows, layout.weights(weights, len(rows)), tracer, proxy_values)
 
     def assign_randoms(
         self,
         positions: ArrayLike | None,
         weights: ArrayLike | None = None,
         *,
+        tracer: str | None = None,
         position_type: str | None = None,
         mpiroot: int | None = _AS_CONSTRUCTED,
     ) -> None:
@@ -360,6 +398,8 @@ class IterativeFFTReconstruction:
             Unclustered points with the galaxies' selection, in Mpc/h, laid out as `position_type` says.
         weights : array_like of shape (N,), optional
             Numbers of at least 0, of the same kind as the galaxies' weights. By default all are 1.
+        tracer : str, optional
+            The name of the tracer whose selection they have, which is needed if the `bias` is a dictionary.
         position_type : {"pos", "xyz", "rdd"}, optional
             The layout of `positions`. By default it is the constructor's.
         mpiroot : int or None, optional
@@ -368,22 +408,36 @@ class IterativeFFTReconstruction:
         self._require_no_contrast("assign_randoms")
         layout = self._layout(position_type, mpiroot)
         rows = layout.positions(positions)
-        self._add_randoms(rows, layout.weights(weights, len(rows)))
+        self._add_randoms(rows, layout.weights(weights, len(rows)), tracer)
 
     # The contrast
 
-    def _warn_of_mismatches(self, findings: Findings) -> None:
-        if self.has_randoms:
-            censuses = [census.total(self.mpicomm) for census in (self._galaxy_census, self._random_census)]
-            found = on_root(self.mpicomm, lambda: mismatches(*censuses))
-            if findings.strays is not None and not found:
-                found.append(findings.strays.mismatch(are_dropped=self._keeps_galaxies))
-            if not self._keeps_galaxies:
-                found += thinning_mismatch(findings.thinning, Places())
-        else:
-            found = empty_slab_mismatch(self._painted.galaxies.empty_slab())
-        for mismatch in found:
-            warn_caller(self.mpicomm, f"{mismatch.message} check_catalogs=False hides this.", depth=2)
+    def _tracers(self) -> list[Tracer]:
+        """With copies of their paintings, since a copy of this object may share them, and a warning may be raised."""
+        for name in biases_by_tracer(self.bias):
+            if name not in self._assigned or not self._assigned[name].has_galaxies:
+                of_tracer = "" if name is None else f" of the tracer {name!r}"
+                raise InputError(f"there are no galaxies{of_tracer} yet. Call assign_data before set_density_contrast.")
+        tracers = []
+        for name, assigned in self._assigned.items():
+            require_tracer(name, self.bias)
+            require_weight(assigned.painted)
+            with fail_together(self.mpicomm):
+                f, bias = self._growth_rate_and_bias()
+                own_bias = bias[str(name)] if isinstance(bias, Mapping) else bias
+                model = TracerModel.tabulated(f, own_bias, self.los, assigned.painted.reach)
+            tracers.append(Tracer(copy(assigned.painted), model))
+        return tracers
+
+    def _warn_of_mismatches(self, strays: list[Strays | None], thinning: Thinning | None) -> None:
+        messages = []
+        for (name, assigned), own_strays in zip(self._assigned.items(), strays, strict=True):
+            prefix = "" if name is None else f"of the tracer {name!r}, "
+            messages += [prefix + each.message for each in assigned.mismatches(own_strays, self._keeps_galaxies)]
+        if not self._keeps_galaxies:
+            messages += [each.message for each in thinning_mismatch(thinning, Places())]
+        for message in messages:
+            warn_caller(self.mpicomm, f"{message} check_catalogs=False hides this.", depth=2)
 
     def set_density_contrast(
         self, ran_min: float = DEFAULT_RAN_MIN, smoothing_radius: float = 15.0, check: bool = False
@@ -404,23 +458,21 @@ class IterativeFFTReconstruction:
         """
         self._require_no_contrast("a second call")
         settings = FlowSettings(smoothing_radius, ran_min)
-        if not self._has_galaxies:
-            raise InputError("there are no galaxies yet. Call assign_data before set_density_contrast.")
-        require_weight(self._painted)
-        with fail_together(self.mpicomm):
-            f, bias = self._growth_rate_and_bias()
-            tracers = TracerModel.tabulated(f, bias, self.los, self._painted.reach)
-        painted = copy(self._painted)  # a copy of this object may share it, and a warning may be raised
-        findings = Findings()
+        tracers = self._tracers()
+        thinning = None
         if self._checks_catalogs or self._keeps_galaxies:
-            findings = examine(painted, tracers.bias, settings, strays="drop" if self._keeps_galaxies else "keep")
-        if self._checks_catalogs:
-            self._warn_of_mismatches(findings)
-        if self._keeps_galaxies:
-            self._painted = painted
-            self._thinning = findings.thinning
-        del findings
-        self._contrast = smoothed_contrast(self._painted, tracers, settings, self._thinning)
+            union, strays, thinning = examine_union(tracers, settings, "drop" if self._keeps_galaxies else "keep")
+            if self._checks_catalogs:
+                self._warn_of_mismatches(strays, thinning)
+            del strays
+        else:
+            union = union_of(tracers)
+        if not self._keeps_galaxies:
+            thinning = None
+        self._contrast = smoothed_contrast(union.painted, union.model, settings, thinning)
+        self._thinning = thinning
+        self._painted = union.painted
+        self._assigned = {}
         self._settings = settings
         self.smoothing_radius = float(smoothing_radius)
 
@@ -559,10 +611,12 @@ class MAKReconstruction(IterativeFFTReconstruction):
     Attributes
     ----------
     linear : Field or None
-        After a `run` with a calibration, an estimate of the linear density field times `window`. It lies on the mesh,
-        whose first node is at `offset`.
+        After a `run` with the estimator "calibrated", an estimate of the linear density field times `window`. It lies
+        on the mesh, whose first node is at `offset`.
     window : Field or None
-        After such a `run`, the expected density of the galaxies' weight, scaled so that its mean over them is 1.
+        After such a `run`, how much each place counts, scaled so that its mean under itself is 1. With the shipped
+        weights it is the share of the field's power that is not noise, and with a calibration the expected density of
+        the galaxies' weight.
     """
 
     _keeps_galaxies = True
@@ -578,6 +632,8 @@ class MAKReconstruction(IterativeFFTReconstruction):
         survey's volume whose pull was damped because the sample thins out there. "max_volume_error" and
         "rms_volume_error" are the errors that were left in the cells' volumes, and "bounded_error" names the one that
         was held to the "tolerance". "overlap" is the share of the box by which those volumes miss its own in all.
+        A mass proxy that was used adds "proxy_strength", and a linear field adds "calibration", which names its
+        weights.
         """
         return {}
 
@@ -590,6 +646,8 @@ class MAKReconstruction(IterativeFFTReconstruction):
         petsc_options: Mapping[str, Any] | None = None,
         checkpoint: str | PathLike[str] | None = None,
         calibration: Calibration | str | PathLike[str] | None = None,
+        estimator: str | None = None,
+        redshift: float | None = None,
     ) -> None:
         """Take the redshift-space distortion out, and solve the transport. After a failure it can be called again.
 
@@ -599,7 +657,7 @@ class MAKReconstruction(IterativeFFTReconstruction):
             How often the estimate of the distortion is improved. A second try keeps the first one's estimate.
         tol : float, optional
             The largest relative error in a cell's volume to accept. By default the solve stops much sooner, when the
-            root mean square of those errors is 0.1, or 0.01 with a calibration. Linear theory moves what is left.
+            root mean square of those errors is 0.1, or 0.01 for a linear field. Linear theory moves what is left.
         dust_spacing : float, optional
             The spacing in Mpc/h of the dust, which is a lattice of points that hold the matter between the galaxies.
             By default it is 0.9 of the galaxies' mean spacing, and down to 0.6 if their density varies or there is a
@@ -611,6 +669,12 @@ class MAKReconstruction(IterativeFFTReconstruction):
         calibration : Calibration, str or path, optional
             Weights that `calibrate` fitted to mocks of this survey, or their file. They give `linear` and `window`.
             Set the `smoothing_radius` that they were fitted with: the default of `calibrate` is 10, and not 15.
+        estimator : {"calibrated"}, optional
+            Also estimate the linear field, as `linear` and `window`. Without a `calibration`, this takes the weights
+            for galaxies in halos that come with mak_mpi, and needs the `redshift`. By default only the shifts are
+            found.
+        redshift : float, optional
+            For those weights, the galaxies' typical redshift, from 0 to 1.2.
         """
         flow = self._settings_for_run(niterations)
         settings = TransportSettings(
@@ -619,6 +683,7 @@ class MAKReconstruction(IterativeFFTReconstruction):
             calibration=as_calibration(calibration, self.mpicomm),
             petsc_options=petsc_options,
             checkpoint=None if checkpoint is None else Path(checkpoint),
+            galaxy_redshift=galaxy_redshift(estimator, calibration is not None, redshift),
         )
         if self._before_transport is None:
             assert self._contrast is not None

@@ -1,20 +1,22 @@
 """MAK's first own stage: the volume of matter that each galaxy stands for, which we say that it claims.
 
 A galaxy of weight w claims w / (b n), where b is the bias and n is the weight that unclustered galaxies would put
-in a voxel. Weights that vary with the selection therefore cancel: they are not masses.
+in a voxel. Weights that vary with the selection therefore cancel: they are not masses. A mass proxy gives
+masses, which multiply the claims.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mak_mpi.estimators.mass_proxy import MassProxy, bias_factor, measured_proxy
 from mak_mpi.mesh.grid import Grid
 from mak_mpi.survey.recon.contrast import expected_weight, volume_per_weight
 from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.settings import FlowSettings
 from mak_mpi.survey.recon.shifts import LinearShifts
 from mak_mpi.survey.recon.thinning import Thinning
-from mak_mpi.survey.recon.tracers import RadialProfile
+from mak_mpi.survey.recon.tracers import Profile, RadialProfile
 
 LEAST_SELECTION_SMOOTHING = 12.0  # Mpc/h, so that the randoms' noise stays out of the galaxies' volumes
 
@@ -33,6 +35,10 @@ class Claims:
         The weight that they would put there.
     undamped_volumes, damped_share
         What the galaxies would claim if the sample's thin parts were not damped, and the `Thinning`'s share or 0.
+    galaxy_weight
+        The weight of one of the equal galaxies that would be as noisy as the real ones.
+    proxy
+        The mass proxy, if there is one that has some strength.
     """
 
     grid: Grid
@@ -42,10 +48,12 @@ class Claims:
     expected_weight: np.ndarray
     undamped_volumes: np.ndarray
     damped_share: float
+    galaxy_weight: RadialProfile
+    proxy: MassProxy | None
 
 
 def claim_volumes(
-    painted: PaintedSurvey, bias: RadialProfile, settings: FlowSettings, thinning: Thinning | None = None
+    painted: PaintedSurvey, bias: Profile, settings: FlowSettings, thinning: Thinning | None = None
 ) -> Claims:
     """Collective. The survey must have kept its galaxies, which stay in redshift space."""
     smoothing = max(settings.smoothing, LEAST_SELECTION_SMOOTHING)
@@ -57,6 +65,14 @@ def claim_volumes(
         per_weight *= thinning.factors
         galaxy_volumes = weights * painted.grid.read([per_weight], positions)[:, 0]
     expected = expected_weight(painted)
+
+    scores = painted.proxy_scores()
+    proxy = None
+    if scores is not None:
+        proxy = measured_proxy(scores, positions, weights, painted.grid, painted.galaxies.values - expected)
+    if proxy is not None:
+        per_weight /= bias_factor(proxy.strength)
+        galaxy_volumes = galaxy_volumes * proxy.masses / bias_factor(proxy.strength)
     return Claims(
         grid=painted.grid,
         positions=positions,
@@ -65,6 +81,8 @@ def claim_volumes(
         expected_weight=expected.astype(np.float32),
         undamped_volumes=undamped_volumes,
         damped_share=0.0 if thinning is None else thinning.damped_share,
+        galaxy_weight=RadialProfile(*painted.galaxy_weights.by_distance()),
+        proxy=proxy,
     )
 
 
@@ -74,7 +92,7 @@ def in_real_space(claims: Claims, linear_shifts: LinearShifts) -> Claims:
     return replace(claims, positions=claims.positions - distortion)
 
 
-def galaxy_spacing(claims: Claims, bias: RadialProfile) -> float:
+def galaxy_spacing(claims: Claims, bias: Profile) -> float:
     """Collective. The mean spacing in Mpc/h. The claims cover 1 / b of the survey, which gives its volume."""
     mesh = claims.grid.mesh
     voxels = mesh.comm.allreduce(claims.undamped_volumes @ bias.at(claims.positions))
@@ -83,7 +101,7 @@ def galaxy_spacing(claims: Claims, bias: RadialProfile) -> float:
     return (volume / count) ** (1 / 3)
 
 
-def typical_spacing(claims: Claims, bias: RadialProfile) -> float:
+def typical_spacing(claims: Claims, bias: Profile) -> float:
     """Collective. The local spacing in Mpc/h, averaged over the galaxies."""
     mesh = claims.grid.mesh
     volumes = claims.undamped_volumes * bias.at(claims.positions) * mesh.cell.prod()

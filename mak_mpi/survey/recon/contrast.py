@@ -17,7 +17,7 @@ from mak_mpi.parallel.collective import reduce_number
 from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.settings import FlowSettings
 from mak_mpi.survey.recon.thinning import Thinning
-from mak_mpi.survey.recon.tracers import RadialProfile, TracerModel
+from mak_mpi.survey.recon.tracers import Profile, TracerModel
 
 ROUNDING_MARGIN = 1e3  # a transform's error stays below this many times the precision of its numbers
 
@@ -45,7 +45,7 @@ def expected_weight(painted: PaintedSurvey) -> np.ndarray:
     return painted.randoms.values * (painted.galaxies.weight / painted.randoms.weight)
 
 
-def volume_per_weight(painted: PaintedSurvey, bias: RadialProfile, smoothing: float, ran_min: float) -> np.ndarray:
+def volume_per_weight(painted: PaintedSurvey, bias: Profile, smoothing: float, ran_min: float) -> np.ndarray:
     """Collective. 1 / (b alpha n_r): the voxels of matter that a unit of weight stands for, or 0 outside."""
     grid = painted.grid
     randoms = painted.randoms

@@ -24,15 +24,16 @@ import numpy as np
 from mpi4py import MPI
 
 from mak_mpi.box.dust import THINNEST
+from mak_mpi.estimators.calibrated.galaxy_weights import LARGEST_SHARE
+from mak_mpi.estimators.mass_proxy import MassProxy
 from mak_mpi.mesh.grid import Grid
 from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.points import seeded
 from mak_mpi.survey.recon.claims import Claims
 from mak_mpi.survey.recon.dust_blocks import DustPoints, merged_dust
 from mak_mpi.survey.recon.dust_lattice import dust_lattice, remove_beats, resampled
-from mak_mpi.survey.recon.tracers import RadialProfile
+from mak_mpi.survey.recon.tracers import Profile
 
-LARGEST_SHARE = 0.85  # of the matter, that galaxies may claim: 1 / b of it would leave no dust at b <= 1
 BORROWING_REACH = 2.0  # in the lattice's spacings
 LEAST_SPARE = 3e-3  # of a voxel, which keeps the share that is lent finite
 LEAST_LENT_SHARE = 3e-3  # below it a node lends nothing, so that far dust stays uniform and can be merged
@@ -59,6 +60,10 @@ class Target:
         The part of that contrast which the points do not carry, and which is left to linear theory.
     is_former
         Whether it is the target of version 0.2.0, for one of that version's checkpoints.
+    expected_share
+        The share of the matter that unclustered galaxies would hold, at each node.
+    proxy
+        The galaxies' mass proxy, with a score for each point.
     """
 
     grid: Grid
@@ -68,6 +73,8 @@ class Target:
     contrast: np.ndarray
     remainder: np.ndarray
     is_former: bool
+    expected_share: np.ndarray
+    proxy: MassProxy | None
 
     @property
     def dust_spacing(self) -> float:
@@ -102,9 +109,7 @@ def _jitter(dust: DustPoints, lattice: Mesh) -> np.ndarray:
     return offsets
 
 
-def add_dust(
-    claims: Claims, bias: RadialProfile, spacing: float, has_margin: bool = True, is_former: bool = False
-) -> Target:
+def add_dust(claims: Claims, bias: Profile, spacing: float, has_margin: bool = True, is_former: bool = False) -> Target:
     """Collective. Complete the claims of galaxies in real space with dust that is about `spacing` Mpc/h apart.
 
     Without a margin, the dust is merged right up to the survey's edge.
@@ -138,4 +143,8 @@ def add_dust(
     has_cell = galaxy_volumes > SMALLEST_VOLUME
     positions = np.concatenate([dust_places * lattice.mesh.cell, claims.positions[has_cell] - lattice.offset])
     volumes = np.concatenate([dust_volumes, granted * galaxy_volumes[has_cell]])
-    return Target(lattice, positions, volumes, dust, contrast, remainder, is_former)
+    proxy = claims.proxy
+    if proxy is not None:
+        proxy = proxy.with_scores(np.concatenate([np.full(len(dust_volumes), np.nan), proxy.scores[has_cell]]))
+    expected_share = (1 - unclaimed).astype(np.float32)
+    return Target(lattice, positions, volumes, dust, contrast, remainder, is_former, expected_share, proxy)

@@ -27,7 +27,7 @@ def wanted_spacing(settings: TransportSettings, mean: float, typical: float, is_
     """
     if settings.dust_spacing is not None:
         return settings.dust_spacing
-    if is_former or settings.needs_cells:
+    if is_former or settings.calibration is not None or settings.keep_cells:
         return FINE_SPACING * mean
     return max(FINE_SPACING * mean, DEFAULT_SPACING * typical)
 

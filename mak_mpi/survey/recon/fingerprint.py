@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mak_mpi._kernels import passes
+from mak_mpi.survey.recon.claims import Claims
 from mak_mpi.survey.recon.painting import PaintedSurvey
-from mak_mpi.survey.recon.settings import FlowSettings
+from mak_mpi.survey.recon.settings import FlowSettings, TransportSettings
 from mak_mpi.survey.recon.tracers import TracerModel
 
 # Ends the fingerprint of a survey whose weights were corrected, or whose thin parts were damped.
@@ -41,11 +43,21 @@ def _hashes(painted: PaintedSurvey, tracers: TracerModel, flow: FlowSettings, du
     return f"{point_hashes}-{settings_hash:08x}"
 
 
+def _additions(claims: Claims, settings: TransportSettings) -> str:
+    """Collective. What released versions could not do."""
+    additions = "" if settings.galaxy_redshift is None else "-galaxies"
+    if claims.proxy is not None:
+        digest = claims.grid.mesh.comm.allreduce(passes.digest(claims.positions, claims.proxy.masses))
+        additions += f"-{digest % 2**64:016x}"
+    return additions
+
+
 def survey_fingerprints(
-    painted: PaintedSurvey, tracers: TracerModel, flow: FlowSettings, dust_spacing: float | None, is_damped: bool
+    painted: PaintedSurvey, claims: Claims, tracers: TracerModel, flow: FlowSettings, settings: TransportSettings
 ) -> Fingerprints:
-    hashes = _hashes(painted, tracers, flow, dust_spacing)
-    ending = CORRECTED if painted.is_corrected or is_damped else ""
+    """Collective. The claims must still be in redshift space."""
+    hashes = _hashes(painted, tracers, flow, settings.dust_spacing) + _additions(claims, settings)
+    ending = CORRECTED if painted.is_corrected or claims.damped_share > 0 else ""
     return Fingerprints(present=hashes + _JITTERED + ending, former=hashes + ending)
 
 

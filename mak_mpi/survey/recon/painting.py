@@ -3,6 +3,7 @@
 Points are added a batch at a time. Randoms are not kept, so their number costs no memory.
 """
 
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field
 
@@ -11,6 +12,7 @@ from mpi4py import MPI
 from numpy.typing import DTypeLike
 
 from mak_mpi._kernels import passes
+from mak_mpi.estimators.mass_proxy import proxy_scores
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
 from mak_mpi.mesh.grid import Grid
 from mak_mpi.mesh.mesh import Mesh
@@ -71,6 +73,16 @@ class Painting:
             self._modes = mesh.forward(self.values)
         return mesh.backward_smoothed(self._modes, radius)
 
+    def add_painting(self, other: "Painting", factors: np.ndarray | float) -> None:
+        """Collective. Add another's points, with their weights multiplied by these factors at the nodes."""
+        self._modes = None
+        self.values += other.values * factors
+        self.count += other.count
+        self.weight = reduce_number(self.grid.mesh.comm, self.values.sum(dtype=np.float64))
+        self.nearest = min(self.nearest, other.nearest)
+        self.farthest = max(self.farthest, other.farthest)
+        self.digest = (3 * self.digest + other.digest) % 2**64  # which tracer has which points matters
+
     def _with_values(self, values: np.ndarray) -> "Painting":
         changed = copy(self)
         changed.values = values
@@ -120,21 +132,60 @@ class PaintedSurvey:
         require_memory(mesh_bytes(box, dtype, comm, fft), comm, "larger voxels or a smaller box")
         self.box = box
         self.grid = Grid(Mesh(box.nmesh, box.size, comm, fft, dtype), box.offset, resampler)
+        self.is_corrected = is_corrected
+        self._keeps_galaxies = keep_galaxies
+        self._start()
+
+    def _start(self) -> None:
         self.galaxies = Painting(self.grid)
         self.randoms: Painting | None = None
         self.galaxy_weights = RadialWeights()
-        self.is_corrected = is_corrected
-        self._keeps_galaxies = keep_galaxies
         self._kept_positions: list[np.ndarray] = []
         self._kept_weights: list[np.ndarray] = []
+        self._kept_proxy: list[np.ndarray] = []
+        self._has_proxy = False
+        self._has_scores = False  # in place of its values, as a union has: each tracer has an order of its own
 
-    def add_galaxies(self, positions: np.ndarray, weights: np.ndarray, given_weights: np.ndarray | None = None) -> None:
+    def emptied(self) -> "PaintedSurvey":
+        """One without points on the same mesh, for another tracer."""
+        empty = copy(self)
+        empty._start()
+        return empty
+
+    def add_tracer(
+        self, other: "PaintedSurvey", factors: np.ndarray | float, factor_at: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        """Add another's points, with weights that are multiplied by a factor: at the nodes, and at any positions."""
+        self.galaxies.add_painting(other.galaxies, factors)
+        if other.randoms is not None:
+            self.randoms = self.randoms or Painting(self.grid)
+            self.randoms.add_painting(other.randoms, factors * (other.galaxies.weight / other.randoms.weight))
+        self.is_corrected |= other.is_corrected
+        self.galaxy_weights.add_scaled(other.galaxy_weights, factor_at)
+        if self._keeps_galaxies:
+            positions, weights = other.kept_galaxies()
+            scores = other.proxy_scores()
+            self._keep(positions, weights * factor_at(positions), scores)
+            self._has_scores = True
+
+    def _keep(self, positions: np.ndarray, weights: np.ndarray, mass_proxy: np.ndarray | None) -> None:
+        counted = weights > 0
+        self._kept_positions.append(positions[counted])
+        self._kept_weights.append(weights[counted])
+        self._kept_proxy.append(np.full(counted.sum(), np.nan) if mass_proxy is None else mass_proxy[counted])
+        self._has_proxy |= mass_proxy is not None
+
+    def add_galaxies(
+        self,
+        positions: np.ndarray,
+        weights: np.ndarray,
+        given_weights: np.ndarray | None = None,
+        mass_proxy: np.ndarray | None = None,
+    ) -> None:
         self.galaxies.add(positions, weights, given_weights)
         self.galaxy_weights.add(distance_of(positions), weights, self.grid.mesh.comm)
         if self._keeps_galaxies:
-            counted = weights > 0
-            self._kept_positions.append(positions[counted])
-            self._kept_weights.append(weights[counted])
+            self._keep(positions, weights, mass_proxy)
 
     def add_randoms(self, positions: np.ndarray, weights: np.ndarray, given_weights: np.ndarray | None = None) -> None:
         if self.randoms is None:
@@ -159,6 +210,16 @@ class PaintedSurvey:
         """The positions and weights of this rank's galaxies, without those that weigh nothing."""
         return np.concatenate(self._kept_positions), np.concatenate(self._kept_weights)
 
+    def proxy_scores(self) -> np.ndarray | None:
+        """Collective. Those of the kept galaxies, if any came with a mass proxy."""
+        if not self._has_proxy:
+            return None
+        if self._has_scores:
+            return np.concatenate(self._kept_proxy)
+        positions, _ = self.kept_galaxies()
+        distances = None if self.randoms is None else distance_of(positions)  # a periodic box has no observer
+        return proxy_scores(np.concatenate(self._kept_proxy), positions, distances, self.grid.mesh.comm)
+
     def drop_nodes(self, is_dropped: np.ndarray) -> None:
         """Collective. Take away all the weight at these of this rank's nodes, and the kept galaxies there."""
         self.galaxies = self.galaxies.without_nodes(is_dropped)
@@ -170,6 +231,7 @@ class PaintedSurvey:
             is_left = self.grid.read([is_dropped.astype(self.grid.mesh.dtype)], positions)[:, 0] < 0.5
             self._kept_positions = [positions[is_left]]
             self._kept_weights = [weights[is_left]]
+            self._kept_proxy = [np.concatenate(self._kept_proxy)[is_left]]
 
     def release(self) -> None:
         """Free the meshes and the galaxies, so that later stages have their memory. The totals stay."""
@@ -178,3 +240,4 @@ class PaintedSurvey:
             self.randoms = self.randoms.without_values()
         self._kept_positions = []
         self._kept_weights = []
+        self._kept_proxy = []

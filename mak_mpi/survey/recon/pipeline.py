@@ -1,11 +1,13 @@
 """The stages in their order. The command, `calibrate` and the study all reconstruct a survey through this module."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Literal
 
+from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.conditions import Conditions
-from mak_mpi.estimators.calibrated.estimator import CalibratedEstimator
+from mak_mpi.estimators.calibrated.estimator import NO_PROXY_WEIGHTS, CalibratedEstimator
 from mak_mpi.estimators.calibrated.features import Cells
 from mak_mpi.io.outputs.checkpoint import Checkpoint, stored_fingerprint
 from mak_mpi.mesh.field import Field
@@ -16,6 +18,7 @@ from mak_mpi.survey.recon.contrast import Contrast, require_weight, smoothed_con
 from mak_mpi.survey.recon.dust import Target, add_dust
 from mak_mpi.survey.recon.dust_lattice import wanted_spacing
 from mak_mpi.survey.recon.fingerprint import is_from_before_corrections, survey_fingerprints
+from mak_mpi.survey.recon.galaxy_field import GalaxyEstimator
 from mak_mpi.survey.recon.linear_field import survey_cells, survey_conditions
 from mak_mpi.survey.recon.linear_flow import solve_linear_flow
 from mak_mpi.survey.recon.occupied import occupied_nodes
@@ -24,8 +27,9 @@ from mak_mpi.survey.recon.settings import FlowSettings, TransportSettings
 from mak_mpi.survey.recon.shifts import LinearShifts, Shifts, TransportShifts
 from mak_mpi.survey.recon.strays import Strays, find_strays
 from mak_mpi.survey.recon.thinning import Thinning, find_thinning
-from mak_mpi.survey.recon.tracers import RadialProfile, TracerModel
+from mak_mpi.survey.recon.tracers import Profile, TracerModel
 from mak_mpi.survey.recon.transport import solve_target
+from mak_mpi.survey.recon.union import Tracer, union_of
 
 
 @dataclass
@@ -70,7 +74,7 @@ class Findings:
 
 def examine(
     painted: PaintedSurvey,
-    bias: RadialProfile,
+    bias: Profile,
     flow: FlowSettings,
     strays: Literal["drop", "keep", "ignore"],
 ) -> Findings:
@@ -87,6 +91,16 @@ def examine(
     return Findings(found, find_thinning(painted, nodes, bias, flow))
 
 
+def examine_union(
+    tracers: Sequence[Tracer], flow: FlowSettings, strays: Literal["drop", "keep", "ignore"]
+) -> tuple[Tracer, list[Strays | None], Thinning | None]:
+    """Collective. The tracers as one sample, the strays of each, and the thinning of them all together."""
+    findings = [examine(tracer.painted, tracer.model.bias, flow, strays) for tracer in tracers]
+    union = union_of(tracers)
+    of_union = findings[0] if len(tracers) == 1 else examine(union.painted, union.model.bias, flow, "ignore")
+    return union, [each.strays for each in findings], of_union.thinning
+
+
 def _damped_contrast_and_claims(
     painted: PaintedSurvey, tracers: TracerModel, flow: FlowSettings, findings: Findings | None
 ) -> tuple[Contrast, Claims]:
@@ -97,7 +111,7 @@ def _damped_contrast_and_claims(
     return smoothed_contrast(painted, tracers, flow, thinning), claim_volumes(painted, tracers.bias, flow, thinning)
 
 
-def _target(claims: Claims, bias: RadialProfile, settings: TransportSettings, is_former: bool) -> Target:
+def _target(claims: Claims, bias: Profile, settings: TransportSettings, is_former: bool) -> Target:
     spacing = wanted_spacing(settings, galaxy_spacing(claims, bias), typical_spacing(claims, bias), is_former)
     has_margin = is_former or settings.needs_cells
     return add_dust(claims, bias, spacing, has_margin, is_former)
@@ -117,7 +131,7 @@ def transport_matter(
     checkpoint = None
     is_former = False  # whether the checkpoint has the dust of version 0.2.0
     if settings.checkpoint is not None:
-        fingerprints = survey_fingerprints(painted, tracers, flow, settings.dust_spacing, claims.damped_share > 0)
+        fingerprints = survey_fingerprints(painted, claims, tracers, flow, settings)
         is_former = stored_fingerprint(settings.checkpoint, mesh.comm) == fingerprints.former
         fingerprint = fingerprints.former if is_former else fingerprints.present
         is_outdated = partial(is_from_before_corrections, fingerprint)
@@ -133,27 +147,40 @@ def transport_matter(
 
     # Weights that do not suit this survey are refused before the solve, so that no time is lost.
     conditions = survey_conditions(claims, target, tracers, flow.smoothing)
-    estimator = None
+    estimator: CalibratedEstimator | GalaxyEstimator | None = None
     if settings.calibration is not None:
+        if claims.proxy is not None:
+            raise InputError(NO_PROXY_WEIGHTS)
         estimator = CalibratedEstimator(settings.calibration, conditions, mesh.comm)
+    elif settings.galaxy_redshift is not None:
+        with clock.phase("calibrated mesh"):
+            estimator = GalaxyEstimator(claims, tracers, target.dust_spacing, flow.smoothing, settings.galaxy_redshift)
 
     transport = solve_target(target, settings, checkpoint, clock)
     transport.statistics["damped_share"] = claims.damped_share
+    if claims.proxy is not None:
+        transport.statistics["proxy_strength"] = claims.proxy.strength
 
     linear_field = None
     window = None
     if estimator is not None:
         with clock.phase("calibrated mesh"):
-            cells = survey_cells(claims, target, transport)
-            linear_field, _ = estimator.field(cells, mesh, growth=1.0)
-            window = cells.survey_window
+            cells = survey_cells(claims, target, transport, tracers.bias)
+            if isinstance(estimator, GalaxyEstimator):
+                linear_field = estimator.field(cells)
+                window = estimator.window
+                transport.statistics["calibration"] = estimator.name
+            else:
+                linear_field, calibration = estimator.field(cells, mesh, growth=1.0)
+                window = cells.survey_window
+                transport.statistics["calibration"] = calibration.name
 
     with clock.phase("flow"):
         shifts = TransportShifts(linear_shifts, cell_flow(target, transport, flow.smoothing), flow.smoothing)
 
     result = SurveyResult(shifts, transport.statistics, checkpoint, conditions, linear_field, window)
     if settings.keep_cells:
-        result.cells = survey_cells(claims, target, transport)
+        result.cells = survey_cells(claims, target, transport, tracers.bias)
     return result
 
 

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mak_mpi.checks import require_count, require_number
+from mak_mpi.box.settings import CALIBRATED
+from mak_mpi.checks import require_choice, require_count, require_number
+from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.calibration import Calibration
 from mak_mpi.transport.solver import require_tolerance
 
@@ -39,6 +41,20 @@ class FlowSettings:
         require_count("niterations", self.iterations, least=0)
 
 
+def galaxy_redshift(estimator: str | None, has_calibration: bool, redshift: float | None) -> float | None:
+    """That of the TransportSettings, from the arguments of `run`."""
+    if estimator is not None:
+        require_choice("a survey's estimator", estimator, [CALIBRATED])
+    uses_shipped_weights = estimator is not None and not has_calibration
+    if uses_shipped_weights and redshift is None:
+        raise InputError("the shipped weights depend on the galaxies' redshift. Give redshift, or a calibration.")
+    if redshift is not None and not uses_shipped_weights:
+        raise InputError(
+            'only the shipped weights need the redshift. Leave it out, or give only estimator="calibrated".'
+        )
+    return redshift
+
+
 @dataclass(frozen=True)
 class TransportSettings:
     """For the stages that MAK adds.
@@ -51,6 +67,8 @@ class TransportSettings:
         The spacing of the dust's lattice in Mpc/h, or None to follow the galaxies' spacing.
     calibration
         Weights with which to estimate the linear field, or None for no such field.
+    galaxy_redshift
+        In place of a calibration: the redshift at which the shipped weights for galaxies give that field.
     keep_cells
         Whether the result holds the solved cells, to which `calibrate` fits its weights.
     petsc_options
@@ -68,14 +86,21 @@ class TransportSettings:
     petsc_options: Mapping[str, Any] | None = None
     checkpoint: Path | None = None
     stop: Callable[[], bool] | None = None
+    galaxy_redshift: float | None = None
 
     def __post_init__(self) -> None:
         if self.tol is not None:
             require_tolerance(self.tol)
         if self.dust_spacing is not None:
             require_number("the dust's spacing", self.dust_spacing, above=0)
+        if self.galaxy_redshift is not None:
+            require_number("the redshift", self.galaxy_redshift, above=-1)
+
+    @property
+    def gives_linear_field(self) -> bool:
+        return self.calibration is not None or self.galaxy_redshift is not None
 
     @property
     def needs_cells(self) -> bool:
         """Whether the cells themselves are used, and not only the smooth flow that they give."""
-        return self.calibration is not None or self.keep_cells
+        return self.gives_linear_field or self.keep_cells

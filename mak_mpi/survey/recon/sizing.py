@@ -16,6 +16,7 @@ from mak_mpi.mesh.sizing import fields_bytes
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.survey.geometry import SurveyBox
 from mak_mpi.survey.recon.dust_lattice import FINE_SPACING, lattice_shape, wanted_spacing
+from mak_mpi.survey.recon.galaxy_field import feature_spacing_for
 from mak_mpi.survey.recon.painting import BYTES_OF_CENSUSES, MESHES_AT_PEAK
 from mak_mpi.survey.recon.settings import FlowSettings, TransportSettings
 from mak_mpi.survey.selection.census import COUNT, Census
@@ -29,6 +30,8 @@ DUST_PER_FACE_NODE_WITH_MARGIN = 3.4
 MESHES_OF_CLAIMS = 1.5
 MESHES_OF_FLOW = 3
 MESHES_OF_LINEAR_FIELD = 3  # with a calibration: the field, its window, and their modes
+MESHES_OF_SHIPPED_WEIGHTS = 5  # more: the local density, and each anchor's field and share
+MESHES_PER_TRACER = 3  # if there are several: each one's galaxies and randoms, and the modes of those
 # Fields on the dust's lattice.
 LATTICES_DURING_SOLVE = 3
 LATTICES_AT_PEAK = 13  # while the dust's displacements become a flow
@@ -116,8 +119,11 @@ def _transport_bytes(size: SurveySize, box: SurveyBox, transport: TransportSetti
         for_target + reconstruction_bytes(cells, comm.size),
         fields_bytes(LATTICES_AT_PEAK, lattice, "f8", comm, fft) + BYTES_PER_SOLVED_CELL * own_cells,
     ]
-    if transport.calibration is not None:
-        feature_voxels = local_voxels(feature_nmesh(box.size, feature_spacing(transport.calibration)), comm, fft)
+    if transport.gives_linear_field:
+        spacing = feature_spacing_for(float(np.cbrt(box.size.prod() / np.prod(lattice))))
+        if transport.calibration is not None:
+            spacing = feature_spacing(transport.calibration)
+        feature_voxels = local_voxels(feature_nmesh(box.size, spacing), comm, fft)
         stages.append(for_target + FEATURE_BYTES_PER_POINT * own_cells + BYTES_PER_FEATURE_VOXEL * feature_voxels)
     return max(stages)
 
@@ -141,8 +147,10 @@ def survey_bytes(
         return BYTES_OF_CENSUSES + max(left_by_batches + on_mesh(MESHES_AT_PEAK), for_writing)
 
     kept_meshes = MESHES_OF_CLAIMS + MESHES_OF_FLOW
-    if transport.calibration is not None:
+    if transport.gives_linear_field:
         kept_meshes += MESHES_OF_LINEAR_FIELD
+    if transport.galaxy_redshift is not None:
+        kept_meshes += MESHES_OF_SHIPPED_WEIGHTS
     for_claims = BYTES_PER_CLAIM * size.galaxies / comm.size
     for_linear_flow = left_by_batches + on_mesh(MESHES_AT_PEAK + MESHES_OF_CLAIMS)
     for_transport = on_mesh(kept_meshes) + _transport_bytes(size, box, transport, comm, fft)

@@ -14,7 +14,7 @@ from mak_mpi.parallel.collective import Comm, reduce_array, reduce_number
 from mak_mpi.survey.recon.occupied import OccupiedNodes
 from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.settings import FlowSettings
-from mak_mpi.survey.recon.tracers import RadialProfile
+from mak_mpi.survey.recon.tracers import Profile
 from mak_mpi.survey.selection.mismatch import Mismatch
 from mak_mpi.survey.selection.places import Places
 
@@ -87,7 +87,7 @@ def _least_density(bias: np.ndarray | float, mean_density: float) -> np.ndarray:
 
 
 def find_thinning(
-    painted: PaintedSurvey, nodes: OccupiedNodes, bias: RadialProfile, settings: FlowSettings
+    painted: PaintedSurvey, nodes: OccupiedNodes, bias: Profile, settings: FlowSettings
 ) -> Thinning | None:
     """Collective. None for a sample that does not thin out."""
     randoms = nodes.randoms

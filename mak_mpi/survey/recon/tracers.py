@@ -83,7 +83,30 @@ class RadialProfile:
         """Its value at each of these (N, 3) positions."""
         if self.is_constant:
             return np.full(len(positions), self.values[0])
-        return np.interp(distance_of(positions), self.distances, self.values)
+        return self.at_distances(distance_of(positions))
+
+    def at_distances(self, distances: np.ndarray) -> np.ndarray:
+        return np.interp(distances, self.distances, self.values)
+
+
+@dataclass(frozen=True)
+class MeshProfile:
+    """As RadialProfile, for a function of place on one grid. It lies within the range of `values`."""
+
+    grid: Grid
+    block: np.ndarray
+    values: np.ndarray
+
+    def on(self, grid: Grid, is_chosen: np.ndarray | None = None) -> np.ndarray:
+        assert grid.mesh.shape == self.grid.mesh.shape
+        return self.block if is_chosen is None else self.block[is_chosen]
+
+    def at(self, positions: np.ndarray) -> np.ndarray:
+        """Collective."""
+        return self.grid.read([self.block], positions)[:, 0]
+
+
+Profile = RadialProfile | MeshProfile
 
 
 def _tabulated(given: OfDistance, reach: tuple[float, float], require: Callable[[Any], None]) -> RadialProfile:
@@ -109,7 +132,7 @@ class TracerModel:
     """The linear model of the galaxies. `los` is a unit vector, or None for a radial line of sight."""
 
     growth_rate: RadialProfile
-    bias: RadialProfile
+    bias: Profile
     los: np.ndarray | None
 
     @classmethod
