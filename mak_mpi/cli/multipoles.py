@@ -5,14 +5,21 @@ from dataclasses import asdict
 from pathlib import Path
 
 from mak_mpi.cli import options, sky_options
+from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.atomic import write_text
 from mak_mpi.io.outputs.spectra import table_text
+from mak_mpi.mesh.spectra import PowerSpectrum
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
+from mak_mpi.survey.job.request import LINEAR_CATALOG
 from mak_mpi.survey.measure.folder import names_runs, open_runs, request_of_runs
+from mak_mpi.survey.measure.linear import measure_linear_field
 from mak_mpi.survey.measure.request import Cosmology, SampleRequest
+from mak_mpi.survey.measure.runs import is_run_folder
 from mak_mpi.survey.measure.spectrum import measure_sample
 from mak_mpi.survey.spectra.box import DEFAULT_CELL, BinOptions
+
+NOT_FOR_LINEAR_FIELD = ("randoms", "shifted_randoms", "before", "zrange", "weights", "columns")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     sky_options.add_random_files(parser, "--shifted-randoms", "the randoms that the reconstruction shifted")
     add("--before", action="store_true", help="measure a folder's sample as it was before the reconstruction")
+    add("--linear", action="store_true", help="measure the linear field in a folder of survey --estimator calibrated")
     options.add_output(parser, "the table to write")
     add("--kmin", type=float, help="the lowest wavenumber, in h/Mpc (default: half a bin)")
     add("--kmax", type=float, help="the highest wavenumber, in h/Mpc (default, and at most: Nyquist)")
@@ -54,8 +62,9 @@ def _given(arguments: argparse.Namespace, cosmology: Cosmology, comm: Comm) -> S
     )
 
 
-def run(arguments: argparse.Namespace, comm: Comm) -> None:
-    cosmology = Cosmology(arguments.omega_m, arguments.distances)
+def _sample_spectrum(
+    arguments: argparse.Namespace, cosmology: Cosmology, bins: BinOptions, comm: Comm
+) -> PowerSpectrum:
     if on_root(comm, lambda: names_runs(arguments.data, bool(arguments.randoms), arguments.before)):
         folders = on_root(comm, lambda: open_runs(arguments.data, cosmology))
         given = _given(arguments, folders.cosmology, comm)
@@ -63,9 +72,28 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
     else:
         request = _given(arguments, cosmology, comm)
     options.check_output(arguments, comm, on_root(comm, request.files_to_keep))
+    return measure_sample(request, sky_options.box_options(arguments), bins, arguments.fft, comm)
 
+
+def _linear_spectrum(
+    arguments: argparse.Namespace, cosmology: Cosmology, bins: BinOptions, comm: Comm
+) -> PowerSpectrum:
+    folder, *others = arguments.data
+    has_other_choices = any(getattr(arguments, name) for name in NOT_FOR_LINEAR_FIELD)
+    if others or has_other_choices or not on_root(comm, lambda: is_run_folder(folder)):
+        raise InputError(
+            "--linear measures the field of one folder that survey wrote. Give that, and no catalogues or cuts."
+        )
+    folders = on_root(comm, lambda: open_runs([folder], cosmology))
+    distances = _given(arguments, folders.cosmology, comm).galaxy_options.distances
+    options.check_output(arguments, comm, [*folders.runs[0].files, folder / LINEAR_CATALOG])
+    return measure_linear_field(folder, distances, sky_options.box_options(arguments), bins, arguments.fft, comm)
+
+
+def run(arguments: argparse.Namespace, comm: Comm) -> None:
+    cosmology = Cosmology(arguments.omega_m, arguments.distances)
     bins = BinOptions(arguments.kmin, arguments.kmax, arguments.dk)
-    spectrum = measure_sample(request, sky_options.box_options(arguments), bins, arguments.fft, comm)
-    text = table_text("power spectrum", asdict(spectrum))
+    measure = _linear_spectrum if arguments.linear else _sample_spectrum
+    text = table_text("power spectrum", asdict(measure(arguments, cosmology, bins, comm)))
     on_root(comm, lambda: write_text(arguments.output, text, arguments.overwrite))
     log(comm, f"wrote {arguments.output}")

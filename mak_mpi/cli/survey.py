@@ -2,8 +2,10 @@
 
 import argparse
 import json
+from dataclasses import replace
 from pathlib import Path
 
+from mak_mpi.box.settings import CALIBRATED
 from mak_mpi.cli import options, sky_options, solving
 from mak_mpi.cosmology.redshift_space import CONVENTIONS
 from mak_mpi.errors import InputError
@@ -15,13 +17,32 @@ from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import Timings, log
 from mak_mpi.survey.job.earlier import finished_outputs, resumes_with_leave_to_replace
 from mak_mpi.survey.job.record import input_stamps, is_finished
-from mak_mpi.survey.job.request import CHECKPOINT, RECORD, SurveyRequest
+from mak_mpi.survey.job.request import CHECKPOINT, RECORD, Bias, SurveyRequest, TracerFiles
 from mak_mpi.survey.job.run import run_survey_job
 from mak_mpi.survey.mocks.observe import DEFAULT_RANDOMS_FACTOR
 from mak_mpi.survey.recon.settings import DEFAULT_ITERATIONS, DEFAULT_SMOOTHING, METHODS, TransportSettings
 
 # The arguments that may differ between a run and the one that resumes it.
 LEAVE_THE_RESULT_ALONE = ("output", "overwrite", "resume", "max_time", "petsc_options", "quiet", "run", "cleanup")
+# Those that released journals do not hold, and that are left out of a command's text unless they are given.
+NEWER_ARGUMENTS = ("tracer", "mass_proxy", "estimator", "redshift")
+ESTIMATED = "estimate"
+
+
+def _bias(text: str) -> Bias:
+    if text == ESTIMATED:
+        return None
+    try:
+        return float(text)
+    except ValueError:
+        return Path(text)
+
+
+def _other_tracer(words: list[str]) -> TracerFiles:
+    if len(words) < 3:
+        raise InputError(f"--tracer has only {' '.join(words)}. Give it the galaxies, their bias, and their randoms.")
+    galaxies, bias, *randoms = words
+    return TracerFiles(Path(galaxies), _bias(bias), list(map(Path, randoms)))
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,12 +52,38 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         parser, "--randoms", "catalogues of random points with the galaxies' selection, in any of those formats"
     )
     options.add_output(parser, "the folder to write to")
-    add("--bias", type=float, required=True, metavar="B", help="the galaxies' linear bias")
+    add(
+        "--bias",
+        type=_bias,
+        metavar="B",
+        help="the galaxies' linear bias, or a text table of z and the bias (default: estimated from their clustering)",
+    )
+    add(
+        "--tracer",
+        nargs="+",
+        action="append",
+        metavar=("GALAXIES BIAS RANDOMS", "RANDOMS"),
+        help=f"another kind of galaxy to reconstruct with the first: its catalogue, its bias as for --bias or the word "
+        f"{ESTIMATED}, and its own randoms. This may be given several times",
+    )
+    options.add_mass_proxy(parser)
+    add(
+        "--estimator",
+        choices=[CALIBRATED],
+        help="also write the linear field, by the weights for galaxies that come with mak_mpi or by --calibration",
+    )
     add(
         "--growth-rate",
         type=float,
         metavar="F",
         help="the growth rate f, or 0 for real space (default: from Omega_m, at the galaxies' mean redshift)",
+    )
+    add(
+        "--redshift",
+        type=float,
+        metavar="Z",
+        help="the galaxies' epoch, for the growth rate, an estimated bias and the shipped weights (default: their mean "
+        "redshift, which is wrong for a mock from one snapshot)",
     )
     add(
         "--method",
@@ -110,7 +157,7 @@ def _request(arguments: argparse.Namespace, comm: Comm) -> SurveyRequest:
         galaxy_files=arguments.data,
         random_files=arguments.randoms,
         mask=arguments.mask,
-        galaxy_options=galaxy_options,
+        galaxy_options=replace(galaxy_options, carried=arguments.mass_proxy),
         random_options=random_options,
         omega_m=sky_options.omega_m_of(arguments),
         distance_table=arguments.distances,
@@ -130,12 +177,16 @@ def _request(arguments: argparse.Namespace, comm: Comm) -> SurveyRequest:
         force=arguments.force,
         one_ratio=arguments.one_ratio,
         calibration=arguments.calibration,
+        estimator=arguments.estimator,
+        redshift=arguments.redshift,
+        other_tracers=tuple(map(_other_tracer, arguments.tracer or ())),
     )
 
 
 def _command(arguments: argparse.Namespace) -> str:
     """A text that stays the same when the command is given again to resume it."""
     deciding = {name: value for name, value in vars(arguments).items() if name not in LEAVE_THE_RESULT_ALONE}
+    deciding = {name: value for name, value in deciding.items() if value is not None or name not in NEWER_ARGUMENTS}
     return json.dumps(deciding, sort_keys=True, default=str)
 
 
@@ -202,7 +253,8 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
         return
     folder = _open_folder(arguments, request, comm)
 
-    log(comm, f"{request.method}, {request.convention}, bias {request.bias:g}, smoothing {request.smoothing:g} Mpc/h")
+    bias = f"{request.bias:g}" if isinstance(request.bias, float) else f"from {request.bias or 'the galaxies'}"
+    log(comm, f"{request.method}, {request.convention}, bias {bias}, smoothing {request.smoothing:g} Mpc/h")
     transport = None
     if request.is_mak:
         transport = TransportSettings(

@@ -35,6 +35,7 @@ class SkyRows:
     plain: np.ndarray  # the coordinates in degrees, z or Mpc/h
     keep: np.ndarray  # for every row of the batch
     batch: Batch | None
+    carried: np.ndarray | None = None  # the column that the options name so
 
 
 class ValueRange(NamedTuple):
@@ -99,9 +100,11 @@ class SkyCatalog:
         self._comm = comm
         if layout is None:
             (layout,) = find_layouts([(path, options)], comm)
-        self.table, self.spans, self.coordinates, self.weights = layout
+        self.table, self.spans, self.coordinates, self.weights, self._carried = layout
         self.warnings = [*self.coordinates.warnings, *self.weights.warnings]
         self._column_numbers = self.coordinates.numbers + self.weights.numbers
+        if self._carried is not None and self._carried not in self._column_numbers:
+            self._column_numbers.append(self._carried)
         self._own_frame = "galactic" if self.coordinates.kind == "galactic" else "equatorial"
         self.frame = self._own_frame
 
@@ -150,6 +153,7 @@ class SkyCatalog:
 
         z = self.coordinates.redshifts(plain, distances)
         keep = self._is_in_range(z)
+        carried = None if self._carried is None else values[self._carried][keep]
         if not keep.all():
             places = np.flatnonzero(keep)  # taking these is several times faster than indexing with `keep`
             plain = plain.T.take(places, axis=1).T
@@ -159,7 +163,7 @@ class SkyCatalog:
         self._check_redshifts(z, rows)
         weights = self._checked_weights(values, rows)
         positions = rotated(self.coordinates.positions(plain, distances), self._own_frame, self.frame)
-        return SkyRows(positions, weights, rows, plain, keep, batch)
+        return SkyRows(positions, weights, rows, plain, keep, batch, carried)
 
     def batches(self) -> Iterator[SkyRows]:
         """As many on every rank. The ranks' batches of one round follow each other in the file."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.errors import InputError
+from mak_mpi.io.labels import find_column
 from mak_mpi.io.parsing import parsing
 from mak_mpi.io.tables.choice import MissingTable, announce_choice
 from mak_mpi.io.tables.registry import open_table
@@ -37,6 +38,8 @@ class SkyReadOptions:
         They help to tell one survey's rule for weights from another's.
     asks_for_radial
         Whether to refuse a file with two plausible radial columns. This is for files that no run has read yet.
+    carried
+        A further column to read as it is, such as a mass proxy.
     """
 
     distances: Distances
@@ -47,6 +50,7 @@ class SkyReadOptions:
     is_randoms: bool = False
     partners: PartnerFiles = field(default_factory=PartnerFiles)
     asks_for_radial: bool = False
+    carried: str | None = None
 
 
 class CatalogLayout(NamedTuple):
@@ -54,6 +58,7 @@ class CatalogLayout(NamedTuple):
     spans: list[Span]
     coordinates: Coordinates
     weights: Weights
+    carried: int | None
 
 
 def open_sky_table(path: Path, dataset: str | None, columns: Sequence[str] | None = None) -> Table:
@@ -93,7 +98,10 @@ def _layout_of(table: Table, spans: list[Span], options: SkyReadOptions) -> Cata
     context = RadialContext(options.distances, options.zrange, options.is_randoms, options.asks_for_radial)
     coordinates = choose_coordinates(table, options.choices, context)
     weights = choose_weights(table, options.weights, options.is_randoms, partial(_partner_tables, options))
-    return CatalogLayout(table, spans, coordinates, weights)
+    carried = None
+    if options.carried is not None:
+        carried = find_column(table.path, table.labels, options.carried, "--mass-proxy")
+    return CatalogLayout(table, spans, coordinates, weights, carried)
 
 
 def find_layouts(files: Sequence[tuple[Path, SkyReadOptions]], comm: Comm) -> list[CatalogLayout]:

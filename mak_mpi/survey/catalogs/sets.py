@@ -111,10 +111,11 @@ def open_survey(
     random_files: Sequence[Path],
     random_options: SkyReadOptions,
     comm: Comm,
+    frame: str | None = None,
 ) -> tuple[list[SkyCatalog], list[SkyCatalog]]:
-    """Collective. The galaxies and the randoms, in the frame of the first file."""
+    """Collective. The galaxies and the randoms, in this frame or else in that of the first file."""
     files = [(path, galaxy_options) for path in galaxy_files] + [(path, random_options) for path in random_files]
-    catalogs = open_together(files, None, comm)
+    catalogs = open_together(files, frame, comm)
     return catalogs[: len(galaxy_files)], catalogs[len(galaxy_files) :]
 
 

@@ -37,18 +37,19 @@ class DisplacementTable:
         self._comm = comm
         self._batches: dict[str, list[np.ndarray]] = defaultdict(list)
 
-    def add(self, file_number: int, galaxies: SkyRows, columns: dict[str, np.ndarray]) -> None:
-        """`columns` are those that the reconstruction gives, of which one is `shift`."""
+    def add(self, tracer_number: int, file_number: int, galaxies: SkyRows, columns: dict[str, np.ndarray]) -> None:
+        """`columns` are those that the reconstruction gives, of which one is `shift`. The numbers count from 0."""
+        group = f"other_galaxies_{tracer_number}" if tracer_number else "galaxies"
         origin = {
             "file": np.full(len(galaxies.rows), file_number, np.int32),
             "row": galaxies.rows,
             "position": galaxies.positions,
         }
         for name, values in (origin | columns).items():
-            self._batches[f"galaxies/{name}"].append(values)
+            self._batches[f"{group}/{name}"].append(values)
 
     def rms_shift(self) -> float:
-        """Collective. The root mean square of all the galaxies' shifts, in Mpc/h."""
+        """Collective. The root mean square of the first tracer's galaxies' shifts, in Mpc/h."""
         batches = self._batches["galaxies/shift"]
         squares = self._comm.allreduce(sum(float(np.vdot(shifts, shifts)) for shifts in batches))
         count = self._comm.allreduce(sum(len(shifts) for shifts in batches))

@@ -31,10 +31,10 @@ class SurveyInputs(MatchedCatalogs):
         return replace(self, mismatches=self.mismatches + found)
 
 
-def read_inputs(request: SurveyRequest, folder: OutputFolder, comm: Comm) -> SurveyInputs:
+def read_inputs(request: SurveyRequest, folder: OutputFolder, comm: Comm, frame: str | None = None) -> SurveyInputs:
     """Collective. All files are opened before any is read through, so that a wrong name or column is found at once."""
     galaxy_catalogs, random_catalogs = open_survey(
-        request.galaxy_files, request.galaxy_options, request.random_files, request.random_options, comm
+        request.galaxy_files, request.galaxy_options, request.random_files, request.random_options, comm, frame
     )
     galaxies = scan_catalogs(galaxy_catalogs, "galaxies", comm)
     found = size_mismatch(galaxies.bounds, request.smoothing)

@@ -19,7 +19,7 @@ from mak_mpi.survey.catalogs.sets import CatalogSet
 from mak_mpi.survey.geometry import SurveyBox
 from mak_mpi.survey.job.identities import input_identities
 from mak_mpi.survey.job.inputs import SurveyInputs
-from mak_mpi.survey.job.request import RECORD, SurveyRequest
+from mak_mpi.survey.job.request import LINEAR_CATALOG, RECORD, SurveyRequest
 from mak_mpi.survey.recon.shifts import GALAXIES_FIELD, RANDOMS_FIELD
 from mak_mpi.survey.selection.places import Places
 from mak_mpi.version import __version__
@@ -95,6 +95,10 @@ def _settings(request: SurveyRequest) -> dict[str, Any]:
     }
     if request.one_ratio:
         settings["one_ratio"] = True
+    newer: dict[str, Any] = {"estimator": request.estimator, "mass_proxy": request.galaxy_options.carried}
+    newer["other_tracers"] = [tracer._asdict() for tracer in request.other_tracers]
+    newer["redshift"] = request.redshift
+    settings |= {name: value for name, value in newer.items() if value not in (None, [])}
     return json.loads(json.dumps(settings, default=str))  # paths become text, and tuples become lists
 
 
@@ -125,20 +129,31 @@ def _catalog_entries(catalogs: CatalogSet, output_names: Sequence[str]) -> list[
     ]
 
 
+def _tracer_entries(request: SurveyRequest, inputs: SurveyInputs, bias: float) -> dict[str, Any]:
+    return {
+        "bias": bias,
+        "galaxies": _catalog_entries(inputs.galaxies, request.shifted_galaxy_names),
+        "randoms": _catalog_entries(inputs.randoms, request.shifted_random_names),
+        "regions": region_entries(inputs.regions, Places(inputs.galaxies.frame)),
+    }
+
+
 def write_record(
     request: SurveyRequest,
-    inputs: SurveyInputs,
+    all_inputs: list[SurveyInputs],
     folder: OutputFolder,
     comm: Comm,
     *,
     box: SurveyBox,
     growth_rate: float,
+    biases: list[float],
     statistics: dict[str, Any],
     timings: dict[str, float],
     stamps: list[Stamp],
     checksums: list[int],
 ) -> None:
-    """Collective. Rank 0 writes the record, under its temporary name."""
+    """Collective. Rank 0 writes the record, under its temporary name. The lists have an entry for each tracer."""
+    first, *others = map(_tracer_entries, request.by_tracer(), all_inputs, biases)
     record = {
         "format_version": FORMAT_VERSION,
         "kind": "survey",
@@ -146,11 +161,10 @@ def write_record(
         "settings": _settings(request),
         "growth_rate": growth_rate,
         "box": {"nmesh": box.nmesh, "size": box.size.tolist(), "centre": box.centre.tolist()},
-        "conventions": _conventions(request, inputs.galaxies.frame),
-        "galaxies": _catalog_entries(inputs.galaxies, request.shifted_galaxy_names),
-        "randoms": _catalog_entries(inputs.randoms, request.shifted_random_names),
-        "regions": region_entries(inputs.regions, Places(inputs.galaxies.frame)),
-        "warnings": [mismatch.message for mismatch in inputs.mismatches],
+        "conventions": _conventions(request, all_inputs[0].galaxies.frame),
+        **first,
+        "other_tracers": others,
+        "warnings": [mismatch.message for inputs in all_inputs for mismatch in inputs.mismatches],
         "statistics": statistics,
         "timings": timings,
         "input_stamps": stamps,
@@ -171,4 +185,5 @@ def is_finished(folder: Path, request: SurveyRequest, stamps: list[Stamp]) -> bo
         is_same_run = record["settings"] == settings and record["input_stamps"] == stamps
     except (OSError, ValueError, LookupError, TypeError):
         return False
-    return is_same_run and all((folder / name).exists() for name in request.output_names)
+    names = [name for name in request.output_names if name != LINEAR_CATALOG or "other_tracers" in record]
+    return is_same_run and all((folder / name).exists() for name in names)  # version 0.2.0 wrote no such catalogue

@@ -1,7 +1,8 @@
 """What the survey command is asked to do, checked before any work, and the names of the files that it writes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from mak_mpi.checks import require_choice, require_count, require_number
 from mak_mpi.cosmology.distances import Distances
@@ -20,6 +21,7 @@ DISPLACEMENTS = "displacements.h5"
 CHECKPOINT = "survey.checkpoint"
 LINEAR = "linear.h5"
 WINDOW = "window.h5"
+LINEAR_CATALOG = "linear_at_randoms.fits"
 DRAWN = "randoms_unshifted.fits"
 DRAWN_SHIFTED = "randoms_shifted.fits"
 
@@ -29,6 +31,15 @@ def _copy_name(path: Path) -> str:
     if path.name in ("", ".."):
         return path.resolve().name
     return path.name
+
+
+Bias = float | Path | None  # a number, a table by redshift, or None for an estimate
+
+
+class TracerFiles(NamedTuple):
+    galaxies: Path
+    bias: Bias
+    randoms: list[Path]
 
 
 @dataclass(frozen=True)
@@ -44,7 +55,7 @@ class SurveyRequest:
     distance_table: Path | None
     method: str
     convention: str
-    bias: float
+    bias: Bias
     growth_rate: float | None
     smoothing: float
     iterations: int
@@ -58,6 +69,9 @@ class SurveyRequest:
     force: bool
     one_ratio: bool
     calibration: Path | None
+    estimator: str | None = None
+    redshift: float | None = None
+    other_tracers: tuple[TracerFiles, ...] = ()
 
     def __post_init__(self) -> None:
         if bool(self.random_files) == (self.mask is not None):
@@ -66,9 +80,21 @@ class SurveyRequest:
         require_choice("the convention", self.convention, CONVENTIONS)
         if self.calibration and not self.is_mak:
             raise InputError("a calibration weighs the transport's cells. Leave out --calibration or --method.")
-        require_tracer_model(self.growth_rate, self.bias)
+        if not self.is_mak and (self.estimator or self.galaxy_options.carried):
+            flag = "--estimator" if self.estimator else "--mass-proxy"
+            raise InputError(f"{flag} needs the transport's cells. Leave out {flag} or --method.")
+        if self.calibration and (self.galaxy_options.carried or self.other_tracers):
+            raise InputError(
+                "a calibration is for one tracer without a mass proxy. Give --estimator calibrated in its place."
+            )
+        if self.other_tracers and self.mask is not None:
+            raise InputError("with several tracers, each needs its own randoms. Give --randoms in place of --mask.")
+        for bias in self._biases:
+            require_tracer_model(self.growth_rate, None if isinstance(bias, Path) else bias)
         if self.tol is not None:
             require_tolerance(self.tol)
+        if self.redshift is not None:
+            require_number("--redshift", self.redshift, least=0)
         require_backend(self.fft)
         require_count("--iterations", self.iterations, least=0)
         require_count("--seed", self.seed, least=0)
@@ -89,17 +115,41 @@ class SurveyRequest:
         return self.method == "mak"
 
     @property
+    def _biases(self) -> list[Bias]:
+        return [self.bias, *(tracer.bias for tracer in self.other_tracers)]
+
+    @property
+    def gives_linear_field(self) -> bool:
+        return self.calibration is not None or self.estimator is not None
+
+    def by_tracer(self) -> list["SurveyRequest"]:
+        """The request of each tracer, as if it were the only one."""
+        requests = [replace(self, other_tracers=())]
+        for galaxies, bias, randoms in self.other_tracers:
+            galaxy_options = replace(self.galaxy_options, partners=self.galaxy_options.partners._replace(paths=randoms))
+            random_partners = self.random_options.partners._replace(paths=[galaxies])
+            files = replace(requests[0], galaxy_files=[galaxies], random_files=randoms, bias=bias)
+            random_options = replace(self.random_options, partners=random_partners)
+            requests.append(replace(files, galaxy_options=galaxy_options, random_options=random_options))
+        return requests
+
+    @property
     def distances(self) -> Distances:
         return self.galaxy_options.distances
 
     @property
     def catalog_paths(self) -> list[Path]:
-        return [*self.galaxy_files, *self.random_files]
+        return [*self.galaxy_files, *self.random_files, *self._other_catalog_paths]
+
+    @property
+    def _other_catalog_paths(self) -> list[Path]:
+        return [path for tracer in self.other_tracers for path in (tracer.galaxies, *tracer.randoms)]
 
     @property
     def inputs(self) -> list[Path]:
-        paths = [*self.catalog_paths, self.mask, self.distance_table, self.calibration]
-        return [path for path in paths if path is not None]
+        """Readers of a record count on this order, so what is new comes last."""
+        paths = [*self.galaxy_files, *self.random_files, self.mask, self.distance_table, self.calibration]
+        return [path for path in (*paths, *self._other_catalog_paths, *self._biases) if isinstance(path, Path)]
 
     @property
     def shifted_galaxy_names(self) -> list[str]:
@@ -117,8 +167,9 @@ class SurveyRequest:
         names = self.shifted_galaxy_names + self.shifted_random_names
         if self.mask is not None:
             names.append(DRAWN)
-        if self.calibration is not None:
-            names += [LINEAR, WINDOW]
+        names += map(_copy_name, self._other_catalog_paths)
+        if self.gives_linear_field:
+            names += [LINEAR, WINDOW, LINEAR_CATALOG]
         return [*names, DISPLACEMENTS, PICTURE, RECORD]
 
     def copied_folders(self) -> dict[str, Path]:

@@ -5,7 +5,8 @@ from pathlib import Path
 from mak_mpi.io.tables.registry import files_of
 from mak_mpi.survey.catalogs.file import CatalogSummary
 from mak_mpi.survey.job.inputs import SurveyInputs
-from mak_mpi.survey.job.request import DISPLACEMENTS, SurveyRequest
+from mak_mpi.survey.job.linear_catalog import BYTES_PER_ROW, sampling_randoms
+from mak_mpi.survey.job.request import DISPLACEMENTS, LINEAR_CATALOG, SurveyRequest
 
 STORED_BYTES_PER_DISPLACEMENT = 84  # a galaxy's file, row, position, shift and displacement
 STORED_BYTES_PER_VELOCITY = 56  # and what --velocities adds
@@ -20,12 +21,17 @@ def _copy_bytes(path: Path, summary: CatalogSummary) -> dict[Path, float]:
     return {file: file.stat().st_size * summary.kept / summary.rows for file in files_of(path)}
 
 
-def output_bytes(request: SurveyRequest, inputs: SurveyInputs) -> dict[str, float]:
+def output_bytes(request: SurveyRequest, all_inputs: list[SurveyInputs]) -> dict[str, float]:
     """For one rank. Roughly, by what messages call each large file that will be written."""
-    sizes: dict[str, float] = {DISPLACEMENTS: displacements_bytes(inputs.galaxies.kept, request.velocities)}
-    named_sets = ((inputs.galaxies, request.shifted_galaxy_names), (inputs.randoms, request.shifted_random_names))
-    for catalogs, names in named_sets:
-        for (catalog, summary), name in zip(catalogs.with_summaries(), names, strict=True):
+    galaxy_count = sum(inputs.galaxies.kept for inputs in all_inputs)
+    sizes: dict[str, float] = {DISPLACEMENTS: displacements_bytes(galaxy_count, request.velocities)}
+    if request.gives_linear_field:
+        rows = sum(sampling_randoms(inputs.randoms, inputs.galaxies.kept).kept for inputs in all_inputs)
+        sizes[LINEAR_CATALOG] = BYTES_PER_ROW * rows
+    for tracer, inputs in zip(request.by_tracer(), all_inputs, strict=True):
+        summaries = [*inputs.galaxies.with_summaries(), *inputs.randoms.with_summaries()]
+        names = tracer.shifted_galaxy_names + tracer.shifted_random_names
+        for (catalog, summary), name in zip(summaries, names, strict=True):
             copies = _copy_bytes(catalog.path, summary)
             for file, size in copies.items():
                 sizes[name if len(copies) == 1 else f"{name} ({file.name})"] = size

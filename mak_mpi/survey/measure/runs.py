@@ -107,7 +107,7 @@ def _inputs(folder: Path, record: dict[str, Any]) -> dict[str, RunInput]:
     paths = [*settings["data"], *settings["randoms"], *others]
     identities = record.get("input_identities", {})
     inputs = {}
-    for path, stamp in zip(paths, record["input_stamps"], strict=True):
+    for path, stamp in zip(paths, record["input_stamps"][: len(paths)], strict=True):  # other tracers' follow
         identity = identities.get(path)
         if identity is None:
             inputs[path] = RunInput(Path(path), stamp, [], None)

@@ -12,7 +12,7 @@ The monopole loses the shot noise, (sum of the galaxies' w^2 + alpha^2 sum of th
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -125,15 +125,27 @@ class FkpField:
         if subtracted.weight <= 0:
             raise InputError("the randoms have no weight. Check their weights.")
         alpha = galaxies.weight / subtracted.weight
+        squared_weight = galaxies.squared_weight + alpha**2 * subtracted.squared_weight
 
         def painted_field(shift: float) -> np.ndarray:
             if shift:
                 return galaxies.offset - alpha * subtracted.offset
             return galaxies.plain - alpha * subtracted.plain
 
+        return cls._of_painted(grid, painted_field, squared_weight)
+
+    @classmethod
+    def of_signed(cls, points: InterlacedPainting) -> "FkpField":
+        """Collective. For points whose weights are those of F itself."""
+        return cls._of_painted(
+            points.grid, lambda shift: points.offset if shift else points.plain, points.squared_weight
+        )
+
+    @classmethod
+    def _of_painted(cls, grid: Grid, painted_field: Callable[[float], np.ndarray], squared_weight: float) -> "FkpField":
         modes = interlaced(grid.mesh, painted_field)
         modes *= grid.mesh.size / grid.mesh.window(grid.window)
-        return cls(grid, modes, galaxies.squared_weight + alpha**2 * subtracted.squared_weight)
+        return cls(grid, modes, squared_weight)
 
     def spectrum(self, normalisation: float, shells: Shells, ells: Sequence[int] = ORDERS) -> PowerSpectrum:
         """Collective. The monopole and the other multipoles of `ells`. The rest are NaN."""
