@@ -687,7 +687,9 @@ class MAKReconstruction(IterativeFFTReconstruction):
         )
         if self._before_transport is None:
             assert self._contrast is not None
-            claims = claim_volumes(self._painted, self._contrast.tracers.bias, flow, self._thinning)
+            claims = claim_volumes(
+                self._painted, self._contrast.tracers.bias, flow, self._thinning, settings.uses_shipped_weights
+            )
             linear_shifts = self._linear_flow(flow)
             self._before_transport = _BeforeTransport(claims, linear_shifts, flow)
         before = self._before_transport

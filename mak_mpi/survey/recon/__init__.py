@@ -25,6 +25,7 @@ contrast and the linear flow themselves, since pyrecon's interface makes those s
     bias_estimate.py the bias, if the user does not give it
     strays.py        galaxies outside the randoms, which may be dropped
     thinning.py      where a sample fades into shot noise, which MAK damps; radial_weights.py helps to tell
+    plateau.py       the randoms' density without its fading at the edges
     shifts.py        each method's result, which can be read at any point
     dust_lattice.py  the lattice of the dust, and its spacing
     dust_blocks.py   merging the dust far from the survey

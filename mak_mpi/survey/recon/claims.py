@@ -12,13 +12,15 @@ import numpy as np
 from mak_mpi.estimators.mass_proxy import MassProxy, bias_factor, measured_proxy
 from mak_mpi.mesh.grid import Grid
 from mak_mpi.survey.recon.contrast import expected_weight, volume_per_weight
-from mak_mpi.survey.recon.painting import PaintedSurvey
+from mak_mpi.survey.recon.painting import PaintedSurvey, Painting
+from mak_mpi.survey.recon.plateau import plateau_of
 from mak_mpi.survey.recon.settings import FlowSettings
 from mak_mpi.survey.recon.shifts import LinearShifts
 from mak_mpi.survey.recon.thinning import Thinning
 from mak_mpi.survey.recon.tracers import Profile, RadialProfile
 
 LEAST_SELECTION_SMOOTHING = 12.0  # Mpc/h, so that the randoms' noise stays out of the galaxies' volumes
+LEAST_LEVELLING = 0.1
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Claims:
         The weight of one of the equal galaxies that would be as noisy as the real ones.
     proxy
         The mass proxy, if there is one that has some strength.
+    has_level_edges
+        Whether galaxies at an edge claim no more than those inside. The shipped weights do better with that.
     """
 
     grid: Grid
@@ -50,20 +54,32 @@ class Claims:
     damped_share: float
     galaxy_weight: RadialProfile
     proxy: MassProxy | None
+    has_level_edges: bool
+
+
+def _level_edges(per_weight: np.ndarray, randoms: Painting, smoothing: float) -> None:
+    """Collective. Let the claims follow the randoms' plateau, where that lies above their smoothed density."""
+    smoothed = randoms.smoothed(smoothing)
+    per_weight *= np.clip(smoothed / plateau_of(randoms, smoothed), LEAST_LEVELLING, 1)
 
 
 def claim_volumes(
-    painted: PaintedSurvey, bias: Profile, settings: FlowSettings, thinning: Thinning | None = None
+    painted: PaintedSurvey,
+    bias: Profile,
+    settings: FlowSettings,
+    thinning: Thinning | None = None,
+    levels_edges: bool = False,
 ) -> Claims:
     """Collective. The survey must have kept its galaxies, which stay in redshift space."""
     smoothing = max(settings.smoothing, LEAST_SELECTION_SMOOTHING)
     per_weight = volume_per_weight(painted, bias, smoothing, settings.ran_min)
     positions, weights = painted.kept_galaxies()
     undamped_volumes = weights * painted.grid.read([per_weight], positions)[:, 0]
-    galaxy_volumes = undamped_volumes
+    if levels_edges and painted.randoms is not None:
+        _level_edges(per_weight, painted.randoms, smoothing)
     if thinning is not None:
         per_weight *= thinning.factors
-        galaxy_volumes = weights * painted.grid.read([per_weight], positions)[:, 0]
+    galaxy_volumes = weights * painted.grid.read([per_weight], positions)[:, 0]
     expected = expected_weight(painted)
 
     scores = painted.proxy_scores()
@@ -83,6 +99,7 @@ def claim_volumes(
         damped_share=0.0 if thinning is None else thinning.damped_share,
         galaxy_weight=RadialProfile(*painted.galaxy_weights.by_distance()),
         proxy=proxy,
+        has_level_edges=levels_edges,
     )
 
 

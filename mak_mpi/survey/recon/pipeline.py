@@ -102,13 +102,18 @@ def examine_union(
 
 
 def _damped_contrast_and_claims(
-    painted: PaintedSurvey, tracers: TracerModel, flow: FlowSettings, findings: Findings | None
+    painted: PaintedSurvey,
+    tracers: TracerModel,
+    flow: FlowSettings,
+    transport: TransportSettings,
+    findings: Findings | None,
 ) -> tuple[Contrast, Claims]:
     """Collective. All that MAK needs of the paintings."""
     if findings is None:
         findings = examine(painted, tracers.bias, flow, strays="ignore")
     thinning = findings.thinning
-    return smoothed_contrast(painted, tracers, flow, thinning), claim_volumes(painted, tracers.bias, flow, thinning)
+    contrast = smoothed_contrast(painted, tracers, flow, thinning)
+    return contrast, claim_volumes(painted, tracers.bias, flow, thinning, transport.uses_shipped_weights)
 
 
 def _target(claims: Claims, bias: Profile, settings: TransportSettings, is_former: bool) -> Target:
@@ -200,7 +205,7 @@ def reconstruct_survey(
         if transport is None:
             contrast = smoothed_contrast(painted, tracers, flow)
         else:
-            contrast, claims = _damped_contrast_and_claims(painted, tracers, flow, findings)
+            contrast, claims = _damped_contrast_and_claims(painted, tracers, flow, transport, findings)
         painted.release()
         if findings is not None:
             findings.release()

@@ -97,8 +97,12 @@ class TransportSettings:
             require_number("the redshift", self.galaxy_redshift, above=-1)
 
     @property
+    def uses_shipped_weights(self) -> bool:
+        return self.galaxy_redshift is not None
+
+    @property
     def gives_linear_field(self) -> bool:
-        return self.calibration is not None or self.galaxy_redshift is not None
+        return self.calibration is not None or self.uses_shipped_weights
 
     @property
     def needs_cells(self) -> bool:

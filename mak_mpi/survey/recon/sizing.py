@@ -149,7 +149,7 @@ def survey_bytes(
     kept_meshes = MESHES_OF_CLAIMS + MESHES_OF_FLOW
     if transport.gives_linear_field:
         kept_meshes += MESHES_OF_LINEAR_FIELD
-    if transport.galaxy_redshift is not None:
+    if transport.uses_shipped_weights:
         kept_meshes += MESHES_OF_SHIPPED_WEIGHTS
     for_claims = BYTES_PER_CLAIM * size.galaxies / comm.size
     for_linear_flow = left_by_batches + on_mesh(MESHES_AT_PEAK + MESHES_OF_CLAIMS)
