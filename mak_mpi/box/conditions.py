@@ -101,8 +101,8 @@ def _require_fitted_bias(weights: FeatureWeights, bias: float, names_dust: bool,
 def dust_beside(calibration: Calibration | None, estimator: str, comm: Comm, **given: Any) -> DustSettings:
     """Collective. The user's options of the dust, checked. Any that `calibrate` took may be given again, and alone."""
     if calibration is None:
-        if estimator == CALIBRATED and given["bias"] is not None:  # which asks for the shipped weights for galaxies
-            given["dust"] = given["dust"] or "uniform"
+        if estimator == CALIBRATED and given.get("bias") is not None:  # which asks for the weights for galaxies
+            given["dust"] = given.get("dust") or "uniform"
         return DustSettings(**given)
     weights = weights_of(calibration)
     fitted = weights.conditions
