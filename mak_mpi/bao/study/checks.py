@@ -60,8 +60,17 @@ def _check_simulation(simulation: SimulationConfig) -> None:
     for key in sorted(given.keys() & {"subsample", "tracer_bias"}):
         raise InputError(f"halos are found among all the particles. Leave out {key} or galaxies.")
     sample_kind(simulation.galaxies, simulation.galaxy_density, simulation.satellite_fraction)
+    if simulation.galaxy_bias is not None:
+        require_number("galaxy_bias", simulation.galaxy_bias, above=0)
     if simulation.min_particles is not None:
         require_finder_options(min_particles=simulation.min_particles)
+
+
+def _require_bias_of_galaxies(config: StudyConfig) -> None:
+    has_galaxies = config.simulation is not None and config.simulation.galaxies is not None
+    mak = config.mak
+    if has_galaxies and CALIBRATED in mak.estimators and mak.calibration is None and mak.bias is None:
+        raise InputError("the estimator calibrated needs the galaxies' bias. Add bias to [mak], or a calibration.")
 
 
 def _check_survey(survey: SurveyConfig, config: StudyConfig) -> None:
@@ -84,9 +93,8 @@ def _check_mak(mak: MakConfig) -> None:
     if mak.calibration is not None and "calibrated" not in mak.estimators:
         raise InputError("a calibration is for the estimator calibrated. Add that to estimators.")
     options = mak.shared_options()
-    if (
-        mak.calibration is not None or mak.uses_galaxy_weights
-    ):  # it completes the dust, which `require_fitting_calibration` checks
+    # Weights complete the dust, which `require_fitting_calibration` checks.
+    if mak.calibration is not None or mak.uses_galaxy_weights:
         options = {key: value for key, value in options.items() if key not in mak.dust_options()}
     for estimator in mak.estimators:
         BoxSettings.from_flat(estimator=estimator, **options)
@@ -152,6 +160,8 @@ def require_fitting_calibration(config: StudyConfig, folder: Path, comm: Comm) -
     """
     if CALIBRATED not in config.mak.estimators:
         return
+    if config.survey is None:
+        _require_bias_of_galaxies(config)
     calibration = as_calibration(config.mak.calibration, comm)
     dust_beside(calibration, CALIBRATED, comm, **config.mak.dust_options())
     if config.mak.uses_galaxy_weights:  # which exist for either space
