@@ -15,6 +15,7 @@ from mak_mpi.survey.recon.settings import TransportSettings
 # The lattice's spacing. A coarser one loses correlation with the linear field.
 DEFAULT_SPACING = 0.9  # of the galaxies' typical spacing
 FINE_SPACING = 0.6  # of their mean spacing: the least by default, and that for a calibration and on the former lattice
+COARSEST_FOR_WEIGHTS = 1.3  # of their typical spacing, so that the shipped weights suit a sample that thins out
 
 FORMER_FINEST_RESAMPLING = 0.8  # of the mesh's nodes along a side
 
@@ -29,7 +30,10 @@ def wanted_spacing(settings: TransportSettings, mean: float, typical: float, is_
         return settings.dust_spacing
     if is_former or settings.calibration is not None or settings.keep_cells:
         return FINE_SPACING * mean
-    return max(FINE_SPACING * mean, DEFAULT_SPACING * typical)
+    least = FINE_SPACING * mean
+    if settings.uses_shipped_weights and typical:
+        least = min(least, COARSEST_FOR_WEIGHTS * typical)
+    return max(least, DEFAULT_SPACING * typical)
 
 
 def lattice_shape(boxsize: np.ndarray, nmesh: tuple[int, ...], spacing: float) -> list[int]:

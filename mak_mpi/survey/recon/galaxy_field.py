@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mak_mpi.cosmology.growth import Background
+from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.estimator import SHIPPED
 from mak_mpi.estimators.calibrated.features import FARTHEST_K, Cells, Features
 from mak_mpi.estimators.calibrated.galaxy_weights import GalaxySample, require_shipped_range, shipped_values
@@ -28,6 +29,9 @@ from mak_mpi.survey.recon.linear_field import WINDOW_SMOOTHING, scaled_window
 from mak_mpi.survey.recon.tracers import TracerModel
 
 FEATURE_SPACING = 0.8  # of the dust's
+# Of the galaxies' typical spacing. Larger voxels alias the features, which inflates the field's power.
+USUAL_VOXEL = 0.8
+LARGEST_VOXEL = 1.15
 LOCAL_SMOOTHING = 20.0  # Mpc/h, over which the local density is a mean
 EFFECTIVE_POWER = 800.0  # (Mpc/h)^3 today: about the matter's at the k where noise takes half of the BAO's information
 ANCHOR_STEP = 0.7  # in ln(signal)
@@ -90,12 +94,21 @@ class GalaxyEstimator:
         spread = np.sqrt(self._mean((self._log_signal - mean) ** 2, density))
         self.sample = self._sample_at(mean, self._mean(log_bias, density))
         on_root(self._mesh.comm, lambda: require_shipped_range(self.sample, redshift))
+        self._require_fine_mesh()
 
         reach = round(OUTERMOST_ANCHOR * spread / ANCHOR_STEP)
         self._anchors = []
         for log_signal in mean + ANCHOR_STEP * np.arange(-min(reach, 3), min(reach, 2) + 1):
             nearness = density * np.exp(-2 * ((self._log_signal - log_signal) / ANCHOR_STEP) ** 2)
             self._anchors.append(_Anchor(log_signal, self._sample_at(log_signal, self._mean(log_bias, nearness))))
+
+    def _require_fine_mesh(self) -> None:
+        spacing = self.sample.density ** (-1 / 3)
+        if self._mesh.cell.max() > LARGEST_VOXEL * spacing:
+            raise InputError(
+                f"voxels of {self._mesh.cell.max():.3g} Mpc/h are too large for the shipped weights, since the "
+                f"galaxies are {spacing:.3g} Mpc/h apart. Give a --cellsize of about {USUAL_VOXEL * spacing:.2g}."
+            )
 
     def _mean(self, values: np.ndarray, weights: np.ndarray) -> float:
         sums = np.array([np.sum(values * weights, dtype=np.float64), weights.sum(dtype=np.float64)])

@@ -16,7 +16,7 @@ from mak_mpi.mesh.sizing import fields_bytes
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.survey.geometry import SurveyBox
 from mak_mpi.survey.recon.dust_lattice import FINE_SPACING, lattice_shape, wanted_spacing
-from mak_mpi.survey.recon.galaxy_field import feature_spacing_for
+from mak_mpi.survey.recon.galaxy_field import USUAL_VOXEL, feature_spacing_for
 from mak_mpi.survey.recon.painting import BYTES_OF_CENSUSES, MESHES_AT_PEAK
 from mak_mpi.survey.recon.settings import FlowSettings, TransportSettings
 from mak_mpi.survey.selection.census import COUNT, Census
@@ -79,7 +79,10 @@ def default_cell(size: SurveySize, flow: FlowSettings, transport: TransportSetti
         return flow.smoothing / 2
     if transport.dust_spacing is not None:
         return min(flow.smoothing, transport.dust_spacing)
-    return min(flow.smoothing, FINE_SPACING * size.galaxy_spacing)
+    cell = min(flow.smoothing, FINE_SPACING * size.galaxy_spacing)
+    if transport.uses_shipped_weights and size.typical_spacing:
+        return min(cell, USUAL_VOXEL * size.typical_spacing)
+    return cell
 
 
 def _lattice_shape(size: SurveySize, box: SurveyBox, transport: TransportSettings) -> list[int]:
