@@ -137,3 +137,15 @@ def test_calibrate_places_galaxies_in_halos_unless_it_cannot(monkeypatch):
     assert np.allclose(
         power_spectrum(field, simulated_halos().linear, kmin=0.05, kmax=0.2, dk=0.15).propagator, 1, atol=0.2
     )
+
+
+def test_a_bias_that_is_a_quarter_too_low_gives_a_warning():
+    with pytest.warns(UserWarning, match="times as strongly as their bias"):
+        reconstruct(seen(0), mpicomm=ALONE, **(SHIPPED | {"bias": 0.75 * BIAS}))
+
+
+def test_a_study_of_galaxies_asks_for_their_bias_before_it_simulates(tmp_path, capsys):
+    simulation = 'format_version = 1\n[simulation]\npairs = 3\nbox = 100\nngrid = 64\ngalaxies = "lrg"\n'
+    (tmp_path / "s.toml").write_text(simulation + '[spectra]\nnmesh = 32\n[mak]\nestimators = ["calibrated"]\n')
+    assert call("study", tmp_path / "s.toml", "-o", tmp_path / "out") == 2
+    assert "Add bias to [mak]" in capsys.readouterr().err

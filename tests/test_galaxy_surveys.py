@@ -197,3 +197,13 @@ def test_a_bias_that_is_not_given_is_estimated_aloud_or_refused(job, tmp_path, c
         call(*job, "--method", "standard", "-o", tmp_path / "no") == 2
         and "Give it with --bias" in capsys.readouterr().err
     )
+
+
+def test_a_bias_that_the_clustering_contradicts_gives_a_warning(job, tmp_path, capsys):
+    assert call(*job, "--estimator", "calibrated", "--bias", 1.05, "-o", tmp_path / "out") == 0
+    assert "clustering suggests a bias of" in capsys.readouterr().err
+
+
+def test_voxels_that_would_inflate_the_field_are_refused(job, tmp_path, capsys):
+    job += ["--estimator", "calibrated", "--bias", BIAS, "--cellsize", 19, "--smoothing", 20]
+    assert call(*job, "-o", tmp_path / "out") == 2 and "Give a --cellsize of about" in capsys.readouterr().err

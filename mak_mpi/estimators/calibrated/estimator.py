@@ -27,6 +27,7 @@ NO_PROXY_WEIGHTS = "only the shipped weights take a mass proxy. Leave out the ca
 # Points may cluster more or less strongly than the weights expect by this factor, and by this many errors more.
 CLUSTERING_FACTOR = 1.3
 CLUSTERING_ERRORS = 3
+QUIET_CLUSTERING_FACTOR = 1.15  # the same without a warning, for the shipped weights for galaxies
 QUIET_SMOOTHING = 0.1  # the share by which a survey's smoothing may differ from the weights' without a warning
 # Where the blend of the shipped weights begins and ends, on the way from a lattice's irregularity to a random
 # sample's. Stronger clustering moves both of those a little.
@@ -105,6 +106,13 @@ class CalibratedEstimator:
                 f"these points cluster {ratio:.2f} times as strongly as those that the weights are for, at redshift "
                 f"{self._found.redshift:.3g}. Check {facts}. Otherwise they are other tracers or of another "
                 f"universe. {REMEDY}.{advice}"
+            )
+        is_shipped_for_galaxies = self._given is not None and self._given.name.startswith(SHIPPED)
+        if is_shipped_for_galaxies and factor > QUIET_CLUSTERING_FACTOR * (1 + measured.relative_error):
+            warn_user(
+                self._comm,
+                f"these galaxies cluster {ratio:.2f} times as strongly as their bias and redshift imply, so the linear "
+                "field's amplitude may be wrong by about that factor. Check --bias and --redshift.",
             )
 
     def require_space(self, positions: np.ndarray, masses: np.ndarray | None, box: np.ndarray, los: str) -> None:

@@ -10,7 +10,7 @@ from mak_mpi.errors import InputError
 from mak_mpi.io.text.functions import read_function
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
-from mak_mpi.survey.recon.bias_estimate import estimate_bias
+from mak_mpi.survey.recon.bias_estimate import estimate_bias, warn_of_other_bias
 from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.tracers import OfDistance
 from mak_mpi.survey.selection.census import TAIL_SHARES, Census
@@ -39,3 +39,8 @@ def estimated_bias(painted: PaintedSurvey, redshift: float, omega_m: float, grow
     origin = "estimated from the galaxies' clustering, for Planck 2015's linear spectrum; otherwise give --bias"
     log(comm, f"bias {estimate.value:.2f} with an error of at least {estimate.error:.2f} ({origin})")
     return estimate.value
+
+
+def check_given_bias(painted: PaintedSurvey, bias: float, redshift: float, omega_m: float, growth_rate: float) -> None:
+    """Collective."""
+    warn_of_other_bias(painted, bias, Background(omega_m).growth(1 / (1 + redshift)), growth_rate)

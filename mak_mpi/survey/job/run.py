@@ -23,7 +23,7 @@ from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.peak import job_peak_memory_bytes
 from mak_mpi.parallel.report import Timings, log
 from mak_mpi.survey.geometry import SurveyBox, box_around, joined_bounds
-from mak_mpi.survey.job.bias import bias_of_table, estimated_bias
+from mak_mpi.survey.job.bias import bias_of_table, check_given_bias, estimated_bias
 from mak_mpi.survey.job.earlier import list_outputs_in_record
 from mak_mpi.survey.job.identities import content_checksums
 from mak_mpi.survey.job.inputs import SurveyInputs, read_inputs
@@ -136,6 +136,8 @@ def _painted_tracers(
         _paint(inputs, painted, comm, clock)
         if bias is None:
             bias = estimated_bias(painted, _epoch(request, [inputs]), request.omega_m, growth_rate, comm)
+        elif isinstance(bias, float) and request.estimator and not request.calibration:
+            check_given_bias(painted, bias, _epoch(request, [inputs]), request.omega_m, growth_rate)
         tracers.append(Tracer(painted, TracerModel.tabulated(growth_rate, bias, None, painted.reach)))
     return tracers
 

@@ -13,6 +13,7 @@ from mak_mpi.cosmology.linear import LinearSpectrum
 from mak_mpi.errors import InputError
 from mak_mpi.mesh.spectra import multiplicity
 from mak_mpi.parallel.collective import on_root, reduce_array, reduce_number
+from mak_mpi.parallel.report import warn_user
 from mak_mpi.survey.recon.contrast import expected_weight, require_weight
 from mak_mpi.survey.recon.painting import PaintedSurvey
 
@@ -21,6 +22,8 @@ BAND = (0.03, 0.13)
 LARGEST_CELL = 16.0  # Mpc/h; coarser voxels would alias that band
 CREDIBLE_BIASES = (0.5, 6.0)
 LARGEST_ERROR = 0.15  # of the bias
+QUIET_MISMATCH = 0.2  # of a bias that is given, beyond this many of the estimate's errors
+QUIET_ERRORS = 2
 TABULATED_K = 100
 
 
@@ -69,3 +72,17 @@ def estimate_bias(painted: PaintedSurvey, growth: float, growth_rate: float) -> 
     if not CREDIBLE_BIASES[0] < bias < CREDIBLE_BIASES[1] or error > LARGEST_ERROR * bias:
         raise _refusal(f"the galaxies' clustering gives {bias:.2g} with an error of {error:.1g}")
     return BiasEstimate(round(float(bias), 2), float(error))  # rounded, so that a checkpoint suits any number of ranks
+
+
+def warn_of_other_bias(painted: PaintedSurvey, bias: float, growth: float, growth_rate: float) -> None:
+    """Collective. For the shipped weights, whose field's amplitude goes as the true bias over the given one."""
+    try:
+        estimate = estimate_bias(painted, growth, growth_rate)
+    except InputError:  # too few galaxies to tell
+        return
+    if abs(estimate.value - bias) > QUIET_MISMATCH * bias + QUIET_ERRORS * estimate.error:
+        warn_user(
+            painted.grid.mesh.comm,
+            f"the galaxies' clustering suggests a bias of {estimate.value:.2f}, not {bias:.3g}, so the linear field's "
+            "amplitude may be wrong. Check the bias and the redshift.",
+        )
