@@ -75,10 +75,16 @@ def write_linear_catalog(
     catalog: NewSkyCatalog, randoms: Sequence[CatalogSet], linear: Field, window: Field, offset: np.ndarray, comm: Comm
 ) -> None:
     """Collective. The randoms are those of each tracer, and `offset` is the place of the meshes' first node."""
+    # Every tracer's randoms get a mean weight of 1, so that none outweighs the others by its unit alone.
+    scales = [1.0]
+    if len(randoms) > 1:
+        totals = [reduce_number(comm, sum(batch.weights.sum() for batch in each.batches())) for each in randoms]
+        scales = [catalogs.kept / total for catalogs, total in zip(randoms, totals, strict=True)]
 
     def batches() -> Iterator[SkyRows]:
-        for catalogs in randoms:
-            yield from catalogs.batches()
+        for catalogs, scale in zip(randoms, scales, strict=True):
+            for batch in catalogs.batches():
+                yield replace(batch, weights=scale * batch.weights)
 
     grid = Grid(mesh_of(linear), offset)
     factors = _weight_factors(grid, batches(), window.values)
