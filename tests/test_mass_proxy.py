@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+from astropy.table import Table
 from mpi4py import MPI
 from scipy.stats import norm, rankdata
 from support import gather_rows, my_share
 
-from mak_mpi import InputError, InputWarning
+from mak_mpi import InputError, InputWarning, read_catalog
 from mak_mpi.box.galaxies import with_proxy_masses
 from mak_mpi.box.particles import Particles
 from mak_mpi.estimators.mass_proxy import proxy_scores
@@ -100,3 +101,12 @@ def test_the_strength_is_the_rise_of_the_bias(comm):
 def test_a_useless_proxy_is_left_out(comm):
     with warned("do not cluster measurably", comm):
         assert weighed(*marked_galaxies(0.0), comm).masses is None
+
+
+def test_masks_of_astropy_s_hdf5_become_nan(tmp_path):
+    positions = np.random.default_rng(0).random((200, 3)) * 50
+    is_missing = np.arange(200) % 5 == 0
+    stars = np.ma.masked_array(np.arange(200.0), is_missing)
+    Table([*positions.T, stars], names=["x", "y", "z", "stars"]).write(tmp_path / "g.h5", "g", serialize_meta=True)
+    catalog = read_catalog(tmp_path / "g.h5", boxsize=50, mass_proxy="stars", mpicomm=MPI.COMM_SELF)
+    np.testing.assert_array_equal(catalog.mass_proxy, stars.filled(np.nan))

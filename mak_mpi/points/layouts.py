@@ -141,11 +141,13 @@ class ArrayLayout:
         """Its values for the `count` rows that `positions` gave this rank, with NaN for masked ones."""
         if not self.is_given(given):
             return None
+        if hasattr(given, "isna") and hasattr(given, "to_numpy"):  # pandas, whose missing value is no number
+            given = np.where(given.isna(), np.nan, given.to_numpy(object))
         is_masked = np.ma.getmask(given) if np.ma.isMaskedArray(given) else getattr(given, "mask", False)
         values = self._one_per_row(
             quantities.split_unit(getattr(given, "unmasked", given))[0], count, "values of the mass proxy"
         )
-        if self._holds_rows and not callable(is_masked):  # pandas has a method of that name
+        if self._holds_rows:
             values = np.where(is_masked, np.nan, values)
         return self._dealt_out(values)
 

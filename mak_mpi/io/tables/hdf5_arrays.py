@@ -147,5 +147,14 @@ class DatasetReader:
             array = _stored_array(self.dataset(where.dataset), where)
             if where.field is not None:
                 array = array._replace(unit=field_units[where.dataset].get(where.field, array.unit))
+                array = self._with_astropy_mask(array, where)
             arrays[name] = array
         return arrays
+
+    def _with_astropy_mask(self, array: Array, where: StoredAt) -> Array:
+        """astropy keeps a masked column's mask in a field of its own, and leaves any number beneath it."""
+        dataset = self.dataset(where.dataset)
+        mask_field = f"{where.field}.mask"
+        if mask_field not in (dataset.dtype.names or ()) or dataset.dtype[mask_field].base.kind != "b":
+            return array
+        return array._replace(missing=_stored_array(dataset, where._replace(field=mask_field)).rows)
