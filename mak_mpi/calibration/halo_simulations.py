@@ -92,9 +92,13 @@ def plan_halos(plan: SimulationPlan, kind: str | None, fft: str, comm: Comm) -> 
             "Give a larger --ngrid or a smaller --box, or leave both out."
         )
     if plan.density * box.prod() < FEWEST_GALAXIES:
+        least_side = (FEWEST_GALAXIES / plan.density) ** (1 / 3)
+        remedy = f"a --box of at least {math.ceil(least_side)}"
+        if plan.boxsize is None:
+            remedy = f"an --ngrid of at least {math.ceil(least_side / widest_spacing)}"
         raise InputError(
             f"a box that resolves these galaxies' halos holds only {plan.density * box.prod():.0f} galaxies. "
-            f"Give an --ngrid of at least {(FEWEST_GALAXIES / plan.density) ** (1 / 3) / widest_spacing:.0f}."
+            f"Give {remedy}."
         )
     require_memory(simulation_bytes(ngrid, FORCE_MESH_FACTOR, comm, fft), comm, SMALLER_BOXES)
     return HaloPlan(plan, kind, ngrid, box)
