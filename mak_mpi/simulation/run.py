@@ -33,8 +33,9 @@ MOST_MISSING_TRACERS = 0.01  # the share that may be lost because no particle ca
 STORED_BYTES_PER_PARTICLE = 44  # its position, velocity and ID
 STORED_BYTES_PER_NODE = 8  # of the linear field
 # Measured.
-BYTES_PER_PARTICLE = 133
-BYTES_PER_FORCE_CELL = 21
+BYTES_PER_PARTICLE = 80
+BYTES_PER_FORCE_CELL = 10
+STARTING_BYTES_PER_PARTICLE = 120  # while the initial conditions are made
 
 
 @dataclass
@@ -141,7 +142,8 @@ def simulation_bytes(ngrid: ArrayLike, force_mesh_factor: int, comm: Comm, fft: 
     """The memory that this rank needs for a simulation."""
     force_cells = local_voxels(_force_mesh_shape(ngrid, force_mesh_factor), comm, fft)
     particles = local_voxels(ngrid, comm, fft)
-    return BYTES_PER_PARTICLE * particles + BYTES_PER_FORCE_CELL * force_cells
+    while_stepping = BYTES_PER_PARTICLE * particles + BYTES_PER_FORCE_CELL * force_cells
+    return max(while_stepping, STARTING_BYTES_PER_PARTICLE * particles)
 
 
 def require_simulation_memory(ngrid: ArrayLike, force_mesh_factor: int, comm: Comm, fft: str) -> None:
