@@ -133,7 +133,8 @@ def _report_forecast(forecast: Forecast, arguments: argparse.Namespace, comm: Co
     """As a comment, so that a table which is printed can still be read."""
     line = (
         f"forecast BAO errors for 1 (Gpc/h)^3, from k < {forecast.reach:.2f} h/Mpc: "
-        f"alpha_iso {100 * forecast.alpha_iso:.3f}%, alpha_ap {100 * forecast.alpha_ap:.3f}%"
+        f"alpha_iso {100 * forecast.alpha_iso:.3f}%, alpha_ap {100 * forecast.alpha_ap:.3f}%, "
+        "if --cross is the true linear field"
     )
     log(comm, line if arguments.output else f"# {line}")
 
