@@ -102,7 +102,7 @@ def test_a_configuration_is_refused_with_its_cause(text, message, tmp_path):
 
 def test_the_input_table_has_every_option_of_read_catalog_that_the_study_leaves_free():
     set_by_the_study = {"path", "masses", "velocities", "to_redshift_space", "check_box", "mpicomm"}
-    free = set(signature(read_catalog).parameters) - set_by_the_study
+    free = set(signature(read_catalog).parameters) - set_by_the_study - {"mass_proxy"}  # a study uses no proxy
     assert {key.name for key in fields(InputConfig)} == free - {"boxsize"} | {"box"}
 
 
