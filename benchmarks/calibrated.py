@@ -2,7 +2,6 @@
 
 python benchmarks/calibrated.py matter POINTS.npy LINEAR.npy BOX   # every estimator, on a box of your own
 python benchmarks/calibrated.py universes                          # the shipped weights, with another Omega_m or sigma8
-python benchmarks/calibrated.py tracers                            # fitted weights against the standard method
 python benchmarks/calibrated.py surveys MOCK_FOLDER                # on the mocks that `surveys.py another` makes
 python benchmarks/calibrated.py cost FOLDER [REPEATS]              # time and memory at 128^3
 """
@@ -13,7 +12,6 @@ from collections.abc import Callable, Iterable
 from copy import copy
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import NamedTuple
 
 import h5py
 import numpy as np
@@ -27,21 +25,10 @@ from mak_mpi.cosmology import eisenstein_hu
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.cosmology.growth import PLANCK15_OMEGA_M, Background
 
-
-class TracerSample(NamedTuple):
-    density: float  # per (Mpc/h)^3
-    bias: float
-    particles_per_side: int  # of the simulations that it is drawn from
-
-
 MATTER_K = (0.1, 0.2, 0.3, 0.35, 0.4, 0.5)  # h/Mpc
-TRACER_K = (0.1, 0.2, 0.3, 0.4)
+UNIVERSE_K = (0.1, 0.2, 0.3, 0.4)
 UNIVERSE_BOX = 150  # Mpc/h
 UNIVERSES = ((1, 1), (0.9, 0.9), (0.9, 1.1), (1.1, 0.9), (1.1, 1.1))  # Omega_m and sigma8, over Planck 2015's
-TRACER_SAMPLES = (TracerSample(5e-4, 2.0, 80), TracerSample(2e-3, 1.5, 80), TracerSample(8e-3, 1.2, 112))
-TRACER_BOX = 320  # Mpc/h
-TRACER_NMESH = 96
-SMOOTHING_RADII = (2, 3, 4, 5, 7, 10, 15)  # Mpc/h
 SURVEY_SMOOTHING = 10  # Mpc/h, as `calibrate` and `survey` have by default
 COST_SIDE = 128
 
@@ -84,33 +71,6 @@ def universes() -> None:
         result = mak_mpi.reconstruct(snapshot.positions, boxsize=UNIVERSE_BOX, omega_m=omega_m, estimator="calibrated")
         shells = shells_against(mesh_in(result), snapshot.linear, MATTER_K)
         _print_shells(f"Omega_m x {omega_m_factor}, sigma8 x {sigma8_factor}", shells)
-
-
-def _best_standard(snapshot: mak_mpi.Snapshot, bias: float) -> np.ndarray:
-    """The highest r at each k, whichever smoothing radius gives it."""
-    correlations = []
-    for radius in SMOOTHING_RADII:
-        result = mak_mpi.standard_reconstruction(
-            snapshot.positions, boxsize=snapshot.boxsize, nmesh=TRACER_NMESH, smoothing=radius, bias=bias
-        )
-        correlations.append(shells_against(result.delta, snapshot.linear, TRACER_K).correlation)
-    return np.max(correlations, axis=0)
-
-
-def tracers() -> None:
-    print_row("k", map(str, TRACER_K))
-    for density, bias, ngrid in TRACER_SAMPLES:
-        calibration = mak_mpi.calibrate(
-            density=density, bias=bias, boxsize=TRACER_BOX, ngrid=ngrid, boxes=3, galaxies="poisson"
-        )
-        subsample = density * (TRACER_BOX / ngrid) ** 3
-        snapshot = mak_mpi.simulate(boxsize=TRACER_BOX, ngrid=ngrid, seed=32, subsample=subsample, tracer_bias=bias)
-        result = mak_mpi.reconstruct(
-            snapshot.positions, boxsize=TRACER_BOX, nmesh=TRACER_NMESH, estimator="calibrated", calibration=calibration
-        )
-        label = f"n = {density:g}, b = {bias:g}"
-        _print_values(f"{label}, standard: r", _best_standard(snapshot, bias))
-        _print_shells(f"{label}, calibrated", shells_against(mesh_in(result), snapshot.linear, TRACER_K))
 
 
 def _survey_calibration(peak_density: float, bias: float) -> mak_mpi.Calibration:
@@ -189,7 +149,6 @@ def cost(folder: str, repeats: str = "3") -> None:
 PARTS: dict[str, Callable[..., None]] = {
     "matter": matter,
     "universes": universes,
-    "tracers": tracers,
     "surveys": surveys,
     "cost": cost,
 }
