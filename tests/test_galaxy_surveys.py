@@ -207,3 +207,8 @@ def test_a_bias_that_the_clustering_contradicts_gives_a_warning(job, tmp_path, c
 def test_voxels_that_would_inflate_the_field_are_refused(job, tmp_path, capsys):
     job += ["--estimator", "calibrated", "--bias", BIAS, "--cellsize", 19, "--smoothing", 20]
     assert call(*job, "-o", tmp_path / "out") == 2 and "Give a --cellsize of about" in capsys.readouterr().err
+
+
+def test_a_bias_with_a_comma_is_named(job, tmp_path, capsys):
+    assert call(*job, "--bias", "1,9", "-o", tmp_path / "out") == 2
+    assert "neither a number nor a file" in capsys.readouterr().err

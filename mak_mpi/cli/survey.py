@@ -242,6 +242,7 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
     stop = solving.stop_condition(arguments.max_time) if arguments.method == "mak" else None
     petsc_options = solving.parse_petsc_options(arguments.petsc_options)
     request = _request(arguments, comm)
+    on_root(comm, request.require_bias_tables)
     output = arguments.output
     checkpoint = output / CHECKPOINT
 

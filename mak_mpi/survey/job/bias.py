@@ -21,8 +21,6 @@ TABLE_SLACK = 0.02  # in redshift, by which a table may fall short of the galaxi
 
 def bias_of_table(path: Path, galaxies: Census, distances: Distances, comm: Comm) -> OfDistance:
     """Collective. It must cover all but the thin tails of these galaxies' redshifts."""
-    if not on_root(comm, path.exists):
-        raise InputError(f"the bias {str(path)!r} is neither a number nor a file. Give one such as 1.9, or a table.")
     redshifts, biases = on_root(comm, lambda: read_function(path, "z and the bias"))
     if biases.min() <= 0:
         raise InputError(f"a bias in {path} is {biases.min():g}. Give biases above 0, in its second column.")

@@ -1,5 +1,6 @@
 """What the survey command is asked to do, checked before any work, and the names of the files that it writes."""
 
+import os
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -121,6 +122,12 @@ class SurveyRequest:
     @property
     def gives_linear_field(self) -> bool:
         return self.calibration is not None or self.estimator is not None
+
+    def require_bias_tables(self) -> None:
+        """For one rank. A mistyped number is taken for a table's name."""
+        for bias in self._biases:
+            if isinstance(bias, Path) and not os.path.exists(bias):
+                raise InputError(f"the bias {str(bias)!r} is neither a number nor a file. Give one such as 1.9.")
 
     def by_tracer(self) -> list["SurveyRequest"]:
         """The request of each tracer, as if it were the only one."""
