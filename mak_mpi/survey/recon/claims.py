@@ -75,11 +75,13 @@ def claim_volumes(
     per_weight = volume_per_weight(painted, bias, smoothing, settings.ran_min)
     positions, weights = painted.kept_galaxies()
     undamped_volumes = weights * painted.grid.read([per_weight], positions)[:, 0]
+    galaxy_volumes = undamped_volumes
     if levels_edges and painted.randoms is not None:
         _level_edges(per_weight, painted.randoms, smoothing)
     if thinning is not None:
         per_weight *= thinning.factors
-    galaxy_volumes = weights * painted.grid.read([per_weight], positions)[:, 0]
+    if levels_edges or thinning is not None:
+        galaxy_volumes = weights * painted.grid.read([per_weight], positions)[:, 0]
     expected = expected_weight(painted)
 
     scores = painted.proxy_scores()
