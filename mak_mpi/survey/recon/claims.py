@@ -41,8 +41,6 @@ class Claims:
         The weight of one of the equal galaxies that would be as noisy as the real ones.
     proxy
         The mass proxy, if there is one that has some strength.
-    has_level_edges
-        Whether galaxies at an edge claim no more than those inside. The shipped weights do better with that.
     """
 
     grid: Grid
@@ -54,7 +52,6 @@ class Claims:
     damped_share: float
     galaxy_weight: RadialProfile
     proxy: MassProxy | None
-    has_level_edges: bool
 
 
 def _level_edges(per_weight: np.ndarray, randoms: Painting, smoothing: float) -> None:
@@ -70,7 +67,10 @@ def claim_volumes(
     thinning: Thinning | None = None,
     levels_edges: bool = False,
 ) -> Claims:
-    """Collective. The survey must have kept its galaxies, which stay in redshift space."""
+    """Collective. The survey must have kept its galaxies, which stay in redshift space.
+
+    With `levels_edges`, galaxies at an edge claim no more than those inside. The shipped weights do better with that.
+    """
     smoothing = max(settings.smoothing, LEAST_SELECTION_SMOOTHING)
     per_weight = volume_per_weight(painted, bias, smoothing, settings.ran_min)
     positions, weights = painted.kept_galaxies()
@@ -101,7 +101,6 @@ def claim_volumes(
         damped_share=0.0 if thinning is None else thinning.damped_share,
         galaxy_weight=RadialProfile(*painted.galaxy_weights.by_distance()),
         proxy=proxy,
-        has_level_edges=levels_edges,
     )
 
 

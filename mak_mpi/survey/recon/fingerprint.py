@@ -45,9 +45,7 @@ def _hashes(painted: PaintedSurvey, tracers: TracerModel, flow: FlowSettings, du
 
 def _additions(claims: Claims, settings: TransportSettings) -> str:
     """Collective. What released versions could not do."""
-    additions = "-galaxies" if settings.uses_shipped_weights else ""
-    if claims.has_level_edges:
-        additions += "-level"
+    additions = "-galaxies-level" if settings.uses_shipped_weights else ""
     if claims.proxy is not None:
         digest = claims.grid.mesh.comm.allreduce(passes.digest(claims.positions, claims.proxy.masses))
         additions += f"-{digest % 2**64:016x}"
