@@ -5,12 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from mak_mpi.cosmology.distances import Distances
-from mak_mpi.cosmology.growth import Background
 from mak_mpi.errors import InputError
 from mak_mpi.io.text.functions import read_function
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log
-from mak_mpi.survey.recon.bias_estimate import estimate_bias, warn_of_other_bias
+from mak_mpi.survey.recon.bias_estimate import estimate_bias
 from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.tracers import OfDistance
 from mak_mpi.survey.selection.census import TAIL_SHARES, Census
@@ -33,14 +32,9 @@ def bias_of_table(path: Path, galaxies: Census, distances: Distances, comm: Comm
     return lambda distance: np.interp(distances.redshift(distance), redshifts, biases)
 
 
-def estimated_bias(painted: PaintedSurvey, redshift: float, omega_m: float, growth_rate: float, comm: Comm) -> float:
+def estimated_bias(painted: PaintedSurvey, growth: float, growth_rate: float, comm: Comm) -> float:
     """Collective."""
-    estimate = estimate_bias(painted, Background(omega_m).growth(1 / (1 + redshift)), growth_rate)
+    estimate = estimate_bias(painted, growth, growth_rate)
     origin = "estimated from the galaxies' clustering, for Planck 2015's linear spectrum; otherwise give --bias"
     log(comm, f"bias {estimate.value:.2f} with an error of at least {estimate.error:.2f} ({origin})")
     return estimate.value
-
-
-def check_given_bias(painted: PaintedSurvey, bias: float, redshift: float, omega_m: float, growth_rate: float) -> None:
-    """Collective."""
-    warn_of_other_bias(painted, bias, Background(omega_m).growth(1 / (1 + redshift)), growth_rate)

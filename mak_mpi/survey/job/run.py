@@ -23,7 +23,7 @@ from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.peak import job_peak_memory_bytes
 from mak_mpi.parallel.report import Timings, log
 from mak_mpi.survey.geometry import SurveyBox, box_around, joined_bounds
-from mak_mpi.survey.job.bias import bias_of_table, check_given_bias, estimated_bias
+from mak_mpi.survey.job.bias import bias_of_table, estimated_bias
 from mak_mpi.survey.job.earlier import list_outputs_in_record
 from mak_mpi.survey.job.identities import content_checksums
 from mak_mpi.survey.job.inputs import SurveyInputs, read_inputs
@@ -32,6 +32,7 @@ from mak_mpi.survey.job.progress import RowProgress
 from mak_mpi.survey.job.record import Stamp, write_record
 from mak_mpi.survey.job.request import CHECKPOINT, RECORD, Bias, SurveyRequest
 from mak_mpi.survey.job.space import output_bytes
+from mak_mpi.survey.recon.bias_estimate import warn_of_other_bias
 from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.pipeline import Findings, examine_union, reconstruct_survey
 from mak_mpi.survey.recon.settings import FlowSettings, TransportSettings
@@ -134,10 +135,11 @@ def _painted_tracers(
         else:
             painted = PaintedSurvey(box, comm, keep_galaxies=request.is_mak, fft=request.fft)
         _paint(inputs, painted, comm, clock)
+        growth = Background(request.omega_m).growth(1 / (1 + _epoch(request, [inputs])))
         if bias is None:
-            bias = estimated_bias(painted, _epoch(request, [inputs]), request.omega_m, growth_rate, comm)
+            bias = estimated_bias(painted, growth, growth_rate, comm)
         elif isinstance(bias, float) and request.estimator and not request.calibration:
-            check_given_bias(painted, bias, _epoch(request, [inputs]), request.omega_m, growth_rate)
+            warn_of_other_bias(painted, bias, growth, growth_rate)
         tracers.append(Tracer(painted, TracerModel.tabulated(growth_rate, bias, None, painted.reach)))
     return tracers
 
