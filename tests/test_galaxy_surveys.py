@@ -159,7 +159,7 @@ def test_the_catalogue_of_the_field_has_the_spectrum_of_its_mesh(job, tmp_path, 
     assert call("multipoles", tmp_path / "out", "--linear", *bins, "-o", tmp_path / "p.txt") == 0
     linear, window = (mak_mpi.read_field(tmp_path / "out" / name) for name in ("linear.h5", "window.h5"))
     of_mesh = mak_mpi.power_spectrum(linear, kmin=0.05, kmax=0.25, dk=0.1).power / np.mean(window.values**2)
-    np.testing.assert_allclose(mak_mpi.read_power_spectrum(tmp_path / "p.txt").power, of_mesh, rtol=0.1)
+    np.testing.assert_allclose(mak_mpi.read_power_spectrum(tmp_path / "p.txt").power, of_mesh, rtol=0.04)
     table = Table.read(tmp_path / "out/linear_at_randoms.fits")
     assert len(table) == len(survey()[2]) and np.allclose(table["WEIGHT_DATA"], table["WEIGHT"] * (1 + table["DELTA"]))
 

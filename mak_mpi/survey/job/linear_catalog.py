@@ -2,6 +2,9 @@
 
 With W for the column WEIGHT and delta for DELTA, the points of weight W (1 + delta) stand for galaxies, and the same
 points of weight W for their randoms. The difference, W delta, samples the linear field times its window.
+
+The randoms end at sharp edges and holes, where the window fades over a few Mpc/h. So each is scattered by as much, and
+the catalogue then has the very window of the mesh.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -12,10 +15,13 @@ import numpy as np
 from mak_mpi.io.tables.fits import NamedColumns
 from mak_mpi.mesh.field import Field, mesh_of
 from mak_mpi.mesh.grid import Grid
+from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.parallel.collective import Comm, offset_and_total, reduce_number
+from mak_mpi.points import seeded
 from mak_mpi.survey.catalogs.drawn import NewSkyCatalog, NumberedBatch
 from mak_mpi.survey.catalogs.file import SkyRows
 from mak_mpi.survey.catalogs.sets import CatalogSet
+from mak_mpi.survey.recon.linear_field import WINDOW_SMOOTHING
 
 WEIGHT = "WEIGHT"
 DELTA = "DELTA"
@@ -23,8 +29,10 @@ DATA_WEIGHT = "WEIGHT_DATA"
 BYTES_PER_ROW = 48
 RANDOMS_PER_GALAXY = 50  # further files of randoms are left out
 READING_WINDOW = "pcs"
-WEIGHT_SMOOTHING = 30.0  # Mpc/h, so that the weights do not follow the randoms' own noise
-LEAST_WINDOW = 0.01  # a random that lies under less counts for nothing
+NORMALISATION = 1.0  # the integral of the squared density of WEIGHT, in (h/Mpc)^3
+SCATTER_SEED = 0
+LEAST_WINDOW = 0.003  # a random that lies under less counts for nothing
+LEAST_DENSITY = 0.02  # of what is typical under such a window, so that no lone random gets a huge weight
 
 
 def sampling_randoms(randoms: CatalogSet, galaxy_count: int) -> CatalogSet:
@@ -38,44 +46,26 @@ def sampling_randoms(randoms: CatalogSet, galaxy_count: int) -> CatalogSet:
     return replace(randoms, catalogs=randoms.catalogs[:needed], summaries=randoms.summaries[:needed])
 
 
-def _weight_factors(grid: Grid, batches: Iterator[SkyRows], window: np.ndarray) -> np.ndarray:
-    """Collective. At each node, what turns the randoms' weights into ones whose density is the window.
+def _blur(grid: Grid, dust_spacing: float) -> np.ndarray:
+    """Along each axis, the rms width of the painting and the smoothing that made the window."""
+    return np.sqrt(grid.mesh.cell**2 / 6 + (WINDOW_SMOOTHING * dust_spacing) ** 2)
 
-    The randoms end at a sharp edge, where the window fades. So the weights are made to fade as the window does, by its
-    ratio to the plateau nearby.
-    """
+
+def _sampled_density(grid: Grid, batches: Iterator[SkyRows], dust_spacing: float) -> np.ndarray:
+    """Collective. The weight per volume that the randoms are expected to have once they are scattered."""
     painted = grid.mesh.zeros()
     for batch in batches:
         grid.paint(batch.positions, batch.weights, painted)
-
-    def ratio_nearby(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
-        floor = 1e-6 * reduce_number(grid.mesh.comm, denominator.sum()) / grid.mesh.size
-        above, below = (np.maximum(grid.smoothed(each, WEIGHT_SMOOTHING), floor) for each in (numerator, denominator))
-        return above / below
-
-    plateau = ratio_nearby(window**3, window**2)
-    return ratio_nearby(window, painted) * float(grid.mesh.cell.prod()) * window / plateau
+    return grid.smoothed(painted, WINDOW_SMOOTHING * dust_spacing) / grid.mesh.cell.prod()
 
 
-def contrast_reader(linear: Field, window: Field, offset: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Collective, as is the function that it gives. That reads the field without its window, at any positions."""
-    mesh = mesh_of(linear)
-    grid = Grid(mesh, offset, READING_WINDOW)
-    # Reading a mesh smooths it, which is undone beforehand.
-    sharpened = [mesh.backward(mesh.forward(each.values) / mesh.window(READING_WINDOW)) for each in (linear, window)]
-
-    def read(positions: np.ndarray) -> np.ndarray:
-        weighted, weight = grid.read(sharpened, positions).T
-        return np.divide(weighted, weight, out=np.zeros(len(positions)), where=weight > LEAST_WINDOW)
-
-    return read
+def _sharpened(mesh: Mesh, values: np.ndarray) -> np.ndarray:
+    """Collective. Reading a mesh smooths it, which this undoes beforehand."""
+    return mesh.backward(mesh.forward(values) / mesh.window(READING_WINDOW))
 
 
-def write_linear_catalog(
-    catalog: NewSkyCatalog, randoms: Sequence[CatalogSet], linear: Field, window: Field, offset: np.ndarray, comm: Comm
-) -> None:
-    """Collective. The randoms are those of each tracer, and `offset` is the place of the meshes' first node."""
-    # Every tracer's randoms get a mean weight of 1, so that none outweighs the others by its unit alone.
+def _batches_of_all(randoms: Sequence[CatalogSet], comm: Comm) -> Callable[[], Iterator[SkyRows]]:
+    """Collective. Each tracer's randoms get a mean weight of 1, so that none outweighs the others by its unit alone."""
     scales = [1.0]
     if len(randoms) > 1:
         totals = [reduce_number(comm, sum(batch.weights.sum() for batch in each.batches())) for each in randoms]
@@ -86,21 +76,50 @@ def write_linear_catalog(
             for batch in catalogs.batches():
                 yield replace(batch, weights=scale * batch.weights)
 
-    grid = Grid(mesh_of(linear), offset)
-    factors = _weight_factors(grid, batches(), window.values)
-    contrast_at = contrast_reader(linear, window, offset)
+    return batches
+
+
+def write_linear_catalog(
+    catalog: NewSkyCatalog,
+    randoms: Sequence[CatalogSet],
+    linear: Field,
+    window: Field,
+    offset: np.ndarray,
+    dust_spacing: float,
+) -> None:
+    """Collective. The randoms are those of each tracer, and `offset` is the place of the meshes' first node."""
+    mesh = mesh_of(linear)
+    comm = mesh.comm
+    batches = _batches_of_all(randoms, comm)
+    density = _sampled_density(Grid(mesh, offset), batches(), dust_spacing)
+    squared_window = reduce_number(comm, np.vdot(window.values, window.values))
+    typical_density = reduce_number(comm, np.vdot(window.values, density)) / squared_window
+    window_scale = np.sqrt(NORMALISATION / (squared_window * mesh.cell.prod()))
+    meshes = [_sharpened(mesh, values) for values in (linear.values, window.values, density)]
+    grid = Grid(mesh, offset, READING_WINDOW)
+    blur = _blur(grid, dust_spacing)
 
     def columns(positions: np.ndarray, weights: np.ndarray, contrast: np.ndarray) -> NamedColumns:
         return catalog.columns(positions, {WEIGHT: weights, DELTA: contrast, DATA_WEIGHT: weights * (1 + contrast)})
 
+    def sampled(batch: SkyRows, rows: np.ndarray) -> NamedColumns:
+        scatter = np.column_stack([seeded.normal(SCATTER_SEED, f"linear catalog {axis}", rows) for axis in "xyz"])
+        positions = batch.positions + blur * scatter
+        linear_there, window_there, density_there = grid.read(meshes, positions).T
+        window_there[window_there < LEAST_WINDOW] = 0
+        contrast = np.divide(linear_there, window_there, out=np.zeros(len(rows)), where=window_there > 0)
+        least_density = LEAST_DENSITY * typical_density * np.maximum(window_there, LEAST_WINDOW)
+        factors = window_scale * window_there / np.maximum(density_there, least_density)
+        return columns(positions, batch.weights * factors, contrast)
+
     def numbered_batches() -> Iterator[NumberedBatch]:
         rows_before = 0
         for batch in batches():
-            weights = batch.weights * np.maximum(grid.read([factors], batch.positions)[:, 0], 0)
-            on_lower_ranks, rows_of_round = offset_and_total(len(weights), comm)
-            yield rows_before + on_lower_ranks, columns(batch.positions, weights, contrast_at(batch.positions))
+            on_lower_ranks, rows_of_round = offset_and_total(len(batch.rows), comm)
+            first_row = rows_before + on_lower_ranks
+            yield first_row, sampled(batch, first_row + np.arange(len(batch.rows)))
             rows_before += rows_of_round
 
     no_rows = np.empty(0)
-    rows = sum(catalogs.kept for catalogs in randoms)
-    catalog.write(numbered_batches(), columns(np.empty((0, 3)), no_rows, no_rows), rows, comm)
+    row_count = sum(catalogs.kept for catalogs in randoms)
+    catalog.write(numbered_batches(), columns(np.empty((0, 3)), no_rows, no_rows), row_count, comm)

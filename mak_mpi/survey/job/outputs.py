@@ -116,7 +116,7 @@ def write_linear_field(
     comm: Comm,
 ) -> None:
     """Collective. Write the calibrated field and its window as meshes, and the field at the randoms as a catalogue."""
-    assert result.linear is not None and result.window is not None
+    assert result.linear is not None and result.window is not None and result.conditions is not None
     frame = all_inputs[0].galaxies.frame
     attributes = {"box": box.size, "offset": box.offset, "frame": frame, "weights": result.statistics["calibration"]}
     if calibration is not None:
@@ -125,4 +125,4 @@ def write_linear_field(
     write_hdf5(folder.partial[WINDOW], "survey mesh", comm, True, attributes, {}, result.window)
     randoms = [sampling_randoms(inputs.randoms, inputs.galaxies.kept) for inputs in all_inputs]
     catalog = NewSkyCatalog(folder.destination(LINEAR_CATALOG), frame, request.distances)
-    write_linear_catalog(catalog, randoms, result.linear, result.window, box.offset, comm)
+    write_linear_catalog(catalog, randoms, result.linear, result.window, box.offset, result.conditions.dust_spacing)

@@ -16,8 +16,7 @@ from mak_mpi.mesh.spectra import Shells, wavenumber_shells
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.points.periodic import as_boxsize
-from mak_mpi.survey.geometry import SurveyBox, SurveyBoxOptions, as_triple, box_around, padded_box
-from mak_mpi.survey.spectra.points import SurveyPoints
+from mak_mpi.survey.geometry import Bounds, SurveyBox, SurveyBoxOptions, as_triple, box_around, padded_box
 
 BYTES_PER_VOXEL = 160  # measured: 120 on one rank, 145 in slabs and 157 in pencils
 DEFAULT_CELL = 8.0  # Mpc/h, which reaches k = 0.39 h/Mpc
@@ -38,44 +37,44 @@ class BinOptions:
         return wavenumber_shells(box.size, nyquist, self.kmin, self.kmax, self.dk)
 
 
-def _default_size(points: SurveyPoints) -> np.ndarray:
+def _default_size(randoms: Bounds, points: Bounds) -> np.ndarray:
     """It follows the unshifted randoms, so that the bins are the same before and after a reconstruction."""
-    size = padded_box(points.randoms.bounds, DEFAULT_CELL).size
-    margins_of_randoms = size - np.ptp(points.randoms.bounds, axis=0)
-    margins_of_all = size - np.ptp(points.bounds, axis=0)
+    size = padded_box(randoms, DEFAULT_CELL).size
+    margins_of_randoms = size - np.ptp(randoms, axis=0)
+    margins_of_all = size - np.ptp(points, axis=0)
     if np.any(margins_of_all < margins_of_randoms / 2):
-        return padded_box(points.bounds, DEFAULT_CELL).size
+        return padded_box(points, DEFAULT_CELL).size
     return size
 
 
-def _box_of_mesh(points: SurveyPoints, options: SurveyBoxOptions, bins: BinOptions) -> SurveyBox:
+def _box_of_mesh(randoms: Bounds, points: Bounds, options: SurveyBoxOptions, bins: BinOptions) -> SurveyBox:
     """For a given mesh alone. If that cannot reach the bins in the default box, it gets one with narrow margins."""
     try:
-        box = box_around(points.bounds, replace(options, boxsize=_default_size(points)), DEFAULT_CELL, BOX_REMEDY)
+        box = box_around(points, replace(options, boxsize=_default_size(randoms, points)), DEFAULT_CELL, BOX_REMEDY)
         bins.shells_in(box)
     except InputError:
-        return box_around(points.bounds, options, DEFAULT_CELL, BOX_REMEDY)
+        return box_around(points, options, DEFAULT_CELL, BOX_REMEDY)
     return box
 
 
-def _box_of_voxel(points: SurveyPoints, options: SurveyBoxOptions) -> SurveyBox:
+def _box_of_voxel(randoms: Bounds, points: Bounds, options: SurveyBoxOptions) -> SurveyBox:
     """Its voxels are no larger than `cellsize`. In the default box, their number is one that transforms quickly."""
     cell = as_triple(DEFAULT_CELL if options.cellsize is None else options.cellsize, "cellsize", positive=True)
-    size = _default_size(points) if options.boxsize is None else as_boxsize(options.boxsize)
+    size = _default_size(randoms, points) if options.boxsize is None else as_boxsize(options.boxsize)
     halves = [max(2, int(np.ceil(cells / 2 - CELL_SLACK))) for cells in size / cell]
     if options.boxsize is None:
         halves = [next_fast_len(half, real=True) for half in halves]
     fitted = SurveyBoxOptions(nmesh=2 * np.array(halves), boxsize=size, boxcenter=options.boxcenter)
-    return box_around(points.bounds, fitted, DEFAULT_CELL, BOX_REMEDY)
+    return box_around(points, fitted, DEFAULT_CELL, BOX_REMEDY)
 
 
-def power_box(points: SurveyPoints, options: SurveyBoxOptions, bins: BinOptions) -> SurveyBox:
-    """The box and the mesh that the options ask for."""
+def power_box(randoms: Bounds, points: Bounds, options: SurveyBoxOptions, bins: BinOptions) -> SurveyBox:
+    """The box and the mesh that the options ask for, given the bounds of the unshifted randoms and of all points."""
     if options.nmesh is None:
-        return _box_of_voxel(points, options)
+        return _box_of_voxel(randoms, points, options)
     if options.boxsize is None and options.cellsize is None:
-        return _box_of_mesh(points, options, bins)
-    return box_around(points.bounds, options, DEFAULT_CELL, BOX_REMEDY)
+        return _box_of_mesh(randoms, points, options, bins)
+    return box_around(points, options, DEFAULT_CELL, BOX_REMEDY)
 
 
 def power_grid(box: SurveyBox, comm: Comm, fft: str = DEFAULT_BACKEND) -> Grid:

@@ -191,7 +191,7 @@ def survey_spectrum(
     """Collective. Choose the box and the bins, paint the points, and measure."""
     if not set(ells) <= set(ORDERS):
         raise InputError(f"ells is {list(ells)}. Choose among 0, 2 and 4.")
-    box = power_box(points, box_options, bins)
+    box = power_box(points.randoms.bounds, points.bounds, box_options, bins)
     shells = bins.shells_in(box)
     grid = power_grid(box, comm, fft)
     field, normalisation = _field_and_normalisation(points, grid)
