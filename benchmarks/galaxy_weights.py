@@ -175,7 +175,7 @@ def measured_bias(galaxies: mak_mpi.Galaxies, linear: Field) -> float:
     truth = compensated_modes(linear)[is_used] / linear.growth
     found = compensated_modes(density_contrast(mesh, galaxies.positions, None))[is_used]
     # Displacements blur the pattern, by Zel'dovich's exp(-k^2 sigma^2 / 2) with sigma = 6 Mpc/h today.
-    truth *= np.exp(-k_squared[is_used] * (6 * Background().growth(1 / (1 + galaxies.redshift))) ** 2 / 2)
+    truth *= np.exp(-k_squared[is_used] * (6 * Background().growth_at_redshift(galaxies.redshift)) ** 2 / 2)
     return float(np.vdot(truth, found).real / np.vdot(truth, truth).real)
 
 
@@ -284,7 +284,7 @@ def fitted_bias_range(folder: Path) -> np.ndarray:
     ranges = []
     for redshift in REDSHIFTS:
         for density in np.geomspace(*shipped.DENSITIES, 5):
-            terms.append(shipped.bias_terms(density, Background().growth(1 / (1 + redshift))))
+            terms.append(shipped.bias_terms(density, Background().growth_at_redshift(redshift)))
             reaches = [reach_of_halos(folder, density, redshift, fraction) for fraction in SATELLITE_FRACTIONS]
             ranges.append(np.log([np.min(reaches), np.max(reaches)]))
     return regression(np.array(terms), np.array(ranges), np.ones(len(terms)))

@@ -54,7 +54,7 @@ class Epoch:
     def growth_to(self, redshift: float) -> float:
         """The growth factor at another redshift, over that of this epoch."""
         background = Background(self.omega_m)
-        return background.growth(1 / (1 + redshift)) / background.growth(1 / (1 + self.redshift))
+        return background.growth_at_redshift(redshift) / background.growth_at_redshift(self.redshift)
 
 
 @dataclass(frozen=True)

@@ -96,7 +96,7 @@ def _modes_of(values: np.ndarray) -> np.ndarray:
 
 
 def _planck_power(k: np.ndarray, points: Catalog) -> np.ndarray:
-    growth = Background(points.omega_m).growth(1 / (1 + points.redshift))
+    growth = Background(points.omega_m).growth_at_redshift(points.redshift)
     return LinearSpectrum.planck15()(np.clip(k, *TABULATED_K)) * growth**2
 
 

@@ -67,7 +67,7 @@ class BoxSampler:
         if self.growth_rate is not None:
             return self.growth_rate
         if self.moves_points:
-            return Background(epoch.omega_m).growth_rate(1 / (1 + epoch.redshift))
+            return Background(epoch.omega_m).growth_rate_at_redshift(epoch.redshift)
         return 0.0
 
     def _settings_at(self, epoch: Epoch) -> BoxSettings:

@@ -164,7 +164,7 @@ def _other_space(agreement: Agreement, expected: Expectation) -> str | None:
 def _allowed_responses(agreement: Agreement, expected: Expectation, points: Catalog) -> tuple[float, float]:
     """The least and the greatest. Averaged over angles, redshift space adds up to f / 3 to the bias."""
     bias = expected.bias or 1.0
-    growth = Background(points.omega_m).growth(1 / (1 + points.redshift))
+    growth = Background(points.omega_m).growth_at_redshift(points.redshift)
     nonlinear = 1 + NONLINEAR_EXCESS * (agreement.reach * growth) ** 2
     return bias / (1 + BIAS_TOLERANCE), (bias + expected.growth_rate / 3) * (1 + BIAS_TOLERANCE) * nonlinear
 

@@ -69,7 +69,7 @@ def _wanted_share(plan: SimulationPlan) -> float:
     """
     if plan.lattice:
         return 1.0
-    growth = Background(plan.omega_m).growth(1 / (1 + plan.redshift))
+    growth = Background(plan.omega_m).growth_at_redshift(plan.redshift)
     spread = abs(plan.bias - 1) * TRACER_SIGMA * plan.spectrum.sigma8() * growth
     return min(LARGEST_SHARE, math.exp(-2 * spread - spread**2 / 2))
 

@@ -39,7 +39,7 @@ def _series(c: float, x: float) -> float:
 
 @dataclass(frozen=True)
 class Background:
-    """A flat universe whose matter density today is `omega_m`. Every method takes the scale factor a."""
+    """A flat universe whose matter density today is `omega_m`. An argument `a` is the scale factor."""
 
     omega_m: float = PLANCK15_OMEGA_M
 
@@ -69,6 +69,12 @@ class Background:
     def growth_rate(self, a: float) -> float:
         """f = d ln D / d ln a."""
         return self.matter_fraction(a) * (2.5 * a / self._growing_mode(a) - 1.5)
+
+    def growth_at_redshift(self, redshift: float) -> float:
+        return self.growth(1 / (1 + redshift))
+
+    def growth_rate_at_redshift(self, redshift: float) -> float:
+        return self.growth_rate(1 / (1 + redshift))
 
     def redshift_shift_per_velocity(self, a: float) -> float:
         """1 / (a H): comoving Mpc/h along the line of sight for a peculiar velocity of 1 km/s."""

@@ -18,7 +18,7 @@ def radius_holding(masses: np.ndarray, overdensity: float, omega_m: float) -> np
 
 def _rms_contrast(masses: np.ndarray, redshift: float, omega_m: float, spectrum: LinearSpectrum) -> np.ndarray:
     """Of the linear field, in spheres that hold these masses."""
-    growth = Background(omega_m).growth(1 / (1 + redshift))
+    growth = Background(omega_m).growth_at_redshift(redshift)
     return growth * rms_in_spheres(spectrum, radius_holding(masses, 1, omega_m))
 
 

@@ -38,7 +38,7 @@ def _growth_rate(config: StudyConfig, catalog: Catalog) -> float:
     """What the reconstructions are told: 0 stands for real space."""
     if not config.spectra.redshift_space:
         return 0.0
-    return Background(catalog.omega_m).growth_rate(1 / (1 + catalog.redshift))
+    return Background(catalog.omega_m).growth_rate_at_redshift(catalog.redshift)
 
 
 def _standard_field(config: StudyConfig, catalog: Catalog, mesh: Mesh, smoothing: float) -> Field:

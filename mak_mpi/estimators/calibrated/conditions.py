@@ -69,7 +69,7 @@ class Conditions:
     @property
     def growth(self) -> float:
         """The growth factor at this redshift, which is 1 today."""
-        return Background(self.omega_m).growth(1 / (1 + self.redshift))
+        return Background(self.omega_m).growth_at_redshift(self.redshift)
 
     def _kinds(self) -> list[str]:
         """In words, what has to match exactly."""

@@ -19,6 +19,7 @@ from mak_mpi.estimators.calibrated.weights import K_NODES
 from mak_mpi.estimators.mass_proxy import bias_factor
 
 FILE = Path(__file__).with_name("galaxies.npz")
+PLANCK = Background()
 DENSITIES = (1e-4, 5e-3)  # per (Mpc/h)^3
 REDSHIFTS = (0.0, 1.2)
 DUST_RATIOS = (0.4, 1.5)  # of a survey's dust's spacing to its galaxies' own
@@ -114,24 +115,20 @@ def _stored() -> dict[str, np.ndarray]:
         return dict(file)
 
 
-def _growth_at(redshift: float) -> float:
-    return Background().growth(1 / (1 + redshift))
-
-
 def _bias_range(density: float, growth: float) -> np.ndarray:
     return np.exp(bias_terms(density, growth) @ _stored()["bias range"])
 
 
 def _usual_growth_rate(growth: float) -> float:
     redshifts = np.linspace(REDSHIFTS[1], REDSHIFTS[0], 13)
-    redshift = np.interp(growth, [_growth_at(each) for each in redshifts], redshifts)
-    return Background().growth_rate(1 / (1 + float(redshift)))
+    redshift = np.interp(growth, [PLANCK.growth_at_redshift(each) for each in redshifts], redshifts)
+    return PLANCK.growth_rate_at_redshift(float(redshift))
 
 
 def within_range(sample: GalaxySample) -> GalaxySample:
     """The nearest sample that weights were fitted for."""
     density = float(np.clip(sample.density, *DENSITIES))
-    growth = float(np.clip(sample.growth, _growth_at(REDSHIFTS[1]), _growth_at(REDSHIFTS[0])))
+    growth = float(np.clip(sample.growth, *map(PLANCK.growth_at_redshift, reversed(REDSHIFTS))))
     bias = float(np.clip(sample.bias, *_bias_range(density, growth)))
     nearest = replace(sample, density=density, growth=growth, bias=bias)
     if sample.dust_ratio is None or sample.smoothing is None:

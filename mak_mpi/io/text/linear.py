@@ -144,7 +144,7 @@ def _read(path: Path, user: TableFacts) -> _ConvertedTable:
 
     redshift = _redshift_of(path, header, user)
     account += f"; z = {redshift.shown_as(f'{redshift.value:g}')}"
-    growth = Background(user.omega_m).growth(1 / (1 + redshift.value))
+    growth = Background(user.omega_m).growth_at_redshift(redshift.value)
     spectrum = LinearSpectrum(k, power / growth**2, name=str(path))
     return _ConvertedTable(spectrum, redshift, account)
 

@@ -88,7 +88,7 @@ def _epoch(request: SurveyRequest, all_inputs: list[SurveyInputs]) -> float:
 def _growth_rate(request: SurveyRequest, redshift: float, comm: Comm) -> float:
     if request.growth_rate is not None:
         return request.growth_rate
-    rate = Background(request.omega_m).growth_rate(1 / (1 + redshift))
+    rate = Background(request.omega_m).growth_rate_at_redshift(redshift)
     which = "the galaxies' mean" if request.redshift is None else "the"
     log(comm, f"growth rate {rate:.4f} (assumed: from Omega_m, at {which} redshift {redshift:.3f})")
     return rate
@@ -135,7 +135,7 @@ def _painted_tracers(
         else:
             painted = PaintedSurvey(box, comm, keep_galaxies=request.is_mak, fft=request.fft)
         _paint(inputs, painted, comm, clock)
-        growth = Background(request.omega_m).growth(1 / (1 + _epoch(request, [inputs])))
+        growth = Background(request.omega_m).growth_at_redshift(_epoch(request, [inputs]))
         if bias is None:
             bias = estimated_bias(painted, growth, growth_rate, comm)
         elif isinstance(bias, float) and request.estimator and not request.calibration:

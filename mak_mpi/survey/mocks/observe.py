@@ -285,7 +285,7 @@ def cut_mock(plan: MockPlan, randoms_factor: float, comm: Comm) -> MockSurvey:
         real_positions=galaxies.real,
         ids=simulation.ids[galaxies.rows],
         observer=plan.observer,
-        growth_rate=Background(simulation.omega_m).growth_rate(1 / (1 + simulation.redshift)),
+        growth_rate=Background(simulation.omega_m).growth_rate_at_redshift(simulation.redshift),
         _selection=selection,
         mass_proxy=None if mass_proxy is None else mass_proxy[galaxies.rows],
     )

@@ -77,7 +77,7 @@ class GalaxyEstimator:
         nearby = np.maximum(grid.smoothed(density, LOCAL_SMOOTHING), floor)
         signal = bias**2 * np.maximum(grid.smoothed(density**2, LOCAL_SMOOTHING) / nearby, floor)
         del nearby
-        growth = Background().growth(1 / (1 + redshift))
+        growth = Background().growth_at_redshift(redshift)
         self.window = scaled_window(self._mesh, bias**2 * density / (1 + signal * EFFECTIVE_POWER * growth**2))
         self._log_signal = np.log(signal, out=signal)
 
