@@ -10,8 +10,12 @@ from support import gather_rows, my_share
 from mak_mpi import InputError, InputWarning, read_catalog
 from mak_mpi.box.galaxies import with_proxy_masses
 from mak_mpi.box.particles import Particles
+from mak_mpi.cosmology.distances import Distances
+from mak_mpi.cosmology.growth import Background
 from mak_mpi.estimators.mass_proxy import proxy_scores
 from mak_mpi.parallel.sorting import places_in_order
+from mak_mpi.survey.catalogs.file import SkyCatalog
+from mak_mpi.survey.catalogs.opening import SkyReadOptions
 
 COUNT = 6000
 RNG = np.random.default_rng(0)
@@ -110,3 +114,16 @@ def test_masks_of_astropy_s_hdf5_become_nan(tmp_path):
     Table([*positions.T, stars], names=["x", "y", "z", "stars"]).write(tmp_path / "g.h5", "g", serialize_meta=True)
     catalog = read_catalog(tmp_path / "g.h5", boxsize=50, mass_proxy="stars", mpicomm=MPI.COMM_SELF)
     np.testing.assert_array_equal(catalog.mass_proxy, stars.filled(np.nan))
+
+
+@pytest.mark.parametrize("suffix", ["csv", "ecsv"])
+def test_empty_fields_of_a_text_table_become_nan(tmp_path, suffix):
+    rng = np.random.default_rng(0)
+    proxy = np.ma.array(rng.random(300), mask=np.arange(300) % 7 == 0)
+    path = tmp_path / f"g.{suffix}"
+    Table([*rng.uniform(1, 80, (3, 300)), proxy], names=["x", "y", "z", "mstar"]).write(path)
+    catalog = read_catalog(path, boxsize=80, mass_proxy="mstar", mpicomm=MPI.COMM_SELF)
+    np.testing.assert_allclose(catalog.mass_proxy, proxy.filled(np.nan))
+    options = SkyReadOptions(Distances.flat(Background()), carried="mstar")
+    carried = [batch.carried for batch in SkyCatalog(path, options, MPI.COMM_SELF).batches()]
+    np.testing.assert_allclose(np.concatenate(carried), proxy.filled(np.nan))

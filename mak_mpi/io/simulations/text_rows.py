@@ -91,6 +91,7 @@ class TextSet:
         for table in self._tables:
             if table.width != self.first.width:
                 raise InputError(f"{table.path} and {self.first.path} differ in their columns. Keep each set apart.")
+            table.optional.update(columns.chosen.get("proxy", ()))
             bytes_of_rows = table.file.size() - table.start
             pieces.append(Piece(table.path, bytes_of_rows, partial(_read, table, columns, dtypes)))
         source = Source(f"text ({name})", pieces, set(TABLE_OPTIONS), sized_in_rows=False)

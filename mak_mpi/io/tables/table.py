@@ -113,6 +113,9 @@ class Table(ABC):
     units: list[str]
     choice_note: str = ""
 
+    def allow_missing(self, number: int) -> None:  # noqa: B027
+        """Read the empty fields of this column as NaN. Only a text table would refuse them."""
+
     @abstractmethod
     def spans(self, ranks: int) -> list[Span]:
         """The batches in their order: small enough for memory, and for that many ranks to have one each."""

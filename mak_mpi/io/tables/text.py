@@ -105,6 +105,9 @@ class DelimitedTable(Table):
         self.units = [stated_units.get(label, "") for label in self.labels]
         self._cells = aligned_cells(self._text)
 
+    def allow_missing(self, number: int) -> None:
+        self._text.optional.add(number)
+
     def _end_of_line(self, stream: IO[bytes], offset: int, size: int) -> int:
         """The first offset after a line break from `offset` on."""
         stream.seek(offset)

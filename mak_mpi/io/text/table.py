@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,6 +46,7 @@ _COMMENT_LINE = re.compile(rf"[ \t]*(?:{_OPENS_COMMENT}|{_QUOTED_COMMENT})")
 _COMMENT = re.compile(rb"(?m)^[ \t]*#.*|[ \t]#[ \t].*")
 _EMPTY_ROWS = re.compile(rb"\n[ \t,;_\x1a\n]*\n")
 _NAME_OF_FACT = re.compile(r"(?!(?:na|null|none)$)[a-z_]\w*(?: [a-z]\w*)* ?[:=]?", re.IGNORECASE)
+_MISSING = {"", "_", "--", "na", "n/a", "?n/a", "null", "none"}  # as they are in a cleaned block
 _FORTRAN_EXPONENTS = bytes.maketrans(b"dD", b"ee")
 _AND_DECIMAL_COMMAS = bytes.maketrans(b"dD,.", b"ee.?")  # a point among them must not pass for a number
 
@@ -93,6 +94,10 @@ def _is_damaged_pair(fields: list[str], width: int) -> bool:
     return len(fields) == width == 2 and count_numbers(fields) == 1 and not _NAME_OF_FACT.fullmatch(fields[0])
 
 
+def _number_or_nan(field: str) -> float:
+    return np.nan if field.strip().lower() in _MISSING else float(field)
+
+
 class TextTable:
     """A file's layout, found from a sample at its top.
 
@@ -108,11 +113,14 @@ class TextTable:
         Where each column lies in a line, if the header states that and no delimiter does.
     width
         The number of columns.
+    optional
+        The columns in which an empty field is a missing value, and is read as NaN.
     """
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.file = TextFile(path)
+        self.optional: set[int] = set()
         lines = self._filled_lines()
         body = lines[_end_of_description(lines) :]
         uncommented = [line for line in body if not _COMMENT_LINE.match(line.text)]
@@ -246,9 +254,11 @@ class TextTable:
         wrong_widths = widths[widths != self.width]
         if len(wrong_widths):
             raise ValueError(f"it has {wrong_widths[0]} columns where the others have {self.width}")
+        layout: dict[str, Any] = {"delimiter": self.delimiter, "usecols": list(dtypes), "comments": None, "ndmin": 1}
+        if self.optional & dtypes.keys():
+            layout["converters"] = dict.fromkeys(self.optional & dtypes.keys(), _number_or_nan)
         try:
-            stream = io.BytesIO(block)
-            return np.loadtxt(stream, record, comments=None, delimiter=self.delimiter, usecols=list(dtypes), ndmin=1)
+            return np.loadtxt(io.BytesIO(block), record, encoding="ascii", **layout)
         except (ValueError, OverflowError):
             raise ValueError(f"one of the columns {sorted(dtypes)} (counted from 0) is not a number") from None
 

@@ -101,6 +101,7 @@ def _layout_of(table: Table, spans: list[Span], options: SkyReadOptions) -> Cata
     carried = None
     if options.carried is not None:
         carried = find_column(table.path, table.labels, options.carried, "--mass-proxy")
+        table.allow_missing(carried)
     return CatalogLayout(table, spans, coordinates, weights, carried)
 
 
