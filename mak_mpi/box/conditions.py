@@ -45,7 +45,7 @@ def box_conditions(tracers: Particles, box: np.ndarray, settings: BoxSettings, c
     dust = settings.dust
     if not dust:
         return without_dust
-    share = tracers_share(tracers.masses, box, settings, comm)
+    share = tracers_share(tracers, box, settings, comm)
     if share == 1:
         return without_dust
 

@@ -45,14 +45,14 @@ def smoothing_radius(tracer_spacing: float, settings: DustSettings) -> float:
     return SMOOTHING_IN_SPACINGS * tracer_spacing
 
 
-def tracers_share(masses: np.ndarray | None, box: np.ndarray, settings: BoxSettings, comm: Comm) -> float:
+def tracers_share(tracers: Particles, box: np.ndarray, settings: BoxSettings, comm: Comm) -> float:
     """Collective. The share of the matter that the tracers hold: as given, or else from their masses in Msun/h."""
     if settings.dust.mass_fraction is not None:
         return settings.dust.mass_fraction
-    if masses is None:
-        raise InputError("the tracers have no masses, so the dust's share is unknown. Give --mass-fraction.")
+    if tracers.masses is None or tracers.proxy is not None:
+        raise InputError("the tracers have no masses in Msun/h, so the dust's share is unknown. Give --mass-fraction.")
     mass_of_box = settings.epoch.omega_m * CRITICAL_DENSITY * box.prod()
-    share = comm.allreduce(masses.sum()) / mass_of_box
+    share = comm.allreduce(tracers.masses.sum()) / mass_of_box
     if not LEAST_CREDIBLE_SHARE < share < LARGEST_CREDIBLE_SHARE:
         raise InputError(
             f"taken as Msun/h, the tracers' masses are {share:.2g} of the matter in the box. "
@@ -85,7 +85,7 @@ def make_dust(tracers: Particles, box: np.ndarray, settings: BoxSettings, comm: 
     """Collective. The dust, numbered from 0 and with masses in the tracers' unit; None if the tracers hold all mass."""
     tracer_count = comm.allreduce(len(tracers))
     tracer_mass = tracer_count if tracers.masses is None else comm.allreduce(tracers.masses.sum())
-    share = tracers_share(tracers.masses, box, settings, comm)
+    share = tracers_share(tracers, box, settings, comm)
     if share == 1:
         return None
 

@@ -93,7 +93,8 @@ class DustSettings:
         if self.dust is None:
             if numbers:
                 flag = "--" + next(iter(numbers)).replace("_", "-")
-                raise InputError(f"{flag} applies only with dust. Add --dust, or leave it out.")
+                remedy = "Add --dust or --estimator calibrated" if flag == "--bias" else "Add --dust"
+                raise InputError(f"{flag} applies only with dust. {remedy}, or leave it out.")
             return
         require_choice("the dust model", self.dust, DUST_MODELS)
         for name, value in numbers.items():

@@ -80,7 +80,9 @@ def _linear_spectrum(
 ) -> PowerSpectrum:
     folder, *others = arguments.data
     has_other_choices = any(getattr(arguments, name) for name in NOT_FOR_LINEAR_FIELD)
-    if others or has_other_choices or not on_root(comm, lambda: is_run_folder(folder)):
+    if not on_root(comm, lambda: is_run_folder(folder)):
+        raise InputError(f"{folder} is not a folder that survey wrote, which --linear needs. Check the name.")
+    if others or has_other_choices:
         raise InputError(
             "--linear measures the field of one folder that survey wrote. Give that, and no catalogues or cuts."
         )

@@ -36,6 +36,7 @@ GROWTH_RATE_MARGIN = 0.25  # from that of Planck 2015 at the same growth
 LENGTH_MARGIN = 0.15
 
 STRENGTH_COORDINATE = 3
+SURVEY_REMEDY = "Fit weights with calibrate --zrange and give --calibration, or leave out --estimator"
 
 
 @dataclass(frozen=True)
@@ -128,7 +129,8 @@ def _usual_growth_rate(growth: float) -> float:
 def within_range(sample: GalaxySample) -> GalaxySample:
     """The nearest sample that weights were fitted for."""
     density = float(np.clip(sample.density, *DENSITIES))
-    growth = float(np.clip(sample.growth, *map(PLANCK.growth_at_redshift, reversed(REDSHIFTS))))
+    most_growth, least_growth = map(PLANCK.growth_at_redshift, REDSHIFTS)
+    growth = float(np.clip(sample.growth, least_growth, most_growth))
     bias = float(np.clip(sample.bias, *_bias_range(density, growth)))
     nearest = replace(sample, density=density, growth=growth, bias=bias)
     if sample.dust_ratio is None or sample.smoothing is None:
@@ -137,7 +139,7 @@ def within_range(sample: GalaxySample) -> GalaxySample:
     return replace(nearest, dust_ratio=dust_ratio, smoothing=float(np.clip(sample.smoothing, *SMOOTHINGS)))
 
 
-def _refusal(mismatch: str, remedy: str = REMEDY) -> InputError:
+def _refusal(mismatch: str, remedy: str) -> InputError:
     return InputError(f"the shipped weights for galaxies are for {mismatch}. {remedy}.")
 
 
@@ -148,17 +150,20 @@ def _is_far(value: float, nearest: float, margin: float) -> bool:
 def require_shipped_range(sample: GalaxySample, redshift: float) -> None:
     """Refuse a sample for which no weights come with mak_mpi."""
     nearest = within_range(sample)
+    remedy = REMEDY if sample.dust_ratio is None else SURVEY_REMEDY
     if _is_far(sample.density, nearest.density, DENSITY_MARGIN):
-        raise _refusal(f"densities of {DENSITIES[0]:g} to {DENSITIES[1]:g} per (Mpc/h)^3, not {sample.density:.3g}")
+        densities = f"densities of {DENSITIES[0]:g} to {DENSITIES[1]:g} per (Mpc/h)^3, not {sample.density:.3g}"
+        raise _refusal(densities, remedy)
     if _is_far(sample.growth, nearest.growth, REDSHIFT_MARGIN):
-        raise _refusal(f"redshifts {REDSHIFTS[0]:g} to {REDSHIFTS[1]:g}, not {redshift:.3g}")
+        raise _refusal(f"redshifts {REDSHIFTS[0]:g} to {REDSHIFTS[1]:g}, not {redshift:.3g}", remedy)
     if _is_far(sample.bias, nearest.bias, BIAS_MARGIN):
         least, greatest = _bias_range(nearest.density, nearest.growth)
         reach = f"the biases that halos reach at this density and redshift, {least:.2g} to {greatest:.2g}"
-        raise _refusal(f"{reach}, not {sample.bias:.3g}")
+        raise _refusal(f"{reach}, not {sample.bias:.3g}", remedy)
     usual_rate = _usual_growth_rate(nearest.growth)
     if sample.growth_rate and _is_far(sample.growth_rate, usual_rate, GROWTH_RATE_MARGIN):
-        raise _refusal(f"a growth rate near {usual_rate:.2f} at redshift {redshift:.3g}, not {sample.growth_rate:.3g}")
+        rates = f"a growth rate near {usual_rate:.2f} at redshift {redshift:.3g}, not {sample.growth_rate:.3g}"
+        raise _refusal(rates, remedy)
     if sample.dust_ratio and nearest.dust_ratio and _is_far(sample.dust_ratio, nearest.dust_ratio, LENGTH_MARGIN):
         raise _refusal(
             f"dust at {DUST_RATIOS[0]:g} to {DUST_RATIOS[1]:g} of the galaxies' spacing, not {sample.dust_ratio:.2g}",
