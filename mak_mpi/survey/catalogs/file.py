@@ -100,11 +100,11 @@ class SkyCatalog:
         self._comm = comm
         if layout is None:
             (layout,) = find_layouts([(path, options)], comm)
-        self.table, self.spans, self.coordinates, self.weights, self._carried = layout
+        self.table, self.spans, self.coordinates, self.weights, self.carried_column = layout
         self.warnings = [*self.coordinates.warnings, *self.weights.warnings]
         self._column_numbers = self.coordinates.numbers + self.weights.numbers
-        if self._carried is not None and self._carried not in self._column_numbers:
-            self._column_numbers.append(self._carried)
+        if self.carried_column is not None and self.carried_column not in self._column_numbers:
+            self._column_numbers.append(self.carried_column)
         self._own_frame = "galactic" if self.coordinates.kind == "galactic" else "equatorial"
         self.frame = self._own_frame
 
@@ -153,7 +153,7 @@ class SkyCatalog:
 
         z = self.coordinates.redshifts(plain, distances)
         keep = self._is_in_range(z)
-        carried = None if self._carried is None else values[self._carried][keep]
+        carried = None if self.carried_column is None else values[self.carried_column][keep]
         if not keep.all():
             places = np.flatnonzero(keep)  # taking these is several times faster than indexing with `keep`
             plain = plain.T.take(places, axis=1).T

@@ -40,6 +40,8 @@ class SkyReadOptions:
         Whether to refuse a file with two plausible radial columns. This is for files that no run has read yet.
     carried
         A further column to read as it is, such as a mass proxy.
+    may_lack_carried
+        Whether a file without that column is read all the same.
     """
 
     distances: Distances
@@ -51,6 +53,7 @@ class SkyReadOptions:
     partners: PartnerFiles = field(default_factory=PartnerFiles)
     asks_for_radial: bool = False
     carried: str | None = None
+    may_lack_carried: bool = False
 
 
 class CatalogLayout(NamedTuple):
@@ -94,15 +97,24 @@ def _table_and_spans(path: Path, options: SkyReadOptions, ranks: int) -> tuple[T
         return table, table.spans(ranks)
 
 
+def _carried_column(table: Table, options: SkyReadOptions) -> int | None:
+    if options.carried is None:
+        return None
+    try:
+        number = find_column(table.path, table.labels, options.carried, "--mass-proxy")
+    except InputError:
+        if options.may_lack_carried:
+            return None
+        raise
+    table.allow_missing(number)
+    return number
+
+
 def _layout_of(table: Table, spans: list[Span], options: SkyReadOptions) -> CatalogLayout:
     context = RadialContext(options.distances, options.zrange, options.is_randoms, options.asks_for_radial)
     coordinates = choose_coordinates(table, options.choices, context)
     weights = choose_weights(table, options.weights, options.is_randoms, partial(_partner_tables, options))
-    carried = None
-    if options.carried is not None:
-        carried = find_column(table.path, table.labels, options.carried, "--mass-proxy")
-        table.allow_missing(carried)
-    return CatalogLayout(table, spans, coordinates, weights, carried)
+    return CatalogLayout(table, spans, coordinates, weights, _carried_column(table, options))
 
 
 def find_layouts(files: Sequence[tuple[Path, SkyReadOptions]], comm: Comm) -> list[CatalogLayout]:

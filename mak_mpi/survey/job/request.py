@@ -73,6 +73,7 @@ class SurveyRequest:
     estimator: str | None = None
     redshift: float | None = None
     other_tracers: tuple[TracerFiles, ...] = ()
+    name_prefix: str = ""  # of the shifted copies
 
     def __post_init__(self) -> None:
         if bool(self.random_files) == (self.mask is not None):
@@ -132,10 +133,14 @@ class SurveyRequest:
     def by_tracer(self) -> list["SurveyRequest"]:
         """The request of each tracer, as if it were the only one."""
         requests = [replace(self, other_tracers=())]
-        for galaxies, bias, randoms in self.other_tracers:
-            galaxy_options = replace(self.galaxy_options, partners=self.galaxy_options.partners._replace(paths=randoms))
+        for number, (galaxies, bias, randoms) in enumerate(self.other_tracers, start=2):
+            galaxy_partners = self.galaxy_options.partners._replace(paths=randoms)
+            galaxy_options = replace(self.galaxy_options, partners=galaxy_partners, may_lack_carried=True)
             random_partners = self.random_options.partners._replace(paths=[galaxies])
             files = replace(requests[0], galaxy_files=[galaxies], random_files=randoms, bias=bias)
+            taken_names = {name for earlier in requests for name in earlier.shifted_names}
+            if taken_names.intersection(files.shifted_names):
+                files = replace(files, name_prefix=f"tracer{number}_")
             random_options = replace(self.random_options, partners=random_partners)
             requests.append(replace(files, galaxy_options=galaxy_options, random_options=random_options))
         return requests
@@ -160,25 +165,33 @@ class SurveyRequest:
 
     @property
     def shifted_galaxy_names(self) -> list[str]:
-        return [_copy_name(path) for path in self.galaxy_files]
+        return [self.name_prefix + _copy_name(path) for path in self.galaxy_files]
 
     @property
     def shifted_random_names(self) -> list[str]:
         if self.mask is not None:
             return [DRAWN_SHIFTED]
-        return [_copy_name(path) for path in self.random_files]
+        return [self.name_prefix + _copy_name(path) for path in self.random_files]
+
+    @property
+    def shifted_names(self) -> list[str]:
+        return self.shifted_galaxy_names + self.shifted_random_names
 
     @property
     def output_names(self) -> list[str]:
         """The record comes last, so that it marks a finished run."""
-        names = self.shifted_galaxy_names + self.shifted_random_names
+        names = [name for tracer in self.by_tracer() for name in tracer.shifted_names]
         if self.mask is not None:
             names.append(DRAWN)
-        names += map(_copy_name, self._other_catalog_paths)
         if self.gives_linear_field:
             names += [LINEAR, WINDOW, LINEAR_CATALOG]
         return [*names, DISPLACEMENTS, PICTURE, RECORD]
 
     def copied_folders(self) -> dict[str, Path]:
         """For one rank. The catalogues that are folders, by the names of their shifted copies."""
-        return {_copy_name(path): path for path in self.catalog_paths if path.is_dir()}
+        return {
+            tracer.name_prefix + _copy_name(path): path
+            for tracer in self.by_tracer()
+            for path in tracer.catalog_paths
+            if path.is_dir()
+        }

@@ -30,8 +30,7 @@ def output_bytes(request: SurveyRequest, all_inputs: list[SurveyInputs]) -> dict
         sizes[LINEAR_CATALOG] = BYTES_PER_ROW * rows
     for tracer, inputs in zip(request.by_tracer(), all_inputs, strict=True):
         summaries = [*inputs.galaxies.with_summaries(), *inputs.randoms.with_summaries()]
-        names = tracer.shifted_galaxy_names + tracer.shifted_random_names
-        for (catalog, summary), name in zip(summaries, names, strict=True):
+        for (catalog, summary), name in zip(summaries, tracer.shifted_names, strict=True):
             copies = _copy_bytes(catalog.path, summary)
             for file, size in copies.items():
                 sizes[name if len(copies) == 1 else f"{name} ({file.name})"] = size
