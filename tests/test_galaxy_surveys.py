@@ -16,6 +16,7 @@ from mak_mpi.cosmology.distances import Distances
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.mesh.field import Field, mesh_of, modes_on
 from mak_mpi.points.sky import to_sky
+from mak_mpi.survey.recon.sketch import Sketch
 
 ALONE = MPI.COMM_SELF
 BIAS = 1.9
@@ -212,3 +213,50 @@ def test_voxels_that_would_inflate_the_field_are_refused(job, tmp_path, capsys):
 def test_a_bias_with_a_comma_is_named(job, tmp_path, capsys):
     assert call(*job, "--bias", "1,9", "-o", tmp_path / "out") == 2
     assert "neither a number nor a file" in capsys.readouterr().err
+
+
+def test_the_classes_check_the_bias_too():
+    positions, _, randoms = survey()
+    with pytest.warns(mak_mpi.InputWarning, match="clustering suggests a bias of"):
+        MAKReconstruction(
+            GROWTH_RATE, 1.05, data_positions=positions, randoms_positions=randoms, mpicomm=ALONE, **BOX, **SHIPPED
+        )
+
+
+def test_galaxies_in_two_tracers_are_refused(comm):
+    positions, _, randoms = comm.bcast(survey() if comm.rank == 0 else None)
+    parts = {"a": positions[:700], "b": positions[500:900][::-1]}
+    tracers = {name: (rows, np.ones(len(rows)), randoms) for name, rows in parts.items()}
+    with pytest.raises(InputError, match="a and b have galaxies in common, about 50%"):
+        reconstructed(tracers, dict.fromkeys(parts, BIAS), IterativeFFTReconstruction, comm)
+
+
+def test_a_sketch_finds_the_shared_points_of_large_catalogues():
+    points = np.random.default_rng(0).uniform(-500, 500, (200_000, 3))
+    large = Sketch().with_points(points[:50_000]).with_points(points[50_000:160_000])
+    assert large.shared_with(Sketch().with_points(points[150_000:])) == pytest.approx(0.2, abs=0.05)
+    assert large.shared_with(Sketch().with_points(points[160_000:])) == 0
+
+
+def test_a_bad_proxy_is_named_by_its_tracer():
+    odd = tracer_of(slice(1, None, 2))
+    tracers = {"even": tracer_of(slice(0, None, 2)), "odd": (*odd, odd[1])}
+    with pytest.raises(InputError, match="in the tracer odd, the mass proxy is the same"):
+        reconstructed(tracers, dict.fromkeys(tracers, BIAS))
+
+
+def test_another_tracer_may_lack_the_proxy_and_have_the_same_file_names(tmp_path, capsys):
+    """Its randoms' weights have another unit too, which must not let them outweigh the first's in the catalogue."""
+    positions, proxy, randoms = survey()
+    for name in "ab":
+        (tmp_path / name).mkdir()
+    job = ["survey", write_catalog(tmp_path / "a/g.fits", positions[::2], MSTAR=proxy[::2])]
+    job += ["--randoms", write_catalog(tmp_path / "a/r.fits", randoms[::2])]
+    job += ["--tracer", write_catalog(tmp_path / "b/g.fits", positions[1::2]), BIAS]
+    job += [write_catalog(tmp_path / "b/r.fits", randoms[1::2], WEIGHT=np.full(len(randoms[1::2]), 1000.0))]
+    job += ["--angle-unit", "deg", "--bias", BIAS, "--estimator", "calibrated", "--mass-proxy", "mstar"]
+    assert call(*job, "-o", tmp_path / "out") == 0
+    assert "gets no mass proxy" in capsys.readouterr().err
+    assert len(Table.read(tmp_path / "out/tracer2_g.fits")) == len(positions[1::2])
+    first, second = np.array_split(Table.read(tmp_path / "out/linear_at_randoms.fits")["WEIGHT"], 2)
+    assert first.sum() == pytest.approx(second.sum(), rel=0.05)

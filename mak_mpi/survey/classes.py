@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from mak_mpi.checks import require_choice
+from mak_mpi.cosmology.growth import Background
 from mak_mpi.errors import InputError
 from mak_mpi.estimators.calibrated.calibration import Calibration, as_calibration
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
@@ -27,6 +29,7 @@ from mak_mpi.parallel.report import Timings, warn_caller
 from mak_mpi.points.layouts import ArrayLayout
 from mak_mpi.survey.geometry import Bounds, SurveyBoxOptions, bounds_of, choose_box
 from mak_mpi.survey.recon.assigned import Assigned, Biases, TracerName, biases_by_tracer, require_tracer
+from mak_mpi.survey.recon.bias_estimate import warn_of_other_bias
 from mak_mpi.survey.recon.claims import Claims, claim_volumes
 from mak_mpi.survey.recon.contrast import Contrast, require_weight, smoothed_contrast
 from mak_mpi.survey.recon.linear_flow import solve_linear_flow
@@ -426,7 +429,7 @@ class IterativeFFTReconstruction:
                 f, bias = self._growth_rate_and_bias()
                 own_bias = bias[str(name)] if isinstance(bias, Mapping) else bias
                 model = TracerModel.tabulated(f, own_bias, self.los, assigned.painted.reach)
-            tracers.append(Tracer(copy(assigned.painted), model))
+            tracers.append(Tracer(copy(assigned.painted), model, str(name)))
         return tracers
 
     def _warn_of_mismatches(self, strays: list[Strays | None], thinning: Thinning | None) -> None:
@@ -637,6 +640,11 @@ class MAKReconstruction(IterativeFFTReconstruction):
         """
         return {}
 
+    def _check_bias(self, redshift: float) -> None:
+        if isinstance(self.bias, Real) and isinstance(self.f, Real):
+            growth = Background().growth_at_redshift(redshift)
+            warn_of_other_bias(self._painted, float(self.bias), growth, float(self.f))
+
     def run(
         self,
         niterations: int = DEFAULT_ITERATIONS,
@@ -687,6 +695,8 @@ class MAKReconstruction(IterativeFFTReconstruction):
         )
         if self._before_transport is None:
             assert self._contrast is not None
+            if settings.galaxy_redshift is not None and self._checks_catalogs:
+                self._check_bias(settings.galaxy_redshift)
             claims = claim_volumes(
                 self._painted, self._contrast.tracers.bias, flow, self._thinning, settings.uses_shipped_weights
             )

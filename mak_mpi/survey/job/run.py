@@ -21,7 +21,7 @@ from mak_mpi.mesh.sizing import fields_bytes
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.memory import require_memory
 from mak_mpi.parallel.peak import job_peak_memory_bytes
-from mak_mpi.parallel.report import Timings, log
+from mak_mpi.parallel.report import Timings, log, warn
 from mak_mpi.survey.geometry import SurveyBox, box_around, joined_bounds
 from mak_mpi.survey.job.bias import bias_of_table, estimated_bias
 from mak_mpi.survey.job.earlier import list_outputs_in_record
@@ -98,7 +98,13 @@ def _read_tracers(request: SurveyRequest, folder: OutputFolder, comm: Comm) -> l
     """Collective. All give their positions in the frame of the first."""
     first, *others = request.by_tracer()
     inputs = read_inputs(first, folder, comm)
-    return [inputs, *(read_inputs(other, folder, comm, inputs.galaxies.frame) for other in others)]
+    all_inputs = [inputs, *(read_inputs(other, folder, comm, inputs.galaxies.frame) for other in others)]
+    proxy = request.galaxy_options.carried
+    for other in all_inputs[1:]:
+        (catalog,) = other.galaxies.catalogs
+        if proxy is not None and catalog.carried_column is None:
+            warn(comm, f"{catalog.label} has no column {proxy}, so that tracer gets no mass proxy.")
+    return all_inputs
 
 
 def _paint(inputs: SurveyInputs, painted: PaintedSurvey, comm: Comm, clock: Timings) -> None:
@@ -140,7 +146,8 @@ def _painted_tracers(
             bias = estimated_bias(painted, growth, growth_rate, comm)
         elif isinstance(bias, float) and request.estimator and not request.calibration:
             warn_of_other_bias(painted, bias, growth, growth_rate)
-        tracers.append(Tracer(painted, TracerModel.tabulated(growth_rate, bias, None, painted.reach)))
+        model = TracerModel.tabulated(growth_rate, bias, None, painted.reach)
+        tracers.append(Tracer(painted, model, str(own.galaxy_files[0])))
     return tracers
 
 

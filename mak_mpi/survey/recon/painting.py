@@ -23,6 +23,7 @@ from mak_mpi.points.coverage import improbable_gap
 from mak_mpi.points.sky import distance_of
 from mak_mpi.survey.geometry import SurveyBox
 from mak_mpi.survey.recon.radial_weights import RadialWeights
+from mak_mpi.survey.recon.sketch import Sketch
 
 MESHES_AT_PEAK = 8.3  # of the standard method, in its iterations; benchmarks/survey_memory.py checks it
 BYTES_OF_CENSUSES = 55e6  # on each rank, with what comparing them leaves behind
@@ -140,6 +141,7 @@ class PaintedSurvey:
         self.galaxies = Painting(self.grid)
         self.randoms: Painting | None = None
         self.galaxy_weights = RadialWeights()
+        self.galaxy_sketch = Sketch()
         self._kept_positions: list[np.ndarray] = []
         self._kept_weights: list[np.ndarray] = []
         self._kept_proxy: list[np.ndarray] = []
@@ -172,7 +174,8 @@ class PaintedSurvey:
         counted = weights > 0
         self._kept_positions.append(positions[counted])
         self._kept_weights.append(weights[counted])
-        self._kept_proxy.append(np.full(counted.sum(), np.nan) if mass_proxy is None else mass_proxy[counted])
+        missing = np.broadcast_to(np.nan, counted.sum())  # which takes no memory
+        self._kept_proxy.append(missing if mass_proxy is None else mass_proxy[counted])
         self._has_proxy |= mass_proxy is not None
 
     def add_galaxies(
@@ -184,6 +187,7 @@ class PaintedSurvey:
     ) -> None:
         self.galaxies.add(positions, weights, given_weights)
         self.galaxy_weights.add(distance_of(positions), weights, self.grid.mesh.comm)
+        self.galaxy_sketch = self.galaxy_sketch.with_points(positions)
         if self._keeps_galaxies:
             self._keep(positions, weights, mass_proxy)
 

@@ -10,6 +10,7 @@ which changes from place to place as the tracers come and go. Each tracer keeps 
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -21,12 +22,14 @@ from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.tracers import MeshProfile, RadialProfile, TracerModel
 
 BIAS_SMOOTHING = 12.0  # Mpc/h, so that the randoms' noise stays out of the bias
+MOST_SHARED = 0.05  # of a tracer's galaxies, that may be in another too
 LEAST_DENSITY = 1e-4  # of the greatest; the bias tends to the tracers' mean where there is less
 
 
 class Tracer(NamedTuple):
     painted: PaintedSurvey
     model: TracerModel
+    name: str = ""
 
 
 def _weight_factor(tracer: Tracer) -> RadialProfile:
@@ -49,12 +52,26 @@ def _union_bias(grid: Grid, weighted: np.ndarray, signal: np.ndarray, biases: np
     return MeshProfile(grid, np.clip(bias, biases.min(), biases.max()).astype(grid.mesh.dtype), biases)
 
 
+def _refuse_shared_galaxies(tracers: Sequence[Tracer]) -> None:
+    """Collective. They would count twice, and pass for a denser sample."""
+    comm = tracers[0].painted.grid.mesh.comm
+    sketches = [(tracer.name, tracer.painted.galaxy_sketch.total(comm)) for tracer in tracers]
+    for (first_name, first), (second_name, second) in combinations(sketches, 2):
+        share = first.shared_with(second)
+        if share > MOST_SHARED:
+            raise InputError(
+                f"the tracers {first_name} and {second_name} have galaxies in common, about {share:.0%} of the "
+                "smaller one's. Leave each galaxy in one tracer only."
+            )
+
+
 def union_of(tracers: Sequence[Tracer]) -> Tracer:
     """Collective. They lie on one mesh, and share the growth rate and the line of sight. They are left as they are."""
     if len(tracers) == 1:
         return tracers[0]
     if len({tracer.painted.randoms is None for tracer in tracers}) > 1:
         raise InputError("some tracers have randoms and others have none. Give each tracer its own randoms.")
+    _refuse_shared_galaxies(tracers)
     first = tracers[0]
     grid = first.painted.grid
     union = first.painted.emptied()
@@ -63,7 +80,10 @@ def union_of(tracers: Sequence[Tracer]) -> Tracer:
     for tracer in tracers:
         require_weight(tracer.painted)
         factor = _weight_factor(tracer)
-        union.add_tracer(tracer.painted, factor.on(grid), factor.at)
+        try:
+            union.add_tracer(tracer.painted, factor.on(grid), factor.at)
+        except InputError as error:  # of its proxy
+            raise InputError(f"in the tracer {tracer.name}, {error}") from error
         expected = expected_weight(tracer.painted) * factor.on(grid)
         weighted += expected
         signal += expected * tracer.model.bias.on(grid)
