@@ -1,8 +1,8 @@
 """Measures how well each option recovers the linear field, and draws the figures in docs/.
 
-mpirun -n 2 python benchmarks/accuracy.py FOLDER [estimators] [tracers] [redshift-space] [covariance]
+mpirun -n 2 python benchmarks/accuracy.py FOLDER [estimators] [redshift-space] [covariance]
 
-Each part simulates its own input, prints its table and draws its figure in FOLDER. With no part named, all four run.
+Each part simulates its own input, prints its table and draws its figure in FOLDER. With no part named, all three run.
 """
 
 import sys
@@ -85,23 +85,6 @@ def estimators(folder: Path) -> None:
     compare(fields, snapshot.linear, [0.1, 0.2, 0.3, 0.4, 0.5], folder / "estimators.png")
 
 
-def tracers(folder: Path) -> None:
-    box = 400
-    nmesh = 96
-    bias = 1.6
-    snapshot = mak_mpi.simulate(boxsize=box, ngrid=128, seed=12, subsample=0.04, tracer_bias=bias)
-    points = snapshot.positions
-    fields = {"none": mak_mpi.paint(points, boxsize=box, nmesh=nmesh)}
-    for radius in (3, 5, 7, 10):
-        standard = mak_mpi.standard_reconstruction(points, boxsize=box, nmesh=nmesh, smoothing=radius, bias=bias)
-        fields[f"standard, R = {radius}"] = standard.delta
-    fields["MAK, no dust"] = mesh_in(mak_mpi.reconstruct(points, boxsize=box, nmesh=nmesh))
-    for dust, fraction in (("uniform", 0.2), ("uniform", 1 / bias), ("smoothed", 0.2)):
-        result = mak_mpi.reconstruct(points, boxsize=box, nmesh=nmesh, dust=dust, bias=bias, mass_fraction=fraction)
-        fields[f"MAK, {dust} dust, fraction {fraction:.2g}"] = mesh_in(result)
-    compare(fields, snapshot.linear, [0.05, 0.1, 0.15, 0.2, 0.3], folder / "tracers.png")
-
-
 def redshift_space(folder: Path) -> None:
     box = 500
     nmesh = 128
@@ -143,7 +126,6 @@ def covariance(folder: Path) -> None:
 
 PARTS: dict[str, Callable[[Path], None]] = {
     "estimators": estimators,
-    "tracers": tracers,
     "redshift-space": redshift_space,
     "covariance": covariance,
 }

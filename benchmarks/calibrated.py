@@ -1,4 +1,4 @@
-"""The calibrated estimator's figures in docs/estimators.md, docs/calibration.md and docs/survey-results.md.
+"""The calibrated estimator's figures in docs/estimators.md and docs/calibration.md.
 
 python benchmarks/calibrated.py matter POINTS.npy LINEAR.npy BOX   # every estimator, on a box of your own
 python benchmarks/calibrated.py universes                          # the shipped weights, with another Omega_m or sigma8

@@ -13,15 +13,18 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
+from astropy.table import Table
 from halo_boxes import FEWEST_PARTICLES, NGRID, coarsened
 from measure import Row, markdown
 from mpi4py import MPI
 
 import mak_mpi
 from mak_mpi.bao.forecast import forecast_errors
+from mak_mpi.cli.main import main as run_command
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.cosmology.redshift_space import RADIAL, move_to_redshift_space
 from mak_mpi.mesh.field import Field, mesh_of, modes_on
@@ -152,6 +155,29 @@ def box_table(folder: Path) -> list[Row]:
         errors[name] = {method: error_of(field, box.linear) for method, field in fields.items()}
         amplitude_row[name] = ", ".join(f"{value:.2f}" for value in amplitudes(fields["calibrated"], box.linear))
     return [*table_of(errors), amplitude_row]
+
+
+def dust_table(folder: Path) -> list[Row]:
+    """With the default estimator."""
+    box = box_in(folder)
+    errors = {}
+    for kind in ("lrg", "bgs"):
+        galaxies = box.galaxies(kind)
+        positions = observed(galaxies, "z")
+        bias = box.bias_of(galaxies)
+        models: dict[str, dict[str, Any]] = {
+            "no dust": {},
+            "smoothed dust, mass fraction 0.2": {"dust": "smoothed", "bias": bias, "mass_fraction": 0.2},
+            "uniform dust, mass fraction 0.2": {"dust": "uniform", "mass_fraction": 0.2},
+            "uniform dust, mass fraction 1 / bias": {"dust": "uniform", "mass_fraction": 1 / bias},
+        }
+        errors[kind] = {"reference": error_of(standard_in_box(positions, bias, REFERENCE_RADIUS), box.linear)}
+        for name, dust in models.items():
+            options = {"nmesh": NMESH, "redshift": REDSHIFT, "growth_rate": GROWTH_RATE, "mpicomm": ALONE, **dust}
+            field = mak_mpi.reconstruct(positions, boxsize=SIDE, **options).delta
+            assert field is not None
+            errors[kind][name] = error_of(field, box.linear)
+    return table_of(errors)
 
 
 def robustness_table(folder: Path) -> list[Row]:
@@ -307,7 +333,39 @@ def tracers_table(folder: Path) -> list[Row]:
     return table_of({"error": errors})
 
 
-TABLES = {"box": box_table, "survey": survey_table, "tracers": tracers_table, "robustness": robustness_table}
+def catalog_over_mesh(tracer: Tracer, folder: Path) -> np.ndarray:
+    galaxies, randoms, recon, table = (str(folder / name) for name in ("g.fits", "r.fits", "recon", "p.txt"))
+    Table(tracer.positions, names=["x", "y", "z"]).write(galaxies)
+    Table(tracer.randoms, names=["x", "y", "z"]).write(randoms)
+    sample = ["--bias", str(tracer.bias), "--redshift", str(REDSHIFT)]
+    run_command(["survey", galaxies, "--randoms", randoms, *sample, "--estimator", "calibrated", "-o", recon, "-q"])
+    bins = ["--kmin", "0.025", "--kmax", "0.325", "--dk", "0.1"]
+    run_command(["multipoles", recon, "--linear", *bins, "--cellsize", "5", "-o", table, "-q"])
+    linear, window = (mak_mpi.read_field(f"{recon}/{name}.h5") for name in ("linear", "window"))
+    of_mesh = mak_mpi.power_spectrum(linear, kmin=0.025, kmax=0.325, dk=0.1).power / np.mean(window.values**2)
+    return mak_mpi.read_power_spectrum(table).power / of_mesh
+
+
+def catalog_table(folder: Path) -> list[Row]:
+    """The monopole of the command's catalogue of the linear field, over that of its mesh."""
+    box = box_in(folder)
+    rows = []
+    for kind in DENSITIES:
+        tracer = surveyed(box, kind, seed=2)
+        with TemporaryDirectory() as scratch:
+            ratios = catalog_over_mesh(tracer, Path(scratch))
+        rows.append({"kind": kind, "from k = 0.025, in bins of 0.1": ", ".join(f"{ratio:.3f}" for ratio in ratios)})
+    return rows
+
+
+TABLES = {
+    "box": box_table,
+    "survey": survey_table,
+    "tracers": tracers_table,
+    "robustness": robustness_table,
+    "dust": dust_table,
+    "catalogue": catalog_table,
+}
 
 
 def main() -> None:
@@ -318,7 +376,7 @@ def main() -> None:
     arguments.output.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("always", mak_mpi.InputWarning)
     for name in arguments.tables or TABLES:
-        print(markdown(f"Forecast errors of alpha_iso: {name}", TABLES[name](arguments.output)), flush=True)
+        print(markdown(f"Galaxies in halos: {name}", TABLES[name](arguments.output)), flush=True)
 
 
 if __name__ == "__main__":
