@@ -19,7 +19,7 @@ from mak_mpi.survey.measure.runs import is_run_folder
 from mak_mpi.survey.measure.spectrum import measure_sample
 from mak_mpi.survey.spectra.box import DEFAULT_CELL, BinOptions
 
-NOT_FOR_LINEAR_FIELD = ("randoms", "shifted_randoms", "before", "zrange", "weights", "columns")
+NOT_FOR_LINEAR_FIELD = ("randoms", "shifted_randoms", "before", "tracer", "zrange", "weights", "columns")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     sky_options.add_random_files(parser, "--shifted-randoms", "the randoms that the reconstruction shifted")
     add("--before", action="store_true", help="measure a folder's sample as it was before the reconstruction")
+    add("--tracer", type=int, metavar="N", help="which of a folder's tracers to measure, from 1 (default: 1)")
     add("--linear", action="store_true", help="measure the linear field in a folder of survey --estimator calibrated")
     options.add_output(parser, "the table to write")
     add("--kmin", type=float, help="the lowest wavenumber, in h/Mpc (default: half a bin)")
@@ -65,10 +66,13 @@ def _given(arguments: argparse.Namespace, cosmology: Cosmology, comm: Comm) -> S
 def _sample_spectrum(
     arguments: argparse.Namespace, cosmology: Cosmology, bins: BinOptions, comm: Comm
 ) -> PowerSpectrum:
+    tracer = 1 if arguments.tracer is None else arguments.tracer
     if on_root(comm, lambda: names_runs(arguments.data, bool(arguments.randoms), arguments.before)):
-        folders = on_root(comm, lambda: open_runs(arguments.data, cosmology))
+        folders = on_root(comm, lambda: open_runs(arguments.data, cosmology, tracer))
         given = _given(arguments, folders.cosmology, comm)
         request = request_of_runs(folders.runs, given, arguments.before, comm)
+    elif arguments.tracer is not None:
+        raise InputError("--tracer is for a folder that survey wrote. Give one, or leave it out.")
     else:
         request = _given(arguments, cosmology, comm)
     options.check_output(arguments, comm, on_root(comm, request.files_to_keep))

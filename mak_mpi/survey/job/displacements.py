@@ -30,6 +30,11 @@ def linear_motions(
     }
 
 
+def displacements_group(tracer_number: int) -> str:
+    """The name of the file's group for a tracer, counted from 0."""
+    return f"other_galaxies_{tracer_number}" if tracer_number else "galaxies"
+
+
 class DisplacementTable:
     """A row for each galaxy, in the order of the files. Each rank keeps the batches that it has read."""
 
@@ -39,7 +44,7 @@ class DisplacementTable:
 
     def add(self, tracer_number: int, file_number: int, galaxies: SkyRows, columns: dict[str, np.ndarray]) -> None:
         """`columns` are those that the reconstruction gives, of which one is `shift`. The numbers count from 0."""
-        group = f"other_galaxies_{tracer_number}" if tracer_number else "galaxies"
+        group = displacements_group(tracer_number)
         origin = {
             "file": np.full(len(galaxies.rows), file_number, np.int32),
             "row": galaxies.rows,

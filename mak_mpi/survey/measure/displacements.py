@@ -36,10 +36,11 @@ def _beside_displacements(catalog: SkyCatalog, origin: Origin, comm: Comm) -> It
         own = slice(start + offset, start + offset + len(rows.positions))
         start += total
         with fail_together(comm), open_stored(run.displacements, "survey displacements") as file:
-            if len(file["galaxies/position"]) != sum(each.rows_used for each in run.galaxies):
+            group = file.get(run.displacements_group)
+            if group is None or len(group["position"]) != sum(each.rows_used for each in run.galaxies):
                 raise InputError(f"{run.displacements} is of another run than the record beside it. Run survey again.")
-            before = file["galaxies/position"][own]
-            after = before - file["galaxies/shift"][own]
+            before = group["position"][own]
+            after = before - group["shift"][own]
             frame = file.attrs["frame"]
         yield _Galaxies(rows.positions, rotated(before, frame, catalog.frame), rotated(after, frame, catalog.frame))
 

@@ -93,9 +93,9 @@ def _is_same_cosmology(first: Cosmology, second: Cosmology) -> bool:
     return filecmp.cmp(first.distance_table, second.distance_table, shallow=False)
 
 
-def open_runs(folders: Sequence[Path], given: Cosmology) -> FolderRuns:
+def open_runs(folders: Sequence[Path], given: Cosmology, tracer: int = 1) -> FolderRuns:
     """For one rank. Several folders make one sample, as when each Galactic cap has been reconstructed on its own."""
-    runs = [finished_run(folder) for folder in folders]
+    runs = [finished_run(folder, tracer) for folder in folders]
     cosmologies = [_cosmology_of(run, given) for run in runs]
     readings = [(run.galaxy_reading, run.random_reading, run.zrange, run.has_mask) for run in runs]
     for run, reading, cosmology in zip(runs, readings, cosmologies, strict=True):
@@ -201,6 +201,8 @@ def request_of_runs(runs: Sequence[SurveyRun], given: SampleRequest, before: boo
     first = runs[0]
     folders = ", ".join(str(run.folder) for run in runs)
     log(comm, f"the cosmology, files, cuts, columns and weights are those of {folders}")
+    if first.tracer_count > 1:
+        log(comm, f"this is tracer {first.tracer} of {first.tracer_count}; --tracer chooses another")
     galaxy_options, random_options = _as_recorded(runs, given.galaxy_options.distances)
     galaxy_options = _with_given(galaxy_options, given.galaxy_options)
     if not first.has_mask:

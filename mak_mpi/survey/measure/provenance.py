@@ -29,7 +29,7 @@ def origins_of(catalogs: CatalogSet, comm: Comm) -> Origins:
 
 def runs_of(origins: Origins) -> list[SurveyRun]:
     """Those that are known, each once."""
-    return list({origin.run.folder: origin.run for origin in origins if origin is not None}.values())
+    return list({(each.run.folder, each.run.tracer): each.run for each in origins if each is not None}.values())
 
 
 def require_distinct(paths: Sequence[Path], kind: str) -> None:

@@ -10,6 +10,7 @@ from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.format_version import require_readable_version
 from mak_mpi.io.parsing import parsing
 from mak_mpi.survey.catalogs.columns import ColumnChoices
+from mak_mpi.survey.job.displacements import displacements_group
 from mak_mpi.survey.job.record import Stamp
 from mak_mpi.survey.job.request import CHECKPOINT, DISPLACEMENTS, DRAWN, RECORD
 
@@ -53,7 +54,11 @@ class RunReading:
 
 @dataclass(frozen=True)
 class SurveyRun:
+    """What a run did to one of its tracers, which are numbered from 1."""
+
     folder: Path
+    tracer: int
+    tracer_count: int
     galaxies: list[RunCatalog]
     randoms: list[RunCatalog]
     galaxy_reading: RunReading
@@ -87,6 +92,10 @@ class SurveyRun:
     def displacements(self) -> Path:
         return self.folder / DISPLACEMENTS
 
+    @property
+    def displacements_group(self) -> str:
+        return displacements_group(self.tracer - 1)
+
 
 class Origin(NamedTuple):
     """The run that wrote a shifted catalogue, and what it says of that."""
@@ -105,9 +114,11 @@ def _inputs(folder: Path, record: dict[str, Any]) -> dict[str, RunInput]:
     settings = record["settings"]
     others = [settings[name] for name in ("mask", "distance_table", "calibration") if settings[name] is not None]
     paths = [*settings["data"], *settings["randoms"], *others]
+    for tracer in settings.get("other_tracers", []):
+        paths += [tracer["galaxies"], *tracer["randoms"]]
     identities = record.get("input_identities", {})
     inputs = {}
-    for path, stamp in zip(paths, record["input_stamps"][: len(paths)], strict=True):  # other tracers' follow
+    for path, stamp in zip(paths, record["input_stamps"][: len(paths)], strict=True):  # tables of the bias follow
         identity = identities.get(path)
         if identity is None:
             inputs[path] = RunInput(Path(path), stamp, [], None)
@@ -118,9 +129,18 @@ def _inputs(folder: Path, record: dict[str, Any]) -> dict[str, RunInput]:
     return inputs
 
 
-def _run_of(folder: Path, record: dict[str, Any]) -> SurveyRun:
+def _run_of(folder: Path, record: dict[str, Any], tracer: int) -> SurveyRun:
     settings = record["settings"]
     inputs = _inputs(folder, record)
+    all_entries = [record, *record.get("other_tracers", [])]
+    if not 1 <= tracer <= len(all_entries):
+        raise InputError(f"{folder} has no tracer {tracer}. Give a number from 1 to {len(all_entries)}.")
+    galaxy_files = settings["data"]
+    random_files = settings["randoms"]
+    if tracer > 1:
+        files = settings["other_tracers"][tracer - 2]
+        galaxy_files = [files["galaxies"]]
+        random_files = files["randoms"]
 
     def catalogs(kind: str, sources: list[str]) -> list[RunCatalog]:
         return [
@@ -133,17 +153,21 @@ def _run_of(folder: Path, record: dict[str, Any]) -> SurveyRun:
                 rows_used=int(entry["rows_used"]),
                 weights=str(entry["weights"]),
             )
-            for number, entry in enumerate(record[kind])
+            for number, entry in enumerate(all_entries[tracer - 1][kind])
         ]
 
     zrange = settings["data_reading"]["zrange"]
-    galaxies = catalogs(GALAXIES, settings["data"])
+    galaxies = catalogs(GALAXIES, galaxy_files)
     shift_settings = [f"{name} {settings[name]}" for name in SHIFT_SETTINGS if settings[name] is not None]
+    if len(all_entries) > 1:
+        shift_settings.append(f"tracer {tracer}")
     galaxy_count = sum(catalog.rows_used for catalog in galaxies)
     return SurveyRun(
         folder=folder,
+        tracer=tracer,
+        tracer_count=len(all_entries),
         galaxies=galaxies,
-        randoms=catalogs(RANDOMS, settings["randoms"]),
+        randoms=catalogs(RANDOMS, random_files),
         galaxy_reading=_reading(settings["data_reading"]),
         random_reading=_reading(settings["randoms_reading"]),
         zrange=None if zrange is None else (float(zrange[0]), float(zrange[1])),
@@ -155,7 +179,7 @@ def _run_of(folder: Path, record: dict[str, Any]) -> SurveyRun:
     )
 
 
-def read_run(folder: Path) -> SurveyRun:
+def read_run(folder: Path, tracer: int = 1) -> SurveyRun:
     """From the folder's record alone."""
     path = folder / RECORD
     with parsing(path):
@@ -163,7 +187,7 @@ def read_run(folder: Path) -> SurveyRun:
         if not isinstance(record, dict) or record.get("kind") != "survey":
             raise InputError(f"{path} is not a record that survey wrote. Give a folder that it filled.")
         require_readable_version(path, record["format_version"])
-        return _run_of(folder, record)
+        return _run_of(folder, record, tracer)
 
 
 def is_run_folder(path: Path) -> bool:
@@ -171,7 +195,7 @@ def is_run_folder(path: Path) -> bool:
     return path.is_dir() and any((path / name).exists() for name in (RECORD, DISPLACEMENTS, CHECKPOINT))
 
 
-def finished_run(folder: Path) -> SurveyRun:
+def finished_run(folder: Path, tracer: int = 1) -> SurveyRun:
     """The run that the folder holds, which must be whole."""
     remedy = "Finish the reconstruction with survey --resume, or run it again."
     record = folder / RECORD
@@ -183,7 +207,7 @@ def finished_run(folder: Path) -> SurveyRun:
     checkpoint = folder / CHECKPOINT
     if checkpoint.exists() and checkpoint.stat().st_mtime_ns >= record.stat().st_mtime_ns:
         raise InputError(f"{folder} is unfinished: its checkpoint is later than its {RECORD}. {remedy}")
-    run = read_run(folder)
+    run = read_run(folder, tracer)
     needed = [catalog.shifted for catalog in run.catalogs]
     if run.has_mask:
         needed.append(run.drawn_randoms)
@@ -198,10 +222,12 @@ def origin_of(path: Path) -> Origin | None:
     target = path.resolve()
     for place in (path, target):
         try:
-            run = read_run(place.parent)
+            first = read_run(place.parent)
         except InputError:
             continue
-        for catalog in run.catalogs:
-            if catalog.shifted.name == place.name:
-                return Origin(run, catalog)
+        for tracer in range(1, first.tracer_count + 1):
+            run = read_run(place.parent, tracer)
+            for catalog in run.catalogs:
+                if catalog.shifted.name == place.name:
+                    return Origin(run, catalog)
     return None
