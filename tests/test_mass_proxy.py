@@ -127,3 +127,12 @@ def test_empty_fields_of_a_text_table_become_nan(tmp_path, suffix):
     options = SkyReadOptions(Distances.flat(Background()), carried="mstar")
     carried = [batch.carried for batch in SkyCatalog(path, options, MPI.COMM_SELF).batches()]
     np.testing.assert_allclose(np.concatenate(carried), proxy.filled(np.nan))
+
+
+def test_a_mask_in_a_column_of_its_own_is_not_passed_over(tmp_path):
+    rng = np.random.default_rng(0)
+    proxy = np.ma.array(rng.random(300), mask=np.arange(300) % 7 == 0)
+    table = Table([*rng.uniform(1, 80, (3, 300)), proxy], names=["x", "y", "z", "mstar"])
+    table.write(tmp_path / "g.ecsv", serialize_method="data_mask")
+    with pytest.raises(InputError, match=r"in the column mstar\.mask"):
+        read_catalog(tmp_path / "g.ecsv", boxsize=80, mass_proxy="mstar", mpicomm=MPI.COMM_SELF)

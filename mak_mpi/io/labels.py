@@ -165,6 +165,15 @@ def find_column(path: Path, labels: Sequence[str], wanted: str | int, flag: str)
     raise InputError(message)
 
 
+def find_proxy_column(path: Path, labels: Sequence[str], wanted: str | int) -> int:
+    """That of --mass-proxy. The numbers beneath a mask that astropy has put in a column of its own must not be used."""
+    number = find_column(path, labels, wanted, "--mass-proxy")
+    mask = f"{labels[number]}.mask"
+    if mask in labels and path.suffix == ".ecsv":
+        raise InputError(f"{path} marks missing values in the column {mask}. Save them as empty fields or as NaN.")
+    return number
+
+
 def find_triple(path: Path, labels: Sequence[str], wanted: Sequence[str | int]) -> list[int]:
     """The columns that --columns names: three of them, or one of vectors."""
     if len(wanted) == 1:

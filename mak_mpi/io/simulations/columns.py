@@ -15,6 +15,7 @@ from mak_mpi.io.labels import (
     VELOCITIES,
     components_of,
     find_column,
+    find_proxy_column,
     find_triple,
     listing,
     logarithm_base,
@@ -84,7 +85,7 @@ class BoxColumns:
         self._choose_positions(options.columns)
         self._choose_mass(options)
         if options.mass_proxy is not None:
-            self._take("proxy", [find_column(path, self._labels, options.mass_proxy, "--mass-proxy")], "given")
+            self._take("proxy", [find_proxy_column(path, self._labels, options.mass_proxy)], "given")
         self._choose("id", self._names)
         if options.velocities:
             self._choose("velocity", self._names)

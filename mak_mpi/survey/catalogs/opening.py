@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.errors import InputError
-from mak_mpi.io.labels import find_column
+from mak_mpi.io.labels import find_column, find_proxy_column
 from mak_mpi.io.parsing import parsing
 from mak_mpi.io.tables.choice import MissingTable, announce_choice
 from mak_mpi.io.tables.registry import open_table
@@ -100,12 +100,12 @@ def _table_and_spans(path: Path, options: SkyReadOptions, ranks: int) -> tuple[T
 def _carried_column(table: Table, options: SkyReadOptions) -> int | None:
     if options.carried is None:
         return None
-    try:
-        number = find_column(table.path, table.labels, options.carried, "--mass-proxy")
-    except InputError:
-        if options.may_lack_carried:
+    if options.may_lack_carried:
+        try:
+            find_column(table.path, table.labels, options.carried, "--mass-proxy")
+        except InputError:
             return None
-        raise
+    number = find_proxy_column(table.path, table.labels, options.carried)
     table.allow_missing(number)
     return number
 
