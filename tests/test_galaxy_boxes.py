@@ -131,6 +131,8 @@ def test_calibrate_places_galaxies_in_halos_unless_it_cannot(monkeypatch):
         mak_mpi.calibrate(boxsize=350, ngrid=32, **(sample | {"bias": 1.2}))
     with pytest.raises(InputError, match="can have a bias of"):
         mak_mpi.calibrate(galaxies="lrg", **(sample | {"bias": 6}))
+    with pytest.raises(InputError, match="a --box of at least"):
+        mak_mpi.calibrate(galaxies="lrg", boxsize=100, **sample)
     calibration = mak_mpi.calibrate(ngrid=72, **sample)
     points = mak_mpi.populate_halos(simulated_halos(), seed=1, density=2e-4, mpicomm=ALONE).positions
     field = reconstruct(points, boxsize=SIDE, redshift=REDSHIFT, calibration=calibration, mpicomm=ALONE).delta

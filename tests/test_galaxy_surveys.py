@@ -225,9 +225,9 @@ def test_the_classes_check_the_bias_too():
 
 def test_galaxies_in_two_tracers_are_refused(comm):
     positions, _, randoms = comm.bcast(survey() if comm.rank == 0 else None)
-    parts = {"a": positions[:700], "b": positions[500:900][::-1]}
+    parts = {"a": positions[:700], "b": 1.0002 * positions[500:900][::-1]}
     tracers = {name: (rows, np.ones(len(rows)), randoms) for name, rows in parts.items()}
-    with pytest.raises(InputError, match="a and b have galaxies in common, about 50%"):
+    with pytest.raises(InputError, match=r"a and b have galaxies in common, about (49|50)%"):
         reconstructed(tracers, dict.fromkeys(parts, BIAS), IterativeFFTReconstruction, comm)
 
 
@@ -260,3 +260,13 @@ def test_another_tracer_may_lack_the_proxy_and_have_the_same_file_names(tmp_path
     assert len(Table.read(tmp_path / "out/tracer2_g.fits")) == len(positions[1::2])
     first, second = np.array_split(Table.read(tmp_path / "out/linear_at_randoms.fits")["WEIGHT"], 2)
     assert first.sum() == pytest.approx(second.sum(), rel=0.05)
+
+    shifted = [tmp_path / "out/tracer2_g.fits", "--randoms", tmp_path / "b/r.fits", "--angle-unit", "deg"]
+    assert call("multipoles", *shifted, "-o", tmp_path / "p.txt") == 2
+    assert "no --shifted-randoms" in capsys.readouterr().err
+    assert call("multipoles", *shifted, "--shifted-randoms", tmp_path / "out/r.fits", "-o", tmp_path / "p.txt") == 2
+    assert "tracer 2" in capsys.readouterr().err
+    shifted += ["--shifted-randoms", tmp_path / "out/tracer2_r.fits"]
+    assert call("multipoles", *shifted, "--zrange", 0.45, 0.52, "-o", tmp_path / "p.txt") == 0
+    assert call("multipoles", tmp_path / "out", "--tracer", 2, "--zrange", 0.45, 0.52, "-o", tmp_path / "q.txt") == 0
+    assert (tmp_path / "p.txt").read_text() == (tmp_path / "q.txt").read_text()

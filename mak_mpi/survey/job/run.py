@@ -142,10 +142,12 @@ def _painted_tracers(
             painted = PaintedSurvey(box, comm, keep_galaxies=request.is_mak, fft=request.fft)
         _paint(inputs, painted, comm, clock)
         growth = Background(request.omega_m).growth_at_redshift(_epoch(request, [inputs]))
+        if request.other_tracers:
+            log(comm, f"tracer {len(tracers) + 1}: {own.galaxy_files[0]}")
         if bias is None:
             bias = estimated_bias(painted, growth, growth_rate, comm)
         elif isinstance(bias, float) and request.estimator and not request.calibration:
-            warn_of_other_bias(painted, bias, growth, growth_rate)
+            warn_of_other_bias(painted, bias, growth, growth_rate, f"the galaxies of {own.galaxy_files[0]}")
         model = TracerModel.tabulated(growth_rate, bias, None, painted.reach)
         tracers.append(Tracer(painted, model, str(own.galaxy_files[0])))
     return tracers

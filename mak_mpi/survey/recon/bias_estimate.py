@@ -74,7 +74,9 @@ def estimate_bias(painted: PaintedSurvey, growth: float, growth_rate: float) -> 
     return BiasEstimate(round(float(bias), 2), float(error))  # rounded, so that a checkpoint suits any number of ranks
 
 
-def warn_of_other_bias(painted: PaintedSurvey, bias: float, growth: float, growth_rate: float) -> None:
+def warn_of_other_bias(
+    painted: PaintedSurvey, bias: float, growth: float, growth_rate: float, name: str = "the galaxies"
+) -> None:
     """Collective. For the shipped weights, whose field's amplitude goes as the true bias over the given one."""
     try:
         estimate = estimate_bias(painted, growth, growth_rate)
@@ -83,6 +85,6 @@ def warn_of_other_bias(painted: PaintedSurvey, bias: float, growth: float, growt
     if abs(estimate.value - bias) > QUIET_MISMATCH * bias + QUIET_ERRORS * estimate.error:
         warn_user(
             painted.grid.mesh.comm,
-            f"the galaxies' clustering suggests a bias of {estimate.value:.2f}, not {bias:.3g}, so the linear field's "
-            "amplitude may be wrong. Check the bias and the redshift.",
+            f"for {name}, the clustering suggests a bias of {estimate.value:.2f}, not {bias:.3g}, so the linear "
+            "field's amplitude may be wrong. Check the bias and the redshift.",
         )

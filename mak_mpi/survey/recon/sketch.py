@@ -1,6 +1,7 @@
 """A small sample of a catalogue's points that shows whether another catalogue has the same ones.
 
-It holds the smallest hashes of their positions, so a point that is in both catalogues is chosen by both or by neither.
+It holds the smallest hashes of their directions, so a point that is in both catalogues is chosen by both or by neither.
+Distances are left out, since two programmes never measure quite the same redshift.
 """
 
 from dataclasses import dataclass, field
@@ -9,9 +10,10 @@ import numpy as np
 
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.points.seeded import scramble
+from mak_mpi.points.sky import direction_of
 
 SIZE = 2048
-STEP = 0.01  # Mpc/h, within which positions are the same
+STEP = 1e-5  # radians, within which directions are the same
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Sketch:
 
     def with_points(self, positions: np.ndarray) -> "Sketch":
         hashes = np.zeros(len(positions), np.uint64)
-        for column in positions.T:
+        for column in direction_of(positions).T:
             hashes = scramble(hashes + np.rint(column / STEP).astype(np.int64).view(np.uint64))
         return self._joined(hashes)
 
