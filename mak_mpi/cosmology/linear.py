@@ -144,12 +144,19 @@ class LinearSpectrum:
         return cls(k, shape * amplitude, "the built-in spectrum")
 
 
-def rms_in_spheres(spectrum: LinearSpectrum, radii: np.ndarray) -> np.ndarray:
-    """As `LinearSpectrum.sigma8`, for each of these radii in Mpc/h."""
+def continued(spectrum: LinearSpectrum) -> LinearSpectrum:
+    """From LOWEST_K to HIGHEST_K, with Eisenstein and Hu's smooth shape beyond the table's ends."""
     k = np.geomspace(LOWEST_K, HIGHEST_K, TABULATED_ROWS)
     nearest_in_table = np.clip(k, spectrum.k[0], spectrum.k[-1])
     power = spectrum(nearest_in_table) * _smooth_shape(k) / _smooth_shape(nearest_in_table)
+    return LinearSpectrum(k, power, spectrum.name)
+
+
+def rms_in_spheres(spectrum: LinearSpectrum, radii: np.ndarray) -> np.ndarray:
+    """As `LinearSpectrum.sigma8`, for each of these radii in Mpc/h."""
+    whole = continued(spectrum)
+    k = whole.k
     x = radii[:, None] * k
     top_hat = 3 * (np.sin(x) - x * np.cos(x)) / x**3
     log_step = np.log(k[1] / k[0])
-    return np.sqrt(np.sum(k**3 * power * top_hat**2, axis=1) * log_step / (2 * np.pi**2))
+    return np.sqrt(np.sum(k**3 * whole.power * top_hat**2, axis=1) * log_step / (2 * np.pi**2))
