@@ -153,7 +153,7 @@ def choose_box(bounds: Bounds | None, options: SurveyBoxOptions) -> SurveyBox:
     return SurveyBox(shape, size, centre)
 
 
-def _fast_even_length(cells: float) -> int:
+def fast_even_length(cells: float) -> int:
     half = max(2, int(np.ceil(cells / 2)))
     return 2 * next_fast_len(half, real=True)
 
@@ -169,7 +169,14 @@ def padded_size(bounds: Bounds) -> np.ndarray:
 def padded_box(bounds: Bounds, cellsize: float) -> SurveyBox:
     """A box of at least the padded size, with a mesh that transforms quickly."""
     require_number("the cell size", cellsize, above=0)
-    shape = tuple(_fast_even_length(cells) for cells in _voxels_along(padded_size(bounds), cellsize))
+    shape = tuple(fast_even_length(cells) for cells in _voxels_along(padded_size(bounds), cellsize))
+    return SurveyBox(shape, np.multiply(shape, float(cellsize)), _middle_of(bounds))
+
+
+def box_with_margin(bounds: Bounds, margin: float, cellsize: float) -> SurveyBox:
+    """A box in which no point comes within `margin` of another's periodic image."""
+    require_number("the cell size", cellsize, above=0)
+    shape = tuple(map(fast_even_length, (np.ptp(bounds, axis=0) + margin) / cellsize))
     return SurveyBox(shape, np.multiply(shape, float(cellsize)), _middle_of(bounds))
 
 

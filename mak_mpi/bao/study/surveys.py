@@ -41,7 +41,7 @@ class _Observation:
         comm = self.grid.mesh.comm
         galaxies = PointSet.of(galaxy_positions, self.mock.data_weights, comm)
         randoms = PointSet.of(self.mock.randoms_positions, self.mock.randoms_weights, comm)
-        return normalisation_of(galaxies, randoms, self.grid.mesh)
+        return normalisation_of(galaxies, randoms, comm, self.grid.mesh.size)
 
     def monopole(self, galaxy_positions: np.ndarray, subtracted: InterlacedPainting) -> PowerSpectrum:
         """Collective. That of the mock's galaxies at these positions, less the `subtracted` randoms."""

@@ -21,7 +21,7 @@ from mak_mpi.points import seeded
 from mak_mpi.survey.catalogs.drawn import NewSkyCatalog, NumberedBatch
 from mak_mpi.survey.catalogs.file import SkyRows
 from mak_mpi.survey.catalogs.sets import CatalogSet
-from mak_mpi.survey.recon.linear_field import WINDOW_SMOOTHING
+from mak_mpi.survey.recon.linear_field import LEAST_WINDOW, WINDOW_SMOOTHING
 
 WEIGHT = "WEIGHT"
 DELTA = "DELTA"
@@ -31,7 +31,6 @@ RANDOMS_PER_GALAXY = 50  # further files of randoms are left out
 READING_WINDOW = "pcs"
 NORMALISATION = 1.0  # the integral of the squared density of WEIGHT, in (h/Mpc)^3
 SCATTER_SEED = 0
-LEAST_WINDOW = 0.003  # a random that lies under less counts for nothing
 LEAST_DENSITY = 0.02  # of what is typical under such a window, so that no lone random gets a huge weight
 
 

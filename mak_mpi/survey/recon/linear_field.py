@@ -13,6 +13,7 @@ from mak_mpi.survey.recon.tracers import Profile, TracerModel
 from mak_mpi.transport.solver import Transport
 
 WINDOW_SMOOTHING = 0.6  # in the dust's spacings, against the randoms' noise
+LEAST_WINDOW = 0.003  # a place that lies under less counts for nothing in a measurement
 SHARE_SMOOTHING = 0.35  # in the galaxies' spacings, likewise
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from mak_mpi.errors import InputError
 from mak_mpi.mesh.spectra import PowerSpectrum
 from mak_mpi.parallel.collective import Comm, comm_or_world, on_root, reduce_number
-from mak_mpi.parallel.report import warn_caller
+from mak_mpi.parallel.report import warn_user
 from mak_mpi.points.layouts import ArrayLayout
 from mak_mpi.survey.geometry import SurveyBoxOptions
 from mak_mpi.survey.selection.census import Census
@@ -50,6 +50,28 @@ def _mismatches(points: SurveyPoints, comm: Comm) -> list[Mismatch]:
     subtracted = _census_of(points.subtracted, comm)
     unshifted = None if points.shifted_randoms is None else _census_of(points.randoms, comm)
     return _shift_mismatches(points, comm) or on_root(comm, lambda: mismatches(galaxies, subtracted, unshifted))
+
+
+def checked_points(
+    data_positions: ArrayLike | None,
+    randoms_positions: ArrayLike | None,
+    shifted_positions: ArrayLike | None,
+    data_weights: ArrayLike | None,
+    randoms_weights: ArrayLike | None,
+    layout: ArrayLayout,
+    advice: str | None,
+) -> SurveyPoints:
+    """Collective. Each mismatch gives a warning that ends in the `advice`, unless that is None."""
+    galaxies = _point_set(layout.positions(data_positions), data_weights, "galaxies", layout)
+    randoms = _point_set(layout.positions(randoms_positions), randoms_weights, "randoms", layout)
+    shifted = None
+    if layout.is_given(shifted_positions):
+        shifted = _point_set(layout.positions(shifted_positions), randoms_weights, "shifted randoms", layout)
+    points = SurveyPoints(galaxies, randoms, shifted)
+    if advice is not None:
+        for mismatch in _mismatches(points, layout.comm):
+            warn_user(layout.comm, f"{mismatch.message} {advice}")
+    return points
 
 
 def survey_power_spectrum(
@@ -128,15 +150,7 @@ def survey_power_spectrum(
     """
     comm = comm_or_world(mpicomm)
     layout = ArrayLayout(position_type, comm, mpiroot)
-    galaxies = _point_set(layout.positions(data_positions), data_weights, "galaxies", layout)
-    randoms = _point_set(layout.positions(randoms_positions), randoms_weights, "randoms", layout)
-    shifted = None
-    if layout.is_given(shifted_positions):
-        shifted = _point_set(layout.positions(shifted_positions), randoms_weights, "shifted randoms", layout)
-    points = SurveyPoints(galaxies, randoms, shifted)
-    if check_catalogs:
-        for mismatch in _mismatches(points, comm):
-            warn_caller(comm, f"{mismatch.message} check_catalogs=False hides this.", depth=1)
-
+    arrays = (data_positions, randoms_positions, shifted_positions, data_weights, randoms_weights)
+    points = checked_points(*arrays, layout, "check_catalogs=False hides this." if check_catalogs else None)
     box_options = SurveyBoxOptions(cellsize, nmesh, boxsize, boxcenter)
     return survey_spectrum(points, box_options, BinOptions(kmin, kmax, dk), comm, ells)

@@ -77,7 +77,13 @@ def power_box(randoms: Bounds, points: Bounds, options: SurveyBoxOptions, bins: 
     return box_around(points, options, DEFAULT_CELL, BOX_REMEDY)
 
 
-def power_grid(box: SurveyBox, comm: Comm, fft: str = DEFAULT_BACKEND) -> Grid:
+def require_power_memory(box: SurveyBox, comm: Comm, fft: str, dtype: str) -> None:
+    """Collective."""
+    bytes_per_voxel = BYTES_PER_VOXEL * np.dtype(dtype).itemsize / 8
+    require_memory(bytes_per_voxel * local_voxels(box.nmesh, comm, fft), comm, "larger voxels")
+
+
+def power_grid(box: SurveyBox, comm: Comm, fft: str = DEFAULT_BACKEND, dtype: str = "f8") -> Grid:
     """Collective. The mesh to measure on, if there is memory for it."""
-    require_memory(BYTES_PER_VOXEL * local_voxels(box.nmesh, comm, fft), comm, "larger voxels")
-    return Grid(Mesh(box.nmesh, box.size, comm, fft), box.offset, "tsc")
+    require_power_memory(box, comm, fft, dtype)
+    return Grid(Mesh(box.nmesh, box.size, comm, fft, dtype), box.offset, "tsc")

@@ -165,13 +165,15 @@ class FkpField:
         return PowerSpectrum(own.radius, own.elements, monopole, multipole(2), multipole(4), shotnoise)
 
 
-def _field_and_normalisation(points: SurveyPoints, grid: Grid) -> tuple[FkpField, float]:
+def field_and_normalisation(points: SurveyPoints, grid: Grid) -> tuple[FkpField, float]:
     """Collective. The randoms are many, so each set of them is gone through once."""
     subtracted = InterlacedPainting.empty(grid)
     if points.shifted_randoms is None:
-        normalisation = normalisation_of(points.galaxies, points.randoms, grid.mesh, subtracted.add)
+        normalisation = normalisation_of(
+            points.galaxies, points.randoms, grid.mesh.comm, grid.mesh.size, subtracted.add
+        )
     else:
-        normalisation = normalisation_of(points.galaxies, points.randoms, grid.mesh)
+        normalisation = normalisation_of(points.galaxies, points.randoms, grid.mesh.comm, grid.mesh.size)
         for batch in points.shifted_randoms.batches():
             subtracted.add(*batch)
     galaxies = InterlacedPainting.empty(grid)
@@ -194,5 +196,5 @@ def survey_spectrum(
     box = power_box(points.randoms.bounds, points.bounds, box_options, bins)
     shells = bins.shells_in(box)
     grid = power_grid(box, comm, fft)
-    field, normalisation = _field_and_normalisation(points, grid)
+    field, normalisation = field_and_normalisation(points, grid)
     return field.spectrum(normalisation, shells, ells)

@@ -67,15 +67,15 @@ def _slabs(bounds: Bounds, most_nodes: float, comm: Comm) -> Iterator[_Slab]:
 def normalisation_of(
     galaxies: PointSet,
     randoms: PointSet,
-    spectrum_mesh: Mesh,
+    comm: Comm,
+    spectrum_voxels: int = 0,
     use_randoms: Callable[[np.ndarray, np.ndarray], None] | None = None,
 ) -> float:
-    """Collective. A of the module's formula. Of the spectrum's mesh, only the ranks and the room that it has count.
+    """Collective. A of the module's formula. The voxels of the spectrum's mesh tell how much room there is.
 
     `use_randoms` gets the positions and weights of each batch once, which saves its owner from reading them again.
     """
-    comm = spectrum_mesh.comm
-    most_nodes = max(LEAST_SLAB_NODES * comm.size, NODES_PER_VOXEL * spectrum_mesh.size)
+    most_nodes = max(LEAST_SLAB_NODES * comm.size, NODES_PER_VOXEL * spectrum_voxels)
     galaxy_weight = 0.0
     random_weight = 0.0
     overlap = 0.0
