@@ -15,7 +15,7 @@ LAYERS = {
     "": "version errors checks _kernels parallel points cosmology transport mesh io simulation halos estimators box "
     "survey calibration plots bao doctor cli __main__",
     "survey": "geometry selection catalogs recon spectra mocks classes job measure",
-    "bao": "covariance forecast fit study",
+    "bao": "covariance forecast fit distances study",
 }
 # A folder of the package, NamedTuple's methods, and mpi4py's functions for those who call MPI through ctypes.
 ONLY_LOOK_PRIVATE = ("_kernels", "_replace", "_asdict", "_fields", "_addressof", "_sizeof")
