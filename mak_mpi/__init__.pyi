@@ -3,6 +3,8 @@
 from .bao.covariance import Covariance as Covariance
 from .bao.covariance import power_covariance as power_covariance
 from .bao.covariance import read_covariance as read_covariance
+from .bao.distances.api import BaoDistances as BaoDistances
+from .bao.distances.api import distances as distances
 from .bao.fit import BaoFit as BaoFit
 from .bao.fit import fit_bao as fit_bao
 from .bao.study.run import run_study as run_study

@@ -56,7 +56,7 @@ def add_output(parser: argparse.ArgumentParser, what: str, required: bool = True
     parser.add_argument("--overwrite", action="store_true", help="replace output files that exist")
 
 
-def _paths_given(arguments: argparse.Namespace) -> list[Path]:
+def paths_given(arguments: argparse.Namespace) -> list[Path]:
     """Every path on the command line, such as that of a partial which someone is trying to rescue."""
     lists = [value if isinstance(value, list) else [value] for value in vars(arguments).values()]
     return [value for values in lists for value in values if isinstance(value, Path)]
@@ -72,7 +72,7 @@ def reserve_output(
     output = arguments.output if main is None else main
 
     def clear() -> None:
-        clear_beside([output, *companions], _paths_given(arguments), owns_folder=main is not None)
+        clear_beside([output, *companions], paths_given(arguments), owns_folder=main is not None)
 
     reservation = on_root(comm, lambda: arguments.cleanup.enter_context(reserved(output, companions, clear)))
 

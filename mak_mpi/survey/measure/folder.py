@@ -6,7 +6,9 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from mak_mpi.cosmology.distances import Distances
+from mak_mpi.cosmology.growth import Background
 from mak_mpi.errors import InputError
+from mak_mpi.io.text.distance_table import read_distance_table
 from mak_mpi.parallel.collective import Comm, on_root
 from mak_mpi.parallel.report import log, warn
 from mak_mpi.survey.catalogs.opening import PartnerFiles, SkyReadOptions
@@ -229,3 +231,17 @@ def request_of_runs(runs: Sequence[SurveyRun], given: SampleRequest, before: boo
         is_masked=len(runs) == 1 and first.has_mask,
         run_files=[*galaxy_files, *(path for run in runs for path in run.files)],
     )
+
+
+def plain_request(folders: FolderRuns, comm: Comm) -> SampleRequest:
+    """Collective. What a user has `given` who names these folders and nothing else."""
+    cosmology = folders.cosmology
+    first = folders.runs[0]
+    path = cosmology.distance_table
+    if path is None:
+        distances = Distances.flat(Background(first.omega_m))
+    else:
+        table = on_root(comm, lambda: read_distance_table(path, first.galaxy_reading.choices.hubble))
+        distances = Distances(table.redshifts, table.distances)
+    options = SkyReadOptions(distances)
+    return SampleRequest([], [], [], options, options, cosmology, force=first.was_forced, one_ratio=False)

@@ -1,4 +1,4 @@
-"""The spectrum of a survey's linear field, from the catalogue that survey/job/linear_catalog.py describes."""
+"""Measuring a survey's linear field: its meshes, or the catalogue that survey/job/linear_catalog.py describes."""
 
 from pathlib import Path
 
@@ -6,14 +6,17 @@ import numpy as np
 
 from mak_mpi.cosmology.distances import Distances
 from mak_mpi.errors import InputError
+from mak_mpi.io.outputs.reading import open_stored, read_field
 from mak_mpi.mesh.spectra import PowerSpectrum
 from mak_mpi.parallel.collective import Comm, on_root, reduce_number
 from mak_mpi.survey.catalogs.opening import SkyReadOptions
 from mak_mpi.survey.catalogs.sets import open_catalogs, scan_catalogs
 from mak_mpi.survey.geometry import SurveyBoxOptions
 from mak_mpi.survey.job.linear_catalog import DELTA, NORMALISATION, WEIGHT
-from mak_mpi.survey.job.request import LINEAR_CATALOG
+from mak_mpi.survey.job.request import LINEAR, LINEAR_CATALOG, WINDOW
+from mak_mpi.survey.measure.runs import SurveyRun
 from mak_mpi.survey.spectra.box import BinOptions, power_box, power_grid
+from mak_mpi.survey.spectra.clustering import USUAL_REACH, Clustering, clustering_of_field
 from mak_mpi.survey.spectra.fkp import FkpField, InterlacedPainting
 
 
@@ -35,3 +38,20 @@ def measure_linear_field(
     if not np.isfinite(reduce_number(comm, painting.squared_weight)):
         raise InputError(f"a value of {DELTA} in {path} is not a finite number. Run survey again.")
     return FkpField.of_signed(painting).spectrum(NORMALISATION, bins.shells_in(box))
+
+
+def clustering_of_linear_field(run: SurveyRun, fft: str, comm: Comm, reach: float = USUAL_REACH) -> Clustering:
+    """Collective. From the meshes, which have no noise of sampling."""
+    paths = [run.folder / name for name in (LINEAR, WINDOW)]
+    for path in paths:
+        if not on_root(comm, path.exists):
+            raise InputError(f"{run.folder} holds no {path.name}. Run survey with --estimator calibrated.")
+    linear, window = (read_field(path, fft=fft, mpicomm=comm) for path in paths)
+    if linear.nmesh != window.nmesh or not np.allclose(linear.boxsize, window.boxsize):
+        raise InputError(f"{LINEAR} and {WINDOW} in {run.folder} are of different runs. Run survey again.")
+
+    def stored_offset() -> np.ndarray:
+        with open_stored(paths[0], "survey mesh") as file:
+            return np.array(file.attrs["offset"], np.float64)
+
+    return clustering_of_field(linear, window, on_root(comm, stored_offset), run.dust_spacing, reach)

@@ -66,6 +66,11 @@ class SurveyRun:
     zrange: tuple[float, float] | None
     omega_m: float
     distance_table: RunInput | None
+    method: str
+    convention: str
+    smoothing: float
+    is_real_space: bool
+    dust_spacing: float  # 0 for the standard method
     shift_settings: str
     one_ratio: bool
     was_forced: bool
@@ -129,6 +134,13 @@ def _inputs(folder: Path, record: dict[str, Any]) -> dict[str, RunInput]:
     return inputs
 
 
+def _dust_spacing(record: dict[str, Any]) -> float:
+    lattice = record["statistics"].get("dust_lattice")
+    if lattice is None:
+        return 0.0
+    return max(side / count for side, count in zip(record["box"]["size"], lattice, strict=True))
+
+
 def _run_of(folder: Path, record: dict[str, Any], tracer: int) -> SurveyRun:
     settings = record["settings"]
     inputs = _inputs(folder, record)
@@ -174,6 +186,11 @@ def _run_of(folder: Path, record: dict[str, Any], tracer: int) -> SurveyRun:
         omega_m=float(settings["omega_m"]),
         distance_table=inputs.get(settings["distance_table"]),
         shift_settings=", ".join([*shift_settings, f"{galaxy_count} galaxies"]),
+        method=str(settings["method"]),
+        convention=str(settings["convention"]),
+        smoothing=float(settings["smoothing"]),
+        is_real_space=settings["growth_rate"] == 0,
+        dust_spacing=_dust_spacing(record),
         one_ratio=bool(settings.get("one_ratio")),
         was_forced=bool(settings["force"]),
     )

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mak_mpi.mesh.spectra import PowerSpectrum
 from mak_mpi.parallel.collective import Comm
 from mak_mpi.survey.catalogs.matching import match_catalogs, print_regions, with_region_factors
 from mak_mpi.survey.catalogs.outliers import without_outliers
@@ -15,8 +14,6 @@ from mak_mpi.survey.measure.sample import Sample, read_sample
 from mak_mpi.survey.selection.mismatch import refuse_or_warn
 from mak_mpi.survey.selection.places import Places
 from mak_mpi.survey.selection.regions import RatioRule
-from mak_mpi.survey.spectra.box import BinOptions
-from mak_mpi.survey.spectra.fkp import survey_spectrum
 from mak_mpi.survey.spectra.points import PointBatch, PointSet, SurveyPoints
 
 
@@ -54,19 +51,15 @@ def _matched_points(
     return SurveyPoints(galaxies, _measured_points(with_region_factors(unshifted, matched.regions)), subtracted)
 
 
-def measure_sample(
-    request: SampleRequest, box_options: SurveyBoxOptions, bins: BinOptions, fft: str, comm: Comm
-) -> PowerSpectrum:
-    """Collective. Read, check and measure."""
+def sample_points(request: SampleRequest, box_options: SurveyBoxOptions, comm: Comm) -> SurveyPoints:
+    """Collective. Read and check."""
     sample = read_sample(request, comm)
     places = Places(sample.galaxies.frame, request.galaxy_options.distances)
     if sample.regions is None:
-        points = _matched_points(sample, request, box_options, places, comm)
-    else:
-        print_regions(sample.regions, places, comm)
-        points = SurveyPoints(
-            galaxies=_measured_points(sample.galaxies),
-            randoms=_measured_points(with_region_factors(sample.randoms, sample.regions)),
-            shifted_randoms=_measured_points(with_region_factors(sample.subtracted, sample.regions)),
-        )
-    return survey_spectrum(points, box_options, bins, comm, fft=fft)
+        return _matched_points(sample, request, box_options, places, comm)
+    print_regions(sample.regions, places, comm)
+    return SurveyPoints(
+        galaxies=_measured_points(sample.galaxies),
+        randoms=_measured_points(with_region_factors(sample.randoms, sample.regions)),
+        shifted_randoms=_measured_points(with_region_factors(sample.subtracted, sample.regions)),
+    )
