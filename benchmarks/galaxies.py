@@ -11,7 +11,7 @@ convention.
 import argparse
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -21,6 +21,7 @@ from astropy.table import Table
 from halo_boxes import FEWEST_PARTICLES, NGRID, coarsened
 from measure import Row, markdown
 from mpi4py import MPI
+from scoring import damping_of
 
 import mak_mpi
 from mak_mpi.bao.forecast import forecast_errors
@@ -333,6 +334,42 @@ def tracers_table(folder: Path) -> list[Row]:
     return table_of({"error": errors})
 
 
+def fields_by_survey_methods(positions: np.ndarray, bias: float) -> dict[str, Any]:
+    """Of a periodic box, in the RecSym convention."""
+    options: dict[str, Any] = {"f": GROWTH_RATE, "bias": bias, "los": "z", "wrap": True, "mpicomm": ALONE}
+    options |= {"nmesh": NMESH, "boxsize": SIDE, "boxcenter": SIDE / 2, "data_positions": positions}
+    lattice = np.indices((NMESH,) * 3).reshape(3, -1).T * (SIDE / NMESH)
+
+    def painted(points: np.ndarray) -> Field:
+        return mak_mpi.paint(points, boxsize=SIDE, nmesh=NMESH, mpicomm=ALONE)
+
+    def shifted(reconstruction: Any) -> Field:
+        galaxies = painted(reconstruction.read_shifted_positions(positions))
+        return replace(
+            galaxies, values=galaxies.values - painted(reconstruction.read_shifted_positions(lattice)).values
+        )
+
+    shipped: dict[str, Any] = {"estimator": "calibrated", "redshift": REDSHIFT}
+    return {
+        "none": painted(positions),
+        "standard": shifted(mak_mpi.IterativeFFTReconstruction(smoothing_radius=REFERENCE_RADIUS, **options)),
+        "mak": shifted(mak_mpi.MAKReconstruction(smoothing_radius=10, **options)),
+        "calibrated": mak_mpi.MAKReconstruction(smoothing_radius=10, **options, **shipped).linear,
+    }
+
+
+def damping_table(folder: Path) -> list[Row]:
+    """These figures are behind the priors of the command distances."""
+    box = box_in(folder)
+    rows: dict[str, Row] = {}
+    for kind in DENSITIES:
+        galaxies = box.galaxies(kind)
+        for name, field in fields_by_survey_methods(observed(galaxies, "z") % SIDE, box.bias_of(galaxies)).items():
+            along, across = damping_of(field, box.linear, "z")
+            rows.setdefault(name, {"damping along, across": name})[kind] = f"{along:.1f}, {across:.1f}"
+    return list(rows.values())
+
+
 def catalog_over_mesh(tracer: Tracer, folder: Path) -> np.ndarray:
     galaxies, randoms, recon, table = (str(folder / name) for name in ("g.fits", "r.fits", "recon", "p.txt"))
     Table(tracer.positions, names=["x", "y", "z"]).write(galaxies)
@@ -364,6 +401,7 @@ TABLES = {
     "tracers": tracers_table,
     "robustness": robustness_table,
     "dust": dust_table,
+    "damping": damping_table,
     "catalogue": catalog_table,
 }
 
