@@ -24,6 +24,7 @@ from mak_mpi.survey.measure.spectrum import sample_points
 from mak_mpi.survey.spectra.box import DEFAULT_CELL, BinOptions
 from mak_mpi.survey.spectra.clustering import (
     USUAL_REACH,
+    clustering_box,
     clustering_of_points,
     finest_cell,
     separation_edges,
@@ -76,13 +77,15 @@ def _correlation_text(arguments: argparse.Namespace, sample: NamedSample, reques
     comm = sample.comm
     rmax = USUAL_REACH if arguments.rmax is None else arguments.rmax
     separation_edges(1.0, rmax, arguments.dr)  # which refuses bad bins before the work
+    cell_of_bins = None
     if request is None:
         clustering = clustering_of_linear_field(sample.runs[0], arguments.fft, comm, rmax)
     else:
         points = sample_points(request, sky_options.box_options(arguments), comm)
+        cell_of_bins = clustering_box(points.randoms.bounds, arguments.cellsize, rmax).cell.max()  # as distances has
         cellsize = finest_cell(points.randoms.bounds, rmax) if arguments.cellsize is None else arguments.cellsize
         clustering = clustering_of_points(points, cellsize, comm, arguments.fft, reach=rmax)
-    edges = separation_edges(clustering.modes.cell.max(), rmax, arguments.dr)
+    edges = separation_edges(cell_of_bins or clustering.modes.cell.max(), rmax, arguments.dr)
     xi = on_root(comm, lambda: clustering.correlation_function(edges))
     if len(xi.r) < len(edges) - 1:
         warn(comm, f"the table ends at {edges[len(xi.r)]:g} Mpc/h, beyond which the window is too small, or not known.")

@@ -17,7 +17,8 @@ LEAST_SIGNIFICANCE = 2.0  # below which no distance is given
 RIVAL_CHI2 = 6.0  # above the least, within which a second minimum counts
 LEAST_BARRIER = 1.0  # in chi^2, between two minima
 EDGE_CHI2 = 1.0  # above the least, within which the prior's edge counts as reached
-UNLIKELY = 1e-3  # the chance of so bad a chi^2, or of so good a one
+BAD_CHANCE = 0.01  # of so high a chi^2
+SUSPECT_CHANCE = 0.001  # of so low a one
 
 
 class Doubt(NamedTuple):
@@ -77,9 +78,9 @@ def _of_bias(posterior: Posterior) -> list[Doubt]:
 def _of_chi2(chi2: float, freedom: int) -> list[Doubt]:
     chance = chdtrc(freedom, chi2)
     found = f"chi^2 is {chi2:.1f} for {freedom} degrees of freedom"
-    if chance < UNLIKELY:
+    if chance < BAD_CHANCE:
         return [Doubt("bad chi2", f"{found}, so the model does not fit or the covariance is too small.")]
-    if chance > 1 - UNLIKELY:
+    if chance > 1 - SUSPECT_CHANCE:
         return [Doubt("small chi2", f"{found}, so the covariance is too large, unless the data are a mean of mocks.")]
     return []
 

@@ -37,7 +37,7 @@ USUAL_REACH = 200.0  # Mpc/h, of the correlation function
 ROOM_FOR_SHIFTS = 40.0  # Mpc/h
 BIN_WIDTHS = (4.0, 5.0, 6.0, 8.0, 10.0)  # Mpc/h, of which the default is the narrowest that a mesh affords
 CELLS_PER_BIN = 1.2  # narrower bins would hardly be independent of each other
-MOST_VOXELS = 3.2e7  # by default
+MOST_VOXELS = 6e7  # by default
 FINEST_CELL = 2.0  # Mpc/h, by default
 LEAST_PAIRS = 0.02  # the window, as a share of its value at 0, under which an angle counts as having no pairs
 
@@ -56,20 +56,25 @@ def separation_edges(cell: float, rmax: float = USUAL_REACH, dr: float | None = 
     return dr * np.arange(int(rmax / dr + 1e-6) + 1)
 
 
+def _cell_for(voxels: float, randoms: Bounds, reach: float) -> float:
+    return float(np.cbrt(np.prod(np.ptp(randoms, axis=0) + reach + ROOM_FOR_SHIFTS) / voxels))
+
+
+def _default_cell(randoms: Bounds, reach: float) -> float:
+    """The largest that gives the narrowest affordable bins, which is all that a fit needs."""
+    return min(bin_width_for(_cell_for(MOST_VOXELS, randoms, reach)), BIN_WIDTHS[-1]) / CELLS_PER_BIN
+
+
 def finest_cell(randoms: Bounds, reach: float = USUAL_REACH) -> float:
-    """The smallest voxel that the default number of them affords."""
-    affordable = np.cbrt(np.prod(np.ptp(randoms, axis=0) + reach + ROOM_FOR_SHIFTS) / MOST_VOXELS)
-    return float(np.clip(affordable, FINEST_CELL, BIN_WIDTHS[-1] / CELLS_PER_BIN))
+    """A small survey can afford a finer one, which brings its correlation function nearer to counted pairs."""
+    return min(max(_cell_for(MOST_VOXELS / 2, randoms, reach), FINEST_CELL), _default_cell(randoms, reach))
 
 
 def clustering_box(randoms: Bounds, cellsize: float | None, reach: float = USUAL_REACH) -> SurveyBox:
-    """It follows the unshifted randoms, so that it is the same before and after a reconstruction.
-
-    By default its voxels are the largest that give the same bins as the finest would, which is all that a fit needs.
-    """
-    if cellsize is None:
-        cellsize = bin_width_for(finest_cell(randoms, reach)) / CELLS_PER_BIN
-    return box_with_margin(randoms, reach + ROOM_FOR_SHIFTS, cellsize)
+    """It follows the unshifted randoms, so that it is the same before and after a reconstruction."""
+    return box_with_margin(
+        randoms, reach + ROOM_FOR_SHIFTS, _default_cell(randoms, reach) if cellsize is None else cellsize
+    )
 
 
 @dataclass(frozen=True)
