@@ -37,7 +37,7 @@ def run_blocks(blocks, folder):
 def pictures_of(page, folder):
     """Each picture that the page shows, with the file of that name that its code wrote in the folder."""
     shown = [page.parent / link for link in PICTURE_LINK.findall(page.read_text())]
-    return {picture: next(folder.rglob(picture.name)) for picture in shown}
+    return {picture: min(folder.rglob(picture.name)) for picture in shown}
 
 
 def redraw_pictures(page):
