@@ -21,14 +21,13 @@ from proof_design import BEST_STANDARD, CASES, DRAWS, Job, all_jobs, draw_file
 from proof_mocks import DENSITIES, REDSHIFT, clustering_after, observe
 from proof_tables import print_tables
 
-from mak_mpi import LinearSpectrum
 from mak_mpi.bao.distances.covariance import TableCovariance
 from mak_mpi.bao.distances.fit import covariance_of, fit_measurement
 from mak_mpi.bao.distances.measurement import CORRELATION, STATISTICS, Measurement, measurement_of
 from mak_mpi.bao.distances.model import Epoch
 from mak_mpi.bao.distances.posterior import EXPONENTS
 from mak_mpi.bao.distances.settings import DAMPINGS, FitSettings
-from mak_mpi.bao.distances.template import Template, template_of
+from mak_mpi.bao.distances.template import Template, eisenstein_hu_template
 from mak_mpi.cosmology.growth import Background
 from mak_mpi.io.outputs.atomic import replacing, write_text
 
@@ -98,7 +97,7 @@ def jobs_by_mock() -> Iterator[list[Job]]:
 
 
 def work(stage: str, share: slice, folder: Path) -> None:
-    template = template_of(LinearSpectrum.planck15(), None)
+    template = eisenstein_hu_template()
     if stage == "draw":
         fit_draws(DRAWS[share], folder, template)
         return

@@ -11,6 +11,7 @@ from mak_mpi.checks import require_number
 from mak_mpi.cosmology.linear import LinearSpectrum, continued
 from mak_mpi.errors import InputError
 from mak_mpi.io.text.header import TextHeader
+from mak_mpi.parallel.report import logger
 
 BUILT_IN = Path(__file__).with_name("planck15.txt")  # benchmarks/template.py writes it
 NEEDED_K = (0.005, 0.45)  # h/Mpc
@@ -22,6 +23,10 @@ CAMB_K = np.concatenate([np.geomspace(1e-4, 0.01, 40)[:-1], np.arange(0.01, 0.6,
 MATCHED_K = np.arange(0.03, 0.35, 0.002)  # h/Mpc, at which a table's wiggles are compared with the built-in ones
 STRETCHES = np.arange(0.75, 1.3, 0.01)
 SMOOTH_DEGREE = 5
+RESOLVED_K = (0.03, 0.25)  # h/Mpc, between which a table's rows must be close
+WIDEST_STEP = 0.02  # h/Mpc, which is a third of a wiggle
+QUIET_MISMATCH = 0.005  # of a sound horizon that is given
+REFUSED_MISMATCH = 0.05  # its definitions differ by less
 LEAST_MATCH = 0.9  # the share of the wiggles' variance that the built-in ones must explain
 LEAST_WIGGLES = 0.2  # of the built-in ones' amplitude
 
@@ -117,19 +122,48 @@ def _matched_sound_horizon(spectrum: LinearSpectrum) -> float:
     return float(stretch * reference.sound_horizon)
 
 
+def _check_sound_horizon(spectrum: LinearSpectrum, given: float) -> None:
+    require_number("the sound horizon", given, above=0)
+    try:
+        matched = _matched_sound_horizon(spectrum)
+    except InputError:  # wiggles of an unusual kind, for which the user knows best
+        return
+    finding = (
+        f"the sound horizon is given as {given:g} Mpc/h, but the wiggles of {spectrum.name} suggest {matched:.1f}."
+    )
+    if abs(given / matched - 1) > REFUSED_MISMATCH:
+        raise InputError(f"{finding} If it is in Mpc, multiply it by h. Or leave it out.")
+    if abs(given / matched - 1) > QUIET_MISMATCH:
+        logger.warning(f"{finding} The distances are in inverse proportion to it.")
+
+
 def template_of(spectrum: LinearSpectrum | None, sound_horizon: float | None) -> Template:
     """The built-in one by default. A sound horizon that is not given is found from the wiggles."""
     if spectrum is None:
         if sound_horizon is not None:
             raise InputError("the sound horizon is that of a template's table. Give that with --pk, or leave it out.")
         return built_in_template()
+    if not isinstance(spectrum, LinearSpectrum):
+        raise InputError("the spectrum is no LinearSpectrum. Make one from arrays, or use read_linear_spectrum.")
     if spectrum.k[0] > NEEDED_K[0] or spectrum.k[-1] < NEEDED_K[1]:
         raise InputError(
             f"{spectrum.name} covers k = {spectrum.k[0]:.3g} to {spectrum.k[-1]:.3g} h/Mpc. Give a template that "
             f"covers {NEEDED_K[0]:g} to {NEEDED_K[1]:g}."
         )
+    widest_step = np.diff(spectrum.k)[(spectrum.k[1:] > RESOLVED_K[0]) & (spectrum.k[:-1] < RESOLVED_K[1])].max()
+    if widest_step > WIDEST_STEP:
+        raise InputError(
+            f"the rows of {spectrum.name} are up to {widest_step:.2g} h/Mpc apart among the wiggles, and so miss them. "
+            "Give a table with 50 or more rows per decade."
+        )
     if sound_horizon is None:
-        origin = f"{spectrum.name}, with the sound horizon estimated from its wiggles; otherwise give --sound-horizon"
+        origin = f"{spectrum.name}, with the sound horizon estimated from its wiggles"
         return Template(spectrum, _matched_sound_horizon(spectrum), origin)
-    require_number("the sound horizon in Mpc/h", sound_horizon, least=70, most=130)
+    _check_sound_horizon(spectrum, sound_horizon)
     return Template(spectrum, sound_horizon, f"{spectrum.name}, with the sound horizon that was given")
+
+
+def eisenstein_hu_template() -> Template:
+    """That of `simulate`."""
+    planck = LinearSpectrum.planck15()
+    return template_of(LinearSpectrum(planck.k, planck.power, "Eisenstein and Hu's formula for Planck 2015"), None)
