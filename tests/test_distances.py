@@ -13,6 +13,7 @@ from support import call, shared_file
 import mak_mpi
 from mak_mpi import InputError, InputWarning, LinearSpectrum, distances
 from mak_mpi.bao.distances.covariance import TableCovariance
+from mak_mpi.bao.distances.files import read_measurement
 from mak_mpi.bao.distances.template import built_in_template, camb_template, template_of
 from mak_mpi.cosmology.growth import Background
 
@@ -113,7 +114,9 @@ def test_each_doubt_is_said():
     with pytest.warns(InputWarning, match="peak is weak"):
         fit(noisy(table, covariance, 0), 12 * covariance, isotropic=True)
     with pytest.warns(InputWarning, match="does not fit"):
-        fit(noisy(table, 5 * covariance, 0), covariance, isotropic=True)
+        fit(noisy(table, 3 * covariance, 0), covariance, isotropic=True)
+    with pytest.warns(InputWarning, match="errors mean nothing"):
+        fit(noisy(table, 100 * covariance, 0), covariance, isotropic=True)
     with pytest.warns(InputWarning, match="alpha_iso reaches the edge"):
         fit(table_and_covariance("correlation", alpha_par=0.79, alpha_perp=0.79)[0], covariance, isotropic=True)
     nearer, _ = table_and_covariance("correlation", alpha_par=1.15, alpha_perp=1.15, wiggles=0.6)
@@ -144,8 +147,39 @@ def test_the_sound_horizon_of_another_cosmology_is_found_from_its_wiggles():
     true = camb_template(0.27, 0.72, 0.024, 0.95)
     assert abs(true.sound_horizon / built_in_template().sound_horizon - 1) > 0.03
     assert template_of(true.spectrum, None).sound_horizon == pytest.approx(true.sound_horizon, rel=0.002)
+    with pytest.raises(InputError, match="multiply it by h"):
+        template_of(true.spectrum, true.sound_horizon / 0.72)
+    coarse = np.geomspace(1e-3, 5, 60)
+    with pytest.raises(InputError, match="rows per decade"):
+        template_of(LinearSpectrum(coarse, true.spectrum(coarse)), None)
     with pytest.raises(InputError, match="no baryon wiggles"):
         template_of(LinearSpectrum.planck15().without_wiggles(), None)
+
+
+@pytest.mark.parametrize(
+    ("header", "order"),
+    [
+        ("smid corr0(s) corr2(s) corr4(s)", [0, 1, 2, 3]),
+        ("xi_quad,err,r [Mpc/h],xi_mono", [2, 3, 0, 1]),
+        ("eBOSS LRG after reconstruction", [0, 1, 2, 3]),
+    ],
+)
+def test_columns_are_found_by_their_names(header, order, tmp_path):
+    table = np.column_stack([S, *np.random.default_rng(0).normal(size=(3, len(S)))])
+    np.savetxt(tmp_path / "xi.txt", table[:, order], delimiter="," if "," in header else " ", header=header)
+    measurement, _ = read_measurement(tmp_path / "xi.txt")
+    assert measurement.statistic == "correlation"
+    np.testing.assert_allclose([measurement.scales, *measurement.values], table.T[:3])
+
+
+@pytest.mark.parametrize(
+    ("header", "first", "words"),
+    [("s_min xi0 xi2", 40, "bins' centres"), ("s xi0 xi2", 0, "lower edges"), ("s[Mpc] xi0 xi2", 42, "lacks h")],
+)
+def test_separations_that_would_shift_the_peak_are_refused(header, first, words, tmp_path):
+    np.savetxt(tmp_path / "xi.txt", np.column_stack([S - S[0] + first, 1 / S, 2 / S]), header=header)
+    with pytest.raises(InputError, match=words):
+        read_measurement(tmp_path / "xi.txt")
 
 
 @pytest.fixture
@@ -185,6 +219,8 @@ def test_the_folder_holds_the_result_and_never_a_stale_one(job, tmp_path, capsys
         (lambda matrix: matrix / np.sqrt(np.outer(np.diag(matrix), np.diag(matrix))), "correlation coefficients"),
         (lambda matrix: matrix + np.triu(matrix, 1) * 0.01, "not symmetric"),
         (lambda matrix: matrix - 0.1 * np.diag(np.diag(matrix)), "not positive definite"),
+        (lambda matrix: np.roll(matrix, len(S), (0, 1)), "smaller for the quadrupole"),
+        (lambda matrix: matrix.reshape(2, 32, 2, 32).transpose(1, 0, 3, 2).reshape(64, 64), "alternate"),
         (lambda matrix: -matrix, "not positive"),
     ],
 )

@@ -10,10 +10,15 @@ from mak_mpi.bao.distances.measurement import STATISTICS
 from mak_mpi.bao.distances.record import summary_of
 from mak_mpi.bao.distances.samples import analyse_catalogs, analyse_runs, analyse_table
 from mak_mpi.bao.distances.settings import DAMPINGS
-from mak_mpi.bao.distances.template import Template, camb_template, template_of
+from mak_mpi.bao.distances.template import (
+    Template,
+    built_in_template,
+    camb_template,
+    eisenstein_hu_template,
+    template_of,
+)
 from mak_mpi.cli import options, sky_options
 from mak_mpi.cli.sample_options import NamedSample, add_sample, named_sample
-from mak_mpi.cosmology.linear import LinearSpectrum
 from mak_mpi.cosmology.redshift_space import CONVENTIONS
 from mak_mpi.errors import InputError
 from mak_mpi.io.outputs.folder import create_folder
@@ -32,6 +37,7 @@ NOT_FOR_TABLES = (
     "zrange",
     "weights",
     "columns",
+    "length_unit",
 )
 NOT_SETTINGS = ("command", "run", "cleanup", "quiet", "output", "overwrite")
 
@@ -84,7 +90,8 @@ def _require_one_input(arguments: argparse.Namespace) -> None:
     for name in ONLY_FOR_TABLES if arguments.data else NOT_FOR_TABLES:
         if getattr(arguments, name):
             relation = "only" if arguments.data else "not"
-            raise InputError(f"--{name.replace('_', '-')} is {relation} for a --measured table. Leave it out.")
+            remedy = "For a box, fit the table that the command power writes" if name == "box" else "Leave it out"
+            raise InputError(f"--{name.replace('_', '-')} is {relation} for a --measured table. {remedy}.")
     if arguments.measured and arguments.omega_m is None and arguments.distances is None:
         raise InputError("a table does not say in which cosmology it was measured. Give --omega-m, or --distances.")
 
@@ -100,7 +107,7 @@ def _template(arguments: argparse.Namespace, omega_m: float) -> Template:
         raise InputError(f"--{name.replace('_', '-')} describes a template's table. Give one with --pk.")
     if arguments.camb:
         return camb_template(omega_m, *arguments.camb)
-    return template_of(LinearSpectrum.planck15() if arguments.eisenstein_hu else None, None)
+    return eisenstein_hu_template() if arguments.eisenstein_hu else built_in_template()
 
 
 def _fiducial(arguments: argparse.Namespace, sample: NamedSample | None, comm: Comm) -> Fiducial:
@@ -157,4 +164,4 @@ def run(arguments: argparse.Namespace, comm: Comm) -> None:
         warn(comm, doubt.message)
     log(comm, f"wrote {', '.join(names)} in {arguments.output}")
     if COBAYA_MEAN not in names:
-        log(comm, "there are no files for Cobaya, since a Gaussian does not describe these distances")
+        log(comm, "there are no files for Cobaya, since these distances are not sure enough")

@@ -26,6 +26,7 @@ from mak_mpi.parallel.report import log, warn_user
 from mak_mpi.points.layouts import ArrayLayout
 from mak_mpi.survey.measure.folder import open_runs, plain_request, request_of_runs
 from mak_mpi.survey.measure.request import Cosmology
+from mak_mpi.survey.selection.function import redshift_range
 from mak_mpi.survey.spectra.api import checked_points
 from mak_mpi.survey.spectra.clustering import clustering_of_points
 
@@ -122,21 +123,24 @@ def _result_of(analysis: Analysis, comm: Comm) -> BaoDistances:
 
 
 def _of_folder(
-    folder: Path, which: str, omega_m: float | None, template: Template, request: FitRequest, comm: Comm
+    folder: Path, which: str, zrange: Any, omega_m: float | None, template: Template, request: FitRequest, comm: Comm
 ) -> Analysis:
+    if not on_root(comm, folder.is_dir):
+        raise InputError(f"{folder} is no folder. Give one that survey wrote, or pass a table as measured.")
     folders = on_root(comm, lambda: open_runs([folder], Cosmology(omega_m)))
-    given = plain_request(folders, comm)
+    given = plain_request(folders, None if zrange is None else redshift_range(zrange), comm)
     fiducial = Fiducial(template, given.galaxy_options.distances, folders.runs[0].omega_m)
     analysis = analyse_runs(
         folders.runs, lambda before: request_of_runs(folders.runs, given, before, comm), which, fiducial, request, comm
     )
-    return replace(analysis, sources=analysis.sources | {"data": [str(folder)], "field": which})
+    return replace(analysis, sources=analysis.sources | {"data": [str(folder)], "field": which, "zrange": zrange})
 
 
 def distances(
     folder: str | PathLike[str] | None = None,
     *,
     field: str = "shifted",
+    zrange: Sequence[float] | None = None,
     data_positions: ArrayLike | None = None,
     randoms_positions: ArrayLike | None = None,
     shifted_positions: ArrayLike | None = None,
@@ -177,12 +181,14 @@ def distances(
         A finished reconstruction, which knows its files, its cosmology and its method.
     field : {"shifted", "linear", "before"}, default "shifted"
         What to fit of a `folder`: the shifted catalogues, the linear field, or the sample before its reconstruction.
+    zrange : pair of float, optional
+        Of a `folder`'s catalogues, fit only the rows whose original redshifts are in this range.
     data_positions, randoms_positions, shifted_positions : array_like of shape (N, 3) or (3, N), optional
         The galaxies, the unshifted randoms and any shifted ones, in Mpc/h, as `survey_power_spectrum` takes them.
     data_weights, randoms_weights : array_like of shape (N,), optional
         The weights of the galaxies, and of both kinds of randoms. By default all are 1.
     position_type : {"pos", "xyz", "rdd"}, default "pos"
-        The layout of those positions.
+        The layout of those positions. The third array of "rdd" holds distances, and not redshifts.
     measured : path, array_like of shape (N, 3), PowerSpectrum or CorrelationFunction, optional
         A table with the columns s, xi0 and xi2, or k, P0 and P2, in units with h. Only rank 0's counts.
     window : path or array_like, optional
@@ -242,6 +248,8 @@ def distances(
     if [folder is not None, layout.is_given(data_positions), has_table].count(True) != 1:
         raise InputError("there must be one input. Give a folder, or data_positions, or a measured table.")
     require_choice("the field", field, FIELDS if folder is not None else FIELDS[:1])
+    if zrange is not None and (folder is None or field == "linear"):
+        raise InputError("zrange selects rows of a folder's catalogues. Leave it out.")
     if not has_table and (window is not None or boxsize is not None):
         raise InputError("window and boxsize describe a measured table. Leave them out.")
     request = FitRequest(
@@ -264,7 +272,7 @@ def distances(
     log(comm, template.description)
 
     if folder is not None:
-        analysis = _of_folder(Path(folder), field, omega_m, template, request, comm)
+        analysis = _of_folder(Path(folder), field, zrange, omega_m, template, request, comm)
     elif omega_m is None:
         raise InputError("the distances depend on the cosmology that the positions were found in. Give omega_m.")
     else:

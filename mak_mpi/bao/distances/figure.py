@@ -83,6 +83,9 @@ def _draw_alphas(axes: Any, curves: list[_Curve]) -> None:
         grid = (surface.values_of("alpha_perp"), surface.values_of("alpha_par"), surface.excess)
         axes.contourf(*grid, levels=[-1, CONTOURS[0]], colors=curve.colour, alpha=0.3)
         axes.contour(*grid, levels=CONTOURS, colors=curve.colour)
+        for edge in (np.s_[0], np.s_[-1], np.s_[:, 0], np.s_[:, -1]):  # where the prior cuts a contour short
+            across, along, excess = (each[edge] for each in grid)
+            axes.plot(np.where(excess < CONTOURS[-1], across, np.nan), along, ":", color=curve.colour)
     axes.axvline(1, color="black", lw=0.5)
     if is_isotropic:
         axes.set(xlabel=r"$\alpha_\mathrm{iso}$", ylabel=r"$\Delta \chi^2$", ylim=(0, HIGHEST_CHI2))

@@ -21,24 +21,15 @@ from mak_mpi.parallel.report import logger
 from mak_mpi.survey.spectra.window import SurveyWindow
 
 KINDS = {CORRELATION: "survey correlation function", POWER: "power spectrum multipoles"}
-# The names of the scale, the monopole, the quadrupole and the hexadecapole, without units or punctuation.
-USUAL_NAMES = {
-    CORRELATION: (
-        "[sr](mid|avg|eff|mean|cen)?",
-        "xi(ell|l)?0?|monopole",
-        "xi(ell|l)?2|quadrupole",
-        "xi(ell|l)?4|hexadecapole",
-    ),
-    POWER: (
-        "k(mid|avg|eff|mean|cen)?",
-        "pk?(ell|l)?0?|power|monopole",
-        "pk?(ell|l)?2|quadrupole",
-        "pk?(ell|l)?4|hexadecapole",
-    ),
-}
+# Patterns of names without units or punctuation.
+SCALE_PATTERNS = {CORRELATION: "[sr](mid|avg|eff|mean|cen)?", POWER: "k(mid|avg|eff|mean|cen)?"}
+VALUE_PATTERNS = {CORRELATION: "(xi|corr)(ell|l)?", POWER: "(pk?|power)(ell|l)?"}
+ORDER_PATTERNS = ("0?|mono(pole)?", "2|quad(rupole)?", "4|hexa?(decapole)?")
+LIKE_A_COLUMN = re.compile(r"[srk]_?(min|max|lo|low|hi|high|mid|avg|eff|mean|cen)?|.*(xi|corr|pole|err).*|pk?\d?")
 LARGEST_K = 10.0  # h/Mpc; a table without names whose first column goes further holds separations
 FEWEST_ROWS = 4
 CREDIBLE_SIGNAL = (0.02, 2e4)  # the monopole over its error, in a typical bin
+LARGEST_ZIGZAG = 1.5  # the typical second difference of the logarithms of the variances
 CREDIBLE_WINDOW = (0.3, 3.0)  # at the smallest separations
 SHORTEST_WINDOW = 150.0  # Mpc/h
 
@@ -67,19 +58,31 @@ def _columns_of(given: Any, name: str) -> np.ndarray:
     return rows.T.astype(np.float64)
 
 
+def _bare_name(label: str) -> str:
+    return re.sub(r"[\[(].*|[^a-z0-9]", "", label.lower())
+
+
 def _named_columns(labels: list[str]) -> tuple[str, list[int]] | None:
     """The statistic, and the numbers of its scale and multipoles. Of two columns of the scale, the first counts."""
-    names = [re.sub(r"[\[(].*|[^a-z0-9]", "", label.lower()) for label in labels]
-    for statistic, patterns in USUAL_NAMES.items():
+    for statistic, scale in SCALE_PATTERNS.items():
+        patterns = [scale, *(f"({VALUE_PATTERNS[statistic]})?({order})" for order in ORDER_PATTERNS)]
         numbers = []
         for pattern in patterns:
-            matches = [number for number, name in enumerate(names) if re.fullmatch(pattern, name)]
+            matches = [
+                number for number, name in enumerate(map(_bare_name, labels)) if name and re.fullmatch(pattern, name)
+            ]
             if not matches:
                 break
             numbers.append(matches[0])
         if len(numbers) > 1:
             return statistic, numbers
     return None
+
+
+def _require_units_with_h(label: str, name: str) -> None:
+    unit = label.lower().removeprefix(_bare_name(label))
+    if "mpc" in unit and "h" not in unit:
+        raise InputError(f"{name} has the column {label}, whose unit lacks h. Give it in Mpc/h or h/Mpc.")
 
 
 def _table_of(given: Any, name: str) -> tuple[str, np.ndarray, float | None]:
@@ -96,11 +99,15 @@ def _table_of(given: Any, name: str) -> tuple[str, np.ndarray, float | None]:
         nyquist = read_numbers(Path(given))[1].value("nyquist")
     named = _named_columns(labels)
     if named is not None:
-        return named[0], columns[named[1]], nyquist
-    if any(labels) or not 2 <= len(columns) <= 3:
-        raise InputError(f"cannot tell what the columns of {name} are. Give s xi0 xi2 or k P0 P2, under those names.")
+        statistic, numbers = named
+        _require_units_with_h(labels[numbers[0]], name)
+        return statistic, columns[numbers], nyquist
+    has_names = any(LIKE_A_COLUMN.fullmatch(_bare_name(label)) for label in labels)  # and not a title of as many words
+    if has_names or not 2 <= len(columns) <= 4:
+        seen = f"the columns {' '.join(labels)}" if has_names else f"{len(columns)} columns without names"
+        raise InputError(f"{name} has {seen}. Give s xi0 xi2 or k P0 P2 under those names, at the bins' centres.")
     statistic = CORRELATION if np.nanmax(columns[0]) > LARGEST_K else POWER
-    taken = [SCALE_NAMES[statistic], *(f"{VALUE_NAMES[statistic]}{order}" for order in (0, 2))][: len(columns)]
+    taken = [SCALE_NAMES[statistic], *(f"{VALUE_NAMES[statistic]}{order}" for order in (0, 2, 4))][: len(columns)]
     logger.info(f"{name} has no names, so its columns are taken to be {' '.join(taken)}, in units with h")
     return statistic, columns, nyquist
 
@@ -118,6 +125,8 @@ def read_measurement(given: Any, name: str = "the measured table") -> tuple[Meas
             f"{name} needs at least {FEWEST_ROWS} rows, whose {SCALE_NAMES[statistic]} rises. Give one row for each "
             "bin, with the multipoles side by side."
         )
+    if scales[0] == 0:
+        raise InputError(f"{name} begins at 0, so it has its bins' lower edges. Give their centres.")
     return Measurement(statistic, scales, multipoles[:2], nyquist=nyquist), len(multipoles)
 
 
@@ -134,6 +143,17 @@ def _require_same_units(matrix: np.ndarray, measurement: Measurement, name: str)
         )
 
 
+def _require_usual_order(matrix: np.ndarray, rows: int, name: str) -> None:
+    """A quadrupole has about five times the monopole's variance, which changes smoothly from bin to bin."""
+    if len(matrix) < 2 * rows or not np.all(np.diag(matrix) > 0):
+        return
+    logarithms = np.log(np.diag(matrix))
+    alternates = np.median(np.abs(np.diff(logarithms, 2))) > LARGEST_ZIGZAG
+    if alternates or np.median(logarithms[rows : 2 * rows] - logarithms[:rows]) < 0:
+        fault = "alternate between large and small" if alternates else "are smaller for the quadrupole"
+        raise InputError(f"the variances of {name} {fault}. Put all the monopole's rows first, and then the others.")
+
+
 def read_covariance_of(
     measurement: Measurement, multipoles: int, given: Any, mocks: int | None, isotropic: bool
 ) -> TableCovariance:
@@ -146,11 +166,13 @@ def read_covariance_of(
     counts = range(1 if isotropic else len(measurement.orders), multipoles + 1)
     if matrix.shape not in [(count * rows,) * 2 for count in counts]:
         size = len(measurement.orders) * rows
+        found = "a monopole and a quadrupole" if multipoles > 1 else "a monopole, and no column xi2 or P2"
         raise InputError(
-            f"{name} is {matrix.shape[0]} x {matrix.shape[1]}, but the table has {rows} rows. Give a matrix of {size} "
-            f"x {size}, over the monopole's rows and then any quadrupole's."
+            f"{name} is {matrix.shape[0]} x {matrix.shape[1]}, but the table has {rows} rows of {found}. Give a "
+            f"matrix of {size} x {size}, over the monopole's rows and then any quadrupole's."
         )
     _require_same_units(matrix, measurement, name)
+    _require_usual_order(matrix, rows, name)
     return TableCovariance(matrix, mocks, name)
 
 

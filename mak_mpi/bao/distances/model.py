@@ -114,7 +114,8 @@ def _fitted_rows(measurement: Measurement, settings: FitSettings) -> np.ndarray:
         name = SCALE_NAMES[measurement.statistic]
         raise InputError(
             f"the table has {name} from {measurement.scales[0]:.3g} to {measurement.scales[-1]:.3g}, and {len(rows)} "
-            f"rows from {limits[0]:g} to {limits[1]:g} {UNITS[measurement.statistic]}. Check --fit-range."
+            f"rows from {limits[0]:g} to {limits[1]:g} {UNITS[measurement.statistic]}. "
+            "Check --fit-range, and that the sample is large enough to have those scales."
         )
     if not np.isfinite(measurement.values[:, rows]).all():
         raise InputError("the table has a value in the fitted range that is NaN or infinite. Correct it.")

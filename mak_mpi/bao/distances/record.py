@@ -7,6 +7,7 @@ import numpy as np
 
 from mak_mpi.bao.distances.analysis import Analysis
 from mak_mpi.bao.distances.fit import Fit
+from mak_mpi.bao.distances.measurement import UNITS
 from mak_mpi.bao.distances.model import PARAMETERS
 from mak_mpi.bao.distances.posterior import EXPONENTS, Estimate
 from mak_mpi.bao.distances.settings import ALPHA_LIMITS, BIAS_LIMITS, DAMPING_WIDTHS, GROWTH_RATE_LIMITS, STREAMING
@@ -73,6 +74,7 @@ def _settings(analysis: Analysis) -> dict[str, Any]:
     return asdict(settings) | {
         "statistic": fit.measurement.statistic,
         "fit_range": settings.range_for(fit.measurement.statistic),
+        "fitted_scales": fit.measurement.scales[fit.rows[[0, -1]]].tolist(),
         "damping": settings.damping_centres,
         "damping_widths": DAMPING_WIDTHS,
         "sigma_s_prior": (STREAMING, STREAMING),
@@ -117,12 +119,13 @@ def summary_of(analysis: Analysis) -> list[str]:
     """Lines for the user."""
     fit = analysis.main.fit
     settings = fit.settings
-    low, high = settings.range_for(fit.measurement.statistic)
+    low, high = fit.measurement.scales[fit.rows[[0, -1]]]
+    unit = UNITS[fit.measurement.statistic]
     lines = [
-        f"fitted the {fit.measurement.statistic} from {low:g} to {high:g}, with {fit.covariance.origin}, and with the "
-        f"priors for the reconstruction {settings.method!r}",
+        f"fitted the {fit.measurement.statistic} from {low:.3g} to {high:.3g} {unit}, with {fit.covariance.origin}, "
+        f"and with the priors for the reconstruction {settings.method!r}",
         f"at z = {analysis.redshift:g}: significance {fit.significance:.1f} sigma, chi^2 {fit.chi2:.1f} for "
-        f"{fit.freedom} degrees of freedom",
+        f"{fit.freedom} degrees of freedom, bias {fit.posterior.solution.parameters[0]:.2f}",
     ]
     estimates = alphas_of(fit) | distances_of(analysis)
     lines += [f"  {name:<11}{value:8.4f} +- {error:.4f}" for name, (value, error) in estimates.items()]

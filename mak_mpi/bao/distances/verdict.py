@@ -18,6 +18,7 @@ RIVAL_CHI2 = 6.0  # above the least, within which a second minimum counts
 LEAST_BARRIER = 1.0  # in chi^2, between two minima
 EDGE_CHI2 = 1.0  # above the least, within which the prior's edge counts as reached
 BAD_CHANCE = 0.01  # of so high a chi^2
+NO_CHANCE = 1e-6
 SUSPECT_CHANCE = 0.001  # of so low a one
 
 
@@ -35,7 +36,7 @@ def detection_at(significance: float) -> str:
 
 
 def _of_significance(significance: float) -> list[Doubt]:
-    preference = f"the wiggles are preferred at only {significance:.1f} sigma"
+    preference = f"the wiggles are preferred at only {np.floor(10 * significance) / 10:.1f} sigma"
     if detection_at(significance) == UNDETECTED:
         return [Doubt("no detection", f"no detection of the BAO: {preference}, so there are no distances.")]
     if detection_at(significance) == WEAK:
@@ -78,6 +79,8 @@ def _of_bias(posterior: Posterior) -> list[Doubt]:
 def _of_chi2(chi2: float, freedom: int) -> list[Doubt]:
     chance = chdtrc(freedom, chi2)
     found = f"chi^2 is {chi2:.1f} for {freedom} degrees of freedom"
+    if chance < NO_CHANCE:
+        return [Doubt("no fit", f"{found}, so the errors mean nothing. Check the covariance, and the table's units.")]
     if chance < BAD_CHANCE:
         return [Doubt("bad chi2", f"{found}, so the model does not fit or the covariance is too small.")]
     if chance > 1 - SUSPECT_CHANCE:
@@ -94,4 +97,6 @@ def doubts_of(posterior: Posterior, significance: float, chi2: float, freedom: i
 
 def is_gaussian(doubts: list[Doubt]) -> bool:
     """Whether a mean and a covariance describe the distances."""
-    return not any(doubt.kind in ("no detection", "weak peak", "second minimum", "prior edge") for doubt in doubts)
+    return not any(
+        doubt.kind in ("no detection", "weak peak", "second minimum", "prior edge", "no fit") for doubt in doubts
+    )

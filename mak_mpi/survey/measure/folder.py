@@ -233,8 +233,8 @@ def request_of_runs(runs: Sequence[SurveyRun], given: SampleRequest, before: boo
     )
 
 
-def plain_request(folders: FolderRuns, comm: Comm) -> SampleRequest:
-    """Collective. What a user has `given` who names these folders and nothing else."""
+def plain_request(folders: FolderRuns, zrange: tuple[float, float] | None, comm: Comm) -> SampleRequest:
+    """Collective. What a user has `given` who names these folders, and at most a range of redshift."""
     cosmology = folders.cosmology
     first = folders.runs[0]
     path = cosmology.distance_table
@@ -243,5 +243,5 @@ def plain_request(folders: FolderRuns, comm: Comm) -> SampleRequest:
     else:
         table = on_root(comm, lambda: read_distance_table(path, first.galaxy_reading.choices.hubble))
         distances = Distances(table.redshifts, table.distances)
-    options = SkyReadOptions(distances)
+    options = SkyReadOptions(distances, zrange=zrange)
     return SampleRequest([], [], [], options, options, cosmology, force=first.was_forced, one_ratio=False)
