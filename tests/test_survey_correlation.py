@@ -16,11 +16,15 @@ from mak_mpi.bao.distances.measurement import CORRELATION, POWER, Measurement
 from mak_mpi.bao.distances.template import built_in_template
 from mak_mpi.bao.distances.transforms import KNOTS, response_matrix
 from mak_mpi.mesh.fft import DEFAULT_BACKEND
+from mak_mpi.mesh.grid import Grid
+from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.mesh.spectra import PowerSpectrum
-from mak_mpi.survey.spectra.clustering import clustering_of_points
+from mak_mpi.survey.spectra.clustering import Clustering, Geometry, clustering_of_points
 from mak_mpi.survey.spectra.coupling import Coupling
+from mak_mpi.survey.spectra.fkp import FkpField
+from mak_mpi.survey.spectra.modes import Modes
 from mak_mpi.survey.spectra.points import PointSet, SurveyPoints
-from mak_mpi.survey.spectra.window import measure_window
+from mak_mpi.survey.spectra.window import SurveyWindow, measure_window
 
 ALONE = MPI.COMM_SELF
 CENTRE = np.array([300.0, -400.0, 500.0])
@@ -133,3 +137,16 @@ def test_a_box_has_the_covariance_of_its_modes():
     matrix = gaussian_covariance(measurement, spectrum, Coupling.periodic(volume), built_in_template()).matrix
     expected = np.diag(np.outer([1, 5], 2 * (power + 2000) ** 2 / modes).ravel())
     np.testing.assert_allclose(matrix, expected, rtol=0.02, atol=1e-6 * np.diag(expected).min())
+
+
+def test_an_isotropic_spectrum_has_no_quadrupole_in_an_oblong_box():
+    """One point has the same power in every mode."""
+    grid = Grid(Mesh((24, 36, 40), (240, 360, 400), ALONE), np.array([3000.0, 900, -200]))
+    point = grid.mesh.zeros()
+    point[12, 18, 20] = 1
+    modes = Modes.of(FkpField(grid, grid.mesh.forward(point) * grid.mesh.size, 0.0), 1.0)
+    geometry = Geometry.of(SurveyWindow(np.zeros(1), np.ones((1, 1))), grid, point, point)
+    edges = np.arange(0.02, 0.3, 0.01)
+    assert np.abs(modes.binned(edges).quadrupole).max() > 0.3
+    corrected = Clustering(modes, geometry, 1.0).power_spectrum(edges)
+    np.testing.assert_allclose([corrected.power, corrected.quadrupole + 1], 1, atol=1e-3)

@@ -79,5 +79,5 @@ def measurement_of(clustering: Clustering, statistic: str) -> Measurement:
         return correlation_of(clustering)
     modes = clustering.modes
     width = K_WIDTH if 2 * np.pi / modes.boxsize.min() < 1.1 * K_WIDTH else 2 * K_WIDTH
-    spectrum = modes.binned(width * np.arange(int(min(HIGHEST_K, modes.nyquist) / width) + 1))
+    spectrum = clustering.power_spectrum(width * np.arange(int(min(HIGHEST_K, modes.nyquist) / width) + 1))
     return Measurement(POWER, spectrum.k, np.array([spectrum.power, spectrum.quadrupole]), clustering.window)

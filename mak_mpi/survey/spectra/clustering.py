@@ -12,8 +12,8 @@ from mak_mpi.checks import require_number
 from mak_mpi.errors import InputError
 from mak_mpi.mesh.field import Field, mesh_of
 from mak_mpi.mesh.grid import Grid
-from mak_mpi.mesh.spectra import CorrelationFunction
-from mak_mpi.parallel.collective import Comm, reduce_array, reduce_number
+from mak_mpi.mesh.spectra import CorrelationFunction, PowerSpectrum
+from mak_mpi.parallel.collective import Comm, reduce_number
 from mak_mpi.parallel.report import log
 from mak_mpi.survey.geometry import Bounds, SurveyBox, box_with_margin, fast_even_length
 from mak_mpi.survey.recon.linear_field import LEAST_WINDOW
@@ -81,26 +81,33 @@ def clustering_box(randoms: Bounds, cellsize: float | None, reach: float = USUAL
 class Geometry:
     """Its `window` is for a normalisation that is the square of the total weight.
 
-    Its `distance` is the mean under the squared density of weight, which is how each place counts in a spectrum.
+    Its `distance` and its `sight` are means under the squared density of weight, which is how each place counts in a
+    spectrum. The second is that of the squares of the three components of the line of sight.
     """
 
     window: SurveyWindow
     coupling: Coupling
     distance: float
+    sight: np.ndarray
 
+    @classmethod
+    def of(cls, window: SurveyWindow, grid: Grid, signal: np.ndarray, noise: np.ndarray) -> "Geometry":
+        """Collective. From the shapes of coupling.py."""
+        comm = grid.mesh.comm
+        total = reduce_number(comm, signal.sum(dtype=np.float64))
 
-def _mean_distance(grid: Grid, squared_density: np.ndarray) -> float:
-    sums = np.array([np.vdot(squared_density, np.sqrt(grid.squared_distance())), squared_density.sum()], np.float64)
-    total, weight = reduce_array(grid.mesh.comm, sums)
-    return float(total / weight)
+        def mean(values: np.ndarray) -> float:
+            return reduce_number(comm, np.sum(signal * values, dtype=np.float64)) / total
+
+        squared_distance = np.maximum(grid.squared_distance(), 1e-6)  # a node may lie on the observer
+        sight = np.array([mean(coordinate**2 / squared_distance) for coordinate in grid.coordinates()])
+        return cls(window, Coupling.of_shapes(grid.mesh, signal, noise), mean(np.sqrt(squared_distance)), sight)
 
 
 def geometry_of(randoms: PointSet, box: SurveyBox, comm: Comm, fft: str) -> Geometry:
     """Collective. `box` is that of the modes."""
     log(comm, "measuring the survey's window")
-    grid, signal, noise = shapes_of(randoms, box, comm, fft)
-    coupling = Coupling.of_shapes(grid.mesh, signal, noise)
-    return Geometry(measure_window(randoms, comm, fft), coupling, _mean_distance(grid, signal))
+    return Geometry.of(measure_window(randoms, comm, fft), *shapes_of(randoms, box, comm, fft))
 
 
 @dataclass(frozen=True)
@@ -128,6 +135,13 @@ class Clustering:
     def for_fitting(self) -> "Clustering":
         """Without the modes beyond that kink, which smooth terms could not follow."""
         return replace(self, modes=replace(self.modes, cell=np.maximum(self.modes.cell, self.dust_spacing)))
+
+    def power_spectrum(self, edges: np.ndarray) -> PowerSpectrum:
+        """The modes of a bin do not point evenly in all directions, which mixes its multipoles. This undoes that."""
+        spectrum = self.modes.binned(edges)
+        leak = self.modes.mean_legendre(edges, self.geometry.sight)
+        quadrupole = spectrum.quadrupole - 5 * leak * (spectrum.power + spectrum.shotnoise)
+        return replace(spectrum, power=spectrum.power - leak * quadrupole, quadrupole=quadrupole)
 
     def correlation_function(self, edges: np.ndarray) -> CorrelationFunction:
         """Its `r` are the bins' centres. It ends where the survey has too few pairs at some angle."""
@@ -206,10 +220,6 @@ def clustering_of_field(
     squared_window = copied(window.values**2)
     normalisation = voxel * reduce_number(comm, squared_window.sum(dtype=np.float64))
     total_weight = voxel * reduce_number(comm, window.values[is_used].sum(dtype=np.float64))
-    geometry = Geometry(
-        window=window_of_mesh(nodes, grid, copied(window.values)),
-        coupling=Coupling.of_shapes(grid.mesh, squared_window, squared_window),
-        distance=_mean_distance(grid, squared_window),
-    )
+    geometry = Geometry.of(window_of_mesh(nodes, grid, copied(window.values)), grid, squared_window, squared_window)
     field = FkpField(grid, grid.mesh.forward(copied(linear.values)) * float(size.prod()), squared_weight=0.0)
     return Clustering(Modes.of(field, normalisation), geometry, total_weight**2 / normalisation, dust_spacing)

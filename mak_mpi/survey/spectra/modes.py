@@ -93,6 +93,27 @@ class Modes:
         k = mean(self.shells.k)
         return PowerSpectrum(k, counts[is_filled], monopole, quadrupole, hexadecapole, self.shells.shotnoise)
 
+    def mean_legendre(self, edges: np.ndarray, sight: np.ndarray) -> np.ndarray:
+        """In each bin that has modes, the mean of L_2(mu), which is not 0 unless the box is a cube.
+
+        `sight` has the mean squares of the three components of the line of sight.
+        """
+        indices = [np.arange(int(edges[-1] * side / (2 * np.pi)) + 1) for side in self.boxsize]
+        x2, y2, z2 = ((2 * np.pi * index / side) ** 2 for index, side in zip(indices, self.boxsize, strict=True))
+        x_copies, y_copies, z_copies = (1 + (index > 0) for index in indices)  # one octant stands for all
+        copies = np.outer(y_copies, z_copies)
+        counts = np.zeros(len(edges) - 1)
+        sums = np.zeros(len(edges) - 1)
+        for plane, plane_copies in zip(x2, x_copies, strict=True):
+            k2 = plane + y2[:, None] + z2
+            along2 = sight[0] * plane + sight[1] * y2[:, None] + sight[2] * z2
+            weights = plane_copies * copies * (k2 > 0)
+            mu2 = along2 / np.where(k2 > 0, k2, 1)
+            counts += np.histogram(k2, edges**2, weights=weights)[0]
+            sums += np.histogram(k2, edges**2, weights=weights * (1.5 * mu2 - 0.5))[0]
+        is_filled = np.histogram(self.shells.k, edges)[0] > 0
+        return (sums / np.maximum(counts, 1))[is_filled]
+
     def pair_counts(self, lows: np.ndarray, highs: np.ndarray, is_tapered: bool = True) -> np.ndarray:
         """N_l of the module's formula, in these shells of separation: (orders, shells)."""
         k = self.shells.k
