@@ -65,12 +65,15 @@ def _refuse_idle_options(arguments: argparse.Namespace) -> None:
 
 def _check_outputs(arguments: argparse.Namespace, inputs: list[Path], comm: Comm) -> None:
     options.check_output(arguments, comm, inputs)
-    taken = [arguments.output]
-    for path in filter(None, (arguments.window, arguments.window_matrix)):
-        if on_root(comm, lambda path=path: path.resolve() in map(Path.resolve, taken)):  # type: ignore[misc]
-            raise InputError(f"{path} is to hold two outputs. Give each its own file.")
-        on_root(comm, lambda path=path: require_writable(path, arguments.overwrite, inputs))  # type: ignore[misc]
-        taken.append(path)
+    others = [path for path in (arguments.window, arguments.window_matrix) if path]
+
+    def check_others() -> None:
+        if len({path.resolve() for path in (arguments.output, *others)}) <= len(others):
+            raise InputError("one file is to hold two outputs. Give each its own.")
+        for path in others:
+            require_writable(path, arguments.overwrite, inputs)
+
+    on_root(comm, check_others)
 
 
 def _correlation_text(arguments: argparse.Namespace, sample: NamedSample, request: SampleRequest | None) -> str:

@@ -75,6 +75,11 @@ class FitRequest:
         for name, pair in (("fit_range", self.fit_range), ("damping", self.damping)):
             if pair is not None and np.shape(pair) != (2,):
                 raise InputError(f"{name} is {pair!r}. Give two numbers.")
+        if self.fit_range is not None:
+            require_number("the start of the fitted range", self.fit_range[0], above=0)
+            require_number("the end of the fitted range", self.fit_range[1], above=self.fit_range[0])
+        for length in () if self.damping is None else self.damping:
+            require_number("each damping in Mpc/h", length, least=0, most=30)
 
     def settings(self) -> FitSettings:
         """A convention without a method means the standard one."""

@@ -116,7 +116,7 @@ def require_convention(request: FitRequest, is_shifted: bool) -> None:
     """Refuse a request that does not say how shifted points were shifted, or says that of others."""
     if is_shifted and request.convention is None:
         raise InputError("nothing says how these catalogues were reconstructed. Give --convention, and --method.")
-    if not is_shifted and request.settings().method != UNRECONSTRUCTED:
+    if request.settings().method != UNRECONSTRUCTED and not is_shifted:
         raise InputError(
             "these catalogues have no shifted randoms. Give those, or leave out --convention and --method."
         )
@@ -124,13 +124,17 @@ def require_convention(request: FitRequest, is_shifted: bool) -> None:
 
 def _as_run(request: FitRequest, runs: Sequence[SurveyRun]) -> FitRequest:
     """With the reconstruction that the runs' records state."""
-    recorded = {"method": runs[0].method, "convention": runs[0].convention, "smoothing": runs[0].smoothing}
+    recorded: dict[str, Any] = {
+        "method": runs[0].method,
+        "convention": runs[0].convention,
+        "smoothing": runs[0].smoothing,
+    }
     for name, value in recorded.items():
         if any(getattr(run, name) != value for run in runs):
             raise InputError(f"the reconstructions differ in their {name}. Fit each on its own.")
         if getattr(request, name) not in (None, value):
             raise InputError(f"{runs[0].folder} was made with the {name} {value}. Leave out --{name}.")
-    return replace(request, real_space=request.real_space or runs[0].is_real_space, **recorded)  # type: ignore[arg-type]
+    return replace(request, real_space=request.real_space or runs[0].is_real_space, **recorded)
 
 
 def _points(sample: SampleRequest, comm: Comm) -> SurveyPoints:
@@ -144,7 +148,6 @@ def analyse_catalogs(sample: SampleRequest, fiducial: Fiducial, request: FitRequ
         if origin is not None:
             request = _as_run(request, [origin.run])
     require_convention(request, bool(sample.shifted_random_files))
-    request.settings()
     clustering = clustering_of_points(_points(sample, comm), request.cellsize, comm, request.fft)
     return on_root(comm, lambda: analyse_clustering(clustering, None, fiducial, request))
 
@@ -168,7 +171,6 @@ def analyse_runs(
     before = None
     if field == "shifted":
         request = _as_run(request, runs)
-        request.settings()
         if on_root(comm, (folder / LINEAR).exists):
             log(comm, f"this fits the shifted catalogues; --linear fits the linear field that {folder} holds too")
         main = clustering_of_points(_points(sample_of(False), comm), request.cellsize, comm, request.fft)
@@ -177,11 +179,9 @@ def analyse_runs(
         raise InputError(f"--{field} fits no shifted catalogue. Leave out --method, --convention and --smoothing.")
     elif field == "linear":
         request = replace(request, method=LINEAR_FIELD, statistic=request.statistic or POWER)
-        request.settings()
         main = clustering_of_linear_field(runs[0], request.fft, comm)
         before = _before(sample_of, None, request, comm)
     else:
         request = replace(request, real_space=request.real_space or runs[0].is_real_space)
-        request.settings()
         main = clustering_of_points(_points(sample_of(True), comm), request.cellsize, comm, request.fft)
     return on_root(comm, lambda: analyse_clustering(main, before, fiducial, request))

@@ -66,11 +66,6 @@ class FitSettings:
                 raise InputError("a smoothing belongs to a reconstruction. Give its --convention too.")
         elif self.convention == "reciso":
             raise InputError("the model of RecIso depends on the reconstruction's smoothing radius. Give --smoothing.")
-        if self.fit_range is not None:
-            require_number("the start of the fitted range", self.fit_range[0], above=0)
-            require_number("the end of the fitted range", self.fit_range[1], above=self.fit_range[0])
-        for length in self.damping or ():
-            require_number("each damping in Mpc/h", length, least=0, most=30)
 
     @property
     def damping_centres(self) -> Damping:
