@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from astropy.cosmology import FlatLambdaCDM
 from numpy.polynomial.legendre import Legendre
+from scipy.optimize import least_squares
 from scipy.special import spherical_jn
 from support import call, shared_file
 
@@ -14,6 +15,8 @@ import mak_mpi
 from mak_mpi import InputError, InputWarning, LinearSpectrum, distances
 from mak_mpi.bao.distances.covariance import TableCovariance
 from mak_mpi.bao.distances.files import read_measurement
+from mak_mpi.bao.distances.model import Epoch, Likelihood
+from mak_mpi.bao.distances.settings import FitSettings
 from mak_mpi.bao.distances.template import built_in_template, camb_template, template_of
 from mak_mpi.cosmology.growth import Background
 
@@ -288,3 +291,25 @@ def test_eboss_s_published_distances_come_back(space, errors, tmp_path):
     for name, value, error in zip(("DM_over_rd", "DH_over_rd"), (17.86, 19.3), errors, strict=True):
         assert record[name]["value"] == pytest.approx(value, abs=error / 2)
         assert record[name]["error"] == pytest.approx(error, rel=0.2)
+
+
+@pytest.mark.parametrize("statistic", ["correlation", "power"])
+def test_the_best_fit_without_wiggles_is_found_for_a_weak_signal(statistic):
+    """A poor one would pass for a detection. It is compared with a minimiser that has bounds, from two starts."""
+    table, covariance = table_and_covariance(statistic, wiggles=0)
+    covariance *= 8
+    for seed in range(12):
+        measurement, _ = read_measurement(noisy(table, covariance, seed))
+        given = TableCovariance(covariance, None, "")
+        likelihood = Likelihood(measurement, given, built_in_template(), Epoch(0.73, 0.79), FitSettings("standard"))
+        whitening = given.whitening(np.r_[likelihood.rows, len(table) + likelihood.rows])
+
+        def misfits(parameters, likelihood=likelihood, measurement=measurement, whitening=whitening):
+            gaps = measurement.values[:, likelihood.rows] - likelihood.prediction(
+                None, np.insert(parameters, 2, [6, 3])
+            )
+            return np.r_[whitening @ gaps.ravel(), (parameters[2] - 2) / 2]
+
+        bounds = ([0.2, 0.7 * 0.79, -50], [4, 1.3 * 0.79, 50])
+        least = min(2 * least_squares(misfits, start, bounds=bounds).cost for start in ([2, 0.6, 2], [0.5, 1, 2]))
+        assert likelihood.solve(None, likelihood.start()).chi2 < least + 0.05

@@ -72,10 +72,6 @@ class _Priors(NamedTuple):
     def chi2(self, parameters: np.ndarray) -> float:
         return float(np.sum(((parameters - np.clip(parameters, self.low, self.high)) / self.width) ** 2))
 
-    def limits_reached(self, parameters: np.ndarray) -> np.ndarray:
-        """For each, the end of the flat part that it lies at or beyond, or NaN."""
-        return np.where(parameters <= self.low, self.low, np.where(parameters >= self.high, self.high, np.nan))
-
 
 def _priors(settings: FitSettings, epoch: Epoch) -> _Priors:
     growth_rate = epoch.growth_rate * settings.has_distortion
@@ -236,25 +232,34 @@ class Likelihood:
         of_data = np.sum((projected(best)[:, 0] - self._projected_data) ** 2)
         return Solution(float(of_data + self._priors.chi2(best)), best)
 
-    def solve(self, alphas: tuple[float, float] | None, start: np.ndarray) -> Solution:
+    def _at_growth_rate(self, dilated: tuple[np.ndarray, ...], start: np.ndarray, growth_rate: float) -> Solution:
+        """With the growth rate held near this value, or free if that is NaN. A bias beyond its limits is held too."""
+        held = np.r_[np.nan, growth_rate, self._priors.low[2:]]
+        solution = self._least_squares(
+            dilated, np.r_[start[0], np.nan_to_num(growth_rate, nan=start[1]), start[2:]], held
+        )
+        bias = solution.parameters[0]
+        if BIAS_LIMITS[0] <= bias <= BIAS_LIMITS[1] or np.isnan(growth_rate):
+            return solution
+        held[0] = np.clip(bias, *BIAS_LIMITS)
+        return self._least_squares(dilated, held, held)
+
+    def solve(self, alphas: tuple[float, float] | None, start: np.ndarray, is_thorough: bool = True) -> Solution:
         """The best other parameters at this alpha_iso and alpha_ap, or without wiggles.
 
-        The minimiser is slow at the kink where a flat prior ends. So it gets a smooth problem, in which each such
-        parameter is either free or held at a limit, until the solution agrees with that choice.
+        The minimiser is slow at the kink where a flat prior ends, and the data seldom pin the growth rate down. So that
+        is held at each of its limits, and then freed. Unless the search is thorough, it ends at a limit that holds.
         """
         dilated = self._dilated(alphas)
-        held = self._priors.limits_reached(start)
-        solutions = [self._least_squares(dilated, start, held)]
-        while True:
-            parameters = solutions[-1].parameters
-            reached = self._priors.limits_reached(parameters)
-            if len(solutions) > 1:  # only the start's limits are ever let go, so this ends
-                reached = np.where(np.isfinite(held), held, reached)
-            if np.array_equal(reached, held, equal_nan=True):
+        low, high = self._priors.low[1], self._priors.high[1]
+        solutions = []
+        for limit in sorted({low, high}, key=lambda each: abs(each - start[1])):
+            solutions.append(self._at_growth_rate(dilated, start, limit))
+            if low == high or not (is_thorough or low < solutions[-1].parameters[1] < high):
                 return min(solutions, key=lambda each: each.chi2)
-            held = reached
-            start = np.where(np.isfinite(held) & self._priors.is_flat, held, parameters)
-            solutions.append(self._least_squares(dilated, start, held))
+        best = min(solutions, key=lambda each: each.chi2)
+        freed = self._at_growth_rate(dilated, best.parameters, np.nan)
+        return min(best, freed, key=lambda each: each.chi2)
 
     def prediction(self, alphas: tuple[float, float] | None, parameters: np.ndarray) -> np.ndarray:
         """At the fitted rows, with the best broadband terms: (orders, rows)."""

@@ -95,7 +95,7 @@ class Posterior(NamedTuple):
 
 def _surface(likelihood: Likelihood, alpha_iso: np.ndarray, alpha_ap: np.ndarray, start: np.ndarray) -> Surface:
     """Each node has the same start, or else a strong damping at one would hide the wiggles from the next."""
-    chi2 = [[likelihood.solve((iso, ap), start).chi2 for ap in alpha_ap] for iso in alpha_iso]
+    chi2 = [[likelihood.solve((iso, ap), start, is_thorough=False).chi2 for ap in alpha_ap] for iso in alpha_iso]
     return Surface(alpha_iso, alpha_ap, np.array(chi2)).interpolated()
 
 
