@@ -52,7 +52,7 @@ class BaoDistances:
     redshift : float
         The effective redshift, at which those distances hold.
     detection : {"detected", "weak", "none"}
-        Whether the `significance` is at least 3, at least 2, or less.
+        Whether the `significance` is at least 3, at least 2, or less. Only the first gives distances.
     significance : float
         The square root of what the wiggles take off chi^2.
     chi2 : float

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from mak_mpi.bao.distances.analysis import Analysis, Stage
 from mak_mpi.bao.distances.measurement import CORRELATION
 from mak_mpi.bao.distances.settings import LINEAR_FIELD, UNRECONSTRUCTED
-from mak_mpi.bao.distances.verdict import UNDETECTED, detection_at
+from mak_mpi.bao.distances.verdict import DETECTED, detection_at
 from mak_mpi.plots.canvas import DOTS_PER_INCH
 
 LABELS = {
@@ -75,7 +75,7 @@ def _draw_alphas(axes: Any, curves: list[_Curve]) -> None:
     for curve in curves:
         fit = curve.stage.fit
         surface = fit.posterior.near
-        if detection_at(fit.significance) == UNDETECTED:
+        if detection_at(fit.significance) != DETECTED:
             continue
         if is_isotropic:
             axes.plot(surface.alpha_iso, surface.excess[:, 0], color=curve.colour)
@@ -92,7 +92,7 @@ def _draw_alphas(axes: Any, curves: list[_Curve]) -> None:
     else:
         axes.axhline(1, color="black", lw=0.5)
         axes.set(xlabel=r"$\alpha_\perp$", ylabel=r"$\alpha_\parallel$")
-    if detection_at(curves[-1].stage.fit.significance) == UNDETECTED:
+    if detection_at(curves[-1].stage.fit.significance) != DETECTED:
         axes.set_title("no detection")
 
 

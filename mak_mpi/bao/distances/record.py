@@ -11,7 +11,7 @@ from mak_mpi.bao.distances.measurement import UNITS
 from mak_mpi.bao.distances.model import PARAMETERS
 from mak_mpi.bao.distances.posterior import EXPONENTS, Estimate
 from mak_mpi.bao.distances.settings import ALPHA_LIMITS, BIAS_LIMITS, DAMPING_WIDTHS, GROWTH_RATE_LIMITS, STREAMING
-from mak_mpi.bao.distances.verdict import UNDETECTED, detection_at
+from mak_mpi.bao.distances.verdict import DETECTED, detection_at
 from mak_mpi.io.outputs.format_version import FORMAT_VERSION
 from mak_mpi.version import __version__
 
@@ -21,7 +21,7 @@ DISTANCE_NAMES = {"alpha_perp": "DM_over_rd", "alpha_par": "DH_over_rd", "alpha_
 
 def alphas_of(fit: Fit) -> dict[str, Estimate]:
     """There are none without a detection."""
-    if detection_at(fit.significance) == UNDETECTED:
+    if detection_at(fit.significance) != DETECTED:
         return {}
     names = ["alpha_iso"] if fit.settings.isotropic else list(EXPONENTS)
     return {name: fit.posterior.near.estimate(name) for name in names}

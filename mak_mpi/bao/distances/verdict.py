@@ -12,8 +12,8 @@ from mak_mpi.bao.distances.settings import ALPHA_LIMITS, BIAS_LIMITS
 DETECTED = "detected"
 WEAK = "weak"
 UNDETECTED = "none"
-DETECTION = 3.0  # the significance that makes a detection
-LEAST_SIGNIFICANCE = 2.0  # below which no distance is given
+DETECTION = 3.0  # the significance that makes a detection, without which no distance is given
+LEAST_SIGNIFICANCE = 2.0  # of a weak peak
 RIVAL_CHI2 = 6.0  # above the least, within which a second minimum counts
 LEAST_BARRIER = 1.0  # in chi^2, between two minima
 EDGE_CHI2 = 1.0  # above the least, within which the prior's edge counts as reached
@@ -40,7 +40,12 @@ def _of_significance(significance: float) -> list[Doubt]:
     if detection_at(significance) == UNDETECTED:
         return [Doubt("no detection", f"no detection of the BAO: {preference}, so there are no distances.")]
     if detection_at(significance) == WEAK:
-        return [Doubt("weak peak", f"the BAO peak is weak: {preference}, so the errors have long tails.")]
+        return [
+            Doubt(
+                "weak peak",
+                f"the BAO peak is weak: {preference}, which noise alone often gives. So there are no distances.",
+            )
+        ]
     return []
 
 
@@ -90,7 +95,7 @@ def _of_chi2(chi2: float, freedom: int) -> list[Doubt]:
 
 def doubts_of(posterior: Posterior, significance: float, chi2: float, freedom: int) -> list[Doubt]:
     doubts = _of_significance(significance)
-    if detection_at(significance) != UNDETECTED:
+    if detection_at(significance) == DETECTED:
         doubts += _of_minima(posterior) + _of_edges(posterior)
     return doubts + _of_bias(posterior) + _of_chi2(chi2, freedom)
 
