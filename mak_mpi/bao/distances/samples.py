@@ -172,7 +172,7 @@ def analyse_runs(
     if field == "shifted":
         request = _as_run(request, runs)
         if on_root(comm, (folder / LINEAR).exists):
-            log(comm, f"this fits the shifted catalogues; --linear fits the linear field that {folder} holds too")
+            log(comm, f"this fits the shifted catalogues; --linear would fit the linear field in {folder}")
         main = clustering_of_points(_points(sample_of(False), comm), request.cellsize, comm, request.fft)
         before = _before(sample_of, main, request, comm)
     elif request.method or request.convention or request.smoothing:
