@@ -2,8 +2,8 @@
 
 python benchmarks/proof.py --workers 2
 
-It takes about two and a half hours on one core, and 2 GB per worker. Each mock's measurements and fits are kept, so it resumes
-after an interruption. proof_mocks.py describes the mocks, and proof_pilot.py gave the standard method's best radius.
+It takes about two and a half hours on one core, and 2 GB per worker. The measurements and the fits are kept, so it
+resumes after an interruption. proof_mocks.py describes the mocks, and proof_pilot.py gave the best standard radius.
 """
 
 import argparse
