@@ -7,9 +7,6 @@ sample, and a quadratic function of the samples' densities, biases and so on is 
 70 minutes on one core, and 5 GB per worker. Boxes and samples are kept, so it resumes after an interruption.
 """
 
-import argparse
-import subprocess
-import sys
 import warnings
 from dataclasses import replace
 from functools import cache
@@ -20,6 +17,7 @@ import numpy as np
 from halo_boxes import BOXES, REDSHIFTS, HaloBox, make
 from mpi4py import MPI
 from scipy.stats import qmc
+from workers import folder_of_stages
 
 import mak_mpi
 from mak_mpi.box.galaxies import galaxy_dust, with_proxy_masses
@@ -304,24 +302,7 @@ def work(stage: str, share: slice, folder: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    add = parser.add_argument
-    add("-o", "--output", type=Path, default=Path("benchmark-output/galaxies"), help="the folder for boxes and samples")
-    add("--workers", type=int, default=1, help="processes, each of which uses one core")
-    add("--worker", nargs=2, help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    folder = arguments.output
-    if arguments.worker:
-        stage, number = arguments.worker
-        work(stage, slice(int(number), None, arguments.workers), folder)
-        return
-
-    folder.mkdir(parents=True, exist_ok=True)
-    for stage in ("boxes", "samples"):
-        command = [sys.executable, __file__, "-o", str(folder), "--workers", str(arguments.workers), "--worker", stage]
-        workers = [subprocess.Popen([*command, str(number)]) for number in range(arguments.workers)]
-        if any([worker.wait() for worker in workers]):
-            raise SystemExit("a worker has failed")
+    folder = folder_of_stages(__doc__, Path("benchmark-output/galaxies"), ("boxes", "samples"), work)
     coefficients: dict[str, Any] = {"bias range": fitted_bias_range(folder)}
     for set_name in SAMPLES:
         coefficients |= fitted_set(set_name, folder)

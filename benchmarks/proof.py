@@ -6,11 +6,8 @@ It takes about two and a half hours on one core, and 2 GB per worker. The measur
 resumes after an interruption. proof_mocks.py describes the mocks, and proof_pilot.py gave the best standard radius.
 """
 
-import argparse
 import json
 import pickle
-import subprocess
-import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -20,6 +17,7 @@ import numpy as np
 from proof_design import BEST_STANDARD, CASES, DRAWS, Job, all_jobs, draw_file
 from proof_mocks import DENSITIES, REDSHIFT, clustering_after, observe
 from proof_tables import print_tables
+from workers import folder_of_stages
 
 from mak_mpi.bao.distances.covariance import TableCovariance
 from mak_mpi.bao.distances.fit import covariance_of, fit_measurement
@@ -97,6 +95,7 @@ def jobs_by_mock() -> Iterator[list[Job]]:
 
 
 def work(stage: str, share: slice, folder: Path) -> None:
+    write_text(folder / "nz.txt", DENSITIES)
     template = eisenstein_hu_template()
     if stage == "draw":
         fit_draws(DRAWS[share], folder, template)
@@ -110,26 +109,7 @@ def work(stage: str, share: slice, folder: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    add = parser.add_argument
-    add("-o", "--output", type=Path, default=Path("benchmark-output/proof"), help="the folder for all that is kept")
-    add("--workers", type=int, default=1, help="processes, each of which uses one core")
-    add("--worker", nargs=2, help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    folder = arguments.output
-    if arguments.worker:
-        stage, number = arguments.worker
-        work(stage, slice(int(number), None, arguments.workers), folder)
-        return
-
-    folder.mkdir(parents=True, exist_ok=True)
-    (folder / "nz.txt").write_text(DENSITIES)
-    for stage in STAGES:
-        command = [sys.executable, __file__, "-o", str(folder), "--workers", str(arguments.workers), "--worker", stage]
-        workers = [subprocess.Popen([*command, str(number)]) for number in range(arguments.workers)]
-        if any([worker.wait() for worker in workers]):
-            raise SystemExit("a worker has failed")
-    print_tables(folder)
+    print_tables(folder_of_stages(__doc__, Path("benchmark-output/proof"), STAGES, work))
 
 
 if __name__ == "__main__":
