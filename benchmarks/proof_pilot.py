@@ -29,7 +29,7 @@ LINE_OF_SIGHT = "x"  # at the wedge's centre
 
 def linear_at(linear: Field, positions: np.ndarray) -> np.ndarray:
     mesh = mesh_of(linear)
-    sharpened = mesh.backward(mesh.forward(linear.values) / mesh.window("pcs")) / linear.growth
+    sharpened = mesh.sharpened(linear.values, "pcs") / linear.growth
     return Grid(mesh, np.zeros(3), "pcs").read([sharpened], positions)[:, 0]
 
 

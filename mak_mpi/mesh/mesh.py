@@ -170,6 +170,10 @@ class Mesh:
         along_x, along_y, along_z = [top_hat ** WINDOW_ORDER[name] for top_hat in top_hats]
         return along_x * along_y * along_z
 
+    def sharpened(self, values: np.ndarray, window: str) -> np.ndarray:
+        """Collective. Reading a field through a window smooths it, which this undoes beforehand."""
+        return self.backward(self.forward(values) / self.window(window))
+
     def _route_to(self, flat_index: np.ndarray) -> Route:
         i, j = np.divmod(flat_index // self.shape[2], self.shape[1])
         return Route(self.comm, self.pencil_rank[self.row_of[i], self.column_of[j]])

@@ -57,9 +57,9 @@ def _observation(mock: MockSurvey, cellsize: float, dk: float | None, comm: Comm
 
 
 def _linear_contrast_at_randoms(linear: Field, mock: MockSurvey) -> np.ndarray:
-    """At the mock's epoch. Reading a mesh smooths it, which is undone beforehand."""
+    """At the mock's epoch."""
     mesh = mesh_of(linear)
-    sharpened = mesh.backward(mesh.forward(linear.values) / mesh.window("tsc")) / linear.growth
+    sharpened = mesh.sharpened(linear.values, "tsc") / linear.growth
     return Grid(mesh, -mock.observer, "tsc").read([sharpened], mock.randoms_positions)[:, 0]
 
 

@@ -15,7 +15,6 @@ import numpy as np
 from mak_mpi.io.tables.fits import NamedColumns
 from mak_mpi.mesh.field import Field, mesh_of
 from mak_mpi.mesh.grid import Grid
-from mak_mpi.mesh.mesh import Mesh
 from mak_mpi.parallel.collective import Comm, offset_and_total, reduce_number
 from mak_mpi.points import seeded
 from mak_mpi.survey.catalogs.drawn import NewSkyCatalog, NumberedBatch
@@ -58,11 +57,6 @@ def _sampled_density(grid: Grid, batches: Iterator[SkyRows], dust_spacing: float
     return grid.smoothed(painted, WINDOW_SMOOTHING * dust_spacing) / grid.mesh.cell.prod()
 
 
-def _sharpened(mesh: Mesh, values: np.ndarray) -> np.ndarray:
-    """Collective. Reading a mesh smooths it, which this undoes beforehand."""
-    return mesh.backward(mesh.forward(values) / mesh.window(READING_WINDOW))
-
-
 def _batches_of_all(randoms: Sequence[CatalogSet], comm: Comm) -> Callable[[], Iterator[SkyRows]]:
     """Collective. Each tracer's randoms get a mean weight of 1, so that none outweighs the others by its unit alone."""
     scales = [1.0]
@@ -94,7 +88,7 @@ def write_linear_catalog(
     squared_window = reduce_number(comm, np.vdot(window.values, window.values))
     typical_density = reduce_number(comm, np.vdot(window.values, density)) / squared_window
     window_scale = np.sqrt(NORMALISATION / (squared_window * mesh.cell.prod()))
-    meshes = [_sharpened(mesh, values) for values in (linear.values, window.values, density)]
+    meshes = [mesh.sharpened(values, READING_WINDOW) for values in (linear.values, window.values, density)]
     grid = Grid(mesh, offset, READING_WINDOW)
     blur = _blur(grid, dust_spacing)
 
