@@ -43,6 +43,7 @@ from mak_mpi.survey.recon.settings import (
     galaxy_redshift,
 )
 from mak_mpi.survey.recon.shifts import FIELDS, LinearShifts, Shifts
+from mak_mpi.survey.recon.sketch import Sketch
 from mak_mpi.survey.recon.strays import Strays
 from mak_mpi.survey.recon.thinning import Thinning, thinning_mismatch
 from mak_mpi.survey.recon.tracers import OfDistance, TracerModel, require_tracer_model, sight_vector
@@ -327,7 +328,10 @@ class IterativeFFTReconstruction:
     def _assigned_to(self, tracer: TracerName) -> Assigned:
         require_tracer(tracer, self.bias)
         if tracer not in self._assigned:
-            self._assigned[tracer] = Assigned(self._painted.emptied() if self._assigned else self._painted)
+            painted = self._painted.emptied() if self._assigned else self._painted
+            if tracer is not None:
+                painted.galaxy_sketch = Sketch()
+            self._assigned[tracer] = Assigned(painted)
         return self._assigned[tracer]
 
     def _add_galaxies(

@@ -37,6 +37,7 @@ from mak_mpi.survey.recon.painting import PaintedSurvey
 from mak_mpi.survey.recon.pipeline import Findings, examine_union, reconstruct_survey
 from mak_mpi.survey.recon.settings import FlowSettings, TransportSettings
 from mak_mpi.survey.recon.sizing import MESHES_PER_TRACER, SurveySize, default_cell, survey_bytes
+from mak_mpi.survey.recon.sketch import Sketch
 from mak_mpi.survey.recon.thinning import thinning_mismatch
 from mak_mpi.survey.recon.tracers import OfDistance, TracerModel
 from mak_mpi.survey.recon.union import Tracer
@@ -140,6 +141,8 @@ def _painted_tracers(
             painted = tracers[0].painted.emptied()
         else:
             painted = PaintedSurvey(box, comm, keep_galaxies=request.is_mak, fft=request.fft)
+        if request.other_tracers:
+            painted.galaxy_sketch = Sketch()
         _paint(inputs, painted, comm, clock)
         growth = Background(request.omega_m).growth_at_redshift(_epoch(request, [inputs]))
         if request.other_tracers:

@@ -141,7 +141,7 @@ class PaintedSurvey:
         self.galaxies = Painting(self.grid)
         self.randoms: Painting | None = None
         self.galaxy_weights = RadialWeights()
-        self.galaxy_sketch = Sketch()
+        self.galaxy_sketch: Sketch | None = None  # which only one of several tracers is given
         self._kept_positions: list[np.ndarray] = []
         self._kept_weights: list[np.ndarray] = []
         self._kept_proxy: list[np.ndarray] = []
@@ -187,7 +187,8 @@ class PaintedSurvey:
     ) -> None:
         self.galaxies.add(positions, weights, given_weights)
         self.galaxy_weights.add(distance_of(positions), weights, self.grid.mesh.comm)
-        self.galaxy_sketch = self.galaxy_sketch.with_points(positions)
+        if self.galaxy_sketch is not None:
+            self.galaxy_sketch = self.galaxy_sketch.with_points(positions)
         if self._keeps_galaxies:
             self._keep(positions, weights, mass_proxy)
 

@@ -55,7 +55,10 @@ def _union_bias(grid: Grid, weighted: np.ndarray, signal: np.ndarray, biases: np
 def _refuse_shared_galaxies(tracers: Sequence[Tracer]) -> None:
     """Collective. They would count twice, and pass for a denser sample."""
     comm = tracers[0].painted.grid.mesh.comm
-    sketches = [(tracer.name, tracer.painted.galaxy_sketch.total(comm)) for tracer in tracers]
+    sketches = []
+    for tracer in tracers:
+        assert tracer.painted.galaxy_sketch is not None
+        sketches.append((tracer.name, tracer.painted.galaxy_sketch.total(comm)))
     for (first_name, first), (second_name, second) in combinations(sketches, 2):
         share = first.shared_with(second)
         if share > MOST_SHARED:
